@@ -1,0 +1,19 @@
+"""The error for anything that the user, not the program, has to put right."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, topic or setting and the cause."""
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import a package that the live nodes do without, or say what needs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise InputError(f"{purpose} needs the Python package {package}: pip install {package}") from error

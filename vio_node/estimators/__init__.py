@@ -1,0 +1,1 @@
+"""Estimators that turn features and IMU samples into poses."""

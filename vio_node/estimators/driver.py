@@ -1,0 +1,81 @@
+"""Feeds an estimator its frames in order, each once the IMU has caught up with it."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from vio_node.errors import InputError
+from vio_node.estimators.ekf.filter import PointDisparityFilter
+from vio_node.estimators.interface import Estimate, Estimator
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.settings import Settings
+from vio_node.tracking.features import StereoFeatures
+
+Factory = Callable[[Rig, Settings, int, ImuSamples], Estimator]
+ESTIMATORS: dict[str, Factory] = {"ekf": PointDisparityFilter}
+MAX_WAITING_FRAMES = 60
+# An image this much older than the first IMU sample cannot be the start.
+START_SLACK_NS = SECOND_NS // 50
+
+
+def factory_of(settings: Settings) -> Factory:
+    if settings.estimator not in ESTIMATORS:
+        raise InputError(f"unknown estimator {settings.estimator!r}; choose from {', '.join(ESTIMATORS)}")
+    return ESTIMATORS[settings.estimator]
+
+
+class EstimatorDriver:
+    """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large."""
+
+    def __init__(self, rig: Rig, settings: Settings) -> None:
+        self._rig, self._settings, self._factory = rig, settings, factory_of(settings)
+        self.lost_windows = 0
+        self._next_sequence: int | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._imu = ImuHistory()
+        self._estimator: Estimator | None = None
+        self._waiting: deque[tuple[StereoFeatures, bool]] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._last_frame_ns = -1
+
+    def add_window(self, window: ImuWindow) -> list[Estimate]:
+        if self._next_sequence is not None:
+            self.lost_windows += max(window.sequence - self._next_sequence, 0)
+        self._next_sequence = window.sequence + 1
+        self._imu.add(window.samples)
+        if window.silent and self._estimator is not None:
+            self._queue(StereoFeatures.empty(window.stamp_ns), from_image=False)
+        return self._drain()
+
+    def add_features(self, features: StereoFeatures) -> list[Estimate]:
+        self._queue(features, from_image=True)
+        return self._drain()
+
+    def _queue(self, features: StereoFeatures, from_image: bool) -> None:
+        if features.stamp_ns > self._last_frame_ns:
+            self._last_frame_ns = features.stamp_ns
+            self._waiting.append((features, from_image))
+
+    def _drain(self) -> list[Estimate]:
+        estimates, samples = [], self._imu.samples
+        while self._waiting and len(samples):
+            features, from_image = self._waiting[0]
+            began = time.process_time()
+            if self._estimator is None:
+                if features.stamp_ns + self._rig.time_offset_s * SECOND_NS < samples.stamps_ns[0] - START_SLACK_NS:
+                    self._waiting.popleft()
+                    continue
+                self._estimator = self._factory(self._rig, self._settings, features.stamp_ns, samples)
+            if self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
+                break
+            self._waiting.popleft()
+            estimate = self._estimator.step(features, samples)
+            cpu_ms = 1e3 * (time.process_time() - began)
+            estimates.append(replace(estimate, from_image=from_image, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
+        return estimates

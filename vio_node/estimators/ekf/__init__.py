@@ -1,0 +1,1 @@
+"""The point-disparity extended Kalman filter; docs/filter.md has its equations."""

@@ -1,0 +1,102 @@
+"""One frame of the point-disparity EKF."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf.admission import Admission
+from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, move_on
+from vio_node.estimators.ekf.observations import Observations
+from vio_node.estimators.ekf.point_disparity import to_points
+from vio_node.estimators.ekf.state import CALIBRATION, FREE, TIME_OFFSET, FilterState
+from vio_node.estimators.ekf.update import LandmarkUpdate, epipolar_update
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.integration import ProcessNoise
+from vio_node.inertial.navigation import BIAS, NAVIGATION_SIZE, SCALE, VELOCITY, NavigationState
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.settings import Settings
+from vio_node.tracking.features import StereoFeatures
+
+# The readings that give the first guess of gravity go back this far.
+START_SPAN_NS = SECOND_NS // 10
+MIN_INLIERS = 5
+EPIPOLAR_PERIOD = 10  # frames
+
+
+class PointDisparityFilter:
+    """Starts at its first frame, at rest or in motion: stereo sees the velocity one frame later."""
+
+    def __init__(self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples) -> None:
+        stamp_ns = frame_ns + round(rig.time_offset_s * SECOND_NS)
+        force = imu.mean(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS)[3:]
+        self.state = FilterState(rig, rotations.level(force if force.any() else np.array([0, 0, 1.0])), settings)
+        noise = ProcessNoise.of(rig.imu_noise, settings.imu.gyro_roughness, settings.imu.accel_roughness)
+        self._baseline_m = rig.baseline_m
+        self._predictor = Predictor(noise, imu.mean(stamp_ns - RATE_SPAN_NS, stamp_ns + RATE_SPAN_NS))
+        self._update = LandmarkUpdate(rig.baseline_m, settings.filter.gate_probability)
+        self._admit = Admission(rig.baseline_m)
+        self._refine_stereo = settings.calibrate.stereo_rotation
+        self._frame_ns = frame_ns
+        self._frames = 0
+        self._has_tracked = False
+
+    def imu_needed_until(self, frame_ns: int) -> int:
+        return self._on_imu_clock(frame_ns) + RATE_SPAN_NS
+
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
+        state = self.state
+        if self._refine_stereo and self._frames % EPIPOLAR_PERIOD == 0:
+            epipolar_update(state, Observations.of(features, state.R_stereo))
+        R_stereo = state.R_stereo.copy()
+        seen = Observations.of(features, R_stereo)
+        rows, present = seen.find(state.ids)
+        passed, motion = present, None
+        if self._frames:
+            self._predictor.predict(state, imu, self._frame_ns, features.stamp_ns)
+            if present.any():
+                slide = seen.covariance[rows, :2, :2] * (seen.slide[rows] * present)[:, None, None]
+                state.landmark_blocks[:, :2, :2] += slide
+                passed = self._update(state, seen, rows, present)
+            motion = move_on(state, self._baseline_m)
+            state.release(~passed)
+        inliers = int(np.count_nonzero(passed))
+        tracking = inliers >= MIN_INLIERS
+        self._admit(state, seen, R_stereo, motion if tracking else None)
+        self._frame_ns, self._frames = features.stamp_ns, self._frames + 1
+        self._has_tracked |= tracking
+        return Estimate(
+            features.stamp_ns,
+            self._navigation(),
+            self._calibration(),
+            self._landmarks(),
+            Status.TRACKING if tracking else Status.COASTING if self._has_tracked else Status.STARTING,
+            features=len(features),
+            inliers=inliers,
+            outliers=int(np.count_nonzero(present)) - inliers,
+        )
+
+    def _on_imu_clock(self, frame_ns: int) -> int:
+        return frame_ns + round(self.state.x[TIME_OFFSET] * SECOND_NS)
+
+    def _navigation(self) -> NavigationState:
+        x, P = self.state.x[:NAVIGATION_SIZE].copy(), self.state.P[:NAVIGATION_SIZE, :NAVIGATION_SIZE].copy()
+        return NavigationState(
+            self._on_imu_clock(self._frame_ns), self.state.T_world_imu, x[VELOCITY], x[BIAS], x[SCALE], P
+        )
+
+    def _calibration(self) -> OnlineCalibration:
+        state = self.state
+        sigma = np.sqrt(state.P.diagonal()[CALIBRATION])
+        return OnlineCalibration(float(state.x[TIME_OFFSET]), state.T_imu_camera, state.R_stereo.copy(), sigma)
+
+    def _landmarks(self) -> Landmarks:
+        """Those whose disparity stands clear of zero; the others have a direction but no position."""
+        state = self.state
+        placed = (state.ids != FREE) & (state.landmarks[:, 2] > 3 * np.sqrt(state.landmark_blocks[:, 2, 2]))
+        points, jacobians = to_points(state.landmarks[placed], self._baseline_m)
+        T_world_camera = state.T_world_imu @ state.T_imu_camera
+        covariances = sandwich(T_world_camera.R @ jacobians, state.landmark_blocks[placed])
+        return Landmarks(state.ids[placed], T_world_camera.apply(points), covariances)

@@ -1,0 +1,95 @@
+"""The two steps that move the filter: prediction of the local pose, and the move into the new frame."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
+from vio_node.estimators.ekf.point_disparity import camera_motion, transfer
+from vio_node.estimators.ekf.state import (
+    CORE_SIZE,
+    LANDMARKS,
+    LOCAL_POSE,
+    LOCAL_TRANSLATION,
+    TIME_OFFSET,
+    FilterState,
+)
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.inertial import navigation
+from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
+from vio_node.inertial.navigation import BIAS, POSITION, SCALE, VELOCITY
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+
+# Half the span over which the readings at an image's time are averaged.
+RATE_SPAN_NS = 4_000_000
+# Changes of a reading smaller than this are taken for noise, in rad/s and m/s².
+_DEAD_BAND = np.repeat([0.02, 0.2], 3)
+_PREDICTED = np.r_[LOCAL_POSE, VELOCITY]
+_PREDICTED_BLOCK = np.ix_(_PREDICTED, _PREDICTED)
+_BIAS_INDEX = np.r_[BIAS]
+
+
+class Predictor:
+    """Integrates the IMU from image to image.
+
+    The Jacobians for scale and time offset are made of readings. Noise in them would pass for excitation
+    and, in steady motion, drag both away; so they use readings that are held until they really change.
+    """
+
+    def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
+        self._noise = noise
+        self._held_mean = self._held_end = first_reading
+
+    def predict(self, state: FilterState, imu: ImuSamples, last_frame_ns: int, frame_ns: int) -> None:
+        x = state.x
+        offset_ns = round(x[TIME_OFFSET] * SECOND_NS)
+        end_ns = frame_ns + offset_ns
+        increment = integrate(imu, last_frame_ns + offset_ns, end_ns, x[SCALE], x[BIAS], self._noise)
+        held_start = self._held_end
+        self._held_end = _hold(held_start, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS))
+        self._held_mean = _hold(self._held_mean, increment.mean_raw)
+
+        jacobian = np.empty((9, TIME_OFFSET + 1))
+        x[LOCAL_TRANSLATION], x[VELOCITY], jacobian[:, :TIME_OFFSET] = navigation.local_motion(
+            state.R_world_imu, x[VELOCITY], increment, self._held_mean
+        )
+        state.R_local[:] = increment.R
+        first, last = held_start * x[SCALE] - x[BIAS], self._held_end * x[SCALE] - x[BIAS]
+        jacobian[:, TIME_OFFSET] = by_time_shift(increment, first, last)
+        transform_rows(state.P, _PREDICTED, jacobian)
+        state.P[_PREDICTED_BLOCK] += increment.covariance
+        state.P[_BIAS_INDEX, _BIAS_INDEX] += self._noise.walk**2 * increment.duration_s
+
+
+def _hold(held: Array, reading: Array) -> Array:
+    return np.where(abs(reading - held) > _DEAD_BAND, reading, held)
+
+
+def expected_landmarks(state: FilterState, baseline_m: float) -> tuple[Array, LandmarkJacobian, Pose]:
+    """The landmarks in the new camera, their Jacobian, and that camera's motion."""
+    T_old_new, by_shared = camera_motion(state.T_local, state.T_imu_camera)
+    moved, by_landmark, by_motion = transfer(state.landmarks, T_old_new, baseline_m)
+    shared = (by_motion.reshape(-1, 6) @ by_shared).reshape(len(moved), 3, -1)
+    return moved, LandmarkJacobian(by_landmark, shared), T_old_new
+
+
+def move_on(state: FilterState, baseline_m: float) -> Pose:
+    """Express everything in the new frame and compose the local pose onto the global one.
+
+    Returns the camera's motion T_old_new.
+    """
+    P = state.P
+    state.landmarks[:], jacobian, T_old_new = expected_landmarks(state, baseline_m)
+    JP = jacobian @ P
+    among = jacobian @ np.ascontiguousarray(JP.T)
+    P[LANDMARKS, :CORE_SIZE], P[:CORE_SIZE, LANDMARKS] = JP[:, :CORE_SIZE], JP[:, :CORE_SIZE].T
+    P[LANDMARKS, LANDMARKS] = 0.5 * (among + among.T)
+
+    pose, state.x[VELOCITY], by_pose, by_local = navigation.compose(state.T_world_imu, state.T_local, state.x[VELOCITY])
+    state.x[POSITION], state.R_world_imu[:] = pose.t, pose.R
+    by_core = np.zeros((9, CORE_SIZE))
+    by_core[:, :6], by_core[:, _PREDICTED] = by_pose, by_local
+    transform_rows(P, slice(0, 9), by_core)
+    P[:9, :9] = 0.5 * (P[:9, :9] + P[:9, :9].T)
+    return T_old_new

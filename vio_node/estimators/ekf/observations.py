@@ -1,0 +1,47 @@
+"""A frame's features as measurements of point-disparity landmarks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.estimators.ekf.point_disparity import observe
+from vio_node.geometry.arrays import Array
+from vio_node.tracking.features import StereoFeatures
+
+# In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
+EPIPOLAR_GATE = 10.0
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One row per feature, in the order of the ids. Without `stereo`, a row's disparity terms are inert."""
+
+    ids: Array
+    measured: Array
+    covariance: Array
+    stereo: Array
+    slide: Array
+    epipolar: Array
+    by_stereo_rotation: Array  # of the corrected right point, (n, 2, 3)
+
+    @staticmethod
+    def of(features: StereoFeatures, R_stereo: Array) -> Observations:
+        stereo = np.isfinite(features.right[:, 0])
+        right = np.where(stereo[:, None], features.right, features.left)
+        measured, epipolar, jacobian = observe(features.left, right, R_stereo)
+        covariance = np.zeros((len(features), 3, 3))
+        covariance[:, :2, :2] = features.left_covariance
+        covariance[:, 2, 2] = np.where(stereo, features.disparity_variance, 1.0)
+        if stereo.any():
+            errors = np.sort(epipolar[stereo])
+            stereo &= (epipolar - errors[len(errors) // 2]) ** 2 < EPIPOLAR_GATE**2 * covariance[:, 2, 2]
+        return Observations(features.ids, measured, covariance, stereo, features.slide, epipolar, jacobian)
+
+    def find(self, ids: Array) -> tuple[Array, Array]:
+        """The row of each id, and whether it is there at all."""
+        if not len(self.ids):
+            return np.zeros(len(ids), np.intp), np.zeros(len(ids), bool)
+        rows = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
+        return rows, self.ids[rows] == ids

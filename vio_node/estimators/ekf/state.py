@@ -1,0 +1,90 @@
+"""The filter's mean and covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
+from vio_node.settings import Settings
+
+# The error state goes on from the navigation state. Every rotation's error is on its left.
+TIME_OFFSET = 21
+CAMERA_ROTATION, CAMERA_TRANSLATION, STEREO_ROTATION = slice(22, 25), slice(25, 28), slice(28, 31)
+LOCAL_TRANSLATION, LOCAL_ROTATION = slice(31, 34), slice(34, 37)
+CORE_SIZE = 37
+CALIBRATION, LOCAL_POSE, LANDMARKS = slice(21, 31), slice(31, 37), slice(CORE_SIZE, None)
+# All that a measurement depends on besides its own landmark.
+SHARED = slice(22, CORE_SIZE)
+FREE = -1
+
+_ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATION].reshape(4, 3)
+
+
+class FilterState:
+    """Landmarks sit in fixed slots, so the covariance is never resized. A free slot's rows are zero."""
+
+    def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings) -> None:
+        slots = settings.filter.max_landmarks
+        self.x = np.zeros(CORE_SIZE + 3 * slots)  # the entries of the rotations are unused
+        self.x[SCALE], self.x[TIME_OFFSET] = rig.imu_scale, rig.time_offset_s
+        self.x[CAMERA_TRANSLATION] = rig.T_imu_rectified.t
+        self._rotations = np.array([R_world_imu, rig.T_imu_rectified.R, np.eye(3), np.eye(3)])
+        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local = self._rotations
+        self.landmarks = self.x[LANDMARKS].reshape(slots, 3)
+        self.ids = np.full(slots, FREE, np.int64)
+        self.P = np.zeros((len(self.x), len(self.x)))
+        self.P[:CORE_SIZE, :CORE_SIZE] = np.diag(_prior_sigma(settings) ** 2)
+        self.landmark_blocks = diagonal_blocks(self.P[LANDMARKS, LANDMARKS])
+
+    @property
+    def T_world_imu(self) -> Pose:
+        return Pose(self.R_world_imu.copy(), self.x[POSITION].copy())
+
+    @property
+    def T_imu_camera(self) -> Pose:
+        return Pose(self.R_imu_camera.copy(), self.x[CAMERA_TRANSLATION].copy())
+
+    @property
+    def T_local(self) -> Pose:
+        """The IMU at the new image, seen from the IMU at the last one."""
+        return Pose(self.R_local.copy(), self.x[LOCAL_TRANSLATION].copy())
+
+    def correct(self, error: Array) -> None:
+        self.x += error
+        self._rotations[:] = rotations.exp(error[_ROTATION_INDEX]) @ self._rotations
+
+    def release(self, leaving: Array) -> None:
+        """Marginalise the landmarks that a mask marks."""
+        slots = np.flatnonzero(leaving)
+        if len(slots):
+            rows = rows_of(slots)
+            self.ids[slots], self.landmarks[slots], self.P[rows], self.P[:, rows] = FREE, 0.0, 0.0, 0.0
+
+
+def rows_of(slots: Array) -> Array:
+    return (CORE_SIZE + 3 * slots[:, None] + np.arange(3)).ravel()
+
+
+def diagonal_blocks(matrix: Array) -> Array:
+    """A writable view (n, 3, 3) of the blocks on a square matrix's diagonal."""
+    row, column = matrix.strides
+    return np.lib.stride_tricks.as_strided(matrix, (len(matrix) // 3, 3, 3), (3 * (row + column), row, column))
+
+
+def _prior_sigma(settings: Settings) -> Array:
+    """Position and heading define the world frame, so they start certain, as does whatever is switched off."""
+    start, calibrate = settings.filter, settings.calibrate
+    sigma = np.zeros(CORE_SIZE)
+    sigma[ATTITUDE][:2] = np.radians(start.tilt_sigma_deg)
+    sigma[VELOCITY] = start.speed_sigma
+    sigma[BIAS] = np.repeat([start.gyro_bias_sigma, start.accel_bias_sigma], 3)
+    sigma[SCALE] = np.repeat([calibrate.gyro_scale, calibrate.accel_scale], 3) * calibrate.scale_sigma
+    sigma[TIME_OFFSET] = calibrate.time_offset * calibrate.time_offset_sigma_s
+    sigma[CAMERA_ROTATION] = calibrate.rotation * np.radians(calibrate.rotation_sigma_deg)
+    sigma[CAMERA_TRANSLATION] = calibrate.translation * calibrate.translation_sigma_m
+    sigma[STEREO_ROTATION] = calibrate.stereo_rotation * np.radians(calibrate.stereo_rotation_sigma_deg)
+    return sigma

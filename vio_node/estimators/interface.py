@@ -1,0 +1,65 @@
+"""What every estimator takes and gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.navigation import NavigationState
+from vio_node.inertial.samples import ImuSamples
+from vio_node.tracking.features import StereoFeatures
+
+
+class Status(IntEnum):
+    STARTING = 0
+    TRACKING = 1
+    COASTING = 2
+    LOST = 3
+
+
+@dataclass(frozen=True)
+class OnlineCalibration:
+    """`R_stereo` corrects the right camera's rectified rays. `sigma` has ten entries: the time offset in
+    seconds, the camera's rotation (rad) and translation (m) in the IMU's axes, and the stereo rotation (rad)."""
+
+    time_offset_s: float
+    T_imu_rectified: Pose
+    R_stereo: Array
+    sigma: Array
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """World positions (n, 3), and their covariances relative to the camera in world axes (n, 3, 3)."""
+
+    ids: Array
+    positions: Array
+    covariances: Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent."""
+
+    frame_ns: int
+    navigation: NavigationState
+    calibration: OnlineCalibration
+    landmarks: Landmarks
+    status: Status
+    features: int
+    inliers: int
+    outliers: int
+    from_image: bool = True
+    tracker_ms: float = 0.0
+    estimator_ms: float = 0.0
+
+
+class Estimator(Protocol):
+    def imu_needed_until(self, frame_ns: int) -> int:
+        """The IMU time that the samples must reach before `step` is called for this frame."""
+
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
+        """Take in a frame, later than the last."""

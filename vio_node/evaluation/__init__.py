@@ -1,0 +1,1 @@
+"""Error and consistency measures, and reports."""

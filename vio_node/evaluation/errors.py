@@ -1,0 +1,89 @@
+"""How far an estimated trajectory is from the truth, and whether its covariance says so."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+from vio_node.errors import InputError
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, mahalanobis, squared_norm, transposed
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.io.trajectories import Trajectory
+
+# Motion capture is itself no better than this. It also keeps the first pose's zero covariance invertible.
+TRUTH_SIGMA_M, TRUTH_SIGMA_RAD = 0.005, 0.001
+RELATIVE_SPAN_NS = SECOND_NS
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An estimate, and the truth at the same times, moved into the estimate's frame.
+
+    An odometer's covariance is relative to its start, so the two share their first position and heading.
+    """
+
+    estimate: Trajectory
+    truth: Trajectory
+
+    @staticmethod
+    def of(estimate: Trajectory, truth: Trajectory) -> Comparison:
+        estimate = estimate[(estimate.stamps_ns >= truth.stamps_ns[0]) & (estimate.stamps_ns <= truth.stamps_ns[-1])]
+        if len(estimate) < 3 or len(truth) < 2:
+            raise InputError("fewer than three poses fall within the ground truth's time span")
+        known, wanted = ((stamps - truth.stamps_ns[0]) * 1e-9 for stamps in (truth.stamps_ns, estimate.stamps_ns))
+        positions = np.column_stack([np.interp(wanted, known, axis) for axis in truth.positions.T])
+        attitudes = Slerp(known, Rotation.from_matrix(truth.attitudes))(wanted).as_matrix()
+        R = rotations.heading_part(estimate.attitudes[0] @ attitudes[0].T)
+        moved = Pose(R, estimate.positions[0] - R @ positions[0]).apply(positions)
+        return Comparison(estimate, Trajectory(estimate.stamps_ns, moved, R @ attitudes))
+
+    def errors(self) -> Array:
+        """Truth minus estimate (n, 6): position, then rotation about the world's axes."""
+        turn = rotations.log(self.truth.attitudes @ transposed(self.estimate.attitudes))
+        return np.hstack([self.truth.positions - self.estimate.positions, turn])
+
+    def ate_m(self) -> float:
+        """RMS position error after the best rigid fit, without scale."""
+        ours, true = (side.positions - side.positions.mean(axis=0) for side in (self.estimate, self.truth))
+        return _rms(ours @ rotations.nearest(true.T @ ours).T - true)
+
+    def relative_errors(self) -> Array:
+        """Errors (m, 6) of the motion from each pose to the one a second later, in the first one's axes."""
+        later = self.estimate.stamps_ns.searchsorted(self.estimate.stamps_ns + RELATIVE_SPAN_NS * 99 // 100)
+        later = later[later < len(later)]
+        if not len(later):
+            return np.empty((0, 6))
+        (shift, turn), (true_shift, true_turn) = (_motion(side, later) for side in (self.estimate, self.truth))
+        return np.hstack([true_shift - shift, rotations.log(true_turn @ transposed(turn))])
+
+    def nees(self, truth_sigma: tuple[float, float] = (TRUTH_SIGMA_M, TRUTH_SIGMA_RAD)) -> Array:
+        """Per pose (n, 2), of position and of orientation. An honest covariance gives 3 on average."""
+        assert self.estimate.covariances is not None
+        errors, P = self.errors(), self.estimate.covariances + np.diag(np.repeat(truth_sigma, 3) ** 2)
+        return np.column_stack([mahalanobis(errors[:, k], P[:, k, k]) for k in (slice(0, 3), slice(3, 6))])
+
+    def figures(self) -> dict[str, float]:
+        figures = {
+            "ate_m": self.ate_m(),
+            "path_m": float(np.linalg.norm(np.diff(self.truth.positions, axis=0), axis=1).sum()),
+        }
+        if len(relative := self.relative_errors()):
+            figures["relative_error_m_per_s"] = _rms(relative[:, :3])
+            figures["relative_error_deg_per_s"] = _rms(np.degrees(relative[:, 3:]))
+        if self.estimate.covariances is not None:
+            figures["position_nees"], figures["orientation_nees"] = self.nees().mean(axis=0).tolist()
+        return figures
+
+
+def _motion(trajectory: Trajectory, later: Array) -> tuple[Array, Array]:
+    back = transposed(trajectory.attitudes[: len(later)])
+    shift = trajectory.positions[later] - trajectory.positions[: len(later)]
+    return apply(back, shift), back @ trajectory.attitudes[later]
+
+
+def _rms(vectors: Array) -> float:
+    return float(np.sqrt(squared_norm(vectors).mean()))

@@ -1,0 +1,1 @@
+"""Rotations, poses, camera models and the stereo rig."""

@@ -1,0 +1,106 @@
+"""Camera models, named and parametrised as in Kalibr."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array, apply, determinant_2x2, inverse_2x2, squared_norm
+
+# How many parameters each model takes.
+PROJECTIONS = {"pinhole": (0,), "omni": (1,), "ds": (2,), "eucm": (2,)}
+DISTORTIONS = {"none": (0,), "radtan": (4, 5, 8), "equidistant": (4,)}
+
+
+@dataclass(frozen=True)
+class Camera:
+    """`shape` is (xi,) for omni, (xi, alpha) for ds and (alpha, beta) for eucm.
+
+    Radial-tangential coefficients are in OpenCV's order; eight of them make the rational model.
+    """
+
+    width: int
+    height: int
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    distortion: str = "none"
+    coefficients: tuple[float, ...] = ()
+    projection: str = "pinhole"
+    shape: tuple[float, ...] = ()
+
+    def project(self, rays: Array) -> Array:
+        """Pixels (…, 2) of rays (…, 3) of any length in the optical frame."""
+        x, y, z = rays[..., 0], rays[..., 1], rays[..., 2]
+        if self.projection != "pinhole":
+            z = self._wide_denominator(x * x + y * y, z)
+        if self.distortion == "equidistant":
+            radius = np.hypot(x, y) + 1e-300
+            angle = np.arctan2(radius, z)
+            a2, (k1, k2, k3, k4) = angle * angle, self.coefficients
+            scale = angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / radius
+            x, y = x * scale, y * scale
+        else:
+            z = np.maximum(z, 1e-6)
+            x, y = x / z, y / z
+            if self.distortion == "radtan":
+                x, y = self._radial_tangential(x, y)
+        pixels = np.empty((*rays.shape[:-1], 2))
+        pixels[..., 0] = self.fx * x + self.cx
+        pixels[..., 1] = self.fy * y + self.cy
+        return pixels
+
+    def unproject(self, pixels: Array) -> Array:
+        """Unit rays (n, 3) of pixels (n, 2); NaN where the model has no inverse."""
+        plain = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
+        # Newton's method in stereographic coordinates, which reach past 90 degrees. It starts
+        # inside the answer, so that a distortion that folds back is met on its true branch.
+        points = plain / (1 + np.sqrt(1 + squared_norm(plain)))[:, None]
+        rays, todo, nudge = np.full((len(pixels), 3), np.nan), np.arange(len(pixels)), 1e-7
+        with np.errstate(all="ignore"):
+            for _ in range(30):
+                guess = _from_stereographic(points)
+                at = self.project(guess)
+                nudged = [self.project(_from_stereographic(points + step)) for step in nudge * np.eye(2)]
+                jacobian = np.stack([(moved - at) / nudge for moved in nudged], axis=-1)
+                error, unfolded = pixels[todo] - at, determinant_2x2(jacobian) > 0
+                done = unfolded & (squared_norm(error) < 1e-12)
+                rays[todo[done]] = guess[done]
+                going = unfolded & ~done
+                step = apply(inverse_2x2(jacobian[going]), error[going])
+                points = points[going] + step * np.minimum(1, 0.15 / np.sqrt(squared_norm(step)))[:, None]
+                todo = todo[going]
+                if not len(todo):
+                    break
+        return rays
+
+    def halved(self) -> Camera:
+        """The camera of this one's images after `cv2.pyrDown`."""
+        width, height = (self.width + 1) // 2, (self.height + 1) // 2
+        return replace(self, width=width, height=height, fx=self.fx / 2, fy=self.fy / 2, cx=self.cx / 2, cy=self.cy / 2)
+
+    def _wide_denominator(self, r2: Array, z: Array) -> Array:
+        if self.projection == "eucm":
+            alpha, beta = self.shape
+            return alpha * np.sqrt(beta * r2 + z * z) + (1 - alpha) * z
+        shifted = z + self.shape[0] * np.sqrt(r2 + z * z)
+        if self.projection == "omni":
+            return shifted
+        alpha = self.shape[1]
+        return alpha * np.sqrt(r2 + shifted * shifted) + (1 - alpha) * shifted
+
+    def _radial_tangential(self, x: Array, y: Array) -> tuple[Array, Array]:
+        k1, k2, p1, p2, *higher = self.coefficients
+        r2 = x * x + y * y
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * higher[0] if higher else k2))
+        if len(higher) > 1:
+            radial = radial / (1 + r2 * (higher[1] + r2 * (higher[2] + r2 * higher[3])))
+        common = radial + 2 * p1 * y + 2 * p2 * x
+        return x * common + p2 * r2, y * common + p1 * r2
+
+
+def _from_stereographic(points: Array) -> Array:
+    r2 = squared_norm(points)[:, None]
+    return np.hstack([2 * points, 1 - r2]) / (1 + r2)

@@ -1,0 +1,46 @@
+"""Between a camera's pixels and rectified normalised coordinates. Features are rectified, images never."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array, apply, homogeneous, transposed
+from vio_node.geometry.cameras import Camera
+
+# (x, y) = tan(angle) runs to infinity at 90 degrees, and a fast turn must not carry a point there.
+MAX_ANGLE_RAD = np.radians(72.0)
+
+
+class Rectifier:
+    def __init__(self, camera: Camera, R_rectified_camera: Array) -> None:
+        self.camera = camera
+        self._R = R_rectified_camera
+        self.focal_px = 1e6 * float(camera.project(np.array([1e-6, 0.0, 1.0]))[0] - camera.cx)
+        # A first-order step from the nearest node of this table is good to 0.01 px.
+        self._spacing = 2 if self.focal_px > 300 else 1
+        columns, rows = (np.arange(0, size + 2, self._spacing) for size in (camera.width, camera.height))
+        nodes = np.stack(np.meshgrid(columns, rows), axis=-1).astype(float)
+        rays = (camera.unproject(nodes.reshape(-1, 2)) @ self._R.T).reshape(len(rows), len(columns), 3)
+        points = rays[..., :2] / np.where(rays[..., 2:] > np.cos(MAX_ANGLE_RAD), rays[..., 2:], np.nan)
+        by_row, by_column = np.gradient(points, self._spacing, axis=(0, 1), edge_order=2)
+        self._table = np.stack([by_column, by_row, points], axis=-1).astype(np.float32)
+        self._last_node = np.array([len(columns) - 1, len(rows) - 1])
+
+    def rectify(self, pixels: Array) -> tuple[Array, Array]:
+        """Rectified points (n, 2), NaN outside the usable view, and their derivatives by the pixel (n, 2, 2)."""
+        nodes = np.minimum(np.maximum((pixels / self._spacing + 0.5).astype(np.intp), 0), self._last_node)
+        entries = self._table[nodes[:, 1], nodes[:, 0]].astype(float)
+        jacobians = entries[..., :2]
+        return entries[..., 2] + apply(jacobians, pixels - nodes * self._spacing), jacobians
+
+    def pixels(self, points: Array, R_new_old: Array | None = None) -> Array:
+        """Pixels of rectified points (…, 2), after the rectified frame has turned if a rotation is given."""
+        R = self._R if R_new_old is None else R_new_old.T @ self._R
+        return self.camera.project(homogeneous(points) @ R)
+
+    def carry(self, points: Array, jacobians: Array, R_new_old: Array | None = None) -> tuple[Array, Array]:
+        """As `pixels`, and also the affine shape (n, 2, 2) taken by a patch that `jacobians` rectify."""
+        corners = np.repeat(points[:, None], 3, axis=1)
+        corners[:, 1:] += transposed(jacobians)
+        pixels = self.pixels(corners, R_new_old)
+        return pixels[:, 0], transposed(pixels[:, 1:] - pixels[:, :1])

@@ -1,0 +1,49 @@
+"""The calibration of a stereo camera and its IMU."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
+
+
+@dataclass(frozen=True)
+class ImuNoise:
+    """Continuous-time densities in SI units. The defaults suit a consumer MEMS IMU."""
+
+    gyroscope_noise_density: float = 2.5e-4
+    accelerometer_noise_density: float = 2.5e-3
+    gyroscope_random_walk: float = 2.0e-5
+    accelerometer_random_walk: float = 2.0e-3
+
+
+@dataclass(frozen=True)
+class Rig:
+    """An image stamped t was taken at t + `time_offset_s` on the IMU's clock.
+
+    `imu_scale` multiplies the raw gyro (first three) and accelerometer readings.
+    """
+
+    left: Camera
+    right: Camera
+    T_imu_left: Pose
+    T_imu_right: Pose
+    time_offset_s: float = 0.0
+    imu_noise: ImuNoise = ImuNoise()
+    imu_scale: Array = field(default_factory=lambda: np.ones(6))
+
+    @property
+    def baseline_m(self) -> float:
+        return float(np.linalg.norm(self.T_imu_right.t - self.T_imu_left.t))
+
+    @property
+    def T_imu_rectified(self) -> Pose:
+        """The rectified left camera: x along the baseline, z between the optical axes."""
+        x = (self.T_imu_right.t - self.T_imu_left.t) / self.baseline_m
+        y = np.cross(self.T_imu_left.R[:, 2] + self.T_imu_right.R[:, 2], x)
+        y /= np.linalg.norm(y)
+        return Pose(np.column_stack([x, y, np.cross(x, y)]), self.T_imu_left.t)

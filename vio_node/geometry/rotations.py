@@ -1,0 +1,74 @@
+"""Rotation matrices, batched over leading axes. Quaternions are x, y, z, w."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from vio_node.geometry.arrays import Array, squared_norm
+
+IDENTITY = np.eye(3)
+_GENERATORS = np.array(
+    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]], dtype=float
+)
+
+
+def skew(vectors: Array) -> Array:
+    """The matrices that take cross products: skew(a) @ b = a x b."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
+
+
+def exp(vectors: Array) -> Array:
+    """Rotation matrices from rotation vectors in radians."""
+    # The half-angle form has no cancellation near zero, so only zero itself needs a guard.
+    half = 0.5 * np.sqrt(squared_norm(vectors) + 1e-300)[..., None, None]
+    K = skew(vectors) * (np.sin(half) / half)
+    return IDENTITY + np.cos(half) * K + 0.5 * (K @ K)
+
+
+def log(matrices: Array) -> Array:
+    return Rotation.from_matrix(np.array(matrices)).as_rotvec()
+
+
+def to_quaternion(matrices: Array) -> Array:
+    return Rotation.from_matrix(np.array(matrices)).as_quat()
+
+
+def from_quaternion(quaternions: Array) -> Array:
+    return Rotation.from_quat(np.array(quaternions)).as_matrix()
+
+
+def nearest(matrix: Array) -> Array:
+    """The rotation closest to a 3x3 matrix."""
+    U, _, Vt = np.linalg.svd(matrix)
+    return U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt
+
+
+def heading_part(R: Array) -> Array:
+    """The rotation about z that is closest to R."""
+    return exp(np.array([0.0, 0.0, np.arctan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])]))
+
+
+def level(up: Array) -> Array:
+    """R_world_body for a body that sees the world's z axis along `up`.
+
+    The body's x axis gets heading zero, or its z axis where x is steep, as in an IMU mounted on its side.
+    """
+    z = up / np.linalg.norm(up)
+    forward = IDENTITY[0] if abs(z[0]) < 0.8 else IDENTITY[2]
+    y = np.cross(z, forward)
+    y /= np.linalg.norm(y)
+    return np.array([np.cross(y, z), y, z])
+
+
+def accumulate(steps: Array) -> Array:
+    """Running products steps[0] @ … @ steps[i], by doubling instead of a loop over the steps."""
+    products, reach = steps.copy(), 1
+    while reach < len(steps):
+        products[reach:] = products[:-reach] @ products[reach:]
+        reach *= 2
+    return products
+
+
+def angle_deg(R: Array) -> float:
+    return float(np.degrees(np.linalg.norm(log(R))))

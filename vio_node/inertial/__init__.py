@@ -1,0 +1,1 @@
+"""IMU buffering, integration and prediction at the IMU's rate."""

@@ -1,0 +1,66 @@
+"""Cuts the IMU stream into numbered windows, one for each stereo pair."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.settings import ImuSettings
+
+MAX_WAITING_FRAMES = 120
+SILENT_PERIOD_NS = SECOND_NS // 10
+
+
+@dataclass(frozen=True)
+class ImuWindow:
+    """The samples not sent before. `stamp_ns` is on the camera's clock; a silent window has no image."""
+
+    sequence: int
+    stamp_ns: int
+    samples: ImuSamples
+    silent: bool = False
+
+
+class ImuBuffer:
+    def __init__(self, settings: ImuSettings, time_offset_s: float) -> None:
+        self.history = ImuHistory()
+        self._reach_ns = round((time_offset_s + settings.window_margin_s) * SECOND_NS)
+        self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
+        self._waiting: deque[int] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._sequence = 0
+        self._sent_ns = -1
+        self._last_window_ns = -1
+        self._heard_ns = -1  # the IMU's time when the cameras last announced a pair
+
+    def add(self, samples: ImuSamples) -> list[ImuWindow]:
+        self.history.add(samples)
+        return self._release()
+
+    def announce(self, stamp_ns: int) -> list[ImuWindow]:
+        """Ask for the window of a stereo pair. It is released once the IMU has passed the margin."""
+        self._waiting.append(stamp_ns)
+        self._heard_ns = self.history.latest_ns
+        return self._release()
+
+    def _release(self) -> list[ImuWindow]:
+        windows, latest_ns = [], self.history.latest_ns
+        while self._waiting and latest_ns >= max(self._waiting[0] + self._reach_ns, 0):
+            windows.append(self._cut(self._waiting.popleft(), silent=False))
+        # Silent windows trail the IMU by the timeout, so that an image still on its way is not overtaken.
+        trailing_ns = latest_ns - self._timeout_ns - self._reach_ns
+        silent = self._sequence > 0 and latest_ns - self._heard_ns > self._timeout_ns
+        periods = (trailing_ns - self._last_window_ns) // SILENT_PERIOD_NS
+        if silent and periods > 0:
+            windows.append(self._cut(self._last_window_ns + periods * SILENT_PERIOD_NS, silent=True))
+        return windows
+
+    def _cut(self, stamp_ns: int, silent: bool) -> ImuWindow:
+        samples = self.history.samples
+        first, last = samples.stamps_ns.searchsorted((self._sent_ns + 1, stamp_ns + self._reach_ns))
+        window = ImuWindow(self._sequence, stamp_ns, samples[first : last + 1], silent)
+        if len(window.samples):
+            self._sent_ns = int(window.samples.stamps_ns[-1])
+        self._sequence += 1
+        self._last_window_ns = stamp_ns
+        return window

@@ -1,0 +1,1 @@
+"""Calibration files, recognised by their content."""

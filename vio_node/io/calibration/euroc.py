@@ -1,0 +1,51 @@
+"""The sensor.yaml files of an EuRoC folder."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+
+import yaml
+
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.io.calibration.kalibr import camera_fields, read_camera
+from vio_node.io.calibration.parts import Part, make_noise
+from vio_node.io.documents import Document
+
+SENSORS = ("cam0", "cam1", "imu0")
+
+
+def root_of(folder: Path) -> Path:
+    return folder / "mav0" if (folder / "mav0").is_dir() else folder
+
+
+def recognises(document: Document) -> bool:
+    return "T_BS" in document
+
+
+def read(document: Document) -> Part:
+    T_body_sensor = document["T_BS"].pose()
+    if "gyroscope_noise_density" in document:
+        return Part(document.source, T_body_imu=T_body_sensor, imu_noise=make_noise(document))
+    path = Path(document.source)
+    sides = [side for side in (0, 1) if f"cam{side}" == path.parent.name or f"cam{side}" in path.name]
+    camera = read_camera(document, "distortion_coefficients")
+    return Part(document.source, [camera], [T_body_sensor], side=sides[0] if len(sides) == 1 else None)
+
+
+def dumps(rig: Rig) -> list[str]:
+    """The texts of the files of SENSORS."""
+    sensors = [
+        ("camera", rig.T_imu_left, camera_fields(rig.left, "distortion_coefficients")),
+        ("camera", rig.T_imu_right, camera_fields(rig.right, "distortion_coefficients")),
+        ("imu", Pose.identity(), asdict(rig.imu_noise)),
+    ]
+    return [
+        yaml.safe_dump(
+            {"sensor_type": kind, "T_BS": {"cols": 4, "rows": 4, "data": pose.matrix().ravel().tolist()}, **values},
+            sort_keys=False,
+            default_flow_style=None,
+        )
+        for kind, pose, values in sensors
+    ]

@@ -1,0 +1,100 @@
+"""Kalibr's camera chain and IMU files, OpenVINS's copies of them, and the file that a run writes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import yaml
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.io.calibration.parts import Part, make_camera, make_noise
+from vio_node.io.documents import Document
+
+# It stands inside cam0 because Kalibr takes every top-level key for a sensor.
+VERSION_KEY, FORMAT_VERSION = "vio_node_format", 1
+
+
+def recognises(document: Document) -> bool:
+    bare_imu = "gyroscope_noise_density" in document and "T_BS" not in document
+    return "cam0" in document or "imu0" in document or bare_imu
+
+
+def read(document: Document) -> Part:
+    part = Part(document.source, side=0)
+    for sensor in (document[name] for name in ("cam0", "cam1") if name in document and "cam0" in document):
+        if VERSION_KEY in sensor and sensor[VERSION_KEY].number() > FORMAT_VERSION:
+            raise sensor[VERSION_KEY].error(f"is newer than {FORMAT_VERSION}; update vio_node")
+        part.cameras.append(read_camera(sensor, "distortion_coeffs"))
+        if len(part.T_body_cameras) == len(part.cameras) - 1:
+            if "T_cam_imu" in sensor:
+                part.T_body_cameras.append(sensor["T_cam_imu"].pose().inverse())
+            elif "T_imu_cam" in sensor:
+                part.T_body_cameras.append(sensor["T_imu_cam"].pose())
+        if "T_cn_cnm1" in sensor and len(part.cameras) == 2:
+            part.T_right_left = sensor["T_cn_cnm1"].pose()
+        if "timeshift_cam_imu" in sensor and len(part.cameras) == 1:
+            part.time_offset_s = sensor["timeshift_cam_imu"].number()
+    if part.T_body_cameras:
+        part.T_body_imu = Pose.identity()
+    if "imu0" in document or "cam0" not in document:
+        imu = document["imu0"] if "imu0" in document else document  # noqa: SIM401
+        part.imu_noise = make_noise(imu)
+        if "gyroscopes" in imu and "accelerometers" in imu:
+            part.imu_scale = np.concatenate([_scale(imu["gyroscopes"]["M"]), _scale(imu["accelerometers"]["M"])])
+    return part
+
+
+def read_camera(sensor: Document, coefficients_key: str) -> Camera:
+    return make_camera(
+        sensor,
+        sensor["resolution"].numbers(2),
+        sensor["intrinsics"].numbers(),
+        sensor["distortion_model"].text(),
+        sensor[coefficients_key].numbers() if coefficients_key in sensor else np.empty(0),
+        sensor["camera_model"].text().lower() if "camera_model" in sensor else "pinhole",
+    )
+
+
+def _scale(matrix: Document) -> Array:
+    """Kalibr's M takes the true value to the reading. Its misalignment terms are not modelled."""
+    diagonal = matrix.numbers(9)[::4]
+    if abs(diagonal).min() < 1e-6:
+        raise matrix.error("has a zero on its diagonal")
+    return 1 / diagonal
+
+
+def camera_fields(camera: Camera, coefficients_key: str) -> dict[str, Any]:
+    # Tools that read these files expect a pinhole to have a distortion model, if only of zeros.
+    plain = camera.distortion == "none" and camera.projection == "pinhole"
+    return {
+        "camera_model": camera.projection,
+        "intrinsics": [*camera.shape, camera.fx, camera.fy, camera.cx, camera.cy],
+        "distortion_model": "radtan" if plain else camera.distortion,
+        coefficients_key: [0.0] * 4 if plain else list(camera.coefficients),
+        "resolution": [camera.width, camera.height],
+    }
+
+
+def dumps(rig: Rig) -> str:
+    """The camera chain and the IMU in one file."""
+    document: dict[str, Any] = {}
+    for name, camera, T_imu_camera in (("cam0", rig.left, rig.T_imu_left), ("cam1", rig.right, rig.T_imu_right)):
+        document[name] = {
+            **camera_fields(camera, "distortion_coeffs"),
+            "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
+            "timeshift_cam_imu": float(rig.time_offset_s),
+        }
+    document["cam0"][VERSION_KEY] = FORMAT_VERSION
+    document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
+    document["imu0"] = {
+        **asdict(rig.imu_noise),
+        "model": "scale-misalignment",
+        "gyroscopes": {"M": np.diag(1 / rig.imu_scale[:3]).tolist()},
+        "accelerometers": {"M": np.diag(1 / rig.imu_scale[3:]).tolist()},
+    }
+    return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120)

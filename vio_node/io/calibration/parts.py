@@ -1,0 +1,118 @@
+"""What one source says about a rig, and how several such parts make a whole one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuNoise, Rig
+from vio_node.io.documents import Document
+
+MIN_SIDE_PX, MAX_SIDE_PX = 64, 8192
+MAX_TIME_OFFSET_S = 2e9
+_DISTORTION_NAMES = {
+    "radial-tangential": "radtan", "plumb_bob": "radtan", "rational_polynomial": "radtan",
+    "equi": "equidistant", "fisheye": "equidistant", "": "none",
+}  # fmt: skip
+
+
+@dataclass
+class Part:
+    """Cameras are listed left first. A lone camera that does not say which it is takes the next side in turn."""
+
+    source: str
+    cameras: list[Camera] = field(default_factory=list)
+    T_body_cameras: list[Pose] = field(default_factory=list)
+    side: int | None = None
+    T_right_left: Pose | None = None
+    T_body_imu: Pose | None = None
+    time_offset_s: float | None = None
+    imu_noise: ImuNoise | None = None
+    imu_scale: Array | None = None
+
+
+def make_camera(
+    where: Document, size: Array, intrinsics: Array, distortion: str, coefficients: Array, projection: str = "pinhole"
+) -> Camera:
+    """A checked camera. `intrinsics` are the projection's own parameters, then fx, fy, cx, cy."""
+    distortion = _DISTORTION_NAMES.get(distortion.lower(), distortion.lower())
+    for kind, name, table in (("camera", projection, PROJECTIONS), ("distortion", distortion, DISTORTIONS)):
+        if name not in table:
+            raise where.error(f"has the {kind} model {name[:40]!r}; known are {', '.join(table)}")
+    if not coefficients.any() and distortion != "equidistant":
+        distortion, coefficients = "none", np.empty(0)
+    if distortion == "equidistant" and not coefficients[4:].any():
+        coefficients = coefficients[:4]
+    if len(coefficients) not in DISTORTIONS[distortion]:
+        raise where.error(f"has {len(coefficients)} coefficients, which the {distortion} distortion does not take")
+    if len(intrinsics) - 4 not in PROJECTIONS[projection]:
+        raise where.error(f"has {len(intrinsics)} intrinsics, but {projection} takes {PROJECTIONS[projection][0] + 4}")
+    if not all(MIN_SIDE_PX <= side <= MAX_SIDE_PX and side == int(side) for side in size):
+        raise where.error(f"has the resolution {size[0]:g}x{size[1]:g}; sides go from {MIN_SIDE_PX} to {MAX_SIDE_PX}")
+    *shape, fx, fy, cx, cy = intrinsics.tolist()
+    if not (10 <= fx <= 1e5 and 10 <= fy <= 1e5):
+        raise where.error(f"has the focal lengths {fx:g} and {fy:g} px: the camera is not calibrated")
+    return Camera(
+        int(size[0]), int(size[1]), fx, fy, cx, cy, distortion, tuple(coefficients.tolist()), projection, tuple(shape)
+    )
+
+
+def make_noise(where: Document, keys: Sequence[str] = tuple(item.name for item in fields(ImuNoise))) -> ImuNoise:
+    for key in keys:
+        if not 0 <= where[key].number() <= 100:
+            raise where[key].error(f"is {where[key].number():g}, which no noise density can be")
+    return ImuNoise(*(where[key].number() for key in keys))
+
+
+def assemble(parts: Sequence[Part]) -> Rig:
+    """Later parts override earlier ones."""
+    cameras: dict[int, Camera] = {}
+    poses: dict[int, Pose] = {}
+    whole, turn = Part(", ".join(dict.fromkeys(part.source for part in parts))), 0
+    for part in parts:
+        first = 0 if part.side is None else part.side
+        if len(part.cameras) == 1:
+            first = turn if part.side is None else first
+            turn = 1 - first
+        cameras.update(enumerate(part.cameras, first))
+        poses.update(enumerate(part.T_body_cameras, first))
+        if part.T_right_left is not None and len(part.T_body_cameras) < 2:
+            poses.pop(1, None)
+        for name in ("T_right_left", "T_body_imu", "time_offset_s", "imu_noise", "imu_scale"):
+            if getattr(part, name) is not None:
+                setattr(whole, name, getattr(part, name))
+    if 0 in poses and 1 not in poses and whole.T_right_left is not None:
+        poses[1] = poses[0] @ whole.T_right_left.inverse()
+
+    for present, missing in (
+        (0 in cameras, "the left camera"),
+        (1 in cameras, "the right camera"),
+        (0 in poses, "the camera-IMU transform"),
+        (1 in poses, "the transform between the cameras"),
+    ):
+        if not present:
+            raise InputError(f"{whole.source}: the calibration lacks {missing}; add a file that has it")
+    T_imu_body = (whole.T_body_imu or Pose.identity()).inverse()
+    rig = Rig(
+        cameras[0], cameras[1], T_imu_body @ poses[0], T_imu_body @ poses[1], whole.time_offset_s or 0.0,
+        whole.imu_noise or ImuNoise(), np.ones(6) if whole.imu_scale is None else whole.imu_scale,
+    )  # fmt: skip
+    _check(rig, whole.source)
+    return rig
+
+
+def _check(rig: Rig, source: str) -> None:
+    if rig.baseline_m < 1e-3:
+        raise InputError(f"{source}: the two cameras are {rig.baseline_m:.2g} m apart, which is no stereo baseline")
+    along = (rig.T_imu_right.t - rig.T_imu_left.t) / rig.baseline_m
+    axes = rig.T_imu_left.R[:, 2], rig.T_imu_right.R[:, 2]
+    if axes[0] @ axes[1] < 0.5 or abs(axes[0] @ along) > 0.8:
+        raise InputError(f"{source}: the two cameras must stand side by side and look the same way")
+    if abs(rig.time_offset_s) > MAX_TIME_OFFSET_S:
+        raise InputError(f"{source}: the time offset of {rig.time_offset_s:g} s is not in seconds")

@@ -1,0 +1,134 @@
+"""YAML and JSON as calibration tools write them, with errors that name the file and the key."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from vio_node.errors import InputError
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.io.files import read_text
+
+MAX_DOCUMENT_BYTES = 256 * 1024
+MAX_NODES = 20_000
+MAX_DEPTH = 20
+
+
+@dataclass(frozen=True)
+class Document:
+    """A value in a file. Scalars stay text until asked for, so `1e-3` is a number as much as `0.001`."""
+
+    value: Any
+    source: str
+    key: str = ""
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.source}: {self.key} {problem}" if self.key else f"{self.source}: {problem}")
+
+    def __contains__(self, key: str) -> bool:
+        return isinstance(self.value, dict) and key in self.value
+
+    def __getitem__(self, key: str) -> Document:
+        child = Document(self.value[key] if key in self else None, self.source, f"{self.key}.{key}".lstrip("."))
+        if key not in self:
+            raise child.error("is missing")
+        return child
+
+    def items(self) -> list[Document]:
+        if not isinstance(self.value, list):
+            raise self.error("must be a list")
+        return [Document(item, self.source, f"{self.key}[{index}]") for index, item in enumerate(self.value)]
+
+    def text(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.error("must be a single value")
+        return self.value.strip()
+
+    def numbers(self, *counts: int) -> Array:
+        """The numbers of a scalar, a list, a list of rows or an OpenCV matrix, flat."""
+        value = self.value["data"] if "data" in self else self.value
+        rows = value if isinstance(value, list) else [value]
+        cells = [cell for row in rows for cell in (row if isinstance(row, list) else [row])]
+        try:
+            numbers = np.array([float(cell) for cell in cells])
+        except (TypeError, ValueError) as error:
+            raise self.error(f"must hold numbers, not {str(value)[:60]!r}") from error
+        if not (abs(numbers) < 1e12).all():
+            raise self.error("holds a value that is not finite or is absurdly large")
+        if counts and len(numbers) not in counts:
+            raise self.error(f"has {len(numbers)} numbers, but needs {' or '.join(map(str, counts))}")
+        return numbers
+
+    def number(self) -> float:
+        return float(self.numbers(1)[0])
+
+    def rotation(self, matrix: Array) -> Array:
+        """The matrix made exactly a rotation, provided that only rounding kept it from being one."""
+        if abs(matrix @ matrix.T - np.eye(3)).max() > 0.02 or np.linalg.det(matrix) < 0:
+            raise self.error("does not hold a rotation: its rows must be orthonormal and right-handed")
+        return rotations.nearest(matrix)
+
+    def pose(self) -> Pose:
+        matrix = self.numbers(12, 16).reshape(-1, 4)
+        if len(matrix) == 4 and abs(matrix[3] - (0, 0, 0, 1)).max() > 1e-6:
+            raise self.error("must end in the row 0 0 0 1; is it transposed?")
+        return Pose(self.rotation(matrix[:3, :3]), matrix[:3, 3].copy())
+
+
+def read_document(path: Path) -> Document:
+    return parse_document(read_text(path, MAX_DOCUMENT_BYTES), str(path))
+
+
+def parse_document(text: str, source: str) -> Document:
+    # OpenCV's header is not YAML, and YAML forbids the tabs that editors put in.
+    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
+    try:
+        # The parser alone builds no objects, and lets a hostile file be refused before it is expanded.
+        return Document(_build(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), source), source)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "it is not text"
+        raise InputError(f"{source}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
+
+
+def _build(events: Any, source: str) -> Any:
+    """Lists, dictionaries and strings from parser events, counting an alias at its full size."""
+    stack: list[tuple[list[Any], Any, int]] = [([], None, 0)]
+    anchors: dict[str, tuple[Any, int]] = {}
+    nodes = 0
+    for event in events:
+        if isinstance(event, yaml.CollectionStartEvent):
+            stack.append(([], event, nodes))
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor not in anchors:
+                raise InputError(f"{source}: the alias *{event.anchor} refers to nothing before it")
+            value, size = anchors[event.anchor]
+            stack[-1][0].append(value)
+            nodes += size
+        elif isinstance(event, yaml.ScalarEvent | yaml.CollectionEndEvent):
+            value, start, before = (event.value, event, nodes) if isinstance(event, yaml.ScalarEvent) else stack.pop()
+            if isinstance(event, yaml.MappingEndEvent):
+                value = _mapping(value, f"{source}, line {start.start_mark.line + 1}")
+            stack[-1][0].append(value)
+            nodes += 1
+            if start.anchor:
+                anchors[start.anchor] = value, nodes - before
+        if nodes > MAX_NODES or len(stack) > MAX_DEPTH:
+            raise InputError(f"{source}: expands to over {MAX_NODES} values or {MAX_DEPTH} levels")
+    return stack[0][0][0] if stack[0][0] else None
+
+
+def _mapping(items: list[Any], where: str) -> dict[str, Any]:
+    mapping: dict[str, Any] = {}
+    for key, value in zip(items[::2], items[1::2], strict=True):
+        if not isinstance(key, str) or mapping.setdefault(key, value) != value:
+            raise InputError(f"{where}: the key {str(key)[:40]!r} is not a name, or stands twice with different values")
+    merged = mapping.pop("<<", {})
+    return {**merged, **mapping} if isinstance(merged, dict) else mapping

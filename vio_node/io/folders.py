@@ -1,0 +1,89 @@
+"""Recordings in EuRoC's folder layout."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import MAX_READING, ImuSamples
+from vio_node.io import trajectories
+from vio_node.io.calibration import euroc
+from vio_node.io.calibration.loading import read_parts
+from vio_node.io.calibration.parts import Part
+from vio_node.io.files import new_folder
+from vio_node.io.images import read_image
+from vio_node.io.matching import StampMatcher
+from vio_node.io.recording import PAIR_TOLERANCE_NS, Event, Recording, interleave
+from vio_node.io.tables import format_rows, read_numbers, rows, stamp_of
+from vio_node.io.trajectories import Trajectory
+from vio_node.tracking.frames import Frame
+
+GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
+IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
+
+
+def is_folder_recording(path: Path) -> bool:
+    return any((euroc.root_of(path) / name).is_dir() for name in euroc.SENSORS)
+
+
+def read_ground_truth(path: Path) -> Trajectory | None:
+    file = euroc.root_of(path) / GROUND_TRUTH
+    return trajectories.read_euroc(file) if file.exists() else None
+
+
+class FolderRecording(Recording):
+    def __init__(self, path: Path) -> None:
+        self.name, self.notes = str(path), []
+        self._root = euroc.root_of(path)
+        self._imu = ImuSamples(*read_numbers(self._root / "imu0/data.csv", 6))
+        if abs(self._imu.readings).max() > MAX_READING:
+            raise InputError(f"{self._root / 'imu0/data.csv'}: holds a reading over {MAX_READING:g}, which no IMU gives")
+        left, right = self._list(0), self._list(1)
+        matcher: StampMatcher[tuple[int, Path]] = StampMatcher(PAIR_TOLERANCE_NS, 10)
+        matches = (matcher.add(side, stamp, (stamp, file)) for stamp, side, file in sorted(left + right))
+        self._pairs = [pair for pair in matches if pair]
+        self.frame_count = len(left)
+        if not self._pairs:
+            raise InputError(f"{path}: no stamp of cam0 is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one of cam1")
+
+    def _list(self, side: int) -> list[tuple[int, int, Path]]:
+        index = self._root / f"cam{side}/data.csv"
+        files = {stamp_of(index, line, cells[0]): Path(cells[1].strip()).name for line, cells in rows(index, 2)}
+        return [(stamp, side, index.parent / "data" / name) for stamp, name in files.items()]
+
+    def events(self) -> Iterator[Event]:
+        frames = (Frame(stamp, read_image(left), read_image(right)) for (stamp, left), (_, right) in self._pairs)
+        return interleave(self._imu, frames)
+
+    def calibration(self) -> list[Part]:
+        return read_parts([file for name in euroc.SENSORS if (file := self._root / name / "sensor.yaml").exists()])
+
+    def ground_truth(self) -> Trajectory | None:
+        return read_ground_truth(self._root)
+
+
+def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None) -> None:
+    with new_folder(path) as staging:
+        root = staging / "mav0"
+        for name, text in zip(euroc.SENSORS, euroc.dumps(rig), strict=True):
+            (root / name / ("data" if name.startswith("cam") else "")).mkdir(parents=True)
+            (root / name / "sensor.yaml").write_text(text)
+        imu, index = [IMU_HEADER], ["#timestamp [ns],filename\n"]
+        for event in events:
+            if isinstance(event, ImuSamples):
+                imu.append(format_rows(list(map(str, event.stamps_ns.tolist())), event.readings, ",", 17))
+                continue
+            index.append(f"{event.stamp_ns},{event.stamp_ns}.png\n")
+            for name, image in (("cam0", event.left), ("cam1", event.right)):
+                encoded = np.asarray(cv2.imencode(".png", image)[1])
+                (root / name / "data" / f"{event.stamp_ns}.png").write_bytes(encoded.tobytes())
+        for name, lines in zip(euroc.SENSORS, (index, index, imu), strict=True):
+            (root / name / "data.csv").write_text("".join(lines))
+        if truth is not None:
+            (root / GROUND_TRUTH).parent.mkdir()
+            (root / GROUND_TRUTH).write_text(trajectories.format_euroc(truth))

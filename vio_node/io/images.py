@@ -1,0 +1,113 @@
+"""Grey 8-bit images from files and from ROS messages, whether rclpy or rosbags made them."""
+
+from __future__ import annotations
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry.arrays import Array
+from vio_node.io.files import read_bytes
+
+MAX_SIDE_PX = 16384
+MAX_PIXELS = 64_000_000
+MAX_FILE_BYTES = 256 * 2**20
+
+# Channels, bytes per channel and the conversion to grey. OpenCV names a Bayer pattern from its second row.
+_ENCODINGS: dict[str, tuple[int, int, int | None]] = {
+    "mono8": (1, 1, None), "8uc1": (1, 1, None), "mono16": (1, 2, None), "16uc1": (1, 2, None),
+    "8uc3": (3, 1, cv2.COLOR_BGR2GRAY), "8uc4": (4, 1, cv2.COLOR_BGRA2GRAY),
+    "yuv422": (2, 1, cv2.COLOR_YUV2GRAY_UYVY), "uyvy": (2, 1, cv2.COLOR_YUV2GRAY_UYVY),
+    "yuv422_yuy2": (2, 1, cv2.COLOR_YUV2GRAY_YUY2), "yuyv": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
+    # These start with their whole luma plane.
+    "nv12": (1, 1, None), "nv21": (1, 1, None), "nv24": (1, 1, None),
+    **{
+        f"{name}{8 * depth}": (channels, depth, code)
+        for depth in (1, 2)
+        for name, channels, code in (
+            ("rgb", 3, cv2.COLOR_RGB2GRAY), ("bgr", 3, cv2.COLOR_BGR2GRAY),
+            ("rgba", 4, cv2.COLOR_RGBA2GRAY), ("bgra", 4, cv2.COLOR_BGRA2GRAY),
+            ("bayer_rggb", 1, cv2.COLOR_BayerBG2GRAY), ("bayer_bggr", 1, cv2.COLOR_BayerRG2GRAY),
+            ("bayer_gbrg", 1, cv2.COLOR_BayerGR2GRAY), ("bayer_grbg", 1, cv2.COLOR_BayerGB2GRAY),
+        )
+    },
+}  # fmt: skip
+
+
+class UnknownEncodingError(InputError):
+    pass
+
+
+def from_message(message: Any, source: str) -> Array:
+    """An Image or a CompressedImage. Unpadded mono8 is a view of the message, not a copy."""
+    data = np.frombuffer(message.data, np.uint8)
+    if hasattr(message, "format"):
+        return decode(data, source)
+    width, height, step = message.width, message.height, message.step
+    _check_size(width, height, source)
+    if message.encoding.lower() not in _ENCODINGS:
+        raise UnknownEncodingError(f"{source}: the image encoding {message.encoding[:40]!r} is not supported")
+    channels, depth, conversion = _ENCODINGS[message.encoding.lower()]
+    if step < width * channels * depth or len(data) < step * height:
+        raise InputError(
+            f"{source}: {len(data)} bytes in rows of {step} cannot hold a {width}x{height} {message.encoding} image"
+        )
+    image: Array = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, : width * channels * depth])
+    if depth == 2:
+        image = _to_eight_bits(image.view(">u2" if message.is_bigendian else "<u2"))
+    if conversion is None:
+        return image
+    try:
+        return cv2.cvtColor(image.reshape(height, width, channels), conversion)
+    except cv2.error as error:
+        raise InputError(f"{source}: a {message.encoding} image cannot be {width}x{height}") from error
+
+
+def read_image(path: Path) -> Array:
+    return decode(np.frombuffer(read_bytes(path, MAX_FILE_BYTES), np.uint8), str(path))
+
+
+def decode(data: Array, source: str) -> Array:
+    # The header is read first: a few bytes can claim gigabytes.
+    _check_size(*_claimed_size(data.tobytes(), source), source)
+    try:
+        image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
+    except cv2.error:
+        image = None
+    if image is None:
+        raise InputError(f"{source}: the image is corrupt or cut off")
+    return image if image.dtype == np.uint8 else _to_eight_bits(image)
+
+
+def _to_eight_bits(image: Array) -> Array:
+    """Sensors fill 8, 10, 12 or all of the 16 bits, so the brightest pixel says which to keep."""
+    unused = max(int(image.max()).bit_length() - 8, 0)
+    return (image >> (unused + unused % 2)).astype(np.uint8)
+
+
+def _check_size(width: int, height: int, source: str) -> None:
+    if not (0 < width <= MAX_SIDE_PX and 0 < height <= MAX_SIDE_PX and width * height <= MAX_PIXELS):
+        raise InputError(f"{source}: an image of {width}x{height} is empty or over {MAX_PIXELS // 10**6} megapixels")
+
+
+def _claimed_size(data: bytes, source: str) -> tuple[int, int]:
+    try:
+        if data.startswith(b"\x89PNG"):
+            return struct.unpack_from(">II", data, 16)
+        if data.startswith(b"\xff\xd8"):
+            at = 2
+            for _ in range(1000):
+                marker, length = struct.unpack_from(">xBH", data, at)
+                if 0xC0 <= marker <= 0xCF and marker not in (0xC4, 0xC8, 0xCC):
+                    return struct.unpack_from(">HH", data, at + 5)[::-1]
+                at += 1 if marker == 0xFF else 2 + length
+        if data.startswith((b"P5", b"P6")):
+            words = [word for line in data[:512].splitlines() for word in line.partition(b"#")[0].split()]
+            return int(words[1]), int(words[2])
+    except (struct.error, ValueError, IndexError):
+        pass
+    raise InputError(f"{source}: not a whole PNG, JPEG or PGM image")

@@ -1,0 +1,53 @@
+"""What a recording offers, whatever holds it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.io.calibration.parts import Part
+from vio_node.io.trajectories import Trajectory
+from vio_node.tracking.frames import Frame
+
+Event = ImuSamples | Frame
+# Left and right stamps this close are one exposure: under half a frame at 90 Hz.
+PAIR_TOLERANCE_NS = 5_000_000
+BATCH_NS = SECOND_NS // 10
+
+
+class Recording(ABC):
+    """`notes` collects what a user should know about the reading, such as a file that was cut off."""
+
+    name: str
+    frame_count: int
+    notes: list[str]
+
+    @abstractmethod
+    def events(self) -> Iterator[Event]:
+        """IMU samples and stereo pairs, streamed in the order in which they were recorded."""
+
+    @abstractmethod
+    def calibration(self) -> list[Part]:
+        """What the recording itself says about the rig."""
+
+    @abstractmethod
+    def ground_truth(self) -> Trajectory | None:
+        """The IMU's true poses, for evaluation only."""
+
+
+def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[Event]:
+    """Merge by stamp, with the IMU in short batches, as it would arrive."""
+    sent = 0
+
+    def batches(until: int) -> Iterator[ImuSamples]:
+        nonlocal sent
+        while sent < until:
+            end = min(int(imu.stamps_ns.searchsorted(imu.stamps_ns[sent] + BATCH_NS)), until)
+            yield imu[sent:end]
+            sent = end
+
+    for frame in frames:
+        yield from batches(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right")))
+        yield frame
+    yield from batches(len(imu))

@@ -1,0 +1,69 @@
+"""Trajectory files: TUM poses with their covariances, and EuRoC ground truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.io.files import write_text
+from vio_node.io.tables import format_rows, read_numbers, seconds_text
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Stamps (n,), positions (n, 3), attitudes (n, 3, 3), and (position, rotation) covariances in world axes."""
+
+    stamps_ns: Array
+    positions: Array
+    attitudes: Array
+    covariances: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.stamps_ns)
+
+    def __getitem__(self, index: slice | Array) -> Trajectory:
+        covariances = None if self.covariances is None else self.covariances[index]
+        return Trajectory(self.stamps_ns[index], self.positions[index], self.attitudes[index], covariances)
+
+
+def from_quaternions(stamps_ns: Array, positions: Array, quaternions: Array, source: str) -> Trajectory:
+    lengths = np.linalg.norm(quaternions, axis=1)
+    if not (abs(lengths - 1) < 0.1).all():
+        raise InputError(f"{source}: holds a quaternion of length {lengths[np.argmax(abs(lengths - 1))]:.3g}")
+    return Trajectory(stamps_ns, positions, rotations.from_quaternion(quaternions))
+
+
+def read_tum(path: Path, covariance_path: Path | None = None) -> Trajectory:
+    stamps, values = read_numbers(path, 7, SECOND_NS)
+    trajectory = from_quaternions(stamps, values[:, :3], values[:, 3:], str(path))
+    if covariance_path is None:
+        return trajectory
+    covariance_stamps, covariances = read_numbers(covariance_path, 36, SECOND_NS)
+    if len(stamps) != len(covariance_stamps) or abs(stamps - covariance_stamps).max() > 1000:
+        raise InputError(f"{covariance_path}: its times are not those of {path}")
+    return Trajectory(stamps, trajectory.positions, trajectory.attitudes, covariances.reshape(-1, 6, 6))
+
+
+def write_tum(trajectory: Trajectory, path: Path, covariance_path: Path) -> None:
+    stamps = [seconds_text(stamp) for stamp in trajectory.stamps_ns.tolist()]
+    quaternions = rotations.to_quaternion(trajectory.attitudes) if stamps else np.empty((0, 4))
+    write_text(path, format_rows(stamps, np.hstack([trajectory.positions, quaternions]), " "))
+    if trajectory.covariances is not None:
+        write_text(covariance_path, format_rows(stamps, trajectory.covariances.reshape(-1, 36), " "))
+
+
+def read_euroc(path: Path) -> Trajectory:
+    stamps, values = read_numbers(path, 7)
+    return from_quaternions(stamps, values[:, :3], values[:, [4, 5, 6, 3]], str(path))
+
+
+def format_euroc(trajectory: Trajectory) -> str:
+    values = np.hstack([trajectory.positions, rotations.to_quaternion(trajectory.attitudes)[:, [3, 0, 1, 2]]])
+    header = "#timestamp [ns],x [m],y [m],z [m],qw,qx,qy,qz\n"
+    return header + format_rows(list(map(str, trajectory.stamps_ns.tolist())), values, ",")

@@ -1,0 +1,152 @@
+"""Every setting: the one source of ROS parameters, `--set`, validation and the parameter reference."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+from vio_node.errors import InputError
+
+Value = TypeVar("Value")
+
+
+def setting(default: Value, meaning: str, low: float | None = None, high: float | None = None) -> Value:
+    return field(default=default, metadata={"meaning": meaning, "low": low, "high": high})
+
+
+@dataclass(frozen=True)
+class TrackerSettings:
+    max_features: int = setting(90, "Features followed at once.", 10, 1000)
+    max_width: int = setting(1000, "Wider images are halved until they fit, in pixels.", 128, 8192)
+    min_depth_m: float = setting(0.4, "The nearest point that the stereo search looks for.", 0.02, 100.0)
+    min_correlation: float = setting(0.8, "A patch that matches worse than this is lost.", 0.0, 1.0)
+    forward_backward_px: float = setting(1.0, "How far tracking back may miss the start.", 0.05, 20.0)
+    epipolar_px: float = setting(3.0, "How far a stereo match may lie off its epipolar curve.", 0.1, 50.0)
+    stiffness: float = setting(0.05, "Resistance of a patch to changing shape between frames.", 1e-4, 1e4)
+    stereo_stiffness: float = setting(0.3, "The same between the two cameras.", 1e-4, 1e4)
+    pixel_noise_px: float = setting(0.08, "The least noise of a tracked position.", 0.01, 10.0)
+    disparity_noise_px: float = setting(0.12, "The least noise of a disparity.", 0.01, 10.0)
+    fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
+    slide: float = setting(0.1, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
+    slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
+    compiled: bool = setting(True, "Use the compiled patch kernel where it is built.")
+
+
+@dataclass(frozen=True)
+class ImuSettings:
+    window_margin_s: float = setting(0.015, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
+    camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
+    gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
+    accel_roughness: float = setting(0.1, "The same for the accelerometer.", 0.0, 2.0)
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
+    gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
+    speed_sigma: float = setting(2.0, "Uncertainty of the velocity at the start, in m/s.", 1e-3, 100.0)
+    tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
+    gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)
+    accel_bias_sigma: float = setting(0.1, "The same for the accelerometer, in m/s².", 1e-6, 5.0)
+
+
+@dataclass(frozen=True)
+class CalibrateSettings:
+    rotation: bool = setting(True, "Refine the camera-IMU rotation.")
+    translation: bool = setting(True, "Refine the camera-IMU translation.")
+    time_offset: bool = setting(True, "Refine the camera-IMU time offset.")
+    gyro_scale: bool = setting(True, "Refine the gyro's scale factors.")
+    accel_scale: bool = setting(True, "Refine the accelerometer's scale factors.")
+    stereo_rotation: bool = setting(True, "Refine the rotation between the two cameras.")
+    rotation_sigma_deg: float = setting(2.0, "Uncertainty of the given camera-IMU rotation.", 1e-4, 20.0)
+    translation_sigma_m: float = setting(0.015, "Uncertainty of the given camera-IMU translation.", 1e-5, 0.5)
+    time_offset_sigma_s: float = setting(0.015, "Uncertainty of the given time offset.", 1e-6, 0.1)
+    scale_sigma: float = setting(0.005, "Uncertainty of the IMU's scale factors.", 1e-6, 0.2)
+    stereo_rotation_sigma_deg: float = setting(0.1, "Uncertainty of the rotation between the cameras.", 1e-5, 2.0)
+
+
+@dataclass(frozen=True)
+class TopicSettings:
+    left: str = setting("", "Left images. Empty: cam0/image_raw live; found by type in a bag.")
+    right: str = setting("", "Right images. Empty: cam1/image_raw live; found by type in a bag.")
+    imu: str = setting("", "IMU samples. Empty: imu0 live; found by type in a bag.")
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    map_frame: str = setting("map", "The frame of vio/pose, the path and the landmarks.")
+    odom_frame: str = setting("odom", "The continuous frame of vio/odometry.")
+    base_frame: str = setting("base_link", "The robot's frame.")
+    imu_in_base: str = setting("", "The IMU's pose in the robot's frame as 'x y z qx qy qz qw'. Empty: from /tf_static.")
+    publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
+    max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
+    max_step_deg: float = setting(0.3, "The same for a correction of the heading.", 0.0, 180.0)
+    path_poses: int = setting(1000, "The most poses in vio/path.", 2, 20000)
+
+
+@dataclass(frozen=True)
+class Settings:
+    estimator: str = setting("ekf", "The estimator.")
+    tracker: TrackerSettings = TrackerSettings()
+    imu: ImuSettings = ImuSettings()
+    filter: FilterSettings = FilterSettings()
+    calibrate: CalibrateSettings = CalibrateSettings()
+    topics: TopicSettings = TopicSettings()
+    output: OutputSettings = OutputSettings()
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str
+    value: Any
+    meaning: str
+    low: float | None
+    high: float | None
+
+
+def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
+    """Every setting under its dotted key."""
+    for item in fields(settings):
+        value = getattr(settings, item.name)
+        if item.metadata:
+            yield Entry(prefix + item.name, value, **item.metadata)
+        else:
+            yield from entries(value, f"{prefix}{item.name}.")
+
+
+def configure(changes: Mapping[str, object]) -> Settings:
+    """The defaults with changes by dotted key. Values may be text, as on a command line."""
+    settings = Settings()
+    known = {entry.key: entry for entry in entries(settings)}
+    for key, given in changes.items():
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"did you mean {close[0]}?" if close else "`vio settings` lists them"
+            raise InputError(f"unknown setting {key!r}; {hint}")
+        group, _, name = key.rpartition(".")
+        change: dict[str, Any] = {name: _convert(known[key], given)}
+        settings = replace(settings, **({group: replace(getattr(settings, group), **change)} if group else change))
+    return settings
+
+
+def _convert(entry: Entry, given: object) -> object:
+    text = str(given).strip()
+    if isinstance(entry.value, str):
+        return text
+    if isinstance(entry.value, bool):
+        if text.lower() not in ("true", "false", "1", "0"):
+            raise InputError(f"setting {entry.key} must be true or false, not {text!r}")
+        return text.lower() in ("true", "1")
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    whole = isinstance(entry.value, int)
+    assert entry.low is not None and entry.high is not None
+    if not entry.low <= number <= entry.high or (whole and not number.is_integer()):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"setting {entry.key} must be {kind} from {entry.low:g} to {entry.high:g}, not {text!r}")
+    return int(number) if whole else number

@@ -1,0 +1,1 @@
+"""Synthetic motion, sensors and scenes."""

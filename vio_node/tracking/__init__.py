@@ -1,0 +1,1 @@
+"""Corner detection, tracking in time and stereo matching."""

@@ -1,0 +1,47 @@
+"""Evenly spread corners, where the image has none yet."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from vio_node.geometry.arrays import Array, squared_norm
+from vio_node.tracking.patches import BORDER_PX, Pyramid
+
+# A corner's weaker gradient, in grey levels per pixel of the half-size image. Sensor noise stays below it.
+MIN_GRADIENT = 0.8
+_BLOCK = 5
+_MIN_SCORE = (2 * MIN_GRADIENT / 255) ** 2  # in the units of cv2.cornerMinEigenVal
+
+
+class Detector:
+    """At most one corner per grid cell, found at half size, where blur and noise matter less."""
+
+    def __init__(self, usable: Array, wanted: int) -> None:
+        """`usable` marks the pixels of the half-size image at which a feature may start."""
+        margin = int(BORDER_PX)
+        self._cell = max(int(np.sqrt(usable.sum() / (2.0 * wanted))), 4)
+        self._shape = height, width = usable.shape
+        self._rows, self._columns = -(-height // self._cell), -(-width // self._cell)
+        self._usable = np.zeros((self._rows * self._cell, self._columns * self._cell), np.float32)
+        self._usable[margin : height - margin, margin : width - margin] = usable[margin:-margin, margin:-margin]
+        self._scores = np.zeros_like(self._usable)
+
+    def detect(self, image: Pyramid, taken: Array, count: int) -> Array:
+        """Up to `count` pixels, strongest first, that keep their distance from `taken` and from each other."""
+        cell, (height, width) = self._cell, self._shape
+        self._scores[:height, :width] = cv2.cornerMinEigenVal(image.levels[1], _BLOCK)
+        self._scores *= self._usable
+        cells = self._scores.reshape(self._rows, cell, self._columns, cell).swapaxes(1, 2)
+        free = np.ones((self._rows, self._columns), bool)
+        occupied = (taken / (2 * cell)).astype(np.intp)
+        free[occupied[:, 1], occupied[:, 0]] = False
+        rows, columns = np.nonzero(free)
+        scores = cells[rows, columns].reshape(len(rows), cell * cell)
+        best = scores.argmax(axis=1)
+        strength = scores[np.arange(len(best)), best]
+        order = np.argsort(-strength, kind="stable")[: min(np.count_nonzero(strength > _MIN_SCORE), 3 * count)]
+        # Between four pixels, a patch's samples fall on pixel centres and the anchor is not blurred.
+        pixels = 2.0 * np.column_stack([columns * cell + best % cell, rows * cell + best // cell])[order] + 0.5
+        close = squared_norm(pixels[:, None] - np.vstack([taken, pixels])) < cell**2
+        return pixels[~np.tril(close, len(taken) - 1).any(axis=1)][:count]

@@ -1,0 +1,81 @@
+"""Image pyramids, and finding a patch of one image in another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vio_node.geometry.arrays import Array
+from vio_node.tracking import patches_compiled, patches_numpy
+
+COMPILED = patches_compiled.LIBRARY is not None
+UPRIGHT = np.eye(2)
+# A patch whose centre is nearer to the border than this is partly made of repeated border pixels.
+BORDER_PX = 8.0
+# The weighted pixels of a patch are worth about this many independent ones.
+_PIXELS = 170.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where patches were found (n, 2), their shapes (n, 2, 2), correlations, and covariances in pixels²."""
+
+    pixels: Array
+    shapes: Array
+    correlation: Array
+    covariance: Array
+
+
+class Pyramid:
+    """An image and its halvings. Coordinates are always those of the full image."""
+
+    def __init__(self, image: Array, levels: int, compiled: bool = True) -> None:
+        self._kernel = patches_compiled if compiled and COMPILED else patches_numpy
+        self.levels: list[Array] = [np.ascontiguousarray(image, np.uint8)]
+        for _ in range(levels - 1):
+            self.levels.append(cv2.pyrDown(self.levels[-1]))
+        self._far_corner = np.array(image.shape[::-1]) - 1 - BORDER_PX
+
+    def contains(self, pixels: Array) -> Array:
+        inside = (pixels >= BORDER_PX) & (pixels <= self._far_corner)
+        return inside[..., 0] & inside[..., 1]
+
+    def cut(self, pixels: Array, shapes: Array = UPRIGHT, level: int = 0) -> Array:
+        return self._kernel.sample(self.levels[level], _warps(pixels / 2**level, shapes))
+
+    def correlate(self, patches: Array, places: Array, level: int) -> Array:
+        """How well each patch of that level matches at each of its places (n, k, 2)."""
+        return self._kernel.correlate(self.levels[level], patches, np.ascontiguousarray(places / 2**level, np.float32))
+
+    def follow(
+        self, source: Pyramid, pixels: Array, shapes: Array, guesses: Array, levels: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """Positions and correlations here of the source's patches, coarse to fine.
+
+        `shapes` cut each patch so that it is upright in this image, where sampling is then cheapest.
+        """
+        cuts, warps = _warps(pixels, shapes), _warps(guesses, UPRIGHT)
+        for level in levels:
+            cuts[:, :, 2], warps[:, :, 2] = pixels / 2**level, guesses / 2**level
+            patches = self._kernel.sample(source.levels[level], cuts)
+            fits = self._kernel.align(self.levels[level], patches, warps, 0.0, 8, 0.05)
+            # A coarse patch can be mostly something else. Where it fits badly, the guess is the better start.
+            guesses = np.where(fits[:, :1] > 0.5, warps[:, :, 2] * 2.0**level, guesses)
+        return guesses, fits[:, 0]
+
+    def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float) -> Fit:
+        """Align patches at full resolution, letting their shapes bend."""
+        warps = _warps(pixels, shapes)
+        fits = self._kernel.align(self.levels[0], patches, warps, stiffness, 10, 0.01).astype(float)
+        warps = warps.astype(float)
+        unexplained = 2 * np.maximum(1 - fits[:, 0], 1e-4) / _PIXELS
+        return Fit(warps[:, :, 2], warps[:, :, :2], fits[:, 0], (fits[:, 1:] * unexplained[:, None]).reshape(-1, 2, 2))
+
+
+def _warps(pixels: Array, shapes: Array) -> Array:
+    warps = np.empty((len(pixels), 2, 3), np.float32)
+    warps[:, :, :2], warps[:, :, 2] = shapes, pixels
+    return warps

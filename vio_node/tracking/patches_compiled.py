@@ -1,0 +1,56 @@
+"""Calls into patches.c. Arguments are those of patches_numpy.py: contiguous, uint8 images, otherwise float32."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import c_float, c_int, c_void_p
+from pathlib import Path
+
+import numpy as np
+
+import vio_node
+from vio_node.geometry.arrays import Array
+from vio_node.tracking.patches_numpy import AREA, WEIGHT, U, V
+
+_GRID = np.concatenate([WEIGHT, U, V])
+_GRID_ADDRESS = _GRID.ctypes.data
+
+
+def _load() -> ctypes.CDLL | None:
+    for path in (path for root in vio_node.__path__ for path in Path(root, "tracking").glob("_patches*.so")):
+        try:
+            library = ctypes.CDLL(str(path))
+        except OSError:
+            continue
+        shared = [c_void_p, c_int, c_int, c_void_p, c_int, c_void_p]
+        library.vio_sample.argtypes = [*shared, c_void_p]
+        library.vio_correlate.argtypes = [*shared, c_int, c_void_p, c_void_p]
+        library.vio_align.argtypes = [*shared, c_void_p, c_float, c_int, c_float, c_void_p]
+        return library
+    return None
+
+
+LIBRARY = _load()
+
+
+def _call(name: str, image: Array, first: Array, *rest: float) -> None:
+    height, width = image.shape
+    getattr(LIBRARY, name)(image.ctypes.data, width, height, _GRID_ADDRESS, len(first), first.ctypes.data, *rest)
+
+
+def sample(image: Array, warps: Array) -> Array:
+    patches = np.empty((len(warps), AREA), np.float32)
+    _call("vio_sample", image, warps, patches.ctypes.data)
+    return patches
+
+
+def correlate(image: Array, patches: Array, centres: Array) -> Array:
+    scores = np.empty(centres.shape[:2], np.float32)
+    _call("vio_correlate", image, patches, centres.shape[1], centres.ctypes.data, scores.ctypes.data)
+    return scores
+
+
+def align(image: Array, patches: Array, warps: Array, stiffness: float, iterations: int, tolerance: float) -> Array:
+    fits = np.empty((len(warps), 5), np.float32)
+    _call("vio_align", image, patches, warps.ctypes.data, stiffness, iterations, tolerance, fits.ctypes.data)
+    return fits

@@ -1,0 +1,78 @@
+"""The patch operations in NumPy: the reference for patches.c, and its stand-in where it is not built.
+
+A patch is 16x16 grey values, flattened. A warp (2, 3) takes patch coordinates, zero at the centre, to pixels.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
+
+SIDE = 16
+AREA = SIDE * SIDE
+V, U = (np.mgrid[:SIDE, :SIDE].reshape(2, -1) - (SIDE - 1) / 2).astype(np.float32)
+# The rim has no central difference and so no weight. The taper favours the pixels that a wrong shape moves least.
+_TAPER = np.exp(-(U**2 + V**2) / (4 * 6.0**2)) * (np.maximum(abs(U), abs(V)) < SIDE / 2 - 1)
+WEIGHT = (_TAPER / np.linalg.norm(_TAPER)).astype(np.float32)
+_POINTS = np.array([U, V, np.ones_like(U)])
+
+
+def sample(image: Array, warps: Array) -> Array:
+    """Bilinear patches (n, 256). Pixels outside the image repeat its border."""
+    height, width = image.shape
+    points = np.nan_to_num(warps @ _POINTS)
+    x, y = np.clip(points[:, 0], 0, width - 1.01), np.clip(points[:, 1], 0, height - 1.01)
+    column, row = np.floor(x), np.floor(y)
+    at, flat = row.astype(np.intp) * width + column.astype(np.intp), image.ravel()
+    a, b = x - column, y - row
+    above = flat[at] * (1 - a) + flat[at + 1] * a
+    below = flat[at + width] * (1 - a) + flat[at + width + 1] * a
+    return above + b * (below - above)
+
+
+def correlate(image: Array, patches: Array, centres: Array) -> Array:
+    """Zero-mean normalised correlation (n, k) of each patch with upright ones at its centres (n, k, 2)."""
+    warps = np.zeros((centres.size // 2, 2, 3), np.float32)
+    warps[:, :, :2], warps[:, :, 2] = np.eye(2), centres.reshape(-1, 2)
+    seen = _normalise(sample(image, warps))[0].reshape(*centres.shape[:2], AREA)
+    return apply(seen, _normalise(patches)[0])
+
+
+def align(image: Array, patches: Array, warps: Array, stiffness: float, iterations: int, tolerance: float) -> Array:
+    """Refine `warps` in place by inverse compositional Gauss-Newton steps, blind to gain and offset.
+
+    With a positive `stiffness` the shape may change too, against a spring of that strength; with zero it is
+    fixed. Returns (n, 5): the correlation, then the position block of the inverse Hessian.
+    """
+    unit, length = _normalise(patches)
+    gx = (np.roll(patches, -1, axis=1) - np.roll(patches, 1, axis=1)) * (WEIGHT / (2 * length))
+    gy = (np.roll(patches, -SIDE, axis=1) - np.roll(patches, SIDE, axis=1)) * (WEIGHT / (2 * length))
+    basis = np.stack([gx, gy, gx * U, gx * V, gy * U, gy * V] if stiffness > 0 else [gx, gy], axis=1)
+    basis -= (basis @ WEIGHT)[..., None] * WEIGHT + (basis @ unit[..., None]) * unit[:, None]
+    count = basis.shape[1]
+    spring = np.array([0, 0, stiffness, stiffness, stiffness, stiffness])[:count]
+    inverse = np.linalg.inv(basis @ transposed(basis) + np.diag(np.where(spring > 0, spring, 1e-5)))
+
+    correlation, bent, moving = np.zeros(len(patches)), np.zeros((len(patches), count)), np.arange(len(patches))
+    for _ in range(iterations):
+        seen = _normalise(sample(image, warps[moving]))[0]
+        correlation[moving] = np.einsum("ni,ni->n", seen, unit[moving])
+        step = apply(inverse[moving], apply(basis[moving], seen) - spring * bent[moving])
+        bent[moving] += step
+        change = np.zeros((len(moving), 2, 3))
+        change[:, :, 2] = step[:, :2]
+        if stiffness > 0:
+            change[:, :, :2] = step[:, 2:].reshape(-1, 2, 2)
+        warps[moving] -= warps[moving, :, :2] @ change
+        moving = moving[squared_norm(step[:, :2]) >= tolerance**2]
+        if not len(moving):
+            break
+    return np.column_stack([correlation, inverse[:, :2, :2].reshape(-1, 4)])
+
+
+def _normalise(patches: Array) -> tuple[Array, Array]:
+    weighted = patches * WEIGHT
+    centred = weighted - (weighted @ WEIGHT)[:, None] * WEIGHT
+    length = np.sqrt(squared_norm(centred) + 1e-6)[:, None]
+    return centred / length, length

@@ -1,0 +1,119 @@
+"""Stereo pairs in, features with stable ids out."""
+
+from __future__ import annotations
+
+import time
+
+import cv2
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry.arrays import Array, sandwich, squared_norm
+from vio_node.geometry.rectification import Rectifier
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.integration import turn
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.settings import TrackerSettings
+from vio_node.tracking import temporal
+from vio_node.tracking.detection import Detector
+from vio_node.tracking.features import StereoFeatures
+from vio_node.tracking.frames import Frame
+from vio_node.tracking.patches import UPRIGHT, Pyramid
+from vio_node.tracking.patches_numpy import AREA
+from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
+from vio_node.tracking.tracks import Tracks
+
+MAX_NOISE_PX = 1.5
+
+
+class StereoTracker:
+    def __init__(self, rig: Rig, settings: TrackerSettings) -> None:
+        self._rig = rig
+        self._settings = settings
+        self._R_imu_rectified = R = rig.T_imu_rectified.R
+        left, right, self.halvings = rig.left, rig.right, 0
+        while left.width > settings.max_width:
+            left, right, self.halvings = left.halved(), right.halved(), self.halvings + 1
+        self._left = Rectifier(left, R.T @ rig.T_imu_left.R)
+        self._matcher = StereoMatcher(Rectifier(right, R.T @ rig.T_imu_right.R), rig.baseline_m, settings)
+        grid = np.stack(np.meshgrid(np.arange(0, left.width, 2.0), np.arange(0, left.height, 2.0)), axis=-1)
+        usable = np.isfinite(squared_norm(self._left.rectify(grid.reshape(-1, 2))[0])).reshape(grid.shape[:2])
+        self._detector = Detector(usable, settings.max_features)
+        self._next_id = 0
+        self.reset()
+
+    def reset(self) -> None:
+        self._imu = ImuHistory()
+        self._previous: tuple[int, Pyramid] | None = None
+        self._frames_since_detection = 0
+        self.tracks = self._begin(np.empty((0, 2)), np.empty((0, AREA), np.float32))
+
+    def add_imu(self, samples: ImuSamples) -> None:
+        self._imu.add(samples)
+
+    def track(self, frame: Frame) -> StereoFeatures:
+        """Process a pair, later than the last, after the IMU window of its stamp."""
+        began, stamp_ns = time.process_time(), frame.stamp_ns
+        for name, image, camera in (("left", frame.left, self._rig.left), ("right", frame.right, self._rig.right)):
+            if image.shape != (camera.height, camera.width):
+                raise InputError(
+                    f"the {name} image is {image.shape[1]}x{image.shape[0]}, "
+                    f"but the calibration is for {camera.width}x{camera.height}"
+                )
+        left = self._pyramid(frame.left, temporal.LEVELS[0] + 1)
+        right = self._pyramid(frame.right, SEARCH_LEVEL + 1)
+        # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
+        with np.errstate(all="ignore"):
+            if self._previous is None:
+                # Counting from the stamp keeps a restarted tracker's ids apart from the earlier ones.
+                self._next_id = max(self._next_id, stamp_ns)
+            elif len(self.tracks):
+                last_ns, last = self._previous
+                R_new_old, elapsed_s = self._turn(last_ns, stamp_ns), (stamp_ns - last_ns) / SECOND_NS
+                self.tracks = temporal.follow(self.tracks, (last, left), R_new_old, elapsed_s, self._left, self._settings)
+            self._replenish_and_match(left, right)
+        self._previous = stamp_ns, left
+        tracks = self.tracks
+        covariance = sandwich(tracks.jacobians, self._pixel_noise(tracks.covariance))
+        return StereoFeatures(
+            stamp_ns, tracks.ids, tracks.points, tracks.points - tracks.parallax, covariance,
+            tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began),
+        )  # fmt: skip
+
+    def _pyramid(self, image: Array, levels: int) -> Pyramid:
+        for _ in range(self.halvings):
+            image = cv2.pyrDown(image)
+        return Pyramid(image, levels, self._settings.compiled)
+
+    def _turn(self, last_ns: int, stamp_ns: int) -> Array:
+        if not len(self._imu.samples):
+            return np.eye(3)
+        offset_ns = round(self._rig.time_offset_s * SECOND_NS)
+        R_old_new = turn(self._imu.samples, last_ns + offset_ns, stamp_ns + offset_ns)
+        return sandwich(self._R_imu_rectified.T, R_old_new.T)
+
+    def _pixel_noise(self, covariance: Array) -> Array:
+        return self._settings.fit_noise_scale**2 * covariance + self._settings.pixel_noise_px**2 * UPRIGHT
+
+    def _begin(self, pixels: Array, anchors: Array) -> Tracks:
+        ids = self._next_id + np.arange(len(pixels), dtype=np.int64)
+        self._next_id += len(pixels)
+        return Tracks.begin(ids, pixels, *self._left.rectify(pixels), anchors)
+
+    def _replenish_and_match(self, left: Pyramid, right: Pyramid) -> None:
+        tracks, wanted = self.tracks, self._settings.max_features
+        old, missing = len(tracks), wanted - len(tracks)
+        # Detection has a fixed price, so it waits until enough is missing, and longer when little is.
+        self._frames_since_detection += 1
+        if missing > 0.1 * wanted and missing * self._frames_since_detection > 0.6 * wanted:
+            self._frames_since_detection = 0
+            pixels = self._detector.detect(left, tracks.pixels, missing + missing // 4)
+            tracks = tracks.joined(self._begin(pixels, left.cut(pixels)))
+            self._matcher.search(tracks, left, right)
+        if len(tracks):
+            tracks.covariance[old:] = self._matcher.match(tracks, left, right)[old:]
+            spread = (tracks.covariance[:, 0, 0] + tracks.covariance[:, 1, 1]) * self._settings.fit_noise_scale**2
+            keep = spread < MAX_NOISE_PX**2
+            keep[old:] &= np.isfinite(tracks.parallax[old:, 0])
+            tracks = tracks.select(keep & (np.cumsum(keep) <= wanted))
+        self.tracks = tracks
