@@ -39,8 +39,8 @@ class TrackerSettings:
 class ImuSettings:
     window_margin_s: float = setting(0.015, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
-    gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.1, "The same for the accelerometer.", 0.0, 2.0)
+    gyro_roughness: float = setting(0.2, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
+    accel_roughness: float = setting(0.35, "The same for the accelerometer.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,9 @@ class TopicSettings:
     left: str = setting("", "Left images. Empty: cam0/image_raw live; found by type in a bag.")
     right: str = setting("", "Right images. Empty: cam1/image_raw live; found by type in a bag.")
     imu: str = setting("", "IMU samples. Empty: imu0 live; found by type in a bag.")
+
+
+DEFAULT_TOPICS = TopicSettings("cam0/image_raw", "cam1/image_raw", "imu0")
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.samples import ImuSamples
+from vio_node.settings import ImuSettings
 
 # An interval longer than this lacks samples. What the rig may have done unseen, per second of it:
 GAP_S = 0.03
@@ -45,11 +46,11 @@ class ProcessNoise:
     roughness: Array
 
     @staticmethod
-    def of(noise: ImuNoise, gyro_roughness: float, accel_roughness: float) -> ProcessNoise:
+    def of(noise: ImuNoise, settings: ImuSettings) -> ProcessNoise:
         return ProcessNoise(
             np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3),
             np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3),
-            np.repeat([gyro_roughness, accel_roughness], 3),
+            np.repeat([settings.gyro_roughness, settings.accel_roughness], 3),
         )
 
 

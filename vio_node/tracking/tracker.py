@@ -26,6 +26,15 @@ from vio_node.tracking.tracks import Tracks
 MAX_NOISE_PX = 1.5
 
 
+def check_size(frame: Frame, rig: Rig, source: str) -> None:
+    for name, image, camera in (("left", frame.left, rig.left), ("right", frame.right, rig.right)):
+        if image.shape != (camera.height, camera.width):
+            raise InputError(
+                f"{source}: the {name} image is {image.shape[1]}x{image.shape[0]}, "
+                f"but the calibration is for {camera.width}x{camera.height}"
+            )
+
+
 class StereoTracker:
     def __init__(self, rig: Rig, settings: TrackerSettings) -> None:
         self._rig = rig
@@ -48,18 +57,18 @@ class StereoTracker:
         self._frames_since_detection = 0
         self.tracks = self._begin(np.empty((0, 2)), np.empty((0, AREA), np.float32))
 
+    @property
+    def image(self) -> Array:
+        """The last left image, at the size in which it was tracked."""
+        assert self._previous is not None
+        return self._previous[1].levels[0]
+
     def add_imu(self, samples: ImuSamples) -> None:
         self._imu.add(samples)
 
     def track(self, frame: Frame) -> StereoFeatures:
-        """Process a pair, later than the last, after the IMU window of its stamp."""
+        """Process a pair of the calibrated size, later than the last, after the IMU window of its stamp."""
         began, stamp_ns = time.process_time(), frame.stamp_ns
-        for name, image, camera in (("left", frame.left, self._rig.left), ("right", frame.right, self._rig.right)):
-            if image.shape != (camera.height, camera.width):
-                raise InputError(
-                    f"the {name} image is {image.shape[1]}x{image.shape[0]}, "
-                    f"but the calibration is for {camera.width}x{camera.height}"
-                )
         left = self._pyramid(frame.left, temporal.LEVELS[0] + 1)
         right = self._pyramid(frame.right, SEARCH_LEVEL + 1)
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.

@@ -33,7 +33,7 @@ class PointDisparityFilter:
         stamp_ns = frame_ns + round(rig.time_offset_s * SECOND_NS)
         force = imu.mean(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS)[3:]
         self.state = FilterState(rig, rotations.level(force if force.any() else np.array([0, 0, 1.0])), settings)
-        noise = ProcessNoise.of(rig.imu_noise, settings.imu.gyro_roughness, settings.imu.accel_roughness)
+        noise = ProcessNoise.of(rig.imu_noise, settings.imu)
         self._baseline_m = rig.baseline_m
         self._predictor = Predictor(noise, imu.mean(stamp_ns - RATE_SPAN_NS, stamp_ns + RATE_SPAN_NS))
         self._update = LandmarkUpdate(rig.baseline_m, settings.filter.gate_probability)

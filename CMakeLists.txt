@@ -1,0 +1,38 @@
+cmake_minimum_required(VERSION 3.16)
+project(vio_node)
+
+find_package(ament_cmake REQUIRED)
+find_package(ament_cmake_python REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(std_msgs REQUIRED)
+
+rosidl_generate_interfaces(${PROJECT_NAME}
+  msg/EstimatorState.msg
+  msg/ImuWindow.msg
+  msg/Status.msg
+  msg/StereoFeatures.msg
+  DEPENDENCIES geometry_msgs std_msgs
+)
+
+# The tracker's kernel is loaded with ctypes. setup.py has the same flags.
+add_library(patches MODULE vio_node/tracking/patches.c)
+set_target_properties(patches PROPERTIES PREFIX "_")
+target_compile_options(patches PRIVATE -O3 -fopenmp-simd -fno-math-errno -fno-trapping-math)
+target_link_libraries(patches m)
+
+# The messages have claimed the Python package's name, which rules out ament_python_install_package.
+ament_get_python_install_dir(python_dir)
+set(package_dir ${python_dir}/${PROJECT_NAME})
+install(DIRECTORY vio_node/ DESTINATION ${package_dir} FILES_MATCHING PATTERN "*.py" PATTERN "__pycache__" EXCLUDE)
+install(TARGETS patches LIBRARY DESTINATION ${package_dir}/tracking)
+install(DIRECTORY config DESTINATION ${package_dir})
+install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)
+
+foreach(program vio stereo_tracker imu_buffer estimator)
+  configure_file(scripts/entry_point.in programs/${program} @ONLY)
+  install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/programs/${program} DESTINATION lib/${PROJECT_NAME})
+endforeach()
+
+ament_export_dependencies(rosidl_default_runtime)
+ament_package()

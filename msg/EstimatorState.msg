@@ -1,0 +1,27 @@
+# All that the estimator knows at one frame. The stamp is the frame's time on the IMU's clock.
+std_msgs/Header header
+
+int64 frame_ns                 # the image's own stamp
+bool from_image                # false while the cameras are silent
+uint8 status                   # as in Status
+
+geometry_msgs/Pose pose        # of the IMU
+float64[3] velocity            # in the IMU's axes
+float64[6] bias                # gyro, accelerometer: corrected = scale * raw - bias
+float64[6] scale
+float64[441] covariance        # position, attitude (both in world axes), velocity, bias, scale
+
+float64 time_offset_s          # IMU time = image stamp + offset
+geometry_msgs/Pose camera      # the rectified left camera in the IMU's frame
+float64[3] stereo_rotation     # the right camera's correction in rectified axes, as a rotation vector
+float64[10] calibration_sigma  # time offset, camera rotation, camera translation, stereo rotation
+
+int64[] landmark_ids
+float64[] landmark_positions   # x, y, z in the world
+float64[] landmark_covariances # 3x3 each, relative to the camera, in world axes
+
+uint32 features
+uint32 inliers
+uint32 outliers
+float64 tracker_ms
+float64 estimator_ms

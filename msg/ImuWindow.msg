@@ -1,0 +1,11 @@
+# The IMU samples not sent before, up to a margin past a stereo pair. The stamp is that pair's; the frame is the IMU's.
+std_msgs/Header header
+
+uint64 sequence                # counts from 0 since the buffer started
+bool silent                    # no pair belongs to this window: the cameras are silent
+int64[] stamps_ns
+float64[] readings             # turn rate (rad/s), then specific force (m/s^2): six for each stamp
+
+# The frame whose pose is published, and its pose in the IMU's frame.
+string body_frame
+geometry_msgs/Pose body

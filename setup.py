@@ -1,0 +1,34 @@
+"""The pip build. colcon uses CMakeLists.txt, which also builds the messages."""
+
+from setuptools import Extension, find_packages, setup
+
+setup(
+    name="vio_node",
+    version="0.1.0",
+    description="Stereo-inertial odometry: pose, covariance and landmarks from a stereo camera and an IMU.",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=[*find_packages(include=["vio_node", "vio_node.*"]), "vio_node.config"],
+    package_dir={"vio_node.config": "config"},
+    package_data={"vio_node.config": ["*"]},
+    # Without a compiler the install still succeeds, and the tracker uses NumPy.
+    ext_modules=[
+        Extension(
+            "vio_node.tracking._patches",
+            ["vio_node/tracking/patches.c"],
+            extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"],
+            libraries=["m"],
+            optional=True,
+        )
+    ],
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "opencv-python-headless>=4.5.4",
+        "pyyaml>=5.4",
+        "tqdm",
+        "plotly>=5",
+        "rosbags>=0.11",
+    ],
+    entry_points={"console_scripts": ["vio = vio_node.cli.main:main"]},
+)

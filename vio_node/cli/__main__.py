@@ -1,0 +1,5 @@
+import sys
+
+from vio_node.cli.main import main
+
+sys.exit(main())

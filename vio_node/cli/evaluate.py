@@ -1,0 +1,40 @@
+"""Compare a trajectory with ground truth: ATE, relative error and NEES, as JSON.
+
+ATE is the RMS position error after the best rigid fit. Relative errors are RMS over one second. NEES needs
+covariances and is 3 on average when they are honest.
+
+  vio eval MH_01_easy out/mh01
+  vio eval truth.txt trajectory.txt --covariance covariance.txt
+"""
+
+from __future__ import annotations
+
+import json
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from vio_node.errors import InputError
+from vio_node.evaluation.errors import Comparison
+from vio_node.io.opening import open_ground_truth
+from vio_node.io.trajectories import read_tum
+
+NAME = "eval"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("truth", type=Path, metavar="TRUTH", help="a recording, an EuRoC ground-truth .csv or a TUM file")
+    parser.add_argument("trajectory", type=Path, metavar="TRAJECTORY", help="a TUM file, or the output folder of a run")
+    parser.add_argument("--covariance", type=Path, metavar="FILE", help="the poses' covariances")
+
+
+def execute(arguments: Namespace) -> int:
+    path, covariance = arguments.trajectory, arguments.covariance
+    if path.is_dir():
+        path, covariance = path / "trajectory.txt", covariance or path / "covariance.txt"
+    estimate, truth = read_tum(path, covariance), open_ground_truth(arguments.truth)
+    try:
+        figures = Comparison.of(estimate, truth).figures()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    print(json.dumps(figures, indent=2))
+    return 0

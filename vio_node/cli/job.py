@@ -1,0 +1,82 @@
+"""What `run` and `replay` share: open the recording, show progress, and write the results whatever happens."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from vio_node.cli import options
+from vio_node.errors import InputError
+from vio_node.evaluation.results import Results
+from vio_node.interrupts import ignore_interrupts
+from vio_node.io.files import make_folder
+from vio_node.io.opening import open_recording, rig_for
+from vio_node.io.recording import Event
+from vio_node.ros import graph
+from vio_node.tracking.frames import Frame
+from vio_node.tracking.tracker import check_size
+
+
+def with_progress(events: Iterable[Event], frames: int) -> Iterator[Event]:
+    with tqdm(total=frames, unit="frame", disable=None, leave=False) as bar:
+        for event in events:
+            yield event
+            bar.update(isinstance(event, Frame))
+
+
+class Job:
+    def __init__(self, arguments: Namespace) -> None:
+        self.values = options.values_of(arguments)
+        self.settings = graph.settings_of(self.values)
+        self.recording = open_recording(arguments.recording, self.settings.topics)
+        self.rig = rig_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
+        self.results = Results(self.recording.name, self.rig, self.settings)
+
+    def events(self) -> Iterator[Event]:
+        for event in with_progress(self.recording.events(), self.recording.frame_count):
+            if isinstance(event, Frame):
+                check_size(event, self.rig, self.recording.name)
+                self.results.frames += 1
+            yield event
+        # A left image without a partner is a dropped frame too.
+        self.results.frames = max(self.results.frames, self.recording.frame_count)
+
+    @contextmanager
+    def writing(self, folder: Path) -> Iterator[None]:
+        """A run that fails or is interrupted keeps its poses. One without any leaves earlier results alone."""
+        make_folder(folder)
+        try:
+            yield
+        finally:
+            ignore_interrupts()
+            if self.results.last is not None:
+                self._write(folder)
+        if self.results.last is None:
+            raise InputError(f"{self.recording.name}: gave no pose: no stereo pair has IMU samples around its stamp")
+
+    def _write(self, folder: Path) -> None:
+        try:
+            truth = self.recording.ground_truth()
+        except InputError as error:
+            truth = None
+            self.results.notes.append(f"The ground truth is not used: {error}")
+        self.results.notes += self.recording.notes
+        summary = self.results.write(folder, truth)
+        for note in summary["notes"]:
+            print(f"note: {note}", file=sys.stderr)
+        print(_describe(summary))
+        report = folder / "report.html"
+        print(f"Report: {report}" if report.exists() else f"Results: {folder}")
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    text = f"{summary['frames']} frames, {summary['dropped_frames']} dropped, {summary['cpu_ms_per_frame']:.1f} ms of CPU each"
+    if errors := summary.get("errors"):
+        text += f"\nATE {errors['ate_m']:.4f} m over {errors['path_m']:.1f} m, position NEES {errors['position_nees']:.1f}"
+    return text

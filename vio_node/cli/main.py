@@ -1,0 +1,54 @@
+"""The `vio` entry point."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from vio_node import __version__
+from vio_node.errors import InputError
+from vio_node.interrupts import interrupt_once
+from vio_node.threads import use_one_thread
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Imported late: the thread count must be set before NumPy loads.
+    from vio_node.cli import evaluate, live, play, reference, replay, run, simulate
+
+    parser = argparse.ArgumentParser(
+        prog="vio",
+        description="Stereo-inertial odometry: where a robot is, from a stereo camera and an IMU.",
+        epilog="Exit status: 0, 2 for bad input, 130 after Ctrl-C. `vio COMMAND --help` explains a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"vio_node {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (run, replay, live, play, simulate, evaluate, reference):
+        assert module.__doc__
+        command = commands.add_parser(
+            module.NAME,
+            help=module.__doc__.splitlines()[0],
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    interrupt_once()
+    try:
+        use_one_thread()
+        parsed = build_parser().parse_args(arguments)
+        return int(parsed.execute(parsed))
+    except InputError as error:
+        print(f"vio: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("vio: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        return 0

@@ -1,0 +1,71 @@
+"""The options that several commands take."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from vio_node.errors import InputError
+from vio_node.estimators.driver import ESTIMATORS
+from vio_node.io.parameters import read_parameters
+
+_TOPICS = {"left": "left images", "right": "right images", "imu": "IMU samples"}
+
+
+def between(low: float, high: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not low <= float(text) <= high:
+            raise ArgumentTypeError(f"must be from {low:g} to {high:g}, not {text}")
+        return float(text)
+
+    return number
+
+
+def add_recording(parser: ArgumentParser) -> None:
+    parser.add_argument("recording", type=Path, metavar="RECORDING", help="an EuRoC folder, or a ROS 1 or ROS 2 bag")
+
+
+def add_out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+
+
+def add_rate(parser: ArgumentParser) -> None:
+    parser.add_argument("--rate", type=between(0.01, 100), default=1.0, metavar="R", help="playing speed (default: 1)")
+
+
+def add_namespace(parser: ArgumentParser) -> None:
+    parser.add_argument("--namespace", default="", metavar="NAME", help="the ROS namespace")
+
+
+def add_topics(parser: ArgumentParser) -> None:
+    for name, carries in _TOPICS.items():
+        parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {carries}")
+
+
+def topics_of(arguments: Namespace) -> dict[str, Any]:
+    return {f"topics.{name}": topic for name in _TOPICS if (topic := getattr(arguments, name))}
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    parser.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="calibration files; later ones override earlier ones", **several
+    )
+    add_topics(parser)
+    parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")
+    parser.add_argument("--params-file", type=Path, metavar="FILE", help="settings, as a ROS 2 parameter file")
+    parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **several)
+
+
+def values_of(arguments: Namespace) -> dict[str, Any]:
+    """The parameter file, then --set, then the named options, as the nodes' parameters."""
+    values = read_parameters(arguments.params_file) if arguments.params_file else {}
+    for change in arguments.set:
+        key, equals, value = change.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, not {change!r}")
+        values[key.strip()] = value
+    named = {"estimator": arguments.estimator, "calibration": arguments.calibration}
+    return values | topics_of(arguments) | {key: value for key, value in named.items() if value}

@@ -1,0 +1,45 @@
+"""Publish a recording's images, IMU and /clock for nodes that are running already.
+
+It waits until they subscribe. replay.launch.py uses it where `ros2 bag play` cannot.
+
+  vio play MH_01_easy --rate 0.5
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from argparse import ArgumentParser, Namespace
+
+from vio_node.cli import options
+from vio_node.cli.job import with_progress
+from vio_node.io.opening import open_recording
+from vio_node.ros import graph
+from vio_node.ros.session import require_ros, ros_session
+
+NAME = "play"
+LINGER_S = 1.0
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_recording(parser)
+    options.add_rate(parser)
+    options.add_topics(parser)
+    options.add_namespace(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    settings = graph.settings_of(options.topics_of(arguments))
+    recording = open_recording(arguments.recording, settings.topics)
+    os.environ.update(graph.dds_environment())
+    require_ros()
+    from vio_node.ros.player import Player
+
+    with ros_session() as executor:
+        player = Player(graph.sensor_topics(settings), time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
+        executor.add_node(player)
+        player.wait_for_nodes()
+        for _ in player.play(with_progress(recording.events(), recording.frame_count), arguments.rate, 0.0):
+            pass
+        time.sleep(LINGER_S)
+    return 0

@@ -1,0 +1,46 @@
+"""Play a recording through the three real nodes over DDS.
+
+Writes the same files as `vio run`. Traffic stays on this machine, in a random domain; to watch in RViz, set
+ROS_DOMAIN_ID for both.
+
+  vio replay MH_01_easy --out out/mh01 --rate 1
+"""
+
+from __future__ import annotations
+
+import os
+import random
+import tempfile
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from vio_node.cli import options
+from vio_node.cli.job import Job
+from vio_node.io.calibration import kalibr
+from vio_node.ros import graph
+from vio_node.ros.session import require_ros
+
+NAME = "replay"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_recording(parser)
+    options.add_out(parser)
+    options.add_rate(parser)
+    options.add_settings(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    job = Job(arguments)
+    os.environ.update(graph.dds_environment(local=True))
+    os.environ.setdefault("ROS_DOMAIN_ID", str(random.randint(10, 100)))
+    require_ros()
+    from vio_node.ros.replay import replay
+
+    with job.writing(arguments.out), tempfile.TemporaryDirectory(prefix="vio_node_") as folder:
+        calibration = Path(folder, "calibration.yaml")
+        calibration.write_text(kalibr.dumps(job.rig))
+        values = {key: value for key, value in job.values.items() if not key.startswith("topics.")}
+        nodes = graph.describe({**values, "calibration": [calibration]})
+        replay(job.events(), nodes, arguments.rate, job.rig.time_offset_s, job.results)
+    return 0

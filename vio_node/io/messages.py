@@ -1,0 +1,46 @@
+"""Plain values from standard ROS messages, whether rclpy or rosbags made them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.frames import FrameTree
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.samples import MAX_READING, SECOND_NS
+
+
+def stamp_of(header: Any) -> int:
+    return int(header.stamp.sec) * SECOND_NS + int(header.stamp.nanosec)
+
+
+def vector_of(vector: Any) -> tuple[float, float, float]:
+    return vector.x, vector.y, vector.z
+
+
+def reading_of(imu: Any, topic: str) -> Array:
+    reading = np.array([*vector_of(imu.angular_velocity), *vector_of(imu.linear_acceleration)])
+    if not (abs(reading) <= MAX_READING).all():
+        raise InputError(f"{topic}: a reading is not finite or is over {MAX_READING:g}")
+    return reading
+
+
+def pose_of(position: Any, orientation: Any, source: str) -> Pose:
+    return checked_pose(np.array([*vector_of(position), *vector_of(orientation), orientation.w]), source)
+
+
+def add_transforms(tree: FrameTree, message: Any, topic: str) -> None:
+    for link in message.transforms:
+        pose = pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {link.child_frame_id}")
+        tree.add(link.header.frame_id, link.child_frame_id, pose)
+
+
+def checked_pose(values: Array, source: str) -> Pose:
+    """From x, y, z, qx, qy, qz, qw."""
+    if len(values) != 7 or not (abs(values) < 1e9).all() or abs(np.linalg.norm(values[3:]) - 1) > 0.1:
+        raise InputError(f"{source}: a pose needs a finite x y z and a unit quaternion qx qy qz qw")
+    return Pose(rotations.from_quaternion(values[3:]), values[:3])

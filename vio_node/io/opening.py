@@ -1,0 +1,56 @@
+"""Opens whatever a path holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from vio_node.errors import InputError
+from vio_node.geometry.rig import Rig
+from vio_node.io import folders, trajectories
+from vio_node.io.bags import reading
+from vio_node.io.bags.storage import Bag, is_bag
+from vio_node.io.calibration.loading import read_parts
+from vio_node.io.calibration.parts import assemble
+from vio_node.io.files import blaming
+from vio_node.io.recording import Recording
+from vio_node.io.trajectories import Trajectory
+from vio_node.settings import TopicSettings
+
+
+def open_recording(path: Path, topics: TopicSettings) -> Recording:
+    with blaming(path):
+        path.stat()
+        if folders.is_folder_recording(path):
+            return folders.FolderRecording(path)
+        if is_bag(path):
+            return reading.BagRecording(path, topics)
+    raise InputError(f"{path}: is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)")
+
+
+def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
+    """The recording's own calibration, overridden by the files."""
+    given = read_parts(files)
+    try:
+        own = recording.calibration()
+    except InputError:
+        # The files may be there to replace just what is broken.
+        if not given:
+            raise
+        own = []
+    if not own and not given:
+        raise InputError(f"{recording.name}: holds no calibration; give one with --calibration")
+    return assemble(own + given)
+
+
+def open_ground_truth(path: Path) -> Trajectory:
+    """From a recording, an EuRoC ground-truth CSV or a TUM file."""
+    if folders.is_folder_recording(path):
+        truth = folders.read_ground_truth(path)
+    elif is_bag(path):
+        truth = reading.read_ground_truth(Bag(path))
+    else:
+        truth = trajectories.read_euroc(path) if path.suffix == ".csv" else trajectories.read_tum(path)
+    if truth is None:
+        raise InputError(f"{path}: holds no ground truth")
+    return truth

@@ -1,0 +1,11 @@
+"""The files of config/, wherever the package is installed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+
+def config_file(name: str) -> Path:
+    package = Path(__file__).resolve().parent
+    installed = package / "config" / name
+    return installed if installed.exists() else package.parent / "config" / name

@@ -1,0 +1,169 @@
+"""Between the nodes' own messages and the objects that they carry. What arrives is checked first."""
+
+from __future__ import annotations
+
+from array import array
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Pose as PoseMessage
+from std_msgs.msg import Header
+
+import vio_node.msg as msg
+from vio_node.errors import InputError
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, determinant_2x2
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState
+from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples
+from vio_node.io.messages import pose_of, stamp_of
+from vio_node.ros import graph
+from vio_node.tracking.features import StereoFeatures
+
+MAX_FEATURES = 10_000
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    seconds, nanoseconds = divmod(int(stamp_ns), SECOND_NS)
+    return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
+
+
+def fill_vector(target: Any, values: Array) -> None:
+    target.x, target.y, target.z = values.tolist()
+
+
+def fill_pose(position: Any, orientation: Any, pose: Pose) -> None:
+    fill_vector(position, pose.t)
+    orientation.x, orientation.y, orientation.z, orientation.w = rotations.to_quaternion(pose.R).tolist()
+
+
+def pose_message(pose: Pose) -> PoseMessage:
+    message = PoseMessage()
+    fill_pose(message.position, message.orientation, pose)
+    return message
+
+
+def _packed(values: Array, code: str = "d") -> array[Any]:
+    """A list would be checked element by element."""
+    return array(code, values.astype(code).tobytes())
+
+
+def _unpacked(values: Any, shape: tuple[int, ...], topic: str, limit: float | None = 1e30) -> Array:
+    result = np.array(values)
+    if result.size != np.prod(shape):
+        raise InputError(f"{topic}: an array has {result.size} values where {np.prod(shape)} belong")
+    if limit is not None and not (abs(result) <= limit).all():
+        raise InputError(f"{topic}: a value is not finite or is over {limit:g}")
+    return result.reshape(shape)
+
+
+def _rising(values: Any, topic: str, most: int) -> Array:
+    result = np.array(values, np.int64)
+    if len(result) > most or (np.diff(result, prepend=-1) <= 0).any():
+        raise InputError(f"{topic}: ids and stamps must rise from zero or more, and be at most {most}")
+    return result
+
+
+def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures:
+    return msg.StereoFeatures(
+        header=header(features.stamp_ns, frame),
+        ids=_packed(features.ids, "q"),
+        left=_packed(features.left),
+        right=_packed(features.right),
+        left_covariance=_packed(features.left_covariance),
+        disparity_variance=_packed(features.disparity_variance),
+        slide=_packed(features.slide),
+        cpu_ms=features.cpu_ms,
+    )
+
+
+def features_of(message: msg.StereoFeatures) -> StereoFeatures:
+    topic = graph.FEATURES
+    ids = _rising(message.ids, topic, MAX_FEATURES)
+    right = _unpacked(message.right, (len(ids), 2), topic, None)
+    right[~(abs(right) < 100).all(axis=1)] = np.nan
+    covariance = _unpacked(message.left_covariance, (len(ids), 2, 2), topic)
+    variance, slide = (_unpacked(values, (len(ids),), topic) for values in (message.disparity_variance, message.slide))
+    if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (slide >= 0)).all():
+        raise InputError(f"{topic}: a variance is not positive")
+    left = _unpacked(message.left, (len(ids), 2), topic, 100)
+    return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, variance, slide, message.cpu_ms)
+
+
+def window_message(window: ImuWindow, imu_frame: str, body_frame: str, T_imu_body: Pose) -> msg.ImuWindow:
+    return msg.ImuWindow(
+        header=header(window.stamp_ns, imu_frame),
+        sequence=window.sequence,
+        silent=window.silent,
+        stamps_ns=_packed(window.samples.stamps_ns, "q"),
+        readings=_packed(window.samples.readings),
+        body_frame=body_frame,
+        body=pose_message(T_imu_body),
+    )
+
+
+def window_of(message: msg.ImuWindow) -> ImuWindow:
+    stamps = _rising(message.stamps_ns, graph.IMU_WINDOW, 100_000)
+    readings = _unpacked(message.readings, (len(stamps), 6), graph.IMU_WINDOW, MAX_READING)
+    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings), message.silent)
+
+
+def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
+    state, calibration, landmarks = estimate.navigation, estimate.calibration, estimate.landmarks
+    return msg.EstimatorState(
+        header=header(state.stamp_ns, frame),
+        frame_ns=estimate.frame_ns,
+        from_image=estimate.from_image,
+        status=int(estimate.status),
+        pose=pose_message(state.T_world_imu),
+        velocity=state.velocity,
+        bias=state.bias,
+        scale=state.scale,
+        covariance=state.covariance.ravel(),
+        time_offset_s=calibration.time_offset_s,
+        camera=pose_message(calibration.T_imu_rectified),
+        stereo_rotation=rotations.log(calibration.R_stereo),
+        calibration_sigma=calibration.sigma,
+        landmark_ids=_packed(landmarks.ids, "q"),
+        landmark_positions=_packed(landmarks.positions),
+        landmark_covariances=_packed(landmarks.covariances),
+        features=estimate.features,
+        inliers=estimate.inliers,
+        outliers=estimate.outliers,
+        tracker_ms=estimate.tracker_ms,
+        estimator_ms=estimate.estimator_ms,
+    )
+
+
+def navigation_of(message: msg.EstimatorState) -> NavigationState:
+    topic = graph.STATE
+    return NavigationState(
+        stamp_of(message.header),
+        pose_of(message.pose.position, message.pose.orientation, topic),
+        _unpacked(message.velocity, (3,), topic),
+        _unpacked(message.bias, (6,), topic),
+        _unpacked(message.scale, (6,), topic),
+        _unpacked(message.covariance, (NAVIGATION_SIZE, NAVIGATION_SIZE), topic),
+    )
+
+
+def estimate_of(message: msg.EstimatorState) -> Estimate:
+    topic, count = graph.STATE, len(message.landmark_ids)
+    calibration = OnlineCalibration(
+        message.time_offset_s,
+        pose_of(message.camera.position, message.camera.orientation, topic),
+        rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
+        _unpacked(message.calibration_sigma, (10,), topic),
+    )
+    landmarks = Landmarks(
+        np.array(message.landmark_ids, np.int64),
+        _unpacked(message.landmark_positions, (count, 3), topic),
+        _unpacked(message.landmark_covariances, (count, 3, 3), topic),
+    )
+    return Estimate(
+        message.frame_ns, navigation_of(message), calibration, landmarks, Status(message.status), message.features,
+        message.inliers, message.outliers, message.from_image, message.tracker_ms, message.estimator_ms,
+    )  # fmt: skip

@@ -1,0 +1,69 @@
+"""The standard messages that users and RViz read."""
+
+from __future__ import annotations
+
+from array import array
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from nav_msgs.msg import Odometry as OdometryMessage
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from vio_node.estimators.interface import Landmarks
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.odometry import Odometry
+from vio_node.ros.convert import fill_pose, fill_vector, header
+
+ELLIPSOID_SIGMAS = 3.0
+_XYZ = [PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate("xyz")]
+_ELLIPSOID_COLOUR = ColorRGBA(r=0.2, g=0.7, b=1.0, a=0.35)
+
+
+def _symmetric(covariance: Array) -> Array:
+    return (0.5 * (covariance + covariance.T)).ravel()
+
+
+def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovarianceStamped:
+    message = PoseWithCovarianceStamped(header=stamp)
+    fill_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
+    message.pose.covariance = _symmetric(covariance)
+    return message
+
+
+def odometry_message(odometry: Odometry, frame: str, body_frame: str) -> OdometryMessage:
+    message = OdometryMessage(header=header(odometry.stamp_ns, frame), child_frame_id=body_frame)
+    fill_pose(message.pose.pose.position, message.pose.pose.orientation, odometry.T_odom_body)
+    fill_vector(message.twist.twist.linear, odometry.twist[:3])
+    fill_vector(message.twist.twist.angular, odometry.twist[3:])
+    message.pose.covariance = _symmetric(odometry.pose_covariance)
+    message.twist.covariance = _symmetric(odometry.twist_covariance)
+    return message
+
+
+def transform_message(stamp_ns: int, parent: str, child: str, T_parent_child: Pose) -> TransformStamped:
+    message = TransformStamped(header=header(stamp_ns, parent), child_frame_id=child)
+    fill_pose(message.transform.translation, message.transform.rotation, T_parent_child)
+    return message
+
+
+def cloud_message(stamp: Header, points: Array) -> PointCloud2:
+    data = array("B", points.astype("<f4").tobytes())
+    return PointCloud2(
+        header=stamp, height=1, width=len(points), fields=_XYZ, point_step=12, row_step=len(data), data=data, is_dense=True
+    )
+
+
+def ellipsoids_message(stamp: Header, landmarks: Landmarks) -> MarkerArray:
+    variances, axes = np.linalg.eigh(landmarks.covariances)
+    axes[:, :, 0] *= np.linalg.det(axes)[:, None]  # eigenvectors may be left-handed
+    diameters = 2 * ELLIPSOID_SIGMAS * np.sqrt(np.maximum(variances, 1e-8))
+    markers = [Marker(header=stamp, action=Marker.DELETEALL)]
+    for index, (position, R, size) in enumerate(zip(landmarks.positions, axes, diameters, strict=True)):
+        marker = Marker(header=stamp, ns="landmarks", id=index, type=Marker.SPHERE, color=_ELLIPSOID_COLOUR)
+        fill_pose(marker.pose.position, marker.pose.orientation, Pose(R, position))
+        fill_vector(marker.scale, size)
+        markers.append(marker)
+    return MarkerArray(markers=markers)

@@ -1,0 +1,94 @@
+"""The one description of the graph, for the launch files and the runner. It imports no ROS."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from vio_node.errors import InputError
+from vio_node.estimators.driver import factory_of
+from vio_node.io.calibration.loading import load_rig
+from vio_node.io.parameters import NODE_PARAMETERS
+from vio_node.resources import config_file
+from vio_node.ros.mounting import mounting_of
+from vio_node.settings import DEFAULT_TOPICS, Settings, TopicSettings, configure, entries
+
+NODES = ("stereo_tracker", "imu_buffer", "estimator")
+
+FRAME_STAMP, IMU_WINDOW, FEATURES, STATE = "vio/frame_stamp", "vio/imu_window", "vio/features", "vio/state"
+ODOMETRY, POSE, PATH, STATUS = "vio/odometry", "vio/pose", "vio/path", "vio/status"
+LANDMARKS, ELLIPSOIDS, TRACKED_IMAGE = "vio/landmarks", "vio/landmark_covariances", "vio/tracked_image"
+RESET = "vio/reset"
+
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+_ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Every node gets the same parameters."""
+
+    namespace: str
+    parameters: dict[str, Any]
+    nodes: tuple[str, ...] = NODES
+
+
+def describe(values: Mapping[str, Any], namespace: str = "") -> Graph:
+    """Check settings, `calibration` and `use_sim_time` once, so that bad input gives one error and not three."""
+    settings = settings_of(values)
+    files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
+    if not files:
+        raise InputError("no calibration is given: name a Kalibr file or an EuRoC folder")
+    load_rig(files)
+    parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}
+    parameters["calibration"] = [str(file) for file in files]
+    parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
+    return Graph(checked_namespace(namespace), parameters)
+
+
+def checked_namespace(namespace: str) -> str:
+    if namespace.strip("/"):
+        _check_name(namespace.strip("/"), "namespace")
+    return "/" + namespace.strip("/")
+
+
+def settings_of(values: Mapping[str, Any]) -> Settings:
+    settings = configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
+    factory_of(settings)
+    mounting_of(settings.output)
+    for topic in filter(None, vars(settings.topics).values()):
+        _check_name(topic, "topic")
+    return settings
+
+
+def sensor_topics(settings: Settings) -> TopicSettings:
+    return TopicSettings(**{key: topic or getattr(DEFAULT_TOPICS, key) for key, topic in vars(settings.topics).items()})
+
+
+def calibration_files(value: str | Sequence[str | Path]) -> list[Path]:
+    """A list, or one text with commas between the paths."""
+    if isinstance(value, str):
+        value = [value] if os.path.exists(value) else [part.strip() for part in value.split(",")]
+    return [Path(path).expanduser() for path in value if path]
+
+
+def dds_environment(local: bool = False) -> dict[str, str]:
+    """The variables to add for the shipped Fast DDS profile, unless the user has a profile already."""
+    added = {}
+    humble = os.environ.get("ROS_DISTRO") == "humble"
+    if local:
+        added = {"ROS_LOCALHOST_ONLY": "1"} if humble else {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+    local |= os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
+    if not any(os.environ.get(name) for name in _PROFILE_VARIABLES):
+        older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
+        added[_PROFILE_VARIABLES[older]] = str(config_file("fastdds_local.xml" if local else "fastdds.xml"))
+    return added
+
+
+def _check_name(name: str, kind: str) -> None:
+    if not _ROS_NAME.fullmatch(name):
+        raise InputError(f"{name!r} is not a valid ROS {kind}: use letters, digits and _, with / between the parts")

@@ -1,0 +1,78 @@
+"""What the launch files start for their arguments. It imports no ROS, so it is tested everywhere."""
+
+from __future__ import annotations
+
+import atexit
+import shutil
+import sys
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from vio_node.errors import InputError
+from vio_node.io.bags.reading import BagRecording
+from vio_node.io.calibration import kalibr
+from vio_node.io.opening import open_recording, rig_for
+from vio_node.io.parameters import read_parameters
+from vio_node.ros import graph
+from vio_node.ros.graph import Graph
+
+# Name: default and description.
+Arguments = dict[str, tuple[str, str]]
+_SHARED: Arguments = {
+    "calibration": ("", "Calibration files, with commas between them, or an EuRoC folder."),
+    "left": ("", "The left image topic."),
+    "right": ("", "The right image topic."),
+    "imu": ("", "The IMU topic."),
+    "params_file": ("", "A parameter file like config/vio.yaml."),
+    "namespace": ("", "The namespace of the nodes and their topics."),
+    "rviz": ("false", "Open RViz with the shipped configuration."),
+}
+LIVE_ARGUMENTS: Arguments = {**_SHARED, "use_sim_time": ("", "true to follow /clock.")}
+REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
+# `ros2 bag play` does not wait for subscribers.
+BAG_PLAY_DELAY_S = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    graph: Graph
+    rviz: bool
+    player: list[str] = field(default_factory=list)
+
+
+def plan_live(arguments: Mapping[str, str]) -> Plan:
+    return Plan(graph.describe(_values(arguments), arguments["namespace"]), arguments["rviz"].lower() == "true")
+
+
+def plan_replay(arguments: Mapping[str, str]) -> Plan:
+    if not arguments["bag"]:
+        raise InputError("name the recording with bag:=PATH")
+    bag, values = Path(arguments["bag"]).expanduser().resolve(), {**_values(arguments), "use_sim_time": True}
+    recording = open_recording(bag, graph.settings_of(values).topics)
+    rig = rig_for(recording, graph.calibration_files(values.get("calibration", "")))
+    folder = Path(tempfile.mkdtemp(prefix="vio_node_"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
+    values["calibration"] = [folder / "calibration.yaml"]
+    if isinstance(recording, BagRecording):
+        topics = (*recording.image_topics, recording.imu_topic)
+        values.update(zip(("topics.left", "topics.right", "topics.imu"), ("/" + name.lstrip("/") for name in topics), strict=True))
+    nodes = graph.describe(values, arguments["namespace"])
+    if (bag / "metadata.yaml").exists() and find_spec("ros2bag"):
+        player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
+    else:
+        player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), "--namespace", nodes.namespace]
+        player += [f"--{name}={topic}" for name, topic in vars(graph.settings_of(values).topics).items() if topic]
+    return Plan(nodes, arguments["rviz"].lower() == "true", [*player, "--rate", arguments["rate"]])
+
+
+def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
+    """The parameter file's values, under the arguments that were given."""
+    values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
+    keys = {"left": "topics.left", "right": "topics.right", "imu": "topics.imu"}
+    keys |= {"calibration": "calibration", "use_sim_time": "use_sim_time"}
+    return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

@@ -1,0 +1,42 @@
+"""The entry point of every node: `python -m vio_node.ros.main NODE --ros-args …`."""
+
+from __future__ import annotations
+
+import gc
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from vio_node.errors import InputError
+from vio_node.interrupts import interrupt_once
+from vio_node.ros.session import require_ros, ros_session
+from vio_node.threads import use_one_thread
+
+_CLASSES = {
+    "stereo_tracker": ("tracker_node", "TrackerNode"),
+    "imu_buffer": ("buffer_node", "BufferNode"),
+    "estimator": ("estimator_node", "EstimatorNode"),
+}
+
+
+def main(name: str, arguments: Sequence[str]) -> int:
+    interrupt_once()
+    try:
+        use_one_thread()
+        require_ros()
+        module, node_class = _CLASSES[name]
+        with ros_session([name, *arguments]) as executor:
+            executor.add_node(getattr(import_module(f"vio_node.ros.{module}"), node_class)())
+            # A full collection over all that was imported would stall a frame.
+            gc.freeze()
+            executor.spin()
+    except KeyboardInterrupt:
+        pass
+    except InputError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1], sys.argv[2:]))

@@ -1,0 +1,45 @@
+"""Pairs two topics by stamp, with message_filters where it is installed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+from vio_node.io.matching import StampMatcher
+from vio_node.io.messages import stamp_of
+
+Callback = Callable[[Any, Any], None]
+# Takes the stream's index, 0 or 1, and a message with a header.
+Pairer = Callable[[int, Any], None]
+
+
+def with_message_filters(callback: Callback, tolerance_ns: int, depth: int) -> Pairer:
+    import message_filters
+
+    inputs = [message_filters.SimpleFilter(), message_filters.SimpleFilter()]
+    # Its slop is exclusive, and in seconds.
+    synchroniser = message_filters.ApproximateTimeSynchronizer(inputs, depth, (tolerance_ns + 1.5) * 1e-9)
+    pairs: list[tuple[Any, Any]] = []
+    synchroniser.registerCallback(lambda *pair: pairs.append(pair))
+
+    def add(stream: int, message: Any) -> None:
+        # The callback runs afterwards: raising inside the synchroniser would leave its lock held.
+        inputs[stream].signalMessage(message)
+        while pairs:
+            callback(*pairs.pop(0))
+
+    return add
+
+
+def with_stamp_matcher(callback: Callback, tolerance_ns: int, depth: int) -> Pairer:
+    matcher: StampMatcher[Any] = StampMatcher(tolerance_ns, depth)
+
+    def add(stream: int, message: Any) -> None:
+        if pair := matcher.add(stream, stamp_of(message.header), message):
+            callback(*pair)
+
+    return add
+
+
+make_pairer = with_message_filters if find_spec("message_filters") else with_stamp_matcher

@@ -1,0 +1,82 @@
+"""Publishes a recording at its own pace, as its drivers did."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from rclpy.node import Node
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Image, Imu
+
+from vio_node.errors import InputError
+from vio_node.inertial.samples import ImuSamples
+from vio_node.io.recording import Event
+from vio_node.ros import bridge, convert
+from vio_node.settings import TopicSettings
+from vio_node.tracking.frames import Frame
+
+START_TIMEOUT_S = 60.0
+# Further behind than this, the player slows down: catching up in a burst would overrun the nodes.
+MAX_LAG_S = 0.1
+
+
+class Player(Node):
+    """`idle` is called with the seconds that there are to spare."""
+
+    def __init__(self, topics: TopicSettings, idle: Callable[[float], None], namespace: str = "", clock: bool = False) -> None:
+        super().__init__("player", namespace=namespace or None)
+        self._idle = idle
+        self._images = [self.create_publisher(Image, topic, 10) for topic in (topics.left, topics.right)]
+        self._imu = self.create_publisher(Imu, topics.imu, 1000)
+        self._time = self.create_publisher(Clock, "/clock", 1) if clock else None
+
+    def wait_for_nodes(self, ready: Callable[[], bool] = lambda: True) -> None:
+        deadline = time.monotonic() + START_TIMEOUT_S
+        while not (ready() and all(p.get_subscription_count() for p in (*self._images, self._imu))):
+            if time.monotonic() > deadline:
+                raise InputError(f"the nodes did not subscribe to the recording within {START_TIMEOUT_S:g} s")
+            self._idle(0.05)
+        # A publisher can see the match a moment before the subscriber does.
+        self._wait_until(time.monotonic() + 0.3)
+
+    def play(self, events: Iterable[Event], rate: float, time_offset_s: float) -> Iterator[tuple[int, float]]:
+        """Yields each frame's stamp, and the monotonic time at which it was due, once it is sent."""
+        origin_s, latest_s = None, 0.0
+        for stamp_ns, item in _singly(events):
+            at_s = (stamp_ns * 1e-9 + (time_offset_s if isinstance(item, Frame) else 0.0)) / rate
+            # Only the IMU sets the pace, so a camera on another clock cannot stall the playing.
+            if not isinstance(item, Frame):
+                if origin_s is None or not -MAX_LAG_S < origin_s + at_s - time.monotonic() < 10.0:
+                    origin_s = time.monotonic() - at_s
+                latest_s = origin_s + at_s
+                self._wait_until(latest_s)
+                self._send_imu(stamp_ns, item)
+                continue
+            due_s = time.monotonic() if origin_s is None else min(origin_s + at_s, latest_s + 0.02 / rate)
+            self._wait_until(due_s)
+            for publisher, frame, image in zip(self._images, ("cam0", "cam1"), (item.left, item.right), strict=True):
+                publisher.publish(bridge.to_message(image, convert.header(stamp_ns, frame)))
+            yield stamp_ns, due_s
+
+    def _send_imu(self, stamp_ns: int, reading: Any) -> None:
+        message = Imu(header=convert.header(stamp_ns, "imu"))
+        message.orientation_covariance[0] = -1.0
+        convert.fill_vector(message.angular_velocity, reading[:3])
+        convert.fill_vector(message.linear_acceleration, reading[3:])
+        if self._time is not None:
+            self._time.publish(Clock(clock=message.header.stamp))
+        self._imu.publish(message)
+
+    def _wait_until(self, due_s: float) -> None:
+        while (spare_s := due_s - time.monotonic()) > 0:
+            self._idle(spare_s)
+
+
+def _singly(events: Iterable[Event]) -> Iterator[tuple[int, Any]]:
+    for event in events:
+        if isinstance(event, ImuSamples):
+            yield from zip(event.stamps_ns.tolist(), event.readings, strict=True)
+        else:
+            yield event.stamp_ns, event

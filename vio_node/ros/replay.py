@@ -1,0 +1,50 @@
+"""A recording through the real nodes, with their estimates collected."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+
+import numpy as np
+
+import vio_node.msg as msg
+from vio_node.evaluation.results import Results
+from vio_node.io.recording import Event
+from vio_node.ros import convert, graph
+from vio_node.ros.player import Player
+from vio_node.ros.runner import Runner
+from vio_node.ros.session import ros_session
+
+# After the last message, the nodes have finished when they have been quiet for this long.
+QUIET_S = 1.5
+
+
+def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset_s: float, results: Results) -> None:
+    due_s: dict[int, float] = {}
+    latencies_s: list[float] = []
+
+    def on_state(message: msg.EstimatorState) -> None:
+        if message.frame_ns in due_s:
+            latencies_s.append(time.monotonic() - due_s.pop(message.frame_ns))
+        results.add(convert.estimate_of(message))
+
+    with Runner(nodes) as runner, ros_session() as executor:
+
+        def idle(seconds: float) -> None:
+            runner.check()
+            executor.spin_once(timeout_sec=seconds)
+
+        player = Player(graph.sensor_topics(graph.settings_of(nodes.parameters)), idle, nodes.namespace)
+        player.create_subscription(msg.EstimatorState, graph.STATE, on_state, 1000)
+        executor.add_node(player)
+        player.wait_for_nodes(lambda: player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0)
+        for stamp_ns, due in player.play(events, rate, time_offset_s):
+            due_s[stamp_ns] = due
+        heard, heard_at = len(latencies_s), time.monotonic()
+        while due_s and time.monotonic() - heard_at < QUIET_S:
+            idle(0.05)
+            if len(latencies_s) > heard:
+                heard, heard_at = len(latencies_s), time.monotonic()
+    if latencies_s:
+        percentiles = 1e3 * np.percentile(latencies_s, [50, 99, 100])
+        results.extra["latency_ms"] = dict(zip(("median", "p99", "max"), percentiles.tolist(), strict=True))

@@ -1,0 +1,69 @@
+"""Starts the graph's nodes, each in its own process, where `ros2 launch` is not installed."""
+
+from __future__ import annotations
+
+import ctypes
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import yaml
+
+import vio_node
+from vio_node.errors import InputError
+from vio_node.ros.graph import Graph
+
+STOP_TIMEOUT_S = 5.0
+_PR_SET_PDEATHSIG = 1
+
+
+class _QuotingDumper(yaml.SafeDumper):
+    """ROS reads a bare `1e3` or `y` as a number or a truth value."""
+
+
+_QuotingDumper.add_representer(str, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", text, '"'))
+
+
+def _die_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+class Runner:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+
+    def __enter__(self) -> Runner:
+        self._folder = tempfile.TemporaryDirectory(prefix="vio_node_")
+        self._parameters = Path(self._folder.name, "parameters.yaml")
+        self._parameters.write_text(yaml.dump({"/**": {"ros__parameters": self._graph.parameters}}, Dumper=_QuotingDumper))
+        for name in self._graph.nodes:
+            self._start(name)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self.processes.values():
+            process.terminate()
+        for process in self.processes.values():
+            try:
+                process.wait(STOP_TIMEOUT_S)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+        self._folder.cleanup()
+
+    def check(self) -> None:
+        for name, process in self.processes.items():
+            if process.poll() is not None:
+                raise InputError(f"the node {name} stopped with status {process.returncode}")
+
+    def _start(self, name: str) -> None:
+        command = [sys.executable, "-m", "vio_node.ros.main", name, "--ros-args"]
+        command += ["--params-file", str(self._parameters), "-r", f"__ns:={self._graph.namespace}"]
+        # From this package's own parent folder, `-m` finds the same code that runs here.
+        self.processes[name] = subprocess.Popen(
+            command, cwd=Path(vio_node.__file__).parents[1], start_new_session=True, preexec_fn=_die_with_parent
+        )

@@ -1,0 +1,46 @@
+"""Starting and stopping rclpy."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from vio_node.errors import InputError
+
+
+def require_ros() -> None:
+    for module, missing in (("rclpy", "ROS 2 is not sourced"), ("vio_node.msg", "vio_node's messages are not built")):
+        try:
+            import_module(module)
+        except ImportError as error:
+            raise InputError(
+                f"{missing} ({error}). Source a workspace in which colcon built vio_node, or use scripts/vio"
+            ) from error
+
+
+@contextmanager
+def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
+    """An executor. Ctrl-C stays Python's KeyboardInterrupt, so the context is still valid while cleaning up."""
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        # It takes half the CPU, where it exists.
+        executor = import_module("rclpy.experimental").EventsExecutor()
+    except (ImportError, AttributeError):
+        executor = SingleThreadedExecutor()
+    try:
+        yield executor
+    finally:
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        nodes = executor.get_nodes()
+        executor.shutdown()
+        for node in nodes:
+            node.destroy_node()
+        rclpy.try_shutdown()
+        signal.signal(signal.SIGINT, handler)

@@ -1,0 +1,84 @@
+"""A whole simulated recording, rendered as it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.io.recording import Event, interleave
+from vio_node.io.trajectories import Trajectory
+from vio_node.simulation.motion import MOTIONS
+from vio_node.simulation.scene import Board, Renderer, Room, make_texture
+from vio_node.simulation.sensors import ideal_readings, noisy_readings
+from vio_node.tracking.frames import Frame
+
+START_NS = 1_700_000_000 * SECOND_NS
+IMU_LEAD_S = 0.2
+PIXEL_NOISE = 2.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`dark` lists spells without light in seconds. With `mover`, a board sways across a third of the view."""
+
+    motion: str = "flight"
+    duration_s: float = 20.0
+    seed: int = 0
+    camera_hz: float = 20.0
+    imu_hz: float = 200.0
+    dark: tuple[tuple[float, float], ...] = ()
+    mover: bool = False
+
+
+class Simulation:
+    """`rig` is the true one: its time offset and scale factors go into the data."""
+
+    def __init__(self, rig: Rig, scenario: Scenario) -> None:
+        self.rig, self.scenario = rig, scenario
+        rng = np.random.default_rng(scenario.seed)
+        self._motion = MOTIONS[scenario.motion](rng)
+        times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
+        readings = noisy_readings(ideal_readings(self._motion, times), scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
+        self.imu = ImuSamples(_stamps(times), readings)
+        self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
+        self.room = Room.around(self.truth.positions)
+        self.frame_times = np.arange(round(scenario.duration_s * scenario.camera_hz)) / scenario.camera_hz
+
+    def views(self) -> Iterator[tuple[int, float, Pose, bool]]:
+        """Each frame's stamp, true time, T_world_imu, and whether the light is on."""
+        stamps = _stamps(self.frame_times - self.rig.time_offset_s).tolist()
+        for stamp, time, position, R in zip(stamps, self.frame_times, *self._motion(self.frame_times), strict=True):
+            yield stamp, time, Pose(R, position), not any(start <= time < end for start, end in self.scenario.dark)
+
+    def events(self) -> Iterator[Event]:
+        return interleave(self.imu, self._frames())
+
+    def _frames(self) -> Iterator[Frame]:
+        rig, rng = self.rig, np.random.default_rng([self.scenario.seed, 1])
+        texture = make_texture(rng)
+        cameras = [(Renderer(rig.left, self.room, texture), rig.T_imu_left)]
+        cameras += [(Renderer(rig.right, self.room, texture), rig.T_imu_right)]
+        for stamp_ns, time, T_world_imu, lit in self.views():
+            board = _mover(T_world_imu @ rig.T_imu_left, time) if self.scenario.mover else None
+            images = []
+            for side, (renderer, T_imu_camera) in enumerate(cameras):
+                gain = (1 + 0.1 * np.sin(time + 2 * side)) * (1.0 if lit else 0.005)
+                image = renderer.render(T_world_imu @ T_imu_camera, board) * np.float32(gain)
+                image += PIXEL_NOISE * rng.standard_normal(image.shape, np.float32) + 0.5
+                images.append(np.clip(image, 0, 255).astype(np.uint8))
+            yield Frame(stamp_ns, *images)
+
+
+def _stamps(times: Array) -> Array:
+    return START_NS + np.round(times * SECOND_NS).astype(np.int64)
+
+
+def _mover(T_world_camera: Pose, time: float) -> Board:
+    """Like a person who walks along in front of the robot."""
+    return Board(T_world_camera @ Pose(np.eye(3), np.array([0.4 * np.sin(0.9 * time), 0.0, 1.2])), 0.36, 0.7)

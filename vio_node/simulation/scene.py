@@ -1,0 +1,79 @@
+"""A textured room, and what a camera in it sees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
+
+TEXTURE_SIDE = 2048
+TEXEL_M = 0.008
+
+
+@dataclass(frozen=True)
+class Room:
+    """The inside of a box between two corners."""
+
+    low: Array
+    high: Array
+
+    @staticmethod
+    def around(positions: Array) -> Room:
+        return Room(positions.min(axis=0) - (2.0, 2.0, 0.9), positions.max(axis=0) + np.array([2.0, 2.0, 1.4]))
+
+    def reach(self, origin: Array, rays: Array) -> Array:
+        """How far along each ray (3, …) its wall is on each axis (3, …). The least of the three is hit."""
+        low, high = ((corner - origin).astype(rays.dtype).reshape(3, *[1] * (rays.ndim - 1)) for corner in (self.low, self.high))
+        with np.errstate(divide="ignore"):
+            inverse = 1 / rays
+        return np.maximum(low * inverse, high * inverse)
+
+
+@dataclass(frozen=True)
+class Board:
+    """A textured rectangle in the x-y plane of its own frame."""
+
+    T_world_board: Pose
+    half_width_m: float
+    half_height_m: float
+
+
+def make_texture(rng: np.random.Generator) -> Array:
+    """Overlapping tiles of all sizes, as natural scenes have, soft enough not to alias."""
+    texture = np.full((TEXTURE_SIDE, TEXTURE_SIDE), 128, np.uint8)
+    for size in np.sort(7 / np.sqrt(rng.uniform(0.001, 1, 14000)))[::-1]:
+        box = tuple(rng.uniform(0, TEXTURE_SIDE, 2)), tuple(size * rng.uniform(0.8, 2.2, 2)), rng.uniform(0, 90)
+        cv2.fillConvexPoly(texture, cv2.boxPoints(box).astype(np.int32), (int(rng.integers(30, 226)),))
+    return cv2.GaussianBlur(texture.astype(np.float32), (0, 0), 1.3)
+
+
+class Renderer:
+    def __init__(self, camera: Camera, room: Room, texture: Array) -> None:
+        pixels = np.stack(np.meshgrid(np.arange(camera.width), np.arange(camera.height)), axis=-1).reshape(-1, 2)
+        rays = np.nan_to_num(camera.unproject(pixels.astype(float)), nan=0.5)
+        self._rays = np.ascontiguousarray(rays.T, np.float32)
+        self._shape, self._room, self._texture = (camera.height, camera.width), room, texture
+
+    def render(self, T_world_camera: Pose, board: Board | None = None) -> Array:
+        """Brightness as floats from 0 to 255."""
+        rays = T_world_camera.R.astype(np.float32) @ self._rays
+        reach = self._room.reach(T_world_camera.t, rays)
+        depth = reach.min(axis=0)
+        x, y, z = rays * depth + T_world_camera.t.astype(np.float32)[:, None]
+        # Running x + y along the walls makes the texture continuous round the corners.
+        u, v = x + y, np.where(reach[2] == depth, x - y, z)
+        if board is not None:
+            T_board_camera = board.T_world_board.inverse() @ T_world_camera
+            rays, origin = T_board_camera.R.astype(np.float32) @ self._rays, T_board_camera.t.astype(np.float32)
+            along = -origin[2] / (rays[2] + np.float32(1e-12))
+            x, y = rays[:2] * along + origin[:2, None]
+            hit = (along > 0) & (along < depth) & (abs(x) < board.half_width_m) & (abs(y) < board.half_height_m)
+            u, v = np.where(hit, 2 * x + 5, u), np.where(hit, 2 * y + 5, v)
+        u, v = ((axis / np.float32(TEXEL_M)).reshape(self._shape) for axis in (u, v))
+        u, v = (axis - np.floor(axis / TEXTURE_SIDE) * TEXTURE_SIDE for axis in (u, v))
+        return cv2.GaussianBlur(cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP), (0, 0), 0.6)
