@@ -1,7 +1,6 @@
 """The three nodes on a robot's topics. `ros2 launch vio_node vio.launch.py --show-args` lists the arguments."""
 
 from launch import LaunchDescription
-
 from vio_node.ros.launch_plan import LIVE_ARGUMENTS, plan_live
 from vio_node.ros.launching import describe
 

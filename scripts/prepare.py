@@ -96,14 +96,19 @@ class Environment:
                 file.write_text(mended)
 
     def build(self) -> None:
-        for name in ("build", "install"):
-            shutil.rmtree(self.folder / name, ignore_errors=True)
-        packages, options = [ROOT], [f"-DPython3_EXECUTABLE={self.python}"]
+        source = self.folder / "vio_node"
+        for stale in (source, self.folder / "build/vio_node", self.folder / "install"):
+            shutil.rmtree(stale, ignore_errors=True)
+        # CMake refuses include folders inside the source tree, which is where this environment's NumPy would be.
+        source.mkdir()
+        for name in ("package.xml", "CMakeLists.txt", "msg", "vio_node", "config", "launch", "scripts"):
+            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+        packages, options = [source], [f"-DPython3_EXECUTABLE={self.python}"]
         if not SOURCED:
             for name, text in TF2_MSGS.items():
                 (self.folder / "tf2_msgs" / name).parent.mkdir(parents=True, exist_ok=True)
                 (self.folder / "tf2_msgs" / name).write_text(text)
-            packages, options = [ROOT, self.folder / "tf2_msgs"], [*options, "-GNinja"]
+            packages, options = [source, self.folder / "tf2_msgs"], [*options, "-GNinja"]
         self.run("colcon", "build", "--merge-install", "--paths", *packages, "--cmake-args", *options)
         built = next((self.folder / "install").glob("**/*-packages/vio_node"))
         (self.folder / "python_path").write_text(str(built.parent))
@@ -114,7 +119,12 @@ def main() -> None:
         sys.exit("vio_node needs Python 3.10 or later; name one in the variable PYTHON")
     environment = Environment(Path(sys.argv[1]).resolve())
     environment.folder.mkdir(parents=True, exist_ok=True)
-    sources = [ROOT / "CMakeLists.txt", ROOT / "scripts/entry_point.in", *ROOT.glob("msg/*"), *ROOT.glob("vio_node/*/*.c")]
+    sources = [
+        ROOT / "CMakeLists.txt",
+        ROOT / "scripts/entry_point.in",
+        *ROOT.glob("msg/*"),
+        *ROOT.glob("vio_node/*/*.c"),
+    ]
     with (environment.folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         environment.step("packages", (EXTRAS, FROM_PYPI), environment.create)

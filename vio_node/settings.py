@@ -37,7 +37,7 @@ class TrackerSettings:
 
 @dataclass(frozen=True)
 class ImuSettings:
-    window_margin_s: float = setting(0.015, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
+    window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.2, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
     accel_roughness: float = setting(0.35, "The same for the accelerometer.", 0.0, 2.0)
@@ -83,7 +83,9 @@ class OutputSettings:
     map_frame: str = setting("map", "The frame of vio/pose, the path and the landmarks.")
     odom_frame: str = setting("odom", "The continuous frame of vio/odometry.")
     base_frame: str = setting("base_link", "The robot's frame.")
-    imu_in_base: str = setting("", "The IMU's pose in the robot's frame as 'x y z qx qy qz qw'. Empty: from /tf_static.")
+    imu_in_base: str = setting(
+        "", "The IMU's pose in the robot's frame as 'x y z qx qy qz qw'. Empty: from /tf_static."
+    )
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
     max_step_deg: float = setting(0.3, "The same for a correction of the heading.", 0.0, 180.0)

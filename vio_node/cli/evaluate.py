@@ -22,7 +22,9 @@ NAME = "eval"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("truth", type=Path, metavar="TRUTH", help="a recording, an EuRoC ground-truth .csv or a TUM file")
+    parser.add_argument(
+        "truth", type=Path, metavar="TRUTH", help="a recording, an EuRoC ground-truth .csv or a TUM file"
+    )
     parser.add_argument("trajectory", type=Path, metavar="TRAJECTORY", help="a TUM file, or the output folder of a run")
     parser.add_argument("--covariance", type=Path, metavar="FILE", help="the poses' covariances")
 

@@ -51,7 +51,11 @@ def topics_of(arguments: Namespace) -> dict[str, Any]:
 def add_settings(parser: ArgumentParser) -> None:
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument(
-        "--calibration", type=Path, metavar="FILE", help="calibration files; later ones override earlier ones", **several
+        "--calibration",
+        type=Path,
+        metavar="FILE",
+        help="calibration files; later ones override earlier ones",
+        **several,
     )
     add_topics(parser)
     parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")

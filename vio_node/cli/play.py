@@ -36,7 +36,9 @@ def execute(arguments: Namespace) -> int:
     from vio_node.ros.player import Player
 
     with ros_session() as executor:
-        player = Player(graph.sensor_topics(settings), time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
+        player = Player(
+            graph.sensor_topics(settings), time.sleep, graph.checked_namespace(arguments.namespace), clock=True
+        )
         executor.add_node(player)
         player.wait_for_nodes()
         for _ in player.play(with_progress(recording.events(), recording.frame_count), arguments.rate, 0.0):

@@ -1,7 +1,7 @@
 """Make a recording with rendered stereo images, IMU samples and ground truth.
 
-  vio simulate --out out/flight --duration 30
-  vio simulate --out out/robot --motion circle --format mcap
+vio simulate --out out/flight --duration 30
+vio simulate --out out/robot --motion circle --format mcap
 """
 
 from __future__ import annotations
@@ -22,12 +22,30 @@ NAME = "simulate"
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new recording")
-    parser.add_argument("--format", choices=("folder", "mcap", "sqlite3"), default="folder", help="an EuRoC folder (default) or a ROS 2 bag")
-    parser.add_argument("--motion", choices=MOTIONS, default="flight", help="circle and straight are a ground robot at constant speed (default: flight)")
+    parser.add_argument(
+        "--format",
+        choices=("folder", "mcap", "sqlite3"),
+        default="folder",
+        help="an EuRoC folder (default) or a ROS 2 bag",
+    )
+    parser.add_argument(
+        "--motion",
+        choices=MOTIONS,
+        default="flight",
+        help="circle and straight are a ground robot at constant speed (default: flight)",
+    )
     parser.add_argument("--lens", choices=LENSES, default="radtan", help="the cameras (default: radtan)")
     parser.add_argument("--duration", type=between(0.5, 7200), default=20.0, metavar="S", help="seconds (default: 20)")
     parser.add_argument("--seed", type=between(0, 2**32), default=0, metavar="N", help="varies motion, room and noise")
-    parser.add_argument("--dark", type=float, nargs=2, action="append", default=[], metavar=("FROM", "TO"), help="a spell without light, in seconds")
+    parser.add_argument(
+        "--dark",
+        type=float,
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("FROM", "TO"),
+        help="a spell without light, in seconds",
+    )
     parser.add_argument("--mover", action="store_true", help="add a moving object that covers a third of the view")
 
 

@@ -71,7 +71,9 @@ def _calibration_table(calibration: dict[str, Any]) -> str:
     def cell(values: Any) -> str:
         return "<td>" + ", ".join(f"{value:.4g}" for value in np.ravel(values)) + "</td>"
 
-    rows = (f"<tr><td>{name}</td>{cell(part['estimate'])}{cell(part['sigma'])}</tr>" for name, part in calibration.items())
+    rows = (
+        f"<tr><td>{name}</td>{cell(part['estimate'])}{cell(part['sigma'])}</tr>" for name, part in calibration.items()
+    )
     return f"<table><tr><th></th><th>estimate</th><th>σ</th></tr>{''.join(rows)}</table>"
 
 
@@ -128,7 +130,12 @@ def _lines(times: Array, panels: dict[str, Array], names: tuple[str, ...]) -> An
     figure = _grid(1, len(panels), list(panels))
     for column, values in enumerate(panels.values(), 1):
         for name, colour, line in zip(names, COLOURS, values.T, strict=False):
-            style = {"name": name, "legendgroup": name, "showlegend": column == 1, "line": {"color": colour, "width": 1.3}}
+            style = {
+                "name": name,
+                "legendgroup": name,
+                "showlegend": column == 1,
+                "line": {"color": colour, "width": 1.3},
+            }
             figure.add_scatter(x=times, y=line, mode="lines", row=1, col=column, **style)
     return figure.update_layout(height=280)
 

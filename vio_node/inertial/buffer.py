@@ -25,13 +25,18 @@ class ImuWindow:
 class ImuBuffer:
     def __init__(self, settings: ImuSettings, time_offset_s: float) -> None:
         self.history = ImuHistory()
-        self._reach_ns = round((time_offset_s + settings.window_margin_s) * SECOND_NS)
+        self._margin_s, self._given_offset_s = settings.window_margin_s, time_offset_s
+        self.follow_offset(time_offset_s)
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
         self._waiting: deque[int] = deque(maxlen=MAX_WAITING_FRAMES)
         self._sequence = 0
         self._sent_ns = -1
         self._last_window_ns = -1
         self._heard_ns = -1  # the IMU's time when the cameras last announced a pair
+
+    def follow_offset(self, time_offset_s: float) -> None:
+        """Reach past the estimated time offset too. That saves the estimator a wait, and changes no result."""
+        self._reach_ns = round((max(self._given_offset_s, time_offset_s) + self._margin_s) * SECOND_NS)
 
     def add(self, samples: ImuSamples) -> list[ImuWindow]:
         self.history.add(samples)

@@ -48,7 +48,10 @@ class ContinuousOdometry:
             # Tilt is left out: odom has to stay level.
             R = rotations.heading_part(after.R @ before.R.T)
             turned_deg = np.degrees(abs(np.arctan2(R[1, 0], R[0, 0])))
-            if np.linalg.norm(after.t - before.t) > self._settings.max_step_m or turned_deg > self._settings.max_step_deg:
+            if (
+                np.linalg.norm(after.t - before.t) > self._settings.max_step_m
+                or turned_deg > self._settings.max_step_deg
+            ):
                 self.T_map_odom = Pose(R, after.t - R @ before.t) @ self.T_map_odom
         self._head, self._estimate_ns = new, estimate.stamp_ns
 

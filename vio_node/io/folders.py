@@ -42,7 +42,9 @@ class FolderRecording(Recording):
         self._root = euroc.root_of(path)
         self._imu = ImuSamples(*read_numbers(self._root / "imu0/data.csv", 6))
         if abs(self._imu.readings).max() > MAX_READING:
-            raise InputError(f"{self._root / 'imu0/data.csv'}: holds a reading over {MAX_READING:g}, which no IMU gives")
+            raise InputError(
+                f"{self._root / 'imu0/data.csv'}: holds a reading over {MAX_READING:g}, which no IMU gives"
+            )
         left, right = self._list(0), self._list(1)
         matcher: StampMatcher[tuple[int, Path]] = StampMatcher(PAIR_TOLERANCE_NS, 10)
         matches = (matcher.add(side, stamp, (stamp, file)) for stamp, side, file in sorted(left + right))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
-from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
@@ -23,6 +23,13 @@ WARNING_PERIOD_S = 5.0
 JOIN_TIMEOUT_S = 5.0
 # ROS's own parameters, and the version of a parameter file.
 _FOREIGN = ("qos_overrides.", "start_type_description_service", "format_version")
+
+
+@dataclass
+class _Chore:
+    period_s: float
+    callback: Callable[[], None]
+    due_s: float = 0.0
 
 
 class VioNode(Node):
@@ -41,7 +48,7 @@ class VioNode(Node):
             self._declare(entry.key, entry.value, entry.meaning)
         self.dropped_messages = 0
         self._warned_at: dict[str, float] = {}
-        self._steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._chores: list[_Chore] = []
 
     def listen(self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH) -> Any:
         """Subscribe. A message for which the callback raises InputError is dropped and counted."""
@@ -62,20 +69,32 @@ class VioNode(Node):
             self._warned_at[subject] = now
             self.get_logger().warning(text)
 
-    def every(self, period_s: float, callback: Callable[[], None]) -> Any:
-        """A timer that runs even when simulated time stands still."""
-        return self.create_timer(period_s, callback, clock=self._steady)
+    def every(self, period_s: float, callback: Callable[[], None]) -> _Chore:
+        self._chores.append(_Chore(period_s, callback))
+        return self._chores[-1]
+
+    def spin(self, executor: Any) -> None:
+        # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
+        executor.add_node(self)
+        while True:
+            executor.spin_once(timeout_sec=0.05)
+            now = time.monotonic()
+            for chore in [chore for chore in self._chores if chore.due_s <= now]:
+                chore.due_s = now + chore.period_s
+                chore.callback()
 
     def when_joined(self, joined: Callable[[], bool], start: Callable[[], None]) -> None:
         """Call `start` once the other nodes are there, so that the first sensor messages are not lost on the way."""
         deadline = time.monotonic() + JOIN_TIMEOUT_S
 
         def check() -> None:
-            if not timer.is_canceled() and (joined() or time.monotonic() > deadline):
-                timer.cancel()
+            if joined() or time.monotonic() > deadline:
+                self._chores.remove(chore)
                 start()
 
-        timer = self.every(0.05, check)
+        chore = self.every(0.05, check)
 
     def _declare(self, key: str, value: Any, meaning: str) -> None:
-        self.declare_parameter(key, value, ParameterDescriptor(description=meaning, read_only=True), ignore_override=True)
+        self.declare_parameter(
+            key, value, ParameterDescriptor(description=meaning, read_only=True), ignore_override=True
+        )

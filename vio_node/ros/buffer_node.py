@@ -60,13 +60,17 @@ class BufferNode(VioNode):
                 (self._output.map_frame, self._output.odom_frame, self._odometry.T_map_odom),
                 (self._output.odom_frame, self._body_frame, odometry.T_odom_body),
             )
-            self._tf.publish(TFMessage(transforms=[displays.transform_message(odometry.stamp_ns, *link) for link in links]))
+            self._tf.publish(
+                TFMessage(transforms=[displays.transform_message(odometry.stamp_ns, *link) for link in links])
+            )
 
     def _on_stamp(self, header: Header) -> None:
         self._send(self._buffer.announce(messages.stamp_of(header)))
 
     def _on_state(self, message: msg.EstimatorState) -> None:
         self._odometry.correct(convert.navigation_of(message), self._buffer.history.samples)
+        if abs(message.time_offset_s - self.rig.time_offset_s) < 1.0:
+            self._buffer.follow_offset(message.time_offset_s)
         if self._body_frame != self._output.base_frame and not self._told_of_mounting:
             self._told_of_mounting = True
             self.get_logger().info(

@@ -52,7 +52,14 @@ def transform_message(stamp_ns: int, parent: str, child: str, T_parent_child: Po
 def cloud_message(stamp: Header, points: Array) -> PointCloud2:
     data = array("B", points.astype("<f4").tobytes())
     return PointCloud2(
-        header=stamp, height=1, width=len(points), fields=_XYZ, point_step=12, row_step=len(data), data=data, is_dense=True
+        header=stamp,
+        height=1,
+        width=len(points),
+        fields=_XYZ,
+        point_step=12,
+        row_step=len(data),
+        data=data,
+        is_dense=True,
     )
 
 

@@ -66,7 +66,9 @@ class EstimatorNode(VioNode):
     def _publish(self, estimate: Estimate) -> None:
         state, frame = estimate.navigation, self.settings.output.map_frame
         header = convert.header(state.stamp_ns, frame)
-        pose = displays.pose_message(header, *move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body))
+        pose = displays.pose_message(
+            header, *move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body)
+        )
         self._pose.publish(pose)
         self._state.publish(convert.state_message(estimate, frame))
         self._status.publish(

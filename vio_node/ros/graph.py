@@ -82,7 +82,9 @@ def dds_environment(local: bool = False) -> dict[str, str]:
     humble = os.environ.get("ROS_DISTRO") == "humble"
     if local:
         added = {"ROS_LOCALHOST_ONLY": "1"} if humble else {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
-    local |= os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
+    local |= (
+        os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
+    )
     if not any(os.environ.get(name) for name in _PROFILE_VARIABLES):
         older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
         added[_PROFILE_VARIABLES[older]] = str(config_file("fastdds_local.xml" if local else "fastdds.xml"))

@@ -60,7 +60,9 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     values["calibration"] = [folder / "calibration.yaml"]
     if isinstance(recording, BagRecording):
         topics = (*recording.image_topics, recording.imu_topic)
-        values.update(zip(("topics.left", "topics.right", "topics.imu"), ("/" + name.lstrip("/") for name in topics), strict=True))
+        values.update(
+            zip(("topics.left", "topics.right", "topics.imu"), ("/" + name.lstrip("/") for name in topics), strict=True)
+        )
     nodes = graph.describe(values, arguments["namespace"])
     if (bag / "metadata.yaml").exists() and find_spec("ros2bag"):
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]

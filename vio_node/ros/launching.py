@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, SetEnvironmentVariable
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from launch import LaunchDescription
 from vio_node.resources import config_file
 from vio_node.ros import graph
 from vio_node.ros.launch_plan import Arguments, Plan
@@ -19,7 +19,9 @@ def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan
     def actions(context: Any) -> list[Any]:
         return _actions(make_plan({name: context.launch_configurations[name] for name in arguments}))
 
-    declared = [DeclareLaunchArgument(name, default_value=value, description=text) for name, (value, text) in arguments.items()]
+    declared = [
+        DeclareLaunchArgument(name, default_value=value, description=text) for name, (value, text) in arguments.items()
+    ]
     return LaunchDescription([*declared, OpaqueFunction(function=actions)])
 
 
@@ -32,7 +34,9 @@ def _actions(plan: Plan) -> list[Any]:
         for key, value in plan.graph.parameters.items()
     }
     for name in plan.graph.nodes:
-        actions.append(Node(package="vio_node", executable=name, namespace=namespace, parameters=[parameters], output="screen"))
+        actions.append(
+            Node(package="vio_node", executable=name, namespace=namespace, parameters=[parameters], output="screen")
+        )
     if plan.rviz:
         settings = graph.settings_of(plan.graph.parameters)
         actions.append(

@@ -26,10 +26,10 @@ def main(name: str, arguments: Sequence[str]) -> int:
         require_ros()
         module, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:
-            executor.add_node(getattr(import_module(f"vio_node.ros.{module}"), node_class)())
+            node = getattr(import_module(f"vio_node.ros.{module}"), node_class)()
             # A full collection over all that was imported would stall a frame.
             gc.freeze()
-            executor.spin()
+            node.spin(executor)
     except KeyboardInterrupt:
         pass
     except InputError as error:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 from rclpy.node import Node
@@ -20,12 +22,15 @@ from vio_node.tracking.frames import Frame
 START_TIMEOUT_S = 60.0
 # Further behind than this, the player slows down: catching up in a burst would overrun the nodes.
 MAX_LAG_S = 0.1
+READ_AHEAD_PAUSE_S = 0.025
 
 
 class Player(Node):
     """`idle` is called with the seconds that there are to spare."""
 
-    def __init__(self, topics: TopicSettings, idle: Callable[[float], None], namespace: str = "", clock: bool = False) -> None:
+    def __init__(
+        self, topics: TopicSettings, idle: Callable[[float], None], namespace: str = "", clock: bool = False
+    ) -> None:
         super().__init__("player", namespace=namespace or None)
         self._idle = idle
         self._images = [self.create_publisher(Image, topic, 10) for topic in (topics.left, topics.right)]
@@ -44,7 +49,7 @@ class Player(Node):
     def play(self, events: Iterable[Event], rate: float, time_offset_s: float) -> Iterator[tuple[int, float]]:
         """Yields each frame's stamp, and the monotonic time at which it was due, once it is sent."""
         origin_s, latest_s = None, 0.0
-        for stamp_ns, item in _singly(events):
+        for stamp_ns, item in _read_ahead(_singly(events)):
             at_s = (stamp_ns * 1e-9 + (time_offset_s if isinstance(item, Frame) else 0.0)) / rate
             # Only the IMU sets the pace, so a camera on another clock cannot stall the playing.
             if not isinstance(item, Frame):
@@ -72,6 +77,25 @@ class Player(Node):
     def _wait_until(self, due_s: float) -> None:
         while (spare_s := due_s - time.monotonic()) > 0:
             self._idle(spare_s)
+
+
+def _read_ahead(items: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    """Decode the next pair midway between two frames, not while the nodes wait for the IMU to complete one."""
+    ahead: deque[tuple[int, Any]] = deque()
+    frames_ahead, sent_at = 0, 0.0
+    while True:
+        if not ahead or (frames_ahead < 2 and len(ahead) < 1000 and time.monotonic() - sent_at > READ_AHEAD_PAUSE_S):
+            for item in islice(items, 1000):
+                ahead.append(item)
+                if isinstance(item[1], Frame):
+                    frames_ahead += 1
+                    break
+        if not ahead:
+            return
+        item = ahead.popleft()
+        yield item
+        if isinstance(item[1], Frame):
+            frames_ahead, sent_at = frames_ahead - 1, time.monotonic()
 
 
 def _singly(events: Iterable[Event]) -> Iterator[tuple[int, Any]]:

@@ -39,7 +39,9 @@ class Runner:
     def __enter__(self) -> Runner:
         self._folder = tempfile.TemporaryDirectory(prefix="vio_node_")
         self._parameters = Path(self._folder.name, "parameters.yaml")
-        self._parameters.write_text(yaml.dump({"/**": {"ros__parameters": self._graph.parameters}}, Dumper=_QuotingDumper))
+        self._parameters.write_text(
+            yaml.dump({"/**": {"ros__parameters": self._graph.parameters}}, Dumper=_QuotingDumper)
+        )
         for name in self._graph.nodes:
             self._start(name)
         return self

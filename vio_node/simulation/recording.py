@@ -44,7 +44,9 @@ class Simulation:
         rng = np.random.default_rng(scenario.seed)
         self._motion = MOTIONS[scenario.motion](rng)
         times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
-        readings = noisy_readings(ideal_readings(self._motion, times), scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
+        readings = noisy_readings(
+            ideal_readings(self._motion, times), scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng
+        )
         self.imu = ImuSamples(_stamps(times), readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
         self.room = Room.around(self.truth.positions)

@@ -28,7 +28,9 @@ class Room:
 
     def reach(self, origin: Array, rays: Array) -> Array:
         """How far along each ray (3, …) its wall is on each axis (3, …). The least of the three is hit."""
-        low, high = ((corner - origin).astype(rays.dtype).reshape(3, *[1] * (rays.ndim - 1)) for corner in (self.low, self.high))
+        low, high = (
+            (corner - origin).astype(rays.dtype).reshape(3, *[1] * (rays.ndim - 1)) for corner in (self.low, self.high)
+        )
         with np.errstate(divide="ignore"):
             inverse = 1 / rays
         return np.maximum(low * inverse, high * inverse)
@@ -76,4 +78,6 @@ class Renderer:
             u, v = np.where(hit, 2 * x + 5, u), np.where(hit, 2 * y + 5, v)
         u, v = ((axis / np.float32(TEXEL_M)).reshape(self._shape) for axis in (u, v))
         u, v = (axis - np.floor(axis / TEXTURE_SIDE) * TEXTURE_SIDE for axis in (u, v))
-        return cv2.GaussianBlur(cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP), (0, 0), 0.6)
+        return cv2.GaussianBlur(
+            cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP), (0, 0), 0.6
+        )

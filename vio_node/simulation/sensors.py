@@ -39,4 +39,6 @@ def noisy_readings(ideal: Array, rate_hz: float, noise: ImuNoise, scale: Array, 
     white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
     walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
     bias = rng.normal(0, np.repeat([GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA], 3))
-    return (ideal + bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0) + rng.normal(0, white, ideal.shape)) / scale
+    return (
+        ideal + bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0) + rng.normal(0, white, ideal.shape)
+    ) / scale

@@ -43,7 +43,9 @@ class StereoMatcher:
         """Refine each track's parallax in this pair, or clear it. Returns the matches' covariances in pixels²."""
         settings = self._settings
         known = np.isfinite(tracks.parallax[:, 0])
-        guesses, bend = self._right.carry(tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians)
+        guesses, bend = self._right.carry(
+            tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
+        )
         coarse, _ = right.follow(left, tracks.pixels, inverse_2x2(bend), guesses, (SEARCH_LEVEL,))
         fit = right.refine(left.cut(tracks.pixels), coarse, bend @ tracks.slants, settings.stereo_stiffness)
         slants = inverse_2x2(bend) @ fit.shapes

@@ -79,7 +79,9 @@ class StereoTracker:
             elif len(self.tracks):
                 last_ns, last = self._previous
                 R_new_old, elapsed_s = self._turn(last_ns, stamp_ns), (stamp_ns - last_ns) / SECOND_NS
-                self.tracks = temporal.follow(self.tracks, (last, left), R_new_old, elapsed_s, self._left, self._settings)
+                self.tracks = temporal.follow(
+                    self.tracks, (last, left), R_new_old, elapsed_s, self._left, self._settings
+                )
             self._replenish_and_match(left, right)
         self._previous = stamp_ns, left
         tracks = self.tracks

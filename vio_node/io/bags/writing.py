@@ -38,7 +38,9 @@ class MessageMaker:
 
     def image(self, stamp_ns: int, frame: str, image: Array) -> Any:
         height, width = image.shape
-        return self.make("sensor_msgs/Image", self.header(stamp_ns, frame), height, width, "mono8", 0, width, image.ravel())
+        return self.make(
+            "sensor_msgs/Image", self.header(stamp_ns, frame), height, width, "mono8", 0, width, image.ravel()
+        )
 
     def imu(self, stamp_ns: int, reading: Array) -> Any:
         gyro, accel = (self.make("geometry_msgs/Vector3", *part) for part in reading.reshape(2, 3))
@@ -48,7 +50,9 @@ class MessageMaker:
 
     def pose(self, stamp_ns: int, position: Array, quaternion: Array) -> Any:
         parts = self.make("geometry_msgs/Point", *position), self.make("geometry_msgs/Quaternion", *quaternion)
-        return self.make("geometry_msgs/PoseStamped", self.header(stamp_ns, "world"), self.make("geometry_msgs/Pose", *parts))
+        return self.make(
+            "geometry_msgs/PoseStamped", self.header(stamp_ns, "world"), self.make("geometry_msgs/Pose", *parts)
+        )
 
     def of_event(self, event: Event) -> list[tuple[str, int, Any]]:
         """Topic, stamp and message."""
@@ -56,7 +60,9 @@ class MessageMaker:
             samples = zip(event.stamps_ns.tolist(), event.readings, strict=True)
             return [(f"/{DEFAULT_TOPICS.imu}", stamp, self.imu(stamp, reading)) for stamp, reading in samples]
         sides = (DEFAULT_TOPICS.left, "cam0", event.left), (DEFAULT_TOPICS.right, "cam1", event.right)
-        return [(f"/{topic}", event.stamp_ns, self.image(event.stamp_ns, frame, image)) for topic, frame, image in sides]
+        return [
+            (f"/{topic}", event.stamp_ns, self.image(event.stamp_ns, frame, image)) for topic, frame, image in sides
+        ]
 
 
 def write_bag(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None, storage: str = "mcap") -> None:

@@ -1,0 +1,41 @@
+import pytest
+import yaml
+from helpers import ROOT, vio
+
+from vio_node.errors import InputError
+from vio_node.io.calibration.loading import load_rig
+from vio_node.ros import graph
+from vio_node.ros.launch_plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS, plan_live, plan_replay
+
+
+def arguments(declared, **given):
+    return {name: str(given.get(name, default)) for name, (default, _) in declared.items()}
+
+
+def test_launch_arguments_override_the_parameter_file(simulated):
+    given = {"calibration": simulated, "left": "/a", "params_file": ROOT / "config/vio.yaml", "namespace": "one"}
+    plan = plan_live(arguments(LIVE_ARGUMENTS, **given, rviz="true", use_sim_time="true"))
+    parameters = plan.graph.parameters
+    assert (parameters["topics.left"], parameters["topics.imu"], parameters["use_sim_time"]) == ("/a", "imu0", True)
+    assert (plan.graph.namespace, plan.graph.nodes, plan.rviz) == ("/one", graph.NODES, True)
+
+
+def test_bad_arguments_are_refused_before_any_node_starts(simulated):
+    with pytest.raises(InputError, match="not a valid ROS topic"):
+        plan_live(arguments(LIVE_ARGUMENTS, calibration=simulated, imu="my imu"))
+
+
+def test_a_replay_takes_topics_and_calibration_from_the_bag(tmp_path):
+    vio("simulate", "--out", tmp_path / "bag", "--format", "mcap", "--duration", 0.5)
+    plan = plan_replay(arguments(REPLAY_ARGUMENTS, bag=tmp_path / "bag", rate=2))
+    parameters = plan.graph.parameters
+    assert (parameters["topics.right"], parameters["use_sim_time"]) == ("/cam1/image_raw", True)
+    assert load_rig(graph.calibration_files(parameters["calibration"])).baseline_m == pytest.approx(0.11)
+    assert "play" in plan.player
+    assert plan.player[-2:] == ["--rate", "2"]
+
+
+def test_rviz_shows_topics_that_the_nodes_publish():
+    displays = yaml.safe_load((ROOT / "config/vio.rviz").read_text())["Visualization Manager"]["Displays"]
+    shown = {display["Topic"]["Value"] for display in displays if "Topic" in display and display["Enabled"]}
+    assert shown == {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE}

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from vio_node.geometry.arrays import homogeneous
+from vio_node.inertial.samples import ImuSamples
+from vio_node.settings import TrackerSettings
+from vio_node.simulation.recording import Scenario, Simulation
+from vio_node.simulation.scene import make_texture
+from vio_node.simulation.sensors import LENSES, make_rig
+from vio_node.tracking import patches
+from vio_node.tracking.frames import Frame
+from vio_node.tracking.patches import Pyramid
+from vio_node.tracking.tracker import StereoTracker
+
+IMAGE = make_texture(np.random.default_rng(0))[:400, :500].astype(np.uint8)
+
+
+def track(simulation, change=lambda frame: frame, **settings):
+    tracker = StereoTracker(simulation.rig, TrackerSettings(**settings))
+    tracker.add_imu(simulation.imu)
+    return [tracker.track(change(event)) for event in simulation.events() if not isinstance(event, ImuSamples)]
+
+
+def errors_px(simulation, frames):
+    """Of the last frame's positions against the points first seen in the first, and of its disparities."""
+    rig, first, last = simulation.rig, frames[0], frames[-1]
+    start, *_, end = (view[2] @ rig.T_imu_rectified for view in simulation.views())
+
+    def on_walls(pose, points):
+        rays = homogeneous(points) @ pose.R.T
+        return pose.t + rays * simulation.room.reach(pose.t, rays.T).min(axis=0)[:, None]
+
+    _, old, new = np.intersect1d(first.ids, last.ids, return_indices=True)
+    local = end.inverse().apply(on_walls(start, first.left[old]))
+    depth = end.inverse().apply(on_walls(end, last.left))[:, 2]
+    disparity = last.left[:, 0] - last.right[:, 0] - rig.baseline_m / depth
+    position = np.linalg.norm(local[:, :2] / local[:, 2:] - last.left[new], axis=1)
+    return position * rig.left.fx, abs(disparity[np.isfinite(disparity)]) * rig.left.fx
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_features_are_spread_stable_and_sub_pixel(lens):
+    simulation = Simulation(make_rig(lens), Scenario(duration_s=0.8))
+    frames = track(simulation)
+    position, disparity = errors_px(simulation, frames)
+    assert len(position) > 25
+    assert np.median(position) < 0.25
+    assert len(disparity) > 55
+    assert np.median(disparity) < 0.15
+    assert np.histogram2d(*frames[0].left.T, 2, [(-4, 4), (-4, 4)])[0].min() >= 8
+    assert all((np.diff(frame.ids) > 0).all() for frame in frames)
+
+
+def test_a_right_image_off_its_epipolar_lines_gives_no_matches():
+    simulation = Simulation(make_rig(), Scenario(duration_s=0.05))
+    (frame,) = track(simulation, lambda frame: Frame(frame.stamp_ns, frame.left, np.roll(frame.right, 12, axis=0)))
+    assert len(frame) < 15
+
+
+def test_a_restarted_tracker_uses_new_ids():
+    simulation = Simulation(make_rig(), Scenario(duration_s=0.1))
+    later = track(simulation, lambda frame: Frame(frame.stamp_ns + 10**8, frame.left, frame.right))
+    assert later[0].ids.min() > track(simulation)[-1].ids.max()
+
+
+@pytest.mark.skipif(not patches.COMPILED, reason="the kernel is not built")
+def test_the_kernel_and_numpy_agree():
+    rng = np.random.default_rng(0)
+    pixels, shapes = rng.uniform(40, 360, (60, 2)), np.eye(2) + rng.normal(0, 0.05, (60, 2, 2))
+    guesses, places = pixels + rng.normal(0, 0.7, (60, 2)), rng.uniform(-30, 530, (60, 7, 2))
+    results = []
+    for compiled in (True, False):
+        image = Pyramid(IMAGE, 3, compiled)
+        cuts = image.cut(pixels, shapes)
+        fit = image.refine(cuts, guesses, np.eye(2), 0.05)
+        followed = image.follow(image, pixels, np.eye(2), guesses + 3, (2, 1))[0]
+        results.append((cuts, fit.pixels, fit.correlation, followed, image.correlate(cuts, places, 0)))
+    for ours, reference in zip(*results, strict=True):
+        assert np.quantile(abs(ours - reference), 0.95) < 0.02
+    assert np.median(abs(results[0][1] - pixels)) < 0.05
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_wild_coordinates_stay_inside_the_image(compiled):
+    wild = np.array([[np.nan, 0], [np.inf, -np.inf], [1e30, 1e30], [-5, 399.9], [499.9, 399.9]])
+    with np.errstate(all="ignore"):
+        cuts = Pyramid(np.full((400, 500), 7, np.uint8), 1, compiled).cut(wild)
+    assert_allclose(cuts, 7, atol=1e-4)
