@@ -76,9 +76,7 @@ class Job:
 
 
 def _describe(summary: dict[str, Any]) -> str:
-    text = f"{summary['frames']} frames, {summary['dropped_frames']} dropped, {summary['cpu_ms_per_frame']:.1f} ms of CPU each"
+    text = "{frames} frames, {dropped_frames} dropped, {cpu_ms_per_frame:.1f} ms of CPU each".format(**summary)
     if errors := summary.get("errors"):
-        text += (
-            f"\nATE {errors['ate_m']:.4f} m over {errors['path_m']:.1f} m, position NEES {errors['position_nees']:.1f}"
-        )
+        text += "\nATE {ate_m:.4f} m over {path_m:.1f} m, position NEES {position_nees:.1f}".format(**errors)
     return text

@@ -19,7 +19,8 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 2rem 0 0.3rem }
 .figures { display: flex; flex-wrap: wrap; gap: 0.6rem }
-.figures div { background: #f1f4f8; border-radius: 6px; padding: 0.5rem 0.9rem } .figures b { display: block; font-size: 1.25rem }
+.figures div { background: #f1f4f8; border-radius: 6px; padding: 0.5rem 0.9rem }
+.figures b { display: block; font-size: 1.25rem }
 .note { border-left: 4px solid #d55e00; background: #fdf3ec; padding: 0.5rem 0.9rem; overflow-wrap: anywhere }
 td, th { padding: 0.15rem 1.5rem 0.15rem 0; text-align: left; font-variant-numeric: tabular-nums }
 """

@@ -102,6 +102,8 @@ def _build(events: Any, source: str) -> Any:
     """Lists, dictionaries and strings from parser events, counting an alias at its full size."""
     stack: list[tuple[list[Any], Any, int]] = [([], None, 0)]
     anchors: dict[str, tuple[Any, int]] = {}
+    value: Any
+    start: Any
     nodes = 0
     for event in events:
         if isinstance(event, yaml.CollectionStartEvent):

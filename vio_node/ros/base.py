@@ -83,7 +83,7 @@ class VioNode(Node):
                 chore.due_s = now + chore.period_s
                 chore.callback()
 
-    def when_joined(self, joined: Callable[[], bool], start: Callable[[], None]) -> None:
+    def when_joined(self, joined: Callable[[], bool], start: Callable[[], object]) -> None:
         """Call `start` once the other nodes are there, so that the first sensor messages are not lost on the way."""
         deadline = time.monotonic() + JOIN_TIMEOUT_S
 

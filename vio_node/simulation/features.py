@@ -30,7 +30,7 @@ def simulate_features(simulation: Simulation, count: int = 80, outlier_rate: flo
         T_world_camera = T_world_imu @ rig.T_imu_rectified
         local = T_world_camera.inverse().apply(points)
         keep = (abs(local[:, :2]) < HALF_VIEW * local[:, 2:]).all(axis=1) & (rng.random(len(ids)) > LOSS_RATE) & lit
-        born = (count - np.count_nonzero(keep)) * lit
+        born = (count - int(keep.sum())) * lit
         rays = homogeneous(rng.uniform(-HALF_VIEW, HALF_VIEW, (born, 2))) @ T_world_camera.R.T
         hits = T_world_camera.t + rays * simulation.room.reach(T_world_camera.t, rays.T).min(axis=0)[:, None]
         ids, points = np.append(ids[keep], next_id + np.arange(born)), np.vstack([points[keep], hits])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 from ctypes import c_float, c_int, c_void_p
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def _load() -> ctypes.CDLL | None:
             library = ctypes.CDLL(str(path))
         except OSError:
             continue
-        shared = [c_void_p, c_int, c_int, c_void_p, c_int, c_void_p]
+        shared: list[Any] = [c_void_p, c_int, c_int, c_void_p, c_int, c_void_p]
         library.vio_sample.argtypes = [*shared, c_void_p]
         library.vio_correlate.argtypes = [*shared, c_int, c_void_p, c_void_p]
         library.vio_align.argtypes = [*shared, c_void_p, c_float, c_int, c_float, c_void_p]

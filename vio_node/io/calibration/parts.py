@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from vio_node.io.documents import Document
 
 MIN_SIDE_PX, MAX_SIDE_PX = 64, 8192
 MAX_TIME_OFFSET_S = 2e9
+NOISE_KEYS = tuple(vars(ImuNoise()))
 _DISTORTION_NAMES = {
     "radial-tangential": "radtan", "plumb_bob": "radtan", "rational_polynomial": "radtan",
     "equi": "equidistant", "fisheye": "equidistant", "": "none",
@@ -63,7 +64,7 @@ def make_camera(
     )
 
 
-def make_noise(where: Document, keys: Sequence[str] = tuple(item.name for item in fields(ImuNoise))) -> ImuNoise:
+def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
     for key in keys:
         if not 0 <= where[key].number() <= 100:
             raise where[key].error(f"is {where[key].number():g}, which no noise density can be")
