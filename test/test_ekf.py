@@ -5,7 +5,7 @@ import pytest
 from helpers import compare, numerical_jacobian
 from numpy.testing import assert_allclose
 
-from vio_node.estimators.ekf.algebra import kalman_update
+from vio_node.estimators.ekf.algebra import cholesky, kalman_update
 from vio_node.estimators.ekf.motion import expected_landmarks, move_on
 from vio_node.estimators.ekf.point_disparity import observe, to_points, transfer
 from vio_node.estimators.ekf.state import LANDMARKS, LOCAL_POSE, FilterState
@@ -83,7 +83,7 @@ def test_the_update_is_the_textbook_one():
     S = H @ P @ H.T + np.eye(5)
     gain = P @ H.T @ np.linalg.inv(S)
     expected = P - gain @ H @ P
-    assert_allclose(kalman_update(P, H @ P, S, residual), gain @ residual, atol=1e-10)
+    assert_allclose(kalman_update(P, H @ P, cholesky(S), residual), gain @ residual, atol=1e-10)
     assert_allclose(P, expected, atol=1e-10)
 
 

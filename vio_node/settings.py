@@ -27,10 +27,10 @@ class TrackerSettings:
     epipolar_px: float = setting(3.0, "How far a stereo match may lie off its epipolar curve.", 0.1, 50.0)
     stiffness: float = setting(0.05, "Resistance of a patch to changing shape between frames.", 1e-4, 1e4)
     stereo_stiffness: float = setting(0.3, "The same between the two cameras.", 1e-4, 1e4)
-    pixel_noise_px: float = setting(0.08, "The least noise of a tracked position.", 0.01, 10.0)
-    disparity_noise_px: float = setting(0.12, "The least noise of a disparity.", 0.01, 10.0)
+    pixel_noise_px: float = setting(0.05, "The least noise of a tracked position.", 0.01, 10.0)
+    disparity_noise_px: float = setting(0.08, "The least noise of a disparity.", 0.01, 10.0)
     fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
-    slide: float = setting(0.1, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
+    slide: float = setting(0.03, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
     slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
     compiled: bool = setting(True, "Use the compiled patch kernel where it is built.")
 

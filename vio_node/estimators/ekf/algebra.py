@@ -27,11 +27,16 @@ class LandmarkJacobian:
         return blas.dgemm(1.0, matrix[SHARED].T, shared.T, 1.0, product.T, overwrite_c=True).T
 
 
-def kalman_update(P: Array, HP: Array, S: Array, residual: Array) -> Array:
-    """Shrink P in place and return the state's correction. HP and S are used up."""
-    L, failed = lapack.dpotrf(S.T, lower=True, overwrite_a=True, clean=False)
+def cholesky(S: Array) -> Array:
+    """The lower factor. Its upper triangle holds leftovers."""
+    L, failed = lapack.dpotrf(S.T, lower=True, clean=False)
     if failed:
         raise np.linalg.LinAlgError("the innovation covariance is not positive")
+    return L
+
+
+def kalman_update(P: Array, HP: Array, L: Array, residual: Array) -> Array:
+    """Shrink P in place and return the state's correction. L factors the innovation covariance; HP is used up."""
     # With W = L⁻¹HP the change of P is WᵀW, which NumPy makes exactly symmetric.
     Wt = blas.dtrsm(1.0, L, HP.T, side=1, lower=True, trans_a=1, overwrite_b=True)
     P -= Wt @ Wt.T

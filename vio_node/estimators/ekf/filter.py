@@ -59,7 +59,7 @@ class PointDisparityFilter:
             if present.any():
                 slide = seen.covariance[rows, :2, :2] * (seen.slide[rows] * present)[:, None, None]
                 state.landmark_blocks[:, :2, :2] += slide
-                passed = self._update(state, seen, rows, present)
+                passed = self._update(state, seen, rows, present, (features.stamp_ns - self._frame_ns) / SECOND_NS)
             motion = move_on(state, self._baseline_m)
             state.release(~passed)
         inliers = int(np.count_nonzero(passed))

@@ -18,8 +18,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial import navigation
 from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
-from vio_node.inertial.navigation import BIAS, POSITION, SCALE, VELOCITY
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
+from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
 
 # Half the span over which the readings at an image's time are averaged.
 RATE_SPAN_NS = 4_000_000
@@ -59,6 +59,9 @@ class Predictor:
         jacobian[:, TIME_OFFSET] = by_time_shift(increment, first, last)
         transform_rows(state.P, _PREDICTED, jacobian)
         state.P[_PREDICTED_BLOCK] += increment.covariance
+        # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
+        sag = GRAVITY @ state.R_world_imu * (state.P[ATTITUDE, ATTITUDE].diagonal()[:2].sum() * increment.duration_s)
+        state.P[VELOCITY, VELOCITY] += sag[:, None] * sag
         state.P[_BIAS_INDEX, _BIAS_INDEX] += self._noise.walk**2 * increment.duration_s
 
 

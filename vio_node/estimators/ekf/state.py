@@ -56,6 +56,10 @@ class FilterState:
     def correct(self, error: Array) -> None:
         self.x += error
         self._rotations[:] = rotations.exp(error[_ROTATION_INDEX]) @ self._rotations
+        # Tilts about different axes add up to a turn. It counts when the start was in motion and badly tilted.
+        (x, y, z), twist = range(ATTITUDE.start, ATTITUDE.stop), error[ATTITUDE] / 2
+        self.P[z] += twist[0] * self.P[y] - twist[1] * self.P[x]
+        self.P[:, z] += twist[0] * self.P[:, y] - twist[1] * self.P[:, x]
 
     def release(self, leaving: Array) -> None:
         """Marginalise the landmarks that a mask marks."""

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import blas
 from scipy.special import chdtri
 
-from vio_node.estimators.ekf.algebra import LandmarkJacobian, kalman_update
+from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, kalman_update
+from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.motion import expected_landmarks
 from vio_node.estimators.ekf.observations import Observations
-from vio_node.estimators.ekf.state import SHARED, STEREO_ROTATION, FilterState, diagonal_blocks
-from vio_node.geometry.arrays import Array, apply, mahalanobis, sandwich, transposed
+from vio_node.estimators.ekf.state import LOCAL_POSE, SHARED, STEREO_ROTATION, FilterState, diagonal_blocks
+from vio_node.geometry.arrays import Array, mahalanobis, sandwich
+from vio_node.inertial.navigation import VELOCITY
 
 _STEREO_COLUMNS = slice(STEREO_ROTATION.start - SHARED.start, STEREO_ROTATION.stop - SHARED.start)
+_POSE_COLUMNS = slice(LOCAL_POSE.start - SHARED.start, None)
 # With the prediction this many times more uncertain than a measurement, the gate alone would pass anything.
 LOOSE_PREDICTION = 30.0
+# When the gate passes less than this share and as many agree on another motion, the IMU is in doubt, not they.
+MAJORITY = 0.7
+MIN_WITNESSES = 12
+_ANY_JOLT = np.diag(np.repeat([0.0, 0.1, 0.03], [_POSE_COLUMNS.start, 3, 3]) ** 2)  # m, rad
+# χ² with six degrees of freedom, past which the prediction's error is not Gaussian noise.
+JOLT_GATE = 25.0
 # Epipolar errors are mostly the lens model's and repeat in every frame, so they count for far less than their noise.
 EPIPOLAR_DISCOUNT = 100.0
 
@@ -22,8 +32,9 @@ class LandmarkUpdate:
     def __init__(self, baseline_m: float, gate_probability: float) -> None:
         self._baseline_m = baseline_m
         self._gates = chdtri([2, 3], 1 - gate_probability)
+        self._last_jolt = np.zeros(3)
 
-    def __call__(self, state: FilterState, seen: Observations, rows: Array, present: Array) -> Array:
+    def __call__(self, state: FilterState, seen: Observations, rows: Array, present: Array, elapsed_s: float) -> Array:
         """Update with row `rows[k]` for each present slot k. Returns the mask of the slots that passed the gate."""
         expected, H, _ = expected_landmarks(state, self._baseline_m)
         used = np.repeat(present[:, None], 3, axis=1)
@@ -37,37 +48,48 @@ class LandmarkUpdate:
         S = H @ np.ascontiguousarray(HP.T)
         blocks = diagonal_blocks(S)
         blocks += R
-        gates = self._gates[used[:, 2].astype(np.intp)]
+        gates, count = self._gates[used[:, 2].astype(np.intp)], np.count_nonzero(present)
         passed = present & (mahalanobis(residual, blocks) < gates)
-        if np.count_nonzero(blocks[:, 0, 0] > LOOSE_PREDICTION * R[:, 0, 0]) > np.count_nonzero(present) / 2:
-            own = sandwich(H.own, state.landmark_blocks) + R
-            passed &= _distance_from_consensus(residual, H.shared, own, state.P[SHARED, SHARED]) < 2 * gates
+        loose = np.count_nonzero(blocks[:, 0, 0] > LOOSE_PREDICTION * R[:, 0, 0]) > count / 2
+        doubted = count >= MIN_WITNESSES and np.count_nonzero(passed) < MAJORITY * count
+        if loose or doubted:
+            own, prior = sandwich(H.own, state.landmark_blocks) + R, state.P[SHARED, SHARED] + doubted * _ANY_JOLT
+            agreeing = present & (distance_from_consensus(residual, H.shared, own, prior) < gates)
+            if doubted and np.count_nonzero(agreeing) >= MAJORITY * count:
+                passed = agreeing
+            elif loose:
+                passed &= agreeing
 
         # An outlier's rows are cut loose rather than cut out, which would copy the matrices.
-        loose = np.flatnonzero(np.repeat(present & ~passed, 3))
-        if len(loose):
-            HP[loose], S[loose], S[:, loose] = 0.0, 0.0, 0.0
-            S[loose, loose] = 1.0
-        state.correct(kalman_update(state.P, HP, S, residual.ravel()))
+        by_pose, cut = H.shared.reshape(len(S), -1)[:, _POSE_COLUMNS], np.flatnonzero(np.repeat(present & ~passed, 3))
+        if len(cut):
+            HP[cut], S[cut], S[:, cut], by_pose[cut] = 0.0, 0.0, 0.0, 0.0
+            S[cut, cut] = 1.0
+        L = cholesky(S)
+        jolt = _find_jolt(L, by_pose, residual.ravel()) if np.count_nonzero(passed) >= MIN_WITNESSES else np.zeros(6)
+        if jolt.any():
+            noise = np.zeros(len(state.x))
+            noise[LOCAL_POSE] = jolt
+            # Once is a jump of the pose. Twice the same way, the velocity is wrong.
+            noise[VELOCITY] = jolt[:3] / elapsed_s * (jolt[:3] @ self._last_jolt > 0)
+            seen_as = by_pose @ jolt
+            state.P += np.outer(noise, noise)
+            HP += np.outer(seen_as, noise)
+            L = cholesky(S + np.outer(seen_as, seen_as))
+        self._last_jolt = jolt[:3]
+        state.correct(kalman_update(state.P, HP, L, residual.ravel()))
         return passed
 
 
-def _distance_from_consensus(residual: Array, shared: Array, own: Array, prior: Array) -> Array:
-    """Each residual's χ² once the motion that most landmarks agree on is taken out.
+def _find_jolt(L: Array, by_pose: Array, residual: Array) -> Array:
+    """The motion (6,) that vision saw and the IMU missed, as after a knock or a wrong stamp; usually zero.
 
-    The motion comes from reweighted least squares with a kernel that narrows, so a moving object loses its vote.
+    It is added to the process noise. Forced into the Gaussian model instead, it would bend biases and calibration.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky(own))
-    A, b = whiten @ shared, apply(whiten, residual)
-    informations, pulls = transposed(A) @ A, apply(transposed(A), b)
-    live = b.any(axis=1)
-    weights = np.ones(len(b))
-    for _ in range(12):
-        information = np.tensordot(weights, informations, 1)
-        motion = prior @ np.linalg.solve(np.eye(len(prior)) + information @ prior, weights @ pulls)
-        distance = np.sum((b - A @ motion) ** 2, axis=1)
-        weights = 1 / (1 + distance / max(np.median(distance[live]) if live.any() else 0.0, 4.0)) ** 2
-    return distance
+    whitened = blas.dtrsm(1.0, L, np.column_stack([by_pose, residual]), lower=True)
+    normal = whitened[:, :6].T @ whitened
+    jolt = np.linalg.solve(normal[:, :6] + np.eye(6), normal[:, 6])
+    return jolt * np.sqrt(max(1 - JOLT_GATE / (jolt @ normal[:, 6] + 1e-12), 0.0))
 
 
 def epipolar_update(state: FilterState, seen: Observations) -> None:
@@ -78,4 +100,4 @@ def epipolar_update(state: FilterState, seen: Observations) -> None:
     R = np.linalg.inv((A.T * weights) @ A + np.eye(2))
     rows = [STEREO_ROTATION.start, STEREO_ROTATION.start + 2]
     HP = state.P[rows]
-    state.correct(kalman_update(state.P, HP, HP[:, rows] + R, R @ (A.T @ (weights * seen.epipolar))))
+    state.correct(kalman_update(state.P, HP, cholesky(HP[:, rows] + R), R @ (A.T @ (weights * seen.epipolar))))
