@@ -7,9 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from vio_node.evaluation.errors import Comparison
-from vio_node.io.trajectories import Trajectory
-
 ROOT = Path(__file__).resolve().parents[1]
 VIO = [sys.executable, "-m", "vio_node.cli"]
 
@@ -41,12 +38,6 @@ def summary(out):
 
 def poses(out):
     return np.loadtxt(out / "trajectory.txt", ndmin=2)
-
-
-def compare(estimates, truth):
-    states = [estimate.navigation for estimate in estimates]
-    columns = zip(*((s.stamp_ns, s.T_world_imu.t, s.T_world_imu.R, s.covariance[:6, :6]) for s in states), strict=True)
-    return Comparison.of(Trajectory(*map(np.array, columns)), truth)
 
 
 def numerical_jacobian(function, size, step=1e-6):

@@ -2,7 +2,7 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import compare, numerical_jacobian
+from helpers import numerical_jacobian
 from numpy.testing import assert_allclose
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
@@ -10,6 +10,7 @@ from vio_node.estimators.ekf.motion import expected_landmarks, move_on
 from vio_node.estimators.ekf.point_disparity import observe, to_points, transfer
 from vio_node.estimators.ekf.state import LANDMARKS, LOCAL_POSE, FilterState
 from vio_node.estimators.interface import Status
+from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.settings import Settings, configure

@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.install
 SOURCES = "vio_node config launch msg scripts package.xml CMakeLists.txt setup.py pyproject.toml LICENSE"
-HAS_KERNEL = ("import vio_node.tracking.patches as p, vio_node.resources as r; "
-"assert p.COMPILED and r.config_file('vio.rviz').exists()")
+HAS_KERNEL = (
+    "import vio_node.tracking.patches as p, vio_node.resources as r; "
+    "assert p.COMPILED and r.config_file('vio.rviz').exists()"
+)
 
 
 def run(*command, cwd, **variables):

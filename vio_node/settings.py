@@ -39,14 +39,15 @@ class TrackerSettings:
 class ImuSettings:
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
-    gyro_roughness: float = setting(0.2, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.35, "The same for the accelerometer.", 0.0, 2.0)
+    gyro_roughness: float = setting(0.25, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
+    accel_roughness: float = setting(0.7, "The same for the accelerometer.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
 class FilterSettings:
     max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
+    drift: float = setting(20.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
     speed_sigma: float = setting(2.0, "Uncertainty of the velocity at the start, in m/s.", 1e-3, 100.0)
     tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
     gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)
@@ -95,12 +96,19 @@ class OutputSettings:
 @dataclass(frozen=True)
 class Settings:
     estimator: str = setting("ekf", "The estimator.")
+    preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
     tracker: TrackerSettings = TrackerSettings()
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
     calibrate: CalibrateSettings = CalibrateSettings()
     topics: TopicSettings = TopicSettings()
     output: OutputSettings = OutputSettings()
+
+
+PRESETS: dict[str, dict[str, object]] = {
+    "default": {},
+    "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30},
+}
 
 
 @dataclass(frozen=True)
@@ -123,10 +131,13 @@ def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
 
 
 def configure(changes: Mapping[str, object]) -> Settings:
-    """The defaults with changes by dotted key. Values may be text, as on a command line."""
+    """The defaults, then the preset, then the changes by dotted key. Values may be text, as on a command line."""
     settings = Settings()
     known = {entry.key: entry for entry in entries(settings)}
-    for key, given in changes.items():
+    preset = str(changes.get("preset", settings.preset)).strip()
+    if preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
+    for key, given in {**PRESETS[preset], **changes}.items():
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             hint = f"did you mean {close[0]}?" if close else "`vio settings` lists them"

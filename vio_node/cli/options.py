@@ -59,6 +59,7 @@ def add_settings(parser: ArgumentParser) -> None:
     )
     add_topics(parser)
     parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")
+    parser.add_argument("--preset", metavar="NAME", help="fast, for small boards (default: default)")
     parser.add_argument("--params-file", type=Path, metavar="FILE", help="settings, as a ROS 2 parameter file")
     parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **several)
 
@@ -71,5 +72,5 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, not {change!r}")
         values[key.strip()] = value
-    named = {"estimator": arguments.estimator, "calibration": arguments.calibration}
+    named = {"estimator": arguments.estimator, "preset": arguments.preset, "calibration": arguments.calibration}
     return values | topics_of(arguments) | {key: value for key, value in named.items() if value}

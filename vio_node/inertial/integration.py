@@ -104,7 +104,9 @@ def integrate(
     by_step[:, 6:9, :3] = -swung[:, 1] @ R_dt
     by_step[:, 0:3, 3:] = R_dt * remaining[..., None]
 
-    variance = noise.white**2 / (dt + 1e-12) + (noise.roughness * (raw[1:] - raw[:-1])) ** 2
+    # Sensor noise itself makes readings rough, so the two do not add: the larger counts.
+    change = noise.roughness * (raw[1:] - raw[:-1])
+    variance = np.maximum(noise.white**2 / (dt + 1e-12), np.einsum("ni,ni->i", change, change) / len(change))
     if spacing.max() > GAP_S:
         # The error is one bias over the whole gap, so a step that covers part of it takes a larger share.
         gap = np.where(spacing > GAP_S, spacing, 0.0)[:, None]

@@ -28,6 +28,7 @@ _SHARED: Arguments = {
     "right": ("", "The right image topic."),
     "imu": ("", "The IMU topic."),
     "params_file": ("", "A parameter file like config/vio.yaml."),
+    "preset": ("", "fast, for small boards."),
     "namespace": ("", "The namespace of the nodes and their topics."),
     "rviz": ("false", "Open RViz with the shipped configuration."),
 }
@@ -76,5 +77,5 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
     """The parameter file's values, under the arguments that were given."""
     values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
     keys = {"left": "topics.left", "right": "topics.right", "imu": "topics.imu"}
-    keys |= {"calibration": "calibration", "use_sim_time": "use_sim_time"}
+    keys |= {"calibration": "calibration", "preset": "preset", "use_sim_time": "use_sim_time"}
     return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

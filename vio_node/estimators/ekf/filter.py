@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.admission import Admission
-from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, move_on
+from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, add_drift, move_on
 from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.point_disparity import to_points
 from vio_node.estimators.ekf.state import CALIBRATION, FREE, TIME_OFFSET, FilterState
@@ -41,6 +41,7 @@ class PointDisparityFilter:
         self._refine_stereo = settings.calibrate.stereo_rotation
         self._frame_ns = frame_ns
         self._frames = 0
+        self._drift = settings.filter.drift
         self._has_tracked = False
 
     def imu_needed_until(self, frame_ns: int) -> int:
@@ -49,9 +50,9 @@ class PointDisparityFilter:
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
         state = self.state
         if self._refine_stereo and self._frames % EPIPOLAR_PERIOD == 0:
-            epipolar_update(state, Observations.of(features, state.R_stereo))
+            epipolar_update(state, Observations.of(features, state.R_stereo, self._update.noise_scale))
         R_stereo = state.R_stereo.copy()
-        seen = Observations.of(features, R_stereo)
+        seen = Observations.of(features, R_stereo, self._update.noise_scale)
         rows, present = seen.find(state.ids)
         passed, motion = present, None
         if self._frames:
@@ -59,7 +60,9 @@ class PointDisparityFilter:
             if present.any():
                 slide = seen.covariance[rows, :2, :2] * (seen.slide[rows] * present)[:, None, None]
                 state.landmark_blocks[:, :2, :2] += slide
-                passed = self._update(state, seen, rows, present, (features.stamp_ns - self._frame_ns) / SECOND_NS)
+                passed = self._update(state, seen, rows, present)
+                self._predictor.doubt(self._update.jolt_m)
+                add_drift(state, self._drift * seen.slide[rows[present]].mean())
             motion = move_on(state, self._baseline_m)
             state.release(~passed)
         inliers = int(np.count_nonzero(passed))

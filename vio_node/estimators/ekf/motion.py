@@ -14,7 +14,7 @@ from vio_node.estimators.ekf.state import (
     TIME_OFFSET,
     FilterState,
 )
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.inertial import navigation
 from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
@@ -27,7 +27,11 @@ RATE_SPAN_NS = 4_000_000
 _DEAD_BAND = np.repeat([0.02, 0.2], 3)
 _PREDICTED = np.r_[LOCAL_POSE, VELOCITY]
 _PREDICTED_BLOCK = np.ix_(_PREDICTED, _PREDICTED)
-_BIAS_INDEX = np.r_[BIAS]
+_WALKING = np.r_[VELOCITY, BIAS]
+# Variance per second that a squared metre of recent jolts adds to the velocity and the accelerometer bias.
+_WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
+MAX_DOUBT_M = 0.005
+DOUBT_TIME_S = 1.0
 
 
 class Predictor:
@@ -40,6 +44,12 @@ class Predictor:
     def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
         self._held_mean = self._held_end = first_reading
+        self._walk = np.concatenate([np.zeros(3), noise.walk**2])
+        self._doubt_m2 = 0.0
+
+    def doubt(self, jolt_m: float) -> None:
+        """After a jolt the accelerometer is trusted less for a while, so that velocity and bias can recover."""
+        self._doubt_m2 += min(jolt_m, MAX_DOUBT_M) ** 2
 
     def predict(self, state: FilterState, imu: ImuSamples, last_frame_ns: int, frame_ns: int) -> None:
         x = state.x
@@ -62,11 +72,23 @@ class Predictor:
         # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
         sag = GRAVITY @ state.R_world_imu * (state.P[ATTITUDE, ATTITUDE].diagonal()[:2].sum() * increment.duration_s)
         state.P[VELOCITY, VELOCITY] += sag[:, None] * sag
-        state.P[_BIAS_INDEX, _BIAS_INDEX] += self._noise.walk**2 * increment.duration_s
+        state.P[_WALKING, _WALKING] += (self._walk + self._doubt_m2 * _WALK_PER_DOUBT) * increment.duration_s
+        self._doubt_m2 *= np.exp(-increment.duration_s / DOUBT_TIME_S)
 
 
 def _hold(held: Array, reading: Array) -> Array:
     return np.where(abs(reading - held) > _DEAD_BAND, reading, held)
+
+
+def add_drift(state: FilterState, share: float) -> None:
+    """Let a share of this frame's uncertainty stay in position and heading.
+
+    Corners slide the same way for many frames, which adds up faster than the white noise that models it.
+    """
+    R, local = state.R_world_imu, state.P[LOCAL_POSE, LOCAL_POSE]
+    heading = ATTITUDE.stop - 1
+    state.P[POSITION, POSITION] += share * sandwich(R, local[:3, :3])
+    state.P[heading, heading] += share * (R[2] @ local[3:, 3:] @ R[2])
 
 
 def expected_landmarks(state: FilterState, baseline_m: float) -> tuple[Array, LandmarkJacobian, Pose]:

@@ -27,13 +27,14 @@ class Observations:
     by_stereo_rotation: Array  # of the corrected right point, (n, 2, 3)
 
     @staticmethod
-    def of(features: StereoFeatures, R_stereo: Array) -> Observations:
+    def of(features: StereoFeatures, R_stereo: Array, noise_scale: float) -> Observations:
         stereo = np.isfinite(features.right[:, 0])
         right = np.where(stereo[:, None], features.right, features.left)
         measured, epipolar, jacobian = observe(features.left, right, R_stereo)
         covariance = np.zeros((len(features), 3, 3))
         covariance[:, :2, :2] = features.left_covariance
         covariance[:, 2, 2] = np.where(stereo, features.disparity_variance, 1.0)
+        covariance *= noise_scale
         if stereo.any():
             errors = np.sort(epipolar[stereo])
             stereo &= (epipolar - errors[len(errors) // 2]) ** 2 < EPIPOLAR_GATE**2 * covariance[:, 2, 2]

@@ -12,7 +12,6 @@ from vio_node.estimators.ekf.motion import expected_landmarks
 from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.state import LOCAL_POSE, SHARED, STEREO_ROTATION, FilterState, diagonal_blocks
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
-from vio_node.inertial.navigation import VELOCITY
 
 _STEREO_COLUMNS = slice(STEREO_ROTATION.start - SHARED.start, STEREO_ROTATION.stop - SHARED.start)
 _POSE_COLUMNS = slice(LOCAL_POSE.start - SHARED.start, None)
@@ -24,6 +23,9 @@ MIN_WITNESSES = 12
 _ANY_JOLT = np.diag(np.repeat([0.0, 0.1, 0.03], [_POSE_COLUMNS.start, 3, 3]) ** 2)  # m, rad
 # χ² with six degrees of freedom, past which the prediction's error is not Gaussian noise.
 JOLT_GATE = 25.0
+_UPPER_QUARTILE = chdtri(3, 0.25)
+ADAPTATION = 0.005
+MAX_NOISE_SCALE = 25.0
 # Epipolar errors are mostly the lens model's and repeat in every frame, so they count for far less than their noise.
 EPIPOLAR_DISCOUNT = 100.0
 
@@ -32,9 +34,10 @@ class LandmarkUpdate:
     def __init__(self, baseline_m: float, gate_probability: float) -> None:
         self._baseline_m = baseline_m
         self._gates = chdtri([2, 3], 1 - gate_probability)
-        self._last_jolt = np.zeros(3)
+        self.jolt_m = 0.0  # how far the last frame's motion was from any that the IMU allows
+        self.noise_scale = 1.0  # multiplies the variances that the tracker claims
 
-    def __call__(self, state: FilterState, seen: Observations, rows: Array, present: Array, elapsed_s: float) -> Array:
+    def __call__(self, state: FilterState, seen: Observations, rows: Array, present: Array) -> Array:
         """Update with row `rows[k]` for each present slot k. Returns the mask of the slots that passed the gate."""
         expected, H, _ = expected_landmarks(state, self._baseline_m)
         used = np.repeat(present[:, None], 3, axis=1)
@@ -49,7 +52,8 @@ class LandmarkUpdate:
         blocks = diagonal_blocks(S)
         blocks += R
         gates, count = self._gates[used[:, 2].astype(np.intp)], np.count_nonzero(present)
-        passed = present & (mahalanobis(residual, blocks) < gates)
+        distance = mahalanobis(residual, blocks)
+        passed = present & (distance < gates)
         loose = np.count_nonzero(blocks[:, 0, 0] > LOOSE_PREDICTION * R[:, 0, 0]) > count / 2
         doubted = count >= MIN_WITNESSES and np.count_nonzero(passed) < MAJORITY * count
         if loose or doubted:
@@ -60,6 +64,9 @@ class LandmarkUpdate:
             elif loose:
                 passed &= agreeing
 
+        else:
+            self._adapt_noise(distance[present])
+
         # An outlier's rows are cut loose rather than cut out, which would copy the matrices.
         by_pose, cut = H.shared.reshape(len(S), -1)[:, _POSE_COLUMNS], np.flatnonzero(np.repeat(present & ~passed, 3))
         if len(cut):
@@ -68,17 +75,18 @@ class LandmarkUpdate:
         L = cholesky(S)
         jolt = _find_jolt(L, by_pose, residual.ravel()) if np.count_nonzero(passed) >= MIN_WITNESSES else np.zeros(6)
         if jolt.any():
-            noise = np.zeros(len(state.x))
-            noise[LOCAL_POSE] = jolt
-            # Once is a jump of the pose. Twice the same way, the velocity is wrong.
-            noise[VELOCITY] = jolt[:3] / elapsed_s * (jolt[:3] @ self._last_jolt > 0)
             seen_as = by_pose @ jolt
-            state.P += np.outer(noise, noise)
-            HP += np.outer(seen_as, noise)
+            state.P[LOCAL_POSE, LOCAL_POSE] += np.outer(jolt, jolt)
+            HP[:, LOCAL_POSE] += np.outer(seen_as, jolt)
             L = cholesky(S + np.outer(seen_as, seen_as))
-        self._last_jolt = jolt[:3]
+        self.jolt_m = float(np.sqrt(jolt[:3] @ jolt[:3]))
         state.correct(kalman_update(state.P, HP, L, residual.ravel()))
         return passed
+
+    def _adapt_noise(self, distances: Array) -> None:
+        """Real lenses and calibrations leave errors that no patch reveals, but that the innovations do."""
+        excess = np.count_nonzero(distances > _UPPER_QUARTILE) - len(distances) / 4
+        self.noise_scale = min(max(self.noise_scale * float(np.exp(ADAPTATION * excess)), 1.0), MAX_NOISE_SCALE)
 
 
 def _find_jolt(L: Array, by_pose: Array, residual: Array) -> Array:

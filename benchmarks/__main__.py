@@ -1,0 +1,47 @@
+"""Measure vio_node and print Markdown tables. Scenes are rendered once, into the cache folder."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from vio_node.threads import use_one_thread
+
+
+def main() -> None:
+    use_one_thread()
+    from benchmarks import consistency, live, scenes
+    from benchmarks.tools import Bench
+
+    parts = {
+        "scenes": scenes.accuracy,
+        "seeds": scenes.other_seeds,
+        "presets": scenes.presets,
+        "calibration": scenes.wrong_calibration,
+        "blackout": scenes.blackout,
+        "consistency": consistency.monte_carlo,
+        "latency": live.latency,
+        "endurance": live.endurance,
+    }
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"all, or any of {', '.join(parts)} (default: scenes)")
+    default_cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "vio_node")
+    parser.add_argument("--cache", type=Path, default=default_cache, help="for scenes and results, about 10 GB")
+    parser.add_argument(
+        "--shared", type=Path, default=Path(__file__).parents[2] / "shared", help="holds bench/ and data/"
+    )
+    arguments = parser.parse_args()
+    chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}")
+    if set(chosen) - {"consistency", "endurance"} and not (arguments.shared / "bench").is_dir():
+        parser.error(f"{arguments.shared} has no bench folder; name the right one with --shared")
+    for name in chosen:
+        print(f"\n## {name}\n", flush=True)
+        parts[name](Bench(arguments.shared.resolve(), arguments.cache.resolve()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

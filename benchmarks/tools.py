@@ -1,0 +1,78 @@
+"""Rendering, running and scoring with the benchmark's own scripts."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+VIO = [sys.executable, "-m", "vio_node.cli"]
+# `room2` is `room` with other furniture and noise, started in mid-flight.
+OTHER_SEED, OTHER_START_S = 10, 12.0
+
+
+def output_of(*command: object) -> str:
+    return subprocess.run([str(word) for word in command], check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+@dataclass(frozen=True)
+class Bench:
+    shared: Path
+    cache: Path
+
+    def recording(self, name: str) -> Path:
+        if name.startswith("euroc"):
+            return self.shared / "data" / name
+        if not (self.cache / name).exists():
+            self._render(name)
+        return self.cache / name
+
+    def run(self, name: str, *options: object, timed: bool = False) -> dict[str, Any]:
+        """The run's summary with the scorer's figures, its folder as `out`, and `yardsticks` if it is timed."""
+        recording, out = self.recording(name), self.cache / "results" / name
+        yardstick = [sys.executable, self.shared / "bench/yardstick.py"] * timed
+        printed = output_of(*yardstick, *VIO, "run", recording, "--out", out, *options)
+        figures = {**json.loads((out / "summary.json").read_text()), **self.score(recording, out), "out": out}
+        if timed:
+            figures["yardsticks"] = figures["cpu_ms_per_frame"] / float(printed.split()[-1])
+        return figures
+
+    def score(self, recording: Path, out: Path) -> dict[str, float]:
+        files = out / "trajectory.txt", "--covariance", out / "covariance.txt"
+        return json.loads(output_of(sys.executable, self.shared / "bench/score.py", recording, *files))
+
+    def openvins(self, name: str) -> dict[str, float]:
+        """Its row in the benchmark's README."""
+        lines = (self.shared / "bench/README.md").read_text().splitlines()
+        cells = next(line for line in lines if line.startswith("|") and f"{name}`" in line).split("|")[4:8]
+        keys = ("ate_m", "coverage", "position_nees", "yardsticks")
+        return {key: float(cell.split()[0]) for key, cell in zip(keys, cells, strict=True)}
+
+    def _render(self, name: str) -> None:
+        folder = self.shared / "bench/scenes"
+        scene = yaml.safe_load((folder / f"{name.rstrip('2')}.yaml").read_text())
+        scene |= {key: str(folder / scene[key]) for key in ("flight", "rig", "photographs")}
+        if name.endswith("2"):
+            scene |= {"seed": scene["seed"] + OTHER_SEED, "start": OTHER_START_S}
+        partial = self.cache / f"{name}.partial"
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        (partial / "scene.yaml").write_text(yaml.safe_dump(scene))
+        print(f"rendering {name} …", file=sys.stderr)
+        output_of(sys.executable, self.shared / "bench/render.py", partial / "scene.yaml", partial)
+        partial.rename(self.cache / name)
