@@ -6,10 +6,12 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from vio_node.errors import InputError
 from vio_node.estimators.ekf.filter import PointDisparityFilter
 from vio_node.estimators.interface import Estimate, Estimator
+from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
@@ -33,14 +35,14 @@ class EstimatorDriver:
     """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large."""
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
-        self._rig, self._settings, self._factory = rig, settings, factory_of(settings)
+        self._rig, self._start = rig, partial(factory_of(settings), rig, settings)
         self.lost_windows = 0
         self._next_sequence: int | None = None
         self.reset()
 
     def reset(self) -> None:
         self._imu = ImuHistory()
-        self._estimator: Estimator | None = None
+        self._estimator: Supervisor | None = None
         self._waiting: deque[tuple[StereoFeatures, bool]] = deque(maxlen=MAX_WAITING_FRAMES)
         self._last_frame_ns = -1
 
@@ -71,7 +73,7 @@ class EstimatorDriver:
                 if features.stamp_ns + self._rig.time_offset_s * SECOND_NS < samples.stamps_ns[0] - START_SLACK_NS:
                     self._waiting.popleft()
                     continue
-                self._estimator = self._factory(self._rig, self._settings, features.stamp_ns, samples)
+                self._estimator = Supervisor(self._start, features.stamp_ns, samples)
             if self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
                 break
             self._waiting.popleft()

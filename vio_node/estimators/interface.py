@@ -63,3 +63,6 @@ class Estimator(Protocol):
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
         """Take in a frame, later than the last."""
+
+    def place(self, T_world_imu: Pose, covariance: Array) -> None:
+        """Set the position and the heading, with their part of a 6x6 covariance. The tilt stays as estimated."""

@@ -30,11 +30,11 @@ class NavigationState:
     covariance: Array
 
 
-def local_motion(R_world_imu: Array, velocity: Array, increment: Increment, raw: Array) -> tuple[Array, Array, Array]:
+def local_motion(R_world_imu: Array, velocity: Array, increment: Increment) -> tuple[Array, Array, Array]:
     """Translation and end velocity over an increment, both in the IMU's axes at its start.
 
-    The Jacobian (9, 21) is of (translation, rotation, velocity) by the navigation state. `raw` is the reading
-    at which the scale factors are linearised. Heading and position never enter: their columns are zero.
+    The Jacobian (9, 21) is of (translation, rotation, velocity) by the navigation state.
+    Heading and position never enter: their columns are zero.
     """
     T = increment.duration_s
     gravity = GRAVITY @ R_world_imu
@@ -42,7 +42,7 @@ def local_motion(R_world_imu: Array, velocity: Array, increment: Increment, raw:
     jacobian = np.zeros((9, NAVIGATION_SIZE))
     jacobian[0:3, ATTITUDE], jacobian[6:9, ATTITUDE] = T * T / 2 * by_tilt, T * by_tilt
     jacobian[0:3, VELOCITY], jacobian[6:9, VELOCITY] = T * IDENTITY, IDENTITY
-    jacobian[:, BIAS], jacobian[:, SCALE] = -increment.by_reading, increment.by_reading * raw
+    jacobian[:, BIAS], jacobian[:, SCALE] = -increment.by_reading, increment.by_reading * increment.mean_raw
     translation = velocity * T + gravity * (T * T / 2) + increment.position
     return translation, velocity + gravity * T + increment.velocity, jacobian
 
@@ -62,7 +62,7 @@ def compose(T_world_old: Pose, T_old_new: Pose, velocity: Array) -> tuple[Pose, 
 def advance(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise) -> NavigationState:
     """Dead reckoning to a later time."""
     increment = integrate(samples, state.stamp_ns, stamp_ns, state.scale, state.bias, noise)
-    translation, velocity, by_state = local_motion(state.T_world_imu.R, state.velocity, increment, increment.mean_raw)
+    translation, velocity, by_state = local_motion(state.T_world_imu.R, state.velocity, increment)
     pose, velocity, by_pose, by_local = compose(state.T_world_imu, Pose(increment.R, translation), velocity)
     F = np.eye(NAVIGATION_SIZE)
     F[:9] = by_local @ by_state

@@ -21,10 +21,16 @@ NOISE_PX = 0.2
 LOSS_RATE = 0.02
 
 
-def simulate_features(simulation: Simulation, count: int = 80, outlier_rate: float = 0.0) -> Iterator[StereoFeatures]:
-    """Points on the room's walls, each followed until it leaves the view or is lost by chance."""
+def simulate_features(
+    simulation: Simulation, given: Rig, count: int = 80, outlier_rate: float = 0.0
+) -> Iterator[StereoFeatures]:
+    """Points on the room's walls, each followed until it leaves the view or is lost by chance.
+
+    They are rectified with the `given` rig, whose stereo rotation may be wrong.
+    """
     rig, rng = simulation.rig, np.random.default_rng([simulation.scenario.seed, 2])
     sigma = NOISE_PX / rig.left.fx
+    R_true, R_given = (one.T_imu_rectified.R.T @ one.T_imu_right.R for one in (rig, given))
     ids, points, next_id = np.empty(0, np.int64), np.empty((0, 3)), 0
     for stamp_ns, _, T_world_imu, lit in simulation.views():
         T_world_camera = T_world_imu @ rig.T_imu_rectified
@@ -41,6 +47,8 @@ def simulate_features(simulation: Simulation, count: int = 80, outlier_rate: flo
         left = local[:, :2] / local[:, 2:] + noise * rng.standard_normal((seen, 2))
         right = left + rng.normal(0, sigma, (seen, 2))
         right[:, 0] -= rig.baseline_m / local[:, 2]
+        rays = homogeneous(right) @ R_true @ R_given.T
+        right = rays[:, :2] / rays[:, 2:]
         covariance = np.tile(sigma**2 * np.eye(2), (seen, 1, 1))
         yield StereoFeatures(stamp_ns, ids, left, right, covariance, np.full(seen, sigma**2), np.zeros(seen))
 
@@ -50,7 +58,7 @@ def estimate_from_features(
 ) -> Iterator[Estimate]:
     """Run an estimator that is told `rig`, which need not be the simulation's true one."""
     driver, sent = EstimatorDriver(rig, settings), 0
-    for sequence, features in enumerate(simulate_features(simulation, outlier_rate=outlier_rate)):
+    for sequence, features in enumerate(simulate_features(simulation, rig, outlier_rate=outlier_rate)):
         until = int(simulation.imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
         yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, simulation.imu[sent:until]))
         yield from driver.add_features(features)

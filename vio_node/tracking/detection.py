@@ -11,6 +11,7 @@ from vio_node.tracking.patches import BORDER_PX, Pyramid
 # A corner's weaker gradient, in grey levels per pixel of the half-size image. Sensor noise stays below it.
 MIN_GRADIENT = 0.8
 _BLOCK = 5
+REGIONS = 4  # along each side
 _MIN_SCORE = (2 * MIN_GRADIENT / 255) ** 2  # in the units of cv2.cornerMinEigenVal
 
 
@@ -28,7 +29,7 @@ class Detector:
         self._scores = np.zeros_like(self._usable)
 
     def detect(self, image: Pyramid, taken: Array, count: int) -> Array:
-        """Up to `count` pixels, strongest first, that keep their distance from `taken` and from each other."""
+        """Up to `count` pixels, the strongest of each region, that keep their distance from `taken` and from each other."""
         cell, (height, width) = self._cell, self._shape
         self._scores[:height, :width] = cv2.cornerMinEigenVal(image.levels[1], _BLOCK)
         self._scores *= self._usable
@@ -40,8 +41,15 @@ class Detector:
         scores = cells[rows, columns].reshape(len(rows), cell * cell)
         best = scores.argmax(axis=1)
         strength = scores[np.arange(len(best)), best]
-        order = np.argsort(-strength, kind="stable")[: min(np.count_nonzero(strength > _MIN_SCORE), 3 * count)]
+        order = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > _MIN_SCORE)]
         # Between four pixels, a patch's samples fall on pixel centres and the anchor is not blurred.
         pixels = 2.0 * np.column_stack([columns * cell + best % cell, rows * cell + best // cell])[order] + 0.5
+        # The emptiest regions pick first, or one richly textured object would get most of the votes.
+        regions = self._region(pixels)
+        same = regions[:, None] == np.concatenate([self._region(taken), regions])
+        pixels = pixels[np.argsort(np.tril(same, len(taken)).sum(axis=1), kind="stable")[: 2 * count]]
         close = squared_norm(pixels[:, None] - np.vstack([taken, pixels])) < cell**2
         return pixels[~np.tril(close, len(taken) - 1).any(axis=1)][:count]
+
+    def _region(self, pixels: Array) -> Array:
+        return (pixels * REGIONS / 2 / self._shape[::-1]).astype(np.intp) @ (1, REGIONS)

@@ -49,9 +49,11 @@ class Admission:
 
 
 def _worth(seen: Observations, candidates: Array, held: Array) -> Array:
-    """A sharp feature far from the landmarks already held tells most. Depth does not count: far points fix rotation."""
+    """A sharp feature far from the others tells most. Depth does not count: far points fix the rotation."""
     points, covariance = seen.measured[candidates, :2], seen.covariance[candidates]
-    gap = squared_norm(points[:, None] - held).min(axis=1, initial=0.1)
+    gaps = squared_norm(points[:, None] - np.vstack([held, points]))
+    # Of two candidates side by side, only the later one is crowded.
+    gap = gaps.min(axis=1, initial=0.1, where=np.tri(*gaps.shape, len(held) - 1, dtype=bool))
     return gap / (covariance[:, 0, 0] + covariance[:, 1, 1])
 
 

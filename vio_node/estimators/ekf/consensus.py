@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, apply, squared_norm
+from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
 
-ROUNDS = 10
+# The same triples every time, so that a result can be repeated.
+_TRIPLES = np.random.default_rng(0).random((60, 3))
+SUPPORT_GATE = 12.0
+REFINEMENTS = 4
 
 
-def distance_from_consensus(residual: Array, shared: Array, own: Array, prior: Array) -> Array:
-    """Each residual's χ² (n,) once the common motion is taken out.
+def distance_from_consensus(residual: Array, shared: Array, own: Array, prior: Array, disparity: Array) -> Array:
+    """Each residual's χ² (n,) once the common motion is taken out, found by RANSAC and reweighted least squares.
 
     `shared` (n, 3, k) is the Jacobian by states with covariance `prior`, and `own` each landmark's own covariance.
-    The kernel of the reweighted least squares narrows with the median, so a moving object loses its vote.
     """
     whiten = np.linalg.inv(np.linalg.cholesky(own))
-    A, b = (whiten @ shared).reshape(-1, len(prior)), apply(whiten, residual)
+    A, b = whiten @ shared, apply(whiten, residual)
     live = np.flatnonzero(b.any(axis=1))
-    weights, distance = np.ones(len(b)), np.zeros(len(b))
-    for _ in range(ROUNDS if len(live) else 0):
-        gain = prior @ (A.T * np.repeat(weights, 3))
+    if len(live) < 3:
+        return np.zeros(len(b))
+    picks = live[(_TRIPLES * len(live)).astype(np.intp)]
+    A_picked, b_picked = A[picks].reshape(len(picks), 9, -1), b[picks].reshape(len(picks), 9, 1)
+    gains = prior @ transposed(A_picked)
+    motions = (gains @ np.linalg.solve(A_picked @ gains + np.eye(9), b_picked))[..., 0]
+    A = A.reshape(-1, len(prior))
+    distances = squared_norm(b - (motions @ A.T).reshape(len(picks), -1, 3))
+    # What moves is in front of what does not, so far points get up to three votes.
+    votes = 3 - 2 * disparity[live].argsort().argsort() / len(live)
+    distance = distances[np.argmin(np.minimum(distances[:, live], SUPPORT_GATE) @ votes)]
+    for _ in range(REFINEMENTS):
+        gain = prior @ (A.T * np.repeat(1 / (1 + distance / SUPPORT_GATE) ** 3, 3))
         motion = np.linalg.solve(np.eye(len(prior)) + gain @ A, gain @ b.ravel())
         distance = squared_norm(b - (A @ motion).reshape(-1, 3))
-        weights = 1 / (1 + distance / max(np.sort(distance[live])[len(live) // 2], 4.0)) ** 2
     return distance

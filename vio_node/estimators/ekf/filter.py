@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.admission import Admission
+from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, add_drift, move_on
 from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.point_disparity import to_points
@@ -12,10 +13,11 @@ from vio_node.estimators.ekf.state import CALIBRATION, FREE, TIME_OFFSET, Filter
 from vio_node.estimators.ekf.update import LandmarkUpdate, epipolar_update
 from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import BIAS, NAVIGATION_SIZE, SCALE, VELOCITY, NavigationState
+from vio_node.inertial.navigation import BIAS, NAVIGATION_SIZE, POSITION, SCALE, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -23,6 +25,7 @@ from vio_node.tracking.features import StereoFeatures
 # The readings that give the first guess of gravity go back this far.
 START_SPAN_NS = SECOND_NS // 10
 MIN_INLIERS = 5
+_UNOBSERVABLE = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])  # position and heading
 EPIPOLAR_PERIOD = 10  # frames
 
 
@@ -60,7 +63,7 @@ class PointDisparityFilter:
             if present.any():
                 slide = seen.covariance[rows, :2, :2] * (seen.slide[rows] * present)[:, None, None]
                 state.landmark_blocks[:, :2, :2] += slide
-                passed = self._update(state, seen, rows, present)
+                passed = self._update(state, seen, rows, present, self._predictor.excitation.hidden_states())
                 self._predictor.doubt(self._update.jolt_m)
                 add_drift(state, self._drift * seen.slide[rows[present]].mean())
             motion = move_on(state, self._baseline_m)
@@ -80,6 +83,15 @@ class PointDisparityFilter:
             inliers=inliers,
             outliers=int(np.count_nonzero(present)) - inliers,
         )
+
+    def place(self, T_world_imu: Pose, covariance: Array) -> None:
+        state = self.state
+        turn = rotations.heading_part(T_world_imu.R @ state.R_world_imu.T)
+        state.x[POSITION], state.R_world_imu[:] = T_world_imu.t, turn @ state.R_world_imu
+        keep_tilt = np.zeros((6, 6))
+        keep_tilt[3:5, 3:] = turn[:2]
+        transform_rows(state.P, slice(0, 6), keep_tilt)
+        state.P[_UNOBSERVABLE] = covariance[_UNOBSERVABLE]
 
     def _on_imu_clock(self, frame_ns: int) -> int:
         return frame_ns + round(self.state.x[TIME_OFFSET] * SECOND_NS)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
+from vio_node.estimators.ekf.excitation import Excitation
 from vio_node.estimators.ekf.point_disparity import camera_motion, transfer
 from vio_node.estimators.ekf.state import (
     CORE_SIZE,
@@ -23,8 +24,6 @@ from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
 
 # Half the span over which the readings at an image's time are averaged.
 RATE_SPAN_NS = 4_000_000
-# Changes of a reading smaller than this are taken for noise, in rad/s and m/s².
-_DEAD_BAND = np.repeat([0.02, 0.2], 3)
 _PREDICTED = np.r_[LOCAL_POSE, VELOCITY]
 _PREDICTED_BLOCK = np.ix_(_PREDICTED, _PREDICTED)
 _WALKING = np.r_[VELOCITY, BIAS]
@@ -35,15 +34,12 @@ DOUBT_TIME_S = 1.0
 
 
 class Predictor:
-    """Integrates the IMU from image to image.
-
-    The Jacobians for scale and time offset are made of readings. Noise in them would pass for excitation
-    and, in steady motion, drag both away; so they use readings that are held until they really change.
-    """
+    """Integrates the IMU from image to image."""
 
     def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
-        self._held_mean = self._held_end = first_reading
+        self._reading = first_reading  # at the last image
+        self.excitation = Excitation()
         self._walk = np.concatenate([np.zeros(3), noise.walk**2])
         self._doubt_m2 = 0.0
 
@@ -56,17 +52,16 @@ class Predictor:
         offset_ns = round(x[TIME_OFFSET] * SECOND_NS)
         end_ns = frame_ns + offset_ns
         increment = integrate(imu, last_frame_ns + offset_ns, end_ns, x[SCALE], x[BIAS], self._noise)
-        held_start = self._held_end
-        self._held_end = _hold(held_start, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS))
-        self._held_mean = _hold(self._held_mean, increment.mean_raw)
+        self.excitation.observe(increment.mean_raw, increment.duration_s)
+        ends = np.array([self._reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
+        self._reading = ends[1]
 
         jacobian = np.empty((9, TIME_OFFSET + 1))
         x[LOCAL_TRANSLATION], x[VELOCITY], jacobian[:, :TIME_OFFSET] = navigation.local_motion(
-            state.R_world_imu, x[VELOCITY], increment, self._held_mean
+            state.R_world_imu, x[VELOCITY], increment
         )
         state.R_local[:] = increment.R
-        first, last = held_start * x[SCALE] - x[BIAS], self._held_end * x[SCALE] - x[BIAS]
-        jacobian[:, TIME_OFFSET] = by_time_shift(increment, first, last)
+        jacobian[:, TIME_OFFSET] = by_time_shift(increment, *(ends * x[SCALE] - x[BIAS]))
         transform_rows(state.P, _PREDICTED, jacobian)
         state.P[_PREDICTED_BLOCK] += increment.covariance
         # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
@@ -74,10 +69,6 @@ class Predictor:
         state.P[VELOCITY, VELOCITY] += sag[:, None] * sag
         state.P[_WALKING, _WALKING] += (self._walk + self._doubt_m2 * _WALK_PER_DOUBT) * increment.duration_s
         self._doubt_m2 *= np.exp(-increment.duration_s / DOUBT_TIME_S)
-
-
-def _hold(held: Array, reading: Array) -> Array:
-    return np.where(abs(reading - held) > _DEAD_BAND, reading, held)
 
 
 def add_drift(state: FilterState, share: float) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from vio_node.geometry import rotations
@@ -29,12 +31,11 @@ class FilterState:
 
     def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings) -> None:
         slots = settings.filter.max_landmarks
-        self.x = np.zeros(CORE_SIZE + 3 * slots)  # the entries of the rotations are unused
+        self._hold(
+            np.zeros(CORE_SIZE + 3 * slots), np.array([R_world_imu, rig.T_imu_rectified.R, np.eye(3), np.eye(3)])
+        )
         self.x[SCALE], self.x[TIME_OFFSET] = rig.imu_scale, rig.time_offset_s
         self.x[CAMERA_TRANSLATION] = rig.T_imu_rectified.t
-        self._rotations = np.array([R_world_imu, rig.T_imu_rectified.R, np.eye(3), np.eye(3)])
-        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local = self._rotations
-        self.landmarks = self.x[LANDMARKS].reshape(slots, 3)
         self.ids = np.full(slots, FREE, np.int64)
         self.P = np.zeros((len(self.x), len(self.x)))
         self.P[:CORE_SIZE, :CORE_SIZE] = np.diag(_prior_sigma(settings) ** 2)
@@ -53,9 +54,24 @@ class FilterState:
         """The IMU at the new image, seen from the IMU at the last one."""
         return Pose(self.R_local.copy(), self.x[LOCAL_TRANSLATION].copy())
 
-    def correct(self, error: Array) -> None:
+    def mean_plus(self, error: Array) -> FilterState:
+        """A moved copy of the mean that shares the covariance."""
+        other = copy.copy(self)
+        other._hold(self.x.copy(), self._rotations.copy())
+        other._shift(error)
+        return other
+
+    def _hold(self, x: Array, all_rotations: Array) -> None:
+        self.x, self._rotations = x, all_rotations  # the entries of x for the rotations are unused
+        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local = all_rotations
+        self.landmarks = x[LANDMARKS].reshape(-1, 3)
+
+    def _shift(self, error: Array) -> None:
         self.x += error
         self._rotations[:] = rotations.exp(error[_ROTATION_INDEX]) @ self._rotations
+
+    def correct(self, error: Array) -> None:
+        self._shift(error)
         # Tilts about different axes add up to a turn. It counts when the start was in motion and badly tilted.
         (x, y, z), twist = range(ATTITUDE.start, ATTITUDE.stop), error[ATTITUDE] / 2
         self.P[z] += twist[0] * self.P[y] - twist[1] * self.P[x]

@@ -1,0 +1,77 @@
+"""Notices a diverged estimator, and starts a new one from the last good pose."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from vio_node.estimators.interface import Estimate, Estimator, Status
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.navigation import NavigationState
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.tracking.features import StereoFeatures
+
+# Vision that is there but keeps disagreeing for this long means that the state is wrong.
+PATIENCE_NS = 4 * SECOND_NS // 10
+MIN_WITNESSES = 12
+MAX_SPEED = 200.0  # m/s
+# What the robot may have done between the last good pose and the new start.
+UNSEEN_SPEED, UNSEEN_TURN_RATE = 1.0, 0.3  # m/s, rad/s
+
+
+class Supervisor:
+    def __init__(self, start: Callable[[int, ImuSamples], Estimator], frame_ns: int, imu: ImuSamples) -> None:
+        self._start = start
+        self._estimator = start(frame_ns, imu)
+        self._good: NavigationState | None = None
+        self._refuted_since_ns: int | None = None
+        self._lost = False
+        self.restarts = 0
+
+    def imu_needed_until(self, frame_ns: int) -> int:
+        return self._estimator.imu_needed_until(frame_ns)
+
+    def place(self, T_world_imu: Pose, covariance: Array) -> None:
+        self._estimator.place(T_world_imu, covariance)
+        self._good = None
+
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
+        try:
+            with np.errstate(all="ignore"):
+                estimate = self._estimator.step(features, imu)
+        except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
+            return self._restart(features, imu, None)
+        if not _is_sane(estimate):
+            return self._restart(features, imu, None)
+        if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers):
+            self._refuted_since_ns = None
+            self._good = estimate.navigation
+            self._lost &= estimate.status != Status.TRACKING
+        elif self._refuted_since_ns is None:
+            self._refuted_since_ns = features.stamp_ns
+        elif features.stamp_ns - self._refuted_since_ns >= PATIENCE_NS:
+            return self._restart(features, imu, estimate.navigation)
+        return replace(estimate, status=Status.LOST) if self._lost else estimate
+
+    def _restart(self, features: StereoFeatures, imu: ImuSamples, latest: NavigationState | None) -> Estimate:
+        """The heading comes from the diverged state where that is sane, since the gyro has kept it best."""
+        self._estimator = self._start(features.stamp_ns, imu)
+        if (good := self._good) is not None:
+            gap_s = abs(self._estimator.imu_needed_until(features.stamp_ns) - good.stamp_ns) / SECOND_NS
+            unseen = gap_s * np.repeat([UNSEEN_SPEED + np.linalg.norm(good.velocity), UNSEEN_TURN_RATE], 3)
+            pose = Pose((latest or good).T_world_imu.R, good.T_world_imu.t)
+            self._estimator.place(pose, good.covariance[:6, :6] + np.diag(unseen**2))
+        estimate = self._estimator.step(features, imu)
+        self._good, self._refuted_since_ns, self._lost = estimate.navigation, None, True
+        self.restarts += 1
+        return replace(estimate, status=Status.LOST)
+
+
+def _is_sane(estimate: Estimate) -> bool:
+    state, landmarks = estimate.navigation, estimate.landmarks
+    total = state.covariance.sum() + state.T_world_imu.t.sum() + landmarks.positions.sum() + landmarks.covariances.sum()
+    finite = np.isfinite(total + estimate.calibration.sigma.sum())
+    return bool(finite and abs(state.velocity).max() < MAX_SPEED and state.covariance.diagonal().min() >= 0)
