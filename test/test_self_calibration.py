@@ -66,11 +66,12 @@ def test_what_is_switched_off_stays_as_given():
 @pytest.mark.parametrize("motion", ["circle", "straight"])
 def test_a_ground_robot_at_constant_speed_keeps_its_calibration_and_scale(motion):
     found, comparison = refine(RIG, Scenario(motion, 60.0))
+    # Chords of 5 s: the direction of travel in the IMU's axes is unobservable, and its corrections go sideways.
     travelled, true = (
-        np.linalg.norm(np.diff(side.positions[::20], axis=0), axis=1).sum()
+        np.median(np.linalg.norm(np.diff(side.positions[::100], axis=0), axis=1))
         for side in (comparison.estimate, comparison.truth)
     )
-    assert travelled == pytest.approx(true, rel=0.01)
+    assert travelled == pytest.approx(true, rel=0.005)
     assert rotations.angle_deg(found.T_imu_left.R.T @ RIG.T_imu_left.R) < 1.0
     assert np.linalg.norm(found.T_imu_left.t - RIG.T_imu_left.t) < 0.015
     assert abs(found.time_offset_s) < 0.005

@@ -30,7 +30,10 @@ def simulate_features(
     """
     rig, rng = simulation.rig, np.random.default_rng([simulation.scenario.seed, 2])
     sigma = NOISE_PX / rig.left.fx
-    R_true, R_given = (one.T_imu_rectified.R.T @ one.T_imu_right.R for one in (rig, given))
+    R_left, R_right = (
+        given.T_imu_rectified.R.T @ assumed.R @ true.R.T @ rig.T_imu_rectified.R
+        for assumed, true in ((given.T_imu_left, rig.T_imu_left), (given.T_imu_right, rig.T_imu_right))
+    )
     ids, points, next_id = np.empty(0, np.int64), np.empty((0, 3)), 0
     for stamp_ns, _, T_world_imu, lit in simulation.views():
         T_world_camera = T_world_imu @ rig.T_imu_rectified
@@ -47,8 +50,9 @@ def simulate_features(
         left = local[:, :2] / local[:, 2:] + noise * rng.standard_normal((seen, 2))
         right = left + rng.normal(0, sigma, (seen, 2))
         right[:, 0] -= rig.baseline_m / local[:, 2]
-        rays = homogeneous(right) @ R_true @ R_given.T
-        right = rays[:, :2] / rays[:, 2:]
+        left, right = (
+            rays[:, :2] / rays[:, 2:] for rays in (homogeneous(left) @ R_left.T, homogeneous(right) @ R_right.T)
+        )
         covariance = np.tile(sigma**2 * np.eye(2), (seen, 1, 1))
         yield StereoFeatures(stamp_ns, ids, left, right, covariance, np.full(seen, sigma**2), np.zeros(seen))
 

@@ -97,10 +97,14 @@ class PointDisparityFilter:
         return frame_ns + round(self.state.x[TIME_OFFSET] * SECOND_NS)
 
     def _navigation(self) -> NavigationState:
-        x, P = self.state.x[:NAVIGATION_SIZE].copy(), self.state.P[:NAVIGATION_SIZE, :NAVIGATION_SIZE].copy()
-        return NavigationState(
-            self._on_imu_clock(self._frame_ns), self.state.T_world_imu, x[VELOCITY], x[BIAS], x[SCALE], P
-        )
+        state = self.state
+        x = state.x[:NAVIGATION_SIZE].copy()
+        # The state is that of the image's true time, but its stamp is only as good as the time offset.
+        rates = np.array([x[VELOCITY], (self._predictor.reading * x[SCALE] - x[BIAS])[:3]])
+        jacobian = np.eye(NAVIGATION_SIZE, TIME_OFFSET + 1)
+        jacobian[:6, TIME_OFFSET] = -(rates @ state.R_world_imu.T).ravel()
+        P = sandwich(jacobian, state.P[: TIME_OFFSET + 1, : TIME_OFFSET + 1])
+        return NavigationState(self._on_imu_clock(self._frame_ns), state.T_world_imu, x[VELOCITY], x[BIAS], x[SCALE], P)
 
     def _calibration(self) -> OnlineCalibration:
         state = self.state

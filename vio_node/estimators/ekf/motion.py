@@ -38,7 +38,7 @@ class Predictor:
 
     def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
-        self._reading = first_reading  # at the last image
+        self.reading = first_reading  # at the last image
         self.excitation = Excitation()
         self._walk = np.concatenate([np.zeros(3), noise.walk**2])
         self._doubt_m2 = 0.0
@@ -53,8 +53,8 @@ class Predictor:
         end_ns = frame_ns + offset_ns
         increment = integrate(imu, last_frame_ns + offset_ns, end_ns, x[SCALE], x[BIAS], self._noise)
         self.excitation.observe(increment.mean_raw, increment.duration_s)
-        ends = np.array([self._reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
-        self._reading = ends[1]
+        ends = np.array([self.reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
+        self.reading = ends[1]
 
         jacobian = np.empty((9, TIME_OFFSET + 1))
         x[LOCAL_TRANSLATION], x[VELOCITY], jacobian[:, :TIME_OFFSET] = navigation.local_motion(
