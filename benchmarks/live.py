@@ -18,12 +18,21 @@ def latency(bench: Bench) -> None:
     """The three nodes and the player share two cores."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     offline, out = bench.run("euroc_mh01"), bench.cache / "results/replay"
+    psutil.cpu_times_percent()
     output_of(*VIO, "replay", bench.recording("euroc_mh01"), "--out", out, "--rate", 1)
+    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
     summary = json.loads((out / "summary.json").read_text())
     ours, theirs = (read_tum(folder / "trajectory.txt") for folder in (out, offline["out"]))
     apart = f"{abs(ours.positions - theirs.positions).max():.0e}" if len(ours) == len(theirs) else "not comparable"
-    header("Dropped frames", "From `vio run`, m", "Median, ms", "99th percentile, ms", "Worst, ms")
-    row(summary["dropped_frames"], apart, *(f"{value:.0f}" for value in summary["latency_ms"].values()))
+    header(
+        "Dropped frames", "From `vio run`, m", "Median, ms", "99th percentile, ms", "Worst, ms", "CPU taken by the host"
+    )
+    row(
+        summary["dropped_frames"],
+        apart,
+        *(f"{value:.0f}" for value in summary["latency_ms"].values()),
+        f"{stolen:.0f}%",
+    )
 
 
 def endurance(bench: Bench) -> None:

@@ -25,10 +25,8 @@ def accuracy(bench: Bench) -> None:
     runs = {}
     for name in ("euroc_mh01", *SCENES, "blackout"):
         ours, theirs = runs[name] = bench.run(name, timed=True), bench.openvins(name)
-        row(
-            f"`{name}`", f"{ours['ate_m']:.4f}", theirs["ate_m"], f"{ours['coverage']:.2f}", f"{ours['position_nees']:.1f}",
-            f"{theirs['position_nees']:g}", f"{ours['yardsticks']:.2f}", theirs["yardsticks"],
-        )  # fmt: skip
+        cells = "{0[ate_m]:.4f} {1[ate_m]} {0[coverage]:.2f} {0[position_nees]:.1f} {1[position_nees]:g}"
+        row(f"`{name}`", *cells.format(ours, theirs).split(), f"{ours['yardsticks']:.2f}", theirs["yardsticks"])
     ate, cpu = (
         geometric_mean(runs[name][0][key] / runs[name][1][key] for name in SCENES) for key in ("ate_m", "yardsticks")
     )
@@ -105,5 +103,6 @@ def blackout(bench: Bench) -> None:
         row(f"{end - start} s", *(f"{figure:.2f}" for figure in figures))
     lag_ms = -1e3 * ours["calibration"]["time_offset_s"]["estimate"]
     print(
-        f"\n{ours['dropped_frames']} frames lack a pose. The {1e3 * scene['camera_stamp_lag']:g} ms lag is found as {lag_ms:.1f} ms."
+        f"\n{ours['dropped_frames']} frames lack a pose. "
+        f"The {1e3 * scene['camera_stamp_lag']:g} ms lag is found as {lag_ms:.1f} ms."
     )

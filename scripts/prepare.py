@@ -1,4 +1,4 @@
-"""prepare.py FOLDER [test|benchmark]: a virtual environment with ROS 2, and vio_node's messages and kernel built by colcon.
+"""prepare.py FOLDER [test|benchmark]: a virtual environment with ROS 2, and vio_node built by colcon.
 
 Where ROS is sourced it is used, with the system's NumPy and OpenCV. Otherwise ROS comes from PyPI.
 Each step is skipped while its inputs stay the same.

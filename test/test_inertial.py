@@ -118,8 +118,9 @@ def test_a_large_correction_moves_map_to_odom_and_not_odom():
     odometry.predict(IMU[:40], Pose.identity())
     jump, state = Pose(rotations.exp(np.array([0, 0, 0.3])), np.array([1.0, 2.0, 0.5])), true_state(150 * MS)
     odometry.correct(replace(state, T_world_imu=jump @ state.T_world_imu), IMU[:40])
-    after = odometry.predict(IMU[:41], Pose.identity())
-    assert_allclose(after.T_odom_body.matrix(), true_state(200 * MS).T_world_imu.matrix(), atol=1e-5)
+    for count in range(41, 70):
+        after = odometry.predict(IMU[:count], Pose.identity())
+        assert_allclose(after.T_odom_body.matrix(), true_state(after.stamp_ns).T_world_imu.matrix(), atol=1e-5)
     assert_allclose(odometry.T_map_odom.matrix(), jump.matrix(), atol=1e-5)
 
 

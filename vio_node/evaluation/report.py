@@ -104,7 +104,11 @@ def _scene(series: Series, comparison: Comparison | None, thin: slice) -> Any:
         add(comparison.truth.positions[thin], name="truth", mode="lines", line={"color": "#222", "width": 2})
     add(series.trajectory.positions[thin], name="estimate", mode="lines", line={"color": COLOURS[1], "width": 4})
     axes = {f"{axis}axis_title": f"{axis} (m)" for axis in "xyz"}
-    return figure.update_layout(height=600, scene={"aspectmode": "data", **axes}, legend={"itemsizing": "constant"})
+    return figure.update_layout(
+        height=520,
+        scene={"aspectmode": "data", "camera_eye": {"x": 1.3, "y": 1.3, "z": 0.7}, **axes},
+        legend={"itemsizing": "constant"},
+    )
 
 
 def _errors(comparison: Comparison, start_ns: int, thin: slice) -> Any:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -28,6 +30,21 @@ def exp(vectors: Array) -> Array:
 
 def log(matrices: Array) -> Array:
     return Rotation.from_matrix(np.array(matrices)).as_rotvec()
+
+
+def quaternion_of(R: Array) -> tuple[float, float, float, float]:
+    """Of one matrix. SciPy's checks cost more than the rest of an odometry message."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
+    # Each row is the quaternion times four times one of its components. The largest is the most precise.
+    rows = (
+        (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
+        (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
+        (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
+        (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
+    )
+    x, y, z, w = rows[max(range(4), key=lambda k: rows[k][k])]
+    length = math.hypot(x, y, z, w)
+    return x / length, y / length, z / length, w / length
 
 
 def to_quaternion(matrices: Array) -> Array:

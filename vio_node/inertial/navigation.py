@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rotations import IDENTITY, skew
+from vio_node.geometry.rotations import IDENTITY, exp, skew
 from vio_node.inertial.integration import Increment, ProcessNoise, integrate
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 
@@ -71,3 +71,14 @@ def advance(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: P
     covariance[:9, :9] += sandwich(by_local, increment.covariance)
     covariance[BIAS, BIAS] += np.diag(noise.walk**2 * increment.duration_s)
     return replace(state, stamp_ns=stamp_ns, T_world_imu=pose, velocity=velocity, covariance=covariance)
+
+
+def step_mean(state: NavigationState, ends: Array, stamp_ns: int) -> NavigationState:
+    """`advance` from one sample to the next, given their raw readings (2, 6), leaving the covariance as it is."""
+    dt, corrected = (stamp_ns - state.stamp_ns) * 1e-9, ends * state.scale - state.bias
+    old = state.T_world_imu.R
+    new = old @ exp((corrected[0, :3] + corrected[1, :3]) * (dt / 2))
+    kick = ((old @ corrected[0, 3:] + new @ corrected[1, 3:]) / 2 + GRAVITY) * dt
+    velocity = old @ state.velocity
+    pose = Pose(new, state.T_world_imu.t + (velocity + kick / 2) * dt)
+    return NavigationState(stamp_ns, pose, (velocity + kick) @ new, state.bias, state.scale, state.covariance)

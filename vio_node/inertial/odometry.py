@@ -10,12 +10,14 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState, advance
+from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState, advance, step_mean
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
 
 # With no estimate for this long, the estimator is gone and dead reckoning would only mislead.
 MAX_PREDICTION_NS = 3 * SECOND_NS
+# Between estimates, the covariance is brought up to date this often. At every sample it would triple the cost.
+COVARIANCE_PERIOD_NS = 60_000_000
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Odometry:
 
     stamp_ns: int
     T_odom_body: Pose
-    pose_covariance: Array
     twist: Array
+    pose_covariance: Array
     twist_covariance: Array
 
 
@@ -34,7 +36,9 @@ class ContinuousOdometry:
         self.T_map_odom = Pose.identity()
         self._noise, self._settings = noise, settings
         self._estimate_ns = 0
-        self._head: NavigationState | None = None  # the latest estimate, carried to the latest sample
+        self._base: NavigationState | None = None  # the latest estimate, carried forward in full now and then
+        self._head: NavigationState | None = None  # its mean, carried on to the latest sample
+        self._covariances: tuple[Array, Array] | None = None
 
     def correct(self, estimate: NavigationState, samples: ImuSamples) -> None:
         """Take a new estimate. If it moves the pose by more than a small step, map → odom takes the jump."""
@@ -44,35 +48,44 @@ class ContinuousOdometry:
                 new = advance(new, samples, old.stamp_ns, self._noise)
             elif old.stamp_ns < new.stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
                 old = advance(old, samples, new.stamp_ns, self._noise)
-            before, after = old.T_world_imu, new.T_world_imu
-            # Tilt is left out: odom has to stay level.
-            R = rotations.heading_part(after.R @ before.R.T)
-            turned_deg = np.degrees(abs(np.arctan2(R[1, 0], R[0, 0])))
-            if (
-                np.linalg.norm(after.t - before.t) > self._settings.max_step_m
-                or turned_deg > self._settings.max_step_deg
-            ):
-                self.T_map_odom = Pose(R, after.t - R @ before.t) @ self.T_map_odom
-        self._head, self._estimate_ns = new, estimate.stamp_ns
+            self._absorb(old.T_world_imu, new.T_world_imu)
+        self._base = self._head = new
+        self._estimate_ns, self._covariances = estimate.stamp_ns, None
 
     def predict(self, samples: ImuSamples, T_imu_body: Pose) -> Odometry | None:
         """At the newest sample, unless there is nothing new or no recent estimate."""
-        stamp_ns = int(samples.stamps_ns[-1])
-        if self._head is None or not self._head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
+        stamp_ns, head, base = int(samples.stamps_ns[-1]), self._head, self._base
+        if head is None or base is None or not head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
             return None
-        period_s = (stamp_ns - samples.stamps_ns[-2]) * 1e-9 if len(samples) > 1 else 0.005
-        self._head = state = advance(self._head, samples, stamp_ns, self._noise)
-        T_odom_map = self.T_map_odom.inverse()
-        T_map_body, covariance = move_on_body(state.T_world_imu, state.covariance[:6, :6], T_imu_body)
+        if len(samples) > 1 and samples.stamps_ns[-2] == head.stamp_ns > stamp_ns - COVARIANCE_PERIOD_NS:
+            head = step_mean(head, samples.readings[-2:], stamp_ns)
+        if head.stamp_ns != stamp_ns or stamp_ns - base.stamp_ns > COVARIANCE_PERIOD_NS:
+            self._base = head = advance(base, samples, stamp_ns, self._noise)
+            self._covariances = None
+        self._head = head
+        if self._covariances is None:
+            self._covariances = self._body_covariances(head, samples, T_imu_body)
+        rate = samples.readings[-1, :3] * head.scale[:3] - head.bias[:3]
+        twist = np.array([head.velocity + rotations.skew(rate) @ T_imu_body.t, rate]) @ T_imu_body.R
+        T_odom_body = self.T_map_odom.inverse() @ head.T_world_imu @ T_imu_body
+        return Odometry(stamp_ns, T_odom_body, twist.ravel(), *self._covariances)
 
-        raw = samples.readings[-1, :3]
+    def _absorb(self, before: Pose, after: Pose) -> None:
+        # Tilt is left out: odom has to stay level.
+        R = rotations.heading_part(after.R @ before.R.T)
+        turned_deg = np.degrees(abs(np.arctan2(R[1, 0], R[0, 0])))
+        if np.linalg.norm(after.t - before.t) > self._settings.max_step_m or turned_deg > self._settings.max_step_deg:
+            self.T_map_odom = Pose(R, after.t - R @ before.t) @ self.T_map_odom
+
+    def _body_covariances(self, state: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> tuple[Array, Array]:
+        period_s = (samples.stamps_ns[-1] - samples.stamps_ns[-2]) * 1e-9 if len(samples) > 1 else 0.005
         by_state = np.zeros((6, NAVIGATION_SIZE))
-        by_state[:3, 6:9], by_state[3:, 9:12], by_state[3:, 15:18] = np.eye(3), -np.eye(3), np.diag(raw)
-        twist_covariance = sandwich(by_state, state.covariance)
-        twist_covariance[3:, 3:] += np.diag(self._noise.white[:3] ** 2 / period_s)
+        by_state[:3, 6:9], by_state[3:, 9:12] = np.eye(3), -np.eye(3)
+        by_state[3:, 15:18] = np.diag(samples.readings[-1, :3])
+        twist = sandwich(by_state, state.covariance)
+        twist[3:, 3:] += np.diag(self._noise.white[:3] ** 2 / period_s)
         to_body = np.zeros((6, 6))
         to_body[:3, :3] = to_body[3:, 3:] = T_imu_body.R.T
         to_body[:3, 3:] = -T_imu_body.R.T @ rotations.skew(T_imu_body.t)
-        twist = to_body @ np.concatenate([state.velocity, raw * state.scale[:3] - state.bias[:3]])
-        pose_covariance = turn_covariance(T_odom_map.R, covariance)
-        return Odometry(stamp_ns, T_odom_map @ T_map_body, pose_covariance, twist, sandwich(to_body, twist_covariance))
+        pose = move_on_body(state.T_world_imu, state.covariance[:6, :6], T_imu_body)[1]
+        return turn_covariance(self.T_map_odom.R.T, pose), sandwich(to_body, twist)

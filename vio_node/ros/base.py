@@ -14,6 +14,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from vio_node.errors import InputError
 from vio_node.io.calibration.loading import load_rig
 from vio_node.ros import graph
+from vio_node.ros.session import spin_once
 from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -77,7 +78,7 @@ class VioNode(Node):
         # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
         executor.add_node(self)
         while True:
-            executor.spin_once(timeout_sec=0.05)
+            spin_once(executor, 0.05)
             now = time.monotonic()
             for chore in [chore for chore in self._chores if chore.due_s <= now]:
                 chore.due_s = now + chore.period_s

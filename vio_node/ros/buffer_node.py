@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
@@ -16,9 +15,10 @@ from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.odometry import ContinuousOdometry
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io import messages
-from vio_node.ros import convert, displays, graph
+from vio_node.ros import convert, graph
 from vio_node.ros.base import INTERNAL_DEPTH, LATCHED, VioNode
 from vio_node.ros.mounting import mounting_of
+from vio_node.ros.odometry_publisher import OdometryPublisher
 from vio_node.ros.sensors import SensorInput
 
 # Seconds of samples at any rate: a stall must not cost one.
@@ -35,8 +35,7 @@ class BufferNode(VioNode):
         self._imu_frame, self._body_frame, self._T_imu_body = "", "", Pose.identity()
         self._told_of_mounting = False
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
-        self._odometry_out = self.create_publisher(Odometry, graph.ODOMETRY, INTERNAL_DEPTH)
-        self._tf = self.create_publisher(TFMessage, "/tf", INTERNAL_DEPTH) if self._output.publish_tf else None
+        self._odometry_out = OdometryPublisher(self, self._output)
         self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
         self.listen(TFMessage, "/tf_static", self._on_static, LATCHED)
@@ -52,17 +51,8 @@ class BufferNode(VioNode):
             self._find_body()
         self._send(self._buffer.add(ImuSamples(np.array([messages.stamp_of(message.header)]), reading[None])))
         odometry = self._odometry.predict(self._buffer.history.samples, self._T_imu_body)
-        if odometry is None:
-            return
-        self._odometry_out.publish(displays.odometry_message(odometry, self._output.odom_frame, self._body_frame))
-        if self._tf is not None:
-            links = (
-                (self._output.map_frame, self._output.odom_frame, self._odometry.T_map_odom),
-                (self._output.odom_frame, self._body_frame, odometry.T_odom_body),
-            )
-            self._tf.publish(
-                TFMessage(transforms=[displays.transform_message(odometry.stamp_ns, *link) for link in links])
-            )
+        if odometry is not None:
+            self._odometry_out.publish(odometry, self._odometry.T_map_odom, self._body_frame)
 
     def _on_stamp(self, header: Header) -> None:
         self._send(self._buffer.announce(messages.stamp_of(header)))

@@ -37,7 +37,7 @@ def fill_vector(target: Any, values: Array) -> None:
 
 def fill_pose(position: Any, orientation: Any, pose: Pose) -> None:
     fill_vector(position, pose.t)
-    orientation.x, orientation.y, orientation.z, orientation.w = rotations.to_quaternion(pose.R).tolist()
+    orientation.x, orientation.y, orientation.z, orientation.w = rotations.quaternion_of(pose.R)
 
 
 def pose_message(pose: Pose) -> PoseMessage:

@@ -5,8 +5,7 @@ from __future__ import annotations
 from array import array
 
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
-from nav_msgs.msg import Odometry as OdometryMessage
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
@@ -14,38 +13,21 @@ from visualization_msgs.msg import Marker, MarkerArray
 from vio_node.estimators.interface import Landmarks
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.odometry import Odometry
-from vio_node.ros.convert import fill_pose, fill_vector, header
+from vio_node.ros.convert import fill_pose, fill_vector
 
 ELLIPSOID_SIGMAS = 3.0
 _XYZ = [PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate("xyz")]
 _ELLIPSOID_COLOUR = ColorRGBA(r=0.2, g=0.7, b=1.0, a=0.35)
 
 
-def _symmetric(covariance: Array) -> Array:
+def symmetric(covariance: Array) -> Array:
     return (0.5 * (covariance + covariance.T)).ravel()
 
 
 def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovarianceStamped:
     message = PoseWithCovarianceStamped(header=stamp)
     fill_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
-    message.pose.covariance = _symmetric(covariance)
-    return message
-
-
-def odometry_message(odometry: Odometry, frame: str, body_frame: str) -> OdometryMessage:
-    message = OdometryMessage(header=header(odometry.stamp_ns, frame), child_frame_id=body_frame)
-    fill_pose(message.pose.pose.position, message.pose.pose.orientation, odometry.T_odom_body)
-    fill_vector(message.twist.twist.linear, odometry.twist[:3])
-    fill_vector(message.twist.twist.angular, odometry.twist[3:])
-    message.pose.covariance = _symmetric(odometry.pose_covariance)
-    message.twist.covariance = _symmetric(odometry.twist_covariance)
-    return message
-
-
-def transform_message(stamp_ns: int, parent: str, child: str, T_parent_child: Pose) -> TransformStamped:
-    message = TransformStamped(header=header(stamp_ns, parent), child_frame_id=child)
-    fill_pose(message.transform.translation, message.transform.rotation, T_parent_child)
+    message.pose.covariance = symmetric(covariance)
     return message
 
 

@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterable
 
 import numpy as np
+from nav_msgs.msg import Odometry
+from tf2_msgs.msg import TFMessage
 
 import vio_node.msg as msg
 from vio_node.evaluation.results import Results
@@ -13,7 +15,7 @@ from vio_node.io.recording import Event
 from vio_node.ros import convert, graph
 from vio_node.ros.player import Player
 from vio_node.ros.runner import Runner
-from vio_node.ros.session import ros_session
+from vio_node.ros.session import ros_session, spin_once
 
 # After the last message, the nodes have finished when they have been quiet for this long.
 QUIET_S = 1.5
@@ -32,10 +34,13 @@ def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset
 
         def idle(seconds: float) -> None:
             runner.check()
-            executor.spin_once(timeout_sec=seconds)
+            spin_once(executor, seconds)
 
         player = Player(graph.sensor_topics(graph.settings_of(nodes.parameters)), idle, nodes.namespace)
         player.create_subscription(msg.EstimatorState, graph.STATE, on_state, 1000)
+        # With a listener the buffer does all the work that it does on a robot, so the latency is a fair one.
+        player.create_subscription(Odometry, graph.ODOMETRY, lambda _: None, 1, raw=True)
+        player.create_subscription(TFMessage, "/tf", lambda _: None, 1, raw=True)
         executor.add_node(player)
         player.wait_for_nodes(lambda: player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0)
         for stamp_ns, due in player.play(events, rate, time_offset_s):

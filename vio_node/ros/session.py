@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from vio_node.errors import InputError
+from vio_node.interrupts import deferred
 
 
 def require_ros() -> None:
@@ -44,3 +45,9 @@ def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
             node.destroy_node()
         rclpy.try_shutdown()
         signal.signal(signal.SIGINT, handler)
+
+
+def spin_once(executor: Any, timeout_s: float) -> None:
+    # An interrupt inside a callback would be logged as a crash.
+    with deferred():
+        executor.spin_once(timeout_sec=timeout_s)

@@ -29,7 +29,7 @@ class Detector:
         self._scores = np.zeros_like(self._usable)
 
     def detect(self, image: Pyramid, taken: Array, count: int) -> Array:
-        """Up to `count` pixels, the strongest of each region, that keep their distance from `taken` and from each other."""
+        """Up to `count` pixels, the strongest of each region, apart from `taken` and from each other."""
         cell, (height, width) = self._cell, self._shape
         self._scores[:height, :width] = cv2.cornerMinEigenVal(image.levels[1], _BLOCK)
         self._scores *= self._usable
