@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
@@ -32,6 +33,8 @@ class TrackerSettings:
     fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
     slide: float = setting(0.03, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
     slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
+    left_mask: str = setting("", "An image of the left camera's size, black where the robot sees itself.")
+    right_mask: str = setting("", "The same for the right camera.")
     compiled: bool = setting(True, "Use the compiled patch kernel where it is built.")
 
 
@@ -72,8 +75,23 @@ class CalibrateSettings:
 @dataclass(frozen=True)
 class TopicSettings:
     left: str = setting("", "Left images. Empty: cam0/image_raw live; found by type in a bag.")
-    right: str = setting("", "Right images. Empty: cam1/image_raw live; found by type in a bag.")
+    right: str = setting(
+        "", "Right images; the left topic again if side by side. Empty: cam1/image_raw live; found by type in a bag."
+    )
     imu: str = setting("", "IMU samples. Empty: imu0 live; found by type in a bag.")
+    accel: str = setting("", "The accelerometer, if it has its own topic; `topics.imu` is then the gyro.")
+    left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
+    right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
+    rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
+
+    def info_topics(self) -> tuple[str, str]:
+        left, right = (
+            re.sub(r"[^/]*(/compressed)?$", "camera_info", topic, count=1) for topic in (self.left, self.right)
+        )
+        return self.left_info or left, self.right_info or right
+
+    def is_rectified(self) -> bool:
+        return self.rectified or bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", self.left))
 
 
 DEFAULT_TOPICS = TopicSettings("cam0/image_raw", "cam1/image_raw", "imu0")
@@ -97,6 +115,7 @@ class OutputSettings:
 class Settings:
     estimator: str = setting("ekf", "The estimator.")
     preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
+    driver: str = setting("", "Topics and priors for a camera: d435i, d455, zed or oak-d.")
     tracker: TrackerSettings = TrackerSettings()
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
@@ -108,6 +127,25 @@ class Settings:
 PRESETS: dict[str, dict[str, object]] = {
     "default": {},
     "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30},
+}
+
+
+def _topics(prefix: str, left: str, right: str, imu: str) -> dict[str, object]:
+    return {"topics.left": prefix + left, "topics.right": prefix + right, "topics.imu": prefix + imu}
+
+
+_REALSENSE = _topics("/camera/camera/", "infra1/image_rect_raw", "infra2/image_rect_raw", "imu")
+DRIVERS: dict[str, dict[str, object]] = {
+    "": {},
+    # The D435i's IMU leaves the factory uncalibrated.
+    "d435i": {**_REALSENSE, "filter.accel_bias_sigma": 0.3, "calibrate.scale_sigma": 0.015},
+    "d455": {**_REALSENSE, "filter.accel_bias_sigma": 0.2},
+    "zed": _topics("/zed/zed_node/", "left/gray/rect/image", "right/gray/rect/image", "imu/data"),
+    # Its URDF often puts the IMU at the housing's origin.
+    "oak-d": {
+        **_topics("/oak/", "left/image_raw", "right/image_raw", "imu/data"),
+        "calibrate.translation_sigma_m": 0.04,
+    },
 }
 
 
@@ -131,13 +169,16 @@ def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
 
 
 def configure(changes: Mapping[str, object]) -> Settings:
-    """The defaults, then the preset, then the changes by dotted key. Values may be text, as on a command line."""
+    """The defaults, then preset and driver, then the changes by dotted key. Values may be text, as on a command line."""
     settings = Settings()
     known = {entry.key: entry for entry in entries(settings)}
-    preset = str(changes.get("preset", settings.preset)).strip()
-    if preset not in PRESETS:
-        raise InputError(f"unknown preset {preset!r}; choose from {', '.join(PRESETS)}")
-    for key, given in {**PRESETS[preset], **changes}.items():
+    implied: dict[str, object] = {}
+    for key, table in (("preset", PRESETS), ("driver", DRIVERS)):
+        choice = str(changes.get(key, known[key].value)).strip().lower()
+        if choice not in table:
+            raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
+        implied |= table[choice]
+    for key, given in {**implied, **changes}.items():
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             hint = f"did you mean {close[0]}?" if close else "`vio settings` lists them"

@@ -12,8 +12,11 @@ from vio_node.errors import InputError
 from vio_node.estimators.ekf.filter import PointDisparityFilter
 from vio_node.estimators.interface import Estimate, Estimator
 from vio_node.estimators.supervisor import Supervisor
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.intake import JUMP_NS
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -44,12 +47,20 @@ class EstimatorDriver:
         self._imu = ImuHistory()
         self._estimator: Supervisor | None = None
         self._waiting: deque[tuple[StereoFeatures, bool]] = deque(maxlen=MAX_WAITING_FRAMES)
-        self._last_frame_ns = -1
+        self._last_frame_ns = self._last_window_ns = -1
+        self._placement: tuple[Pose, Array] | None = None
+
+    def place(self, T_world_imu: Pose, covariance: Array) -> None:
+        """Set the position and heading now, or at the start if that is still to come."""
+        self._placement = T_world_imu, covariance
 
     def add_window(self, window: ImuWindow) -> list[Estimate]:
         if self._next_sequence is not None:
             self.lost_windows += max(window.sequence - self._next_sequence, 0)
         self._next_sequence = window.sequence + 1
+        if window.stamp_ns < self._last_window_ns - JUMP_NS:
+            self.reset()  # time has jumped back
+        self._last_window_ns = window.stamp_ns
         self._imu.add(window.samples)
         if window.silent and self._estimator is not None:
             self._queue(StereoFeatures.empty(window.stamp_ns), from_image=False)
@@ -77,6 +88,9 @@ class EstimatorDriver:
             if self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
                 break
             self._waiting.popleft()
+            if self._placement is not None:
+                self._estimator.place(*self._placement)
+                self._placement = None
             estimate = self._estimator.step(features, samples)
             cpu_ms = 1e3 * (time.process_time() - began)
             estimates.append(replace(estimate, from_image=from_image, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))

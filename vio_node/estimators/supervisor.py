@@ -17,9 +17,16 @@ from vio_node.tracking.features import StereoFeatures
 # Vision that is there but keeps disagreeing for this long means that the state is wrong.
 PATIENCE_NS = 4 * SECOND_NS // 10
 MIN_WITNESSES = 12
+MAX_IMU_GAP_NS = SECOND_NS // 2
 MAX_SPEED = 200.0  # m/s
 # What the robot may have done between the last good pose and the new start.
 UNSEEN_SPEED, UNSEEN_TURN_RATE = 1.0, 0.3  # m/s, rad/s
+
+
+def unseen_motion(gap_ns: int, speed: float = 0.0) -> Array:
+    """The covariance (6, 6) that a gap in the estimate adds to the pose."""
+    gap_s = abs(gap_ns) / SECOND_NS
+    return np.diag(np.repeat([gap_s * (UNSEEN_SPEED + speed), min(gap_s * UNSEEN_TURN_RATE, np.pi)], 3) ** 2)
 
 
 class Supervisor:
@@ -28,8 +35,8 @@ class Supervisor:
         self._estimator = start(frame_ns, imu)
         self._good: NavigationState | None = None
         self._refuted_since_ns: int | None = None
+        self._reached_ns = self.imu_needed_until(frame_ns)
         self._lost = False
-        self.restarts = 0
 
     def imu_needed_until(self, frame_ns: int) -> int:
         return self._estimator.imu_needed_until(frame_ns)
@@ -39,6 +46,9 @@ class Supervisor:
         self._good = None
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
+        last_ns, self._reached_ns = self._reached_ns, self.imu_needed_until(features.stamp_ns)
+        if _longest_gap_ns(imu, last_ns, self._reached_ns) > MAX_IMU_GAP_NS:
+            return self._restart(features, imu, None)
         try:
             with np.errstate(all="ignore"):
                 estimate = self._estimator.step(features, imu)
@@ -60,14 +70,19 @@ class Supervisor:
         """The heading comes from the diverged state where that is sane, since the gyro has kept it best."""
         self._estimator = self._start(features.stamp_ns, imu)
         if (good := self._good) is not None:
-            gap_s = abs(self._estimator.imu_needed_until(features.stamp_ns) - good.stamp_ns) / SECOND_NS
-            unseen = gap_s * np.repeat([UNSEEN_SPEED + np.linalg.norm(good.velocity), UNSEEN_TURN_RATE], 3)
+            gap_ns = self._estimator.imu_needed_until(features.stamp_ns) - good.stamp_ns
             pose = Pose((latest or good).T_world_imu.R, good.T_world_imu.t)
-            self._estimator.place(pose, good.covariance[:6, :6] + np.diag(unseen**2))
+            self._estimator.place(
+                pose, good.covariance[:6, :6] + unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
+            )
         estimate = self._estimator.step(features, imu)
         self._good, self._refuted_since_ns, self._lost = estimate.navigation, None, True
-        self.restarts += 1
         return replace(estimate, status=Status.LOST)
+
+
+def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:
+    stamps = imu.around(start_ns, end_ns).stamps_ns
+    return int((stamps[1:] - stamps[:-1]).max(initial=stamps[0] - start_ns))
 
 
 def _is_sane(estimate: Estimate) -> bool:

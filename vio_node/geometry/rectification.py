@@ -26,6 +26,14 @@ class Rectifier:
         self._table = np.stack([by_column, by_row, points], axis=-1).astype(np.float32)
         self._last_node = np.array([len(columns) - 1, len(rows) - 1])
 
+    def exclude(self, hidden: Array) -> None:
+        """Take the pixels that an image of this camera's size marks out of the usable view."""
+        rows, columns = (
+            np.minimum(np.arange(count) * self._spacing, size - 1)
+            for count, size in zip(self._table.shape, hidden.shape, strict=False)
+        )
+        self._table[hidden[np.ix_(rows, columns)]] = np.nan
+
     def rectify(self, pixels: Array) -> tuple[Array, Array]:
         """Rectified points (n, 2), NaN outside the usable view, and their derivatives by the pixel (n, 2, 2)."""
         nodes = np.minimum(np.maximum((pixels / self._spacing + 0.5).astype(np.intp), 0), self._last_node)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
+from vio_node.inertial.intake import JumpGuard
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import ImuSettings
 
@@ -29,6 +30,7 @@ class ImuBuffer:
         self.follow_offset(time_offset_s)
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
         self._waiting: deque[int] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._guard = JumpGuard()
         self._sequence = 0
         self._sent_ns = -1
         self._last_window_ns = -1
@@ -39,11 +41,17 @@ class ImuBuffer:
         self._reach_ns = round((max(self._given_offset_s, time_offset_s) + self._margin_s) * SECOND_NS)
 
     def add(self, samples: ImuSamples) -> list[ImuWindow]:
+        samples, went_back = self._guard.admit(samples)
+        if went_back:
+            self.history, self._sent_ns, self._last_window_ns = ImuHistory(), -1, -1
         self.history.add(samples)
         return self._release()
 
     def announce(self, stamp_ns: int) -> list[ImuWindow]:
         """Ask for the window of a stereo pair. It is released once the IMU has passed the margin."""
+        # Frames from before a jump back in time would wait for ever.
+        while self._waiting and self._waiting[-1] >= stamp_ns:
+            self._waiting.pop()
         self._waiting.append(stamp_ns)
         self._heard_ns = self.history.latest_ns
         return self._release()
@@ -54,7 +62,7 @@ class ImuBuffer:
             windows.append(self._cut(self._waiting.popleft(), silent=False))
         # Silent windows trail the IMU by the timeout, so that an image still on its way is not overtaken.
         trailing_ns = latest_ns - self._timeout_ns - self._reach_ns
-        silent = self._sequence > 0 and latest_ns - self._heard_ns > self._timeout_ns
+        silent = self._last_window_ns >= 0 and latest_ns - self._heard_ns > self._timeout_ns
         periods = (trailing_ns - self._last_window_ns) // SILENT_PERIOD_NS
         if silent and periods > 0:
             windows.append(self._cut(self._last_window_ns + periods * SILENT_PERIOD_NS, silent=True))

@@ -60,7 +60,7 @@ class Document:
             numbers = np.array([float(cell) for cell in cells])
         except (TypeError, ValueError) as error:
             raise self.error(f"must hold numbers, not {str(value)[:60]!r}") from error
-        if not (abs(numbers) < 1e12).all():
+        if not (abs(numbers) < 1e19).all():
             raise self.error("holds a value that is not finite or is absurdly large")
         if counts and len(numbers) not in counts:
             raise self.error(f"has {len(numbers)} numbers, but needs {' or '.join(map(str, counts))}")
@@ -68,6 +68,10 @@ class Document:
 
     def number(self) -> float:
         return float(self.numbers(1)[0])
+
+    def fields(self, keys: str) -> Array:
+        """The numbers under several keys, given with spaces between them."""
+        return np.array([self[key].number() for key in keys.split()])
 
     def rotation(self, matrix: Array) -> Array:
         """The matrix made exactly a rotation, provided that only rounding kept it from being one."""

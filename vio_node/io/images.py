@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,11 @@ import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.rig import Rig
 from vio_node.io.files import read_bytes
+from vio_node.io.messages import stamp_of
+from vio_node.settings import TopicSettings, TrackerSettings
+from vio_node.tracking.frames import Frame, Masks
 
 MAX_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
@@ -65,6 +70,32 @@ def from_message(message: Any, source: str) -> Array:
         return cv2.cvtColor(image.reshape(height, width, channels), conversion)
     except cv2.error as error:
         raise InputError(f"{source}: a {message.encoding} image cannot be {width}x{height}") from error
+
+
+def frame_of(
+    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message
+) -> Frame:
+    """One message given twice holds both views side by side."""
+    image = to_grey(left, topics.left)
+    if left is not right:
+        return Frame(stamp_of(left.header), image, to_grey(right, topics.right))
+    half = image.shape[1] // 2
+    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :half]), np.ascontiguousarray(image[:, half:]))
+
+
+def read_masks(settings: TrackerSettings, rig: Rig | None) -> Masks:
+    """True where the image may be used."""
+    masks = [
+        read_image(Path(name).expanduser()) > 0 if name else None for name in (settings.left_mask, settings.right_mask)
+    ]
+    for name, mask, camera in zip(
+        (settings.left_mask, settings.right_mask), masks, (rig.left, rig.right) if rig else (), strict=False
+    ):
+        if mask is not None and mask.shape != (camera.height, camera.width):
+            raise InputError(
+                f"{name}: the mask is {mask.shape[1]}x{mask.shape[0]}, but its camera {camera.width}x{camera.height}"
+            )
+    return masks[0], masks[1]
 
 
 def read_image(path: Path) -> Array:

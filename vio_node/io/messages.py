@@ -11,7 +11,9 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.intake import SplitImu
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
+from vio_node.settings import TopicSettings
 
 
 def stamp_of(header: Any) -> int:
@@ -27,6 +29,14 @@ def reading_of(imu: Any, topic: str) -> Array:
     if not (abs(reading) <= MAX_READING).all():
         raise InputError(f"{topic}: a reading is not finite or is over {MAX_READING:g}")
     return reading
+
+
+def imu_rows(imu: Any, topic: str, names: TopicSettings, split: SplitImu) -> list[tuple[int, Array]]:
+    """The whole samples that a message completes."""
+    stamp_ns, reading = stamp_of(imu.header), reading_of(imu, topic)
+    if stamp_ns < 0:
+        raise InputError(f"{topic}: a stamp is negative")
+    return split.add(topic == names.imu, stamp_ns, reading) if names.accel else [(stamp_ns, reading)]
 
 
 def pose_of(position: Any, orientation: Any, source: str) -> Pose:

@@ -30,16 +30,16 @@ def open_recording(path: Path, topics: TopicSettings) -> Recording:
 
 def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
     """The recording's own calibration, overridden by the files."""
-    given = read_parts(files)
+    given, own = read_parts(files, recording.topics.is_rectified()), []
     try:
-        own = recording.calibration()
+        for part in recording.calibration():
+            own.append(part)
     except InputError:
-        # The files may be there to replace just what is broken.
+        # The files may be there to replace just what is broken or missing.
         if not given:
             raise
-        own = []
     if not own and not given:
-        raise InputError(f"{recording.name}: holds no calibration; give one with --calibration")
+        raise InputError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
     return assemble(own + given)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.calibration.parts import Part
 from vio_node.io.trajectories import Trajectory
+from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 
 Event = ImuSamples | Frame
@@ -22,13 +23,14 @@ class Recording(ABC):
     name: str
     frame_count: int
     notes: list[str]
+    topics = TopicSettings()
 
     @abstractmethod
     def events(self) -> Iterator[Event]:
         """IMU samples and stereo pairs, streamed in the order in which they were recorded."""
 
     @abstractmethod
-    def calibration(self) -> list[Part]:
+    def calibration(self) -> Iterable[Part]:
         """What the recording itself says about the rig."""
 
     @abstractmethod

@@ -60,7 +60,7 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
     values["calibration"] = [folder / "calibration.yaml"]
     if isinstance(recording, BagRecording):
-        topics = (*recording.image_topics, recording.imu_topic)
+        topics = (recording.topics.left, recording.topics.right, recording.topics.imu)
         values.update(
             zip(("topics.left", "topics.right", "topics.imu"), ("/" + name.lstrip("/") for name in topics), strict=True)
         )

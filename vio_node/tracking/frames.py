@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass
+from typing import Optional
 
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.intake import JUMP_NS
+
+# For each camera, true where its image may be used.
+Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,9 @@ class FrameQueue:
 
     def add(self, frame: Frame) -> bool:
         """Whether the frame was taken. One that is no later than the last is not; a full queue loses its oldest."""
-        if frame.stamp_ns <= self._latest_ns:
+        if frame.stamp_ns < self._latest_ns - JUMP_NS:
+            self._frames.clear()  # time has jumped back
+        elif frame.stamp_ns <= self._latest_ns:
             self.dropped += 1
             return False
         self.dropped += len(self._frames) == self._frames.maxlen
@@ -36,9 +43,8 @@ class FrameQueue:
 
     def take(self, window: ImuWindow) -> Frame | None:
         """The frame of this window. Older ones have lost theirs, and are dropped."""
-        while self._frames and self._frames[0].stamp_ns < window.stamp_ns:
-            self._frames.popleft()
+        if window.silent or all(frame.stamp_ns != window.stamp_ns for frame in self._frames):
+            return None
+        while (frame := self._frames.popleft()).stamp_ns != window.stamp_ns:
             self.dropped += 1
-        if self._frames and self._frames[0].stamp_ns == window.stamp_ns and not window.silent:
-            return self._frames.popleft()
-        return None
+        return frame

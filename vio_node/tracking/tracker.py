@@ -11,19 +11,22 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.intake import JUMP_NS
 from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.frames import Frame
+from vio_node.tracking.frames import Frame, Masks
 from vio_node.tracking.patches import UPRIGHT, Pyramid
-from vio_node.tracking.patches_numpy import AREA
+from vio_node.tracking.patches_numpy import AREA, SIDE
 from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks
 
 MAX_NOISE_PX = 1.5
+# After a longer pause, or when time runs backwards, tracking starts afresh.
+MAX_STEP_NS = SECOND_NS
 
 
 def check_size(frame: Frame, rig: Rig, source: str) -> None:
@@ -36,7 +39,7 @@ def check_size(frame: Frame, rig: Rig, source: str) -> None:
 
 
 class StereoTracker:
-    def __init__(self, rig: Rig, settings: TrackerSettings) -> None:
+    def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks = (None, None)) -> None:
         self._rig = rig
         self._settings = settings
         self._R_imu_rectified = R = rig.T_imu_rectified.R
@@ -44,14 +47,17 @@ class StereoTracker:
         while left.width > settings.max_width:
             left, right, self.halvings = left.halved(), right.halved(), self.halvings + 1
         self._left = Rectifier(left, R.T @ rig.T_imu_left.R)
-        self._matcher = StereoMatcher(Rectifier(right, R.T @ rig.T_imu_right.R), rig.baseline_m, settings)
+        other = Rectifier(right, R.T @ rig.T_imu_right.R)
+        for rectifier, mask in zip((self._left, other), masks, strict=True):
+            if mask is not None:
+                # No part of a patch may touch what is masked.
+                hidden = (~mask[:: 2**self.halvings, :: 2**self.halvings]).astype(np.uint8)
+                rectifier.exclude(cv2.dilate(hidden, np.ones((SIDE + 3, SIDE + 3), np.uint8)) > 0)
+        self._matcher = StereoMatcher(other, rig.baseline_m, settings)
         grid = np.stack(np.meshgrid(np.arange(0, left.width, 2.0), np.arange(0, left.height, 2.0)), axis=-1)
         usable = np.isfinite(squared_norm(self._left.rectify(grid.reshape(-1, 2))[0])).reshape(grid.shape[:2])
         self._detector = Detector(usable, settings.max_features)
         self._next_id = 0
-        self.reset()
-
-    def reset(self) -> None:
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None
         self._frames_since_detection = 0
@@ -64,6 +70,8 @@ class StereoTracker:
         return self._previous[1].levels[0]
 
     def add_imu(self, samples: ImuSamples) -> None:
+        if len(samples) and samples.stamps_ns[-1] < self._imu.latest_ns - JUMP_NS:
+            self._imu = ImuHistory()
         self._imu.add(samples)
 
     def track(self, frame: Frame) -> StereoFeatures:
@@ -73,7 +81,8 @@ class StereoTracker:
         right = self._pyramid(frame.right, SEARCH_LEVEL + 1)
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
         with np.errstate(all="ignore"):
-            if self._previous is None:
+            if self._previous is None or not 0 < stamp_ns - self._previous[0] <= MAX_STEP_NS:
+                self.tracks = self.tracks.select(np.zeros(len(self.tracks), bool))
                 # Counting from the stamp keeps a restarted tracker's ids apart from the earlier ones.
                 self._next_id = max(self._next_id, stamp_ns)
             elif len(self.tracks):

@@ -25,6 +25,7 @@ from vio_node.tracking.features import StereoFeatures
 # The readings that give the first guess of gravity go back this far.
 START_SPAN_NS = SECOND_NS // 10
 MIN_INLIERS = 5
+LONG_COAST_NS, SETTLING_NS = SECOND_NS, 3 * SECOND_NS // 2
 _UNOBSERVABLE = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])  # position and heading
 EPIPOLAR_PERIOD = 10  # frames
 
@@ -38,11 +39,13 @@ class PointDisparityFilter:
         self.state = FilterState(rig, rotations.level(force if force.any() else np.array([0, 0, 1.0])), settings)
         noise = ProcessNoise.of(rig.imu_noise, settings.imu)
         self._baseline_m = rig.baseline_m
-        self._predictor = Predictor(noise, imu.mean(stamp_ns - RATE_SPAN_NS, stamp_ns + RATE_SPAN_NS))
+        reading = imu.mean(stamp_ns - RATE_SPAN_NS, stamp_ns + RATE_SPAN_NS)
+        self._predictor = Predictor(noise, reading, self.state.P[TIME_OFFSET, TIME_OFFSET])
         self._update = LandmarkUpdate(rig.baseline_m, settings.filter.gate_probability)
         self._admit = Admission(rig.baseline_m)
         self._refine_stereo = settings.calibrate.stereo_rotation
-        self._frame_ns = frame_ns
+        self._frame_ns = self._tracked_ns = frame_ns
+        self._settle_ns: int | None = None
         self._frames = 0
         self._drift = settings.filter.drift
         self._has_tracked = False
@@ -71,6 +74,7 @@ class PointDisparityFilter:
         inliers = int(np.count_nonzero(passed))
         tracking = inliers >= MIN_INLIERS
         self._admit(state, seen, R_stereo, motion if tracking else None)
+        self._settle(features.stamp_ns, tracking)
         self._frame_ns, self._frames = features.stamp_ns, self._frames + 1
         self._has_tracked |= tracking
         return Estimate(
@@ -92,6 +96,20 @@ class PointDisparityFilter:
         keep_tilt[3:5, 3:] = turn[:2]
         transform_rows(state.P, slice(0, 6), keep_tilt)
         state.P[_UNOBSERVABLE] = covariance[_UNOBSERVABLE]
+
+    def _settle(self, frame_ns: int, tracking: bool) -> None:
+        """Some time after a long coast, cut position and heading loose from the other states.
+
+        Otherwise each refinement of tilt or bias, multiplied by the coast, would keep shaking the pose.
+        """
+        if not tracking:
+            return
+        if frame_ns - self._tracked_ns > LONG_COAST_NS:
+            self._settle_ns = frame_ns + SETTLING_NS
+        self._tracked_ns = frame_ns
+        if self._settle_ns is not None and frame_ns >= self._settle_ns:
+            self._settle_ns = None
+            self.place(self.state.T_world_imu, self.state.P[:6, :6].copy())
 
     def _on_imu_clock(self, frame_ns: int) -> int:
         return frame_ns + round(self.state.x[TIME_OFFSET] * SECOND_NS)

@@ -29,6 +29,8 @@ _PREDICTED_BLOCK = np.ix_(_PREDICTED, _PREDICTED)
 _WALKING = np.r_[VELOCITY, BIAS]
 # Variance per second that a squared metre of recent jolts adds to the velocity and the accelerometer bias.
 _WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
+OFFSET_SETTLING_S = 0.7
+OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 MAX_DOUBT_M = 0.005
 DOUBT_TIME_S = 1.0
 
@@ -36,7 +38,8 @@ DOUBT_TIME_S = 1.0
 class Predictor:
     """Integrates the IMU from image to image."""
 
-    def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
+    def __init__(self, noise: ProcessNoise, first_reading: Array, offset_variance: float) -> None:
+        self._offset_variance = offset_variance
         self._noise = noise
         self.reading = first_reading  # at the last image
         self.excitation = Excitation()
@@ -55,6 +58,11 @@ class Predictor:
         self.excitation.observe(increment.mean_raw, increment.duration_s)
         ends = np.array([self.reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
         self.reading = ends[1]
+
+        # Far from the true offset its Jacobian is poor, so the filter is kept from growing sure of it too soon.
+        floor = self._offset_variance * np.exp(-2 * self.excitation.brisk_s / OFFSET_SETTLING_S)
+        drift = OFFSET_WALK**2 * increment.duration_s * (self._offset_variance > 0)
+        state.P[TIME_OFFSET, TIME_OFFSET] = max(state.P[TIME_OFFSET, TIME_OFFSET] + drift, floor)
 
         jacobian = np.empty((9, TIME_OFFSET + 1))
         x[LOCAL_TRANSLATION], x[VELOCITY], jacobian[:, :TIME_OFFSET] = navigation.local_motion(

@@ -1,16 +1,23 @@
-"""A bag's topics and messages."""
+"""A bag's topics and messages: through rosbags where the bag is whole, and salvaged where it is not."""
 
 from __future__ import annotations
 
+import re
+import shutil
+import tempfile
+import weakref
+from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError, require
+from vio_node.io.bags import salvage
+from vio_node.io.documents import read_document
 
-SUFFIXES = (".bag", ".mcap", ".db3")
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 @dataclass(frozen=True)
@@ -19,32 +26,104 @@ class Topic:
     count: int
 
 
+def storage_files(path: Path) -> list[Path]:
+    """In the order of their numbers, so that part 10 follows part 9."""
+    files = [file for file in (path.iterdir() if path.is_dir() else [path]) if _suffix(file) in salvage.READERS]
+    files = [
+        file for file in files if file.is_file() and not (file.suffix == ".zstd" and file.with_suffix("") in files)
+    ]
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
+
+
 def is_bag(path: Path) -> bool:
-    return path.suffix in SUFFIXES if path.is_file() else (path / "metadata.yaml").exists()
+    return bool(storage_files(path))
 
 
 class Bag:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.notes: list[str] = []
-        with self._open() as reader:
-            self.topics = {
-                name: Topic(str(info.msgtype).rpartition("/")[2], info.msgcount) for name, info in reader.topics.items()
-            }
+        self._cleanup = ExitStack()
+        weakref.finalize(self, self._cleanup.close)
+        highlevel, typesys = (require(f"rosbags.{name}", "reading a bag") for name in ("highlevel", "typesys"))
+        self._files = storage_files(path)
+        self._ros1 = all(_suffix(file) in (".bag", ".active") for file in self._files)
+        # Humble's bags carry no message definitions, and salvaging does not read any.
+        self._types = typesys.get_typestore(typesys.Stores["ROS1_NOETIC" if self._ros1 else "ROS2_HUMBLE"])
+        self._reader: Any = None
+        # A damaged bag fails in whichever library meets the damage, with any kind of error.
+        try:
+            if (path / "metadata.yaml").exists():
+                read_document(path / "metadata.yaml")  # refuses an oversized one before rosbags expands it
+            reader = highlevel.AnyReader(self._files if self._ros1 else [path], default_typestore=self._types)
+            self._reader = self._cleanup.enter_context(reader)
+            self.topics = {name: Topic(_kind(info.msgtype), info.msgcount) for name, info in reader.topics.items()}
+        except Exception as error:
+            self._reader, self._files = None, [self._unpack(file) for file in self._files]
+            counts = Counter((topic, kind) for topic, kind, _ in self._salvaged())
+            self.topics = {topic: Topic(_kind(kind), count) for (topic, kind), count in counts.items()}
+            if not counts:
+                raise InputError(f"{path}: cannot be read as a bag: {_brief(error)}") from error
+            self._note(
+                f"{path}: its index or metadata is unusable ({_brief(error)}); read {counts.total()} messages without"
+            )
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
-        with self._open() as reader:
-            connections = [connection for connection in reader.connections if connection.topic in topics]
-            for connection, _, data in reader.messages(connections) if connections else ():
-                yield connection.topic, reader.deserialize(data, connection.msgtype)
+        """Those that can be decoded. A note tells of the others."""
+        decode = self._types.deserialize_ros1 if self._ros1 else self._types.deserialize_cdr
+        for topic, kind, data in self._indexed(topics) if self._reader else self._salvaged():
+            if topic not in topics:
+                continue
+            try:
+                if self._reader:
+                    message = self._reader.deserialize(data, kind)
+                else:
+                    message = decode(salvage.zstd().decompress(data) if data[:4] == _ZSTD_MAGIC else data, kind)
+            except Exception:
+                self._note(f"{self.path}: messages on {topic} are corrupt and were skipped")
+                continue
+            yield topic, message
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        highlevel, typesys = (require(f"rosbags.{name}", "reading a bag") for name in ("highlevel", "typesys"))
-        # Humble's bags carry no message definitions.
-        types = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
+    def _indexed(self, topics: Collection[str]) -> Iterator[salvage.Raw]:
+        connections = [connection for connection in self._reader.connections if connection.topic in topics]
         try:
-            with highlevel.AnyReader([self.path], default_typestore=types) as reader:
-                yield reader
-        except Exception as error:  # a damaged bag fails in whichever library meets the damage
-            raise InputError(f"{self.path}: cannot be read as a bag: {' '.join(str(error).split())[:200]}") from error
+            for connection, _, data in self._reader.messages(connections) if connections else ():
+                yield connection.topic, connection.msgtype, data
+        except Exception as error:
+            self._note(f"{self.path}: is damaged part-way ({_brief(error)}); read what comes before")
+
+    def _salvaged(self) -> Iterator[salvage.Raw]:
+        for file in self._files:
+            try:
+                yield from salvage.READERS[_suffix(file)](file)
+            except Exception:
+                self._note(f"{file.name}: is cut off or damaged; read what comes before")
+
+    def _unpack(self, file: Path) -> Path:
+        if file.suffix != ".zstd":
+            return file
+        plain = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="vio_node_")), file.stem)
+        # What is cut off shows when the unpacked file is read.
+        with (
+            suppress(EOFError, salvage.zstd().ZstdError),
+            salvage.zstd().open(file) as source,
+            plain.open("wb") as target,
+        ):
+            shutil.copyfileobj(source, target)
+        return plain
+
+    def _note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def _suffix(file: Path) -> str:
+    return Path(file.name.removesuffix(".zstd")).suffix
+
+
+def _kind(message_type: object) -> str:
+    return str(message_type).rpartition("/")[2]
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__

@@ -2,52 +2,66 @@
 
 from __future__ import annotations
 
-import re
+from dataclasses import replace
 
 from vio_node.errors import InputError
 from vio_node.io.bags.storage import Bag
+from vio_node.settings import TopicSettings
 
-IMAGE_KINDS = ("Image", "CompressedImage")
+IMAGE_KINDS, IMU_KINDS = ("Image", "CompressedImage"), ("Imu",)
 _SIDES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
-
-
-def named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
-    """The bag's spelling of a topic that the user chose."""
-    for name in candidates(bag, kinds):
-        if name.strip("/") == topic.strip("/"):
-            return name
-    raise InputError(f"{bag.path}: has no {kinds[0]} messages on {topic}; {_listing(bag, kinds)}")
 
 
 def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
     return sorted(name for name, topic in bag.topics.items() if topic.kind in kinds and topic.count)
 
 
-def find_imu(bag: Bag, chosen: str) -> str:
-    if chosen:
-        return named(bag, chosen, ("Imu",))
-    found = candidates(bag, ("Imu",))
-    if len(found) != 1:
-        raise InputError(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, ('Imu',))}")
-    return found[0]
+def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
+    """The chosen topics as the bag spells them, and the others where there is only one choice."""
+    left, right = _find_images(bag, *(_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right)))
+    imu, accel = _find_imu(bag, *(_named(bag, topic, IMU_KINDS) for topic in (chosen.imu, chosen.accel)))
+    left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
+    return replace(chosen, left=left, right=right, imu=imu, accel=accel, left_info=left_info, right_info=right_info)
 
 
-def find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
-    left, right = (topic and named(bag, topic, IMAGE_KINDS) for topic in (left, right))
+def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
+    matches = [name for name in candidates(bag, kinds) if name.strip("/") == topic.strip("/")]
+    if topic and not matches:
+        raise InputError(f"{bag.path}: has no {kinds[0]} messages on {topic}; {_listing(bag, kinds)}")
+    return matches[0] if topic else ""
+
+
+def _find_imu(bag: Bag, imu: str, accel: str) -> tuple[str, str]:
+    if imu:
+        return imu, accel
+    found = candidates(bag, IMU_KINDS)
+    gyros, accels = ([name for name in found if word in name] for word in ("gyro", "accel"))
+    whole = [name for name in found if name not in gyros + accels] or found
+    if len(whole) == 1:
+        return whole[0], accel
+    if len(gyros) == len(accels) == len(found) - 1 == 1:
+        return gyros[0], accels[0]
+    raise InputError(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, IMU_KINDS)}")
+
+
+def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
     if left and right:
         return left, right
     found = candidates(bag, IMAGE_KINDS)
-    pairs = [(a, b) for a in found for b in found if any(a != b == re.sub(*side, a) for side in _SIDES)]
+    pairs = [(a, b) for a in found for b in found if any(a != b == a.replace(*side) for side in _SIDES)]
     if not pairs and len(found) == 2:
-        pairs = [(found[0], found[1])] if not (left or right) else [(found[0], found[1]), (found[1], found[0])]
+        pairs = [(found[0], found[1]), (found[1], found[0])][: 2 if left or right else 1]
     pairs = [(a, b) for a, b in pairs if left in ("", a) and right in ("", b)]
     if len(pairs) != 1:
         raise InputError(
-            f"{bag.path}: needs one stereo pair, chosen with --left and --right; {_listing(bag, IMAGE_KINDS)}"
+            f"{bag.path}: needs one stereo pair, chosen with --left and --right (one topic for both if they are "
+            f"side by side); {_listing(bag, IMAGE_KINDS)}"
         )
     return pairs[0]
 
 
 def _listing(bag: Bag, kinds: tuple[str, ...]) -> str:
-    found = candidates(bag, kinds)
-    return f"its {kinds[0]} topics are {', '.join(found)}" if found else f"it has no {kinds[0]} topic"
+    if found := candidates(bag, kinds):
+        return f"its {kinds[0]} topics are {', '.join(found)}"
+    others = ", ".join(f"{name} ({topic.kind})" for name, topic in sorted(bag.topics.items())[:20])
+    return f"it has no {kinds[0]} topic, only {others}"

@@ -10,7 +10,7 @@ import yaml
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.kalibr import camera_fields, read_camera
-from vio_node.io.calibration.parts import Part, make_noise
+from vio_node.io.calibration.parts import Part, make_noise, side_named
 from vio_node.io.documents import Document
 
 SENSORS = ("cam0", "cam1", "imu0")
@@ -29,9 +29,13 @@ def read(document: Document) -> Part:
     if "gyroscope_noise_density" in document:
         return Part(document.source, T_body_imu=T_body_sensor, imu_noise=make_noise(document))
     path = Path(document.source)
-    sides = [side for side in (0, 1) if f"cam{side}" == path.parent.name or f"cam{side}" in path.name]
     camera = read_camera(document, "distortion_coefficients")
-    return Part(document.source, [camera], [T_body_sensor], side=sides[0] if len(sides) == 1 else None)
+    return Part(
+        document.source,
+        [camera],
+        [T_body_sensor],
+        side=side_named(path.parent.name if path.name == "sensor.yaml" else path.name),
+    )
 
 
 def dumps(rig: Rig) -> list[str]:

@@ -2,35 +2,48 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
-from vio_node.io.calibration import euroc, kalibr
-from vio_node.io.calibration.parts import Part, assemble
+from vio_node.io.calibration import basalt, camera_info, euroc, kalibr, vins
+from vio_node.io.calibration.parts import Part, assemble, side_named
 from vio_node.io.documents import Document, read_document
 
-FORMATS = {"Kalibr": kalibr, "EuRoC": euroc}
+FORMATS = {"Kalibr, OpenVINS": kalibr, "EuRoC": euroc, "VINS-Fusion": vins, "Basalt": basalt}
 
 
 def read_part(document: Document) -> Part:
     for reader in FORMATS.values():
         if reader.recognises(document):
             return reader.read(document)
-    raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)})")
+    raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)}, camera_info)")
 
 
-def read_parts(paths: Sequence[Path]) -> list[Part]:
-    """An EuRoC folder stands for its sensor files."""
-    files = []
-    for path in paths:
-        found = [euroc.root_of(path) / name / "sensor.yaml" for name in euroc.SENSORS] if path.is_dir() else [path]
-        if path.is_dir() and not any(file.exists() for file in found):
-            raise InputError(f"{path}: is a folder without EuRoC's cam0/sensor.yaml; name the calibration files")
-        files += [file for file in found if file.exists() or not path.is_dir()]
-    return [read_part(read_document(file)) for file in files]
+def read_parts(paths: Sequence[Path], rectified: bool = False) -> list[Part]:
+    """An EuRoC folder stands for its sensor files. `rectified` says which images camera_info files are for."""
+    documents = [read_document(file) for path in paths for file in _files(path)]
+    infos = [camera_info.read(document, rectified) for document in documents if camera_info.recognises(document)]
+    parts = [read_part(document) for document in documents if not camera_info.recognises(document)]
+    if infos:
+        if len(infos) != 2:
+            raise InputError(f"{infos[0].source}: camera_info files come in pairs, left then right")
+        if [side_named(Path(info.source).name) for info in infos] == [1, 0]:
+            infos.reverse()
+        parts.append(camera_info.join(infos[0], infos[1]))
+    return parts
 
 
-def load_rig(paths: Sequence[Path]) -> Rig:
-    return assemble(read_parts(paths))
+def load_rig(paths: Sequence[Path], rectified: bool = False) -> Rig:
+    return assemble(read_parts(paths, rectified))
+
+
+def _files(path: Path) -> list[Path]:
+    if not os.path.isdir(path):
+        return [path]
+    files = [file for name in euroc.SENSORS if (file := euroc.root_of(path) / name / "sensor.yaml").exists()]
+    if not files:
+        raise InputError(f"{path}: is a folder without EuRoC's cam0/sensor.yaml; name the calibration files")
+    return files

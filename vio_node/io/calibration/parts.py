@@ -38,6 +38,12 @@ class Part:
     imu_scale: Array | None = None
 
 
+def side_named(name: str) -> int | None:
+    """0 or 1 if a file's name says that it is the left or the right camera."""
+    sides = [side for side, word in enumerate(("left", "right")) if word in name.lower() or f"cam{side}" in name]
+    return sides[0] if len(sides) == 1 else None
+
+
 def make_camera(
     where: Document, size: Array, intrinsics: Array, distortion: str, coefficients: Array, projection: str = "pinhole"
 ) -> Camera:
@@ -115,5 +121,7 @@ def _check(rig: Rig, source: str) -> None:
     axes = rig.T_imu_left.R[:, 2], rig.T_imu_right.R[:, 2]
     if axes[0] @ axes[1] < 0.5 or abs(axes[0] @ along) > 0.8:
         raise InputError(f"{source}: the two cameras must stand side by side and look the same way")
+    if max(rig.baseline_m, *abs(rig.T_imu_left.t)) > 1e5:
+        raise InputError(f"{source}: a camera is over 100 km from the IMU")
     if abs(rig.time_offset_s) > MAX_TIME_OFFSET_S:
         raise InputError(f"{source}: the time offset of {rig.time_offset_s:g} s is not in seconds")

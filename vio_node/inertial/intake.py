@@ -1,0 +1,76 @@
+"""Makes one orderly stream of what IMU drivers send."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+
+# A stamp this far from the last is a jump of the clock, or a stray.
+JUMP_NS = SECOND_NS // 2
+CONFIRMING_SAMPLES = 3
+
+
+def batches(rows: list[tuple[int, Array]]) -> list[ImuSamples]:
+    """Stamps and readings in order of arrival, as sorted batches without duplicates, split where time jumps."""
+    if not rows:
+        return []
+    stamps, readings = np.array([row[0] for row in rows], np.int64), np.array([row[1] for row in rows])
+    if len(rows) == 1:
+        return [ImuSamples(stamps, readings)]
+    runs = np.split(np.arange(len(rows)), np.flatnonzero(abs(np.diff(stamps)) > JUMP_NS) + 1)
+    return [ImuSamples(stamps, readings)[run[np.unique(stamps[run], return_index=True)[1]]] for run in runs]
+
+
+class JumpGuard:
+    """Believes a jump in time only when the next samples agree, so that one wrong stamp resets nothing."""
+
+    def __init__(self) -> None:
+        self._latest_ns: int | None = None
+        self._held = ImuSamples.empty()
+
+    def admit(self, samples: ImuSamples) -> tuple[ImuSamples, bool]:
+        """The samples to use now, and whether time has jumped back before them."""
+        first_ns, held, self._held = int(samples.stamps_ns[0]), self._held, ImuSamples.empty()
+        if self._latest_ns is None or abs(first_ns - self._latest_ns) <= JUMP_NS:
+            self._latest_ns = max(self._latest_ns or 0, int(samples.stamps_ns[-1]))
+            return samples, False
+        if len(held) and 0 < first_ns - held.stamps_ns[-1] <= JUMP_NS:
+            samples = ImuSamples(
+                np.append(held.stamps_ns, samples.stamps_ns), np.vstack([held.readings, samples.readings])
+            )
+        if len(samples) < CONFIRMING_SAMPLES:
+            self._held = samples
+            return ImuSamples.empty(), False
+        went_back, self._latest_ns = first_ns < self._latest_ns, int(samples.stamps_ns[-1])
+        return samples, went_back
+
+
+class SplitImu:
+    """Joins a gyro and an accelerometer on separate topics: the force is interpolated at each gyro sample."""
+
+    def __init__(self) -> None:
+        self._rates: deque[tuple[int, Array]] = deque(maxlen=4000)
+        self._forces: deque[tuple[int, Array]] = deque(maxlen=4000)
+
+    def add(self, is_gyro: bool, stamp_ns: int, reading: Array) -> list[tuple[int, Array]]:
+        queue = self._rates if is_gyro else self._forces
+        if queue and stamp_ns <= queue[-1][0]:
+            if stamp_ns > queue[-1][0] - JUMP_NS:
+                return []
+            self._rates.clear()
+            self._forces.clear()
+        queue.append((stamp_ns, reading))
+        rows, forces = [], self._forces
+        while self._rates and forces and self._rates[0][0] <= forces[-1][0]:
+            at_ns, rate = self._rates.popleft()
+            while len(forces) > 1 and forces[1][0] <= at_ns:
+                forces.popleft()
+            (before_ns, before), (after_ns, after) = forces[0], forces[min(1, len(forces) - 1)]
+            if at_ns >= before_ns:
+                force = before + (after - before) * ((at_ns - before_ns) / max(after_ns - before_ns, 1))
+                rows.append((at_ns, np.append(rate[:3], force[3:])))
+        return rows

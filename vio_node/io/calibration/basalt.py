@@ -1,0 +1,51 @@
+"""Basalt's JSON calibration."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuNoise
+from vio_node.io.calibration.parts import Part, make_camera
+from vio_node.io.documents import Document
+from vio_node.io.messages import checked_pose
+
+# Projection and its keys, distortion and its keys.
+_MODELS = {
+    "pinhole": ("pinhole", "", "none", ""),
+    "pinhole-radtan8": ("pinhole", "", "radtan", "k1 k2 p1 p2 k3 k4 k5 k6"),
+    "kb4": ("pinhole", "", "equidistant", "k1 k2 k3 k4"),
+    "ds": ("ds", "xi alpha", "none", ""),
+    "eucm": ("eucm", "alpha beta", "none", ""),
+}
+_NOISE_KEYS = ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias_std")
+
+
+def recognises(document: Document) -> bool:
+    return "value0" in document
+
+
+def read(document: Document) -> Part:
+    rig = document["value0"]
+    lenses, sizes, poses = (rig[key].items()[:2] for key in ("intrinsics", "resolution", "T_imu_cam"))
+    if not len(lenses) == len(sizes) == len(poses):
+        raise rig.error("must list as many intrinsics as resolutions and transforms")
+    return Part(
+        document.source,
+        [_camera(lens, size) for lens, size in zip(lenses, sizes, strict=True)],
+        [checked_pose(pose.fields("px py pz qx qy qz qw"), f"{pose.source}: {pose.key}") for pose in poses],
+        side=0,
+        T_body_imu=Pose.identity(),
+        time_offset_s=rig["cam_time_offset_ns"].number() * 1e-9 if "cam_time_offset_ns" in rig else None,
+        imu_noise=ImuNoise(*(float(np.abs(rig[key].numbers(1, 3)).max()) for key in _NOISE_KEYS)),
+    )
+
+
+def _camera(lens: Document, size: Document) -> Camera:
+    model, values = lens["camera_type"].text(), lens["intrinsics"]
+    if model not in _MODELS:
+        raise lens.error(f"has the camera model {model[:40]!r}; known are {', '.join(_MODELS)}")
+    projection, shape, distortion, coefficients = _MODELS[model]
+    intrinsics = values.fields(f"{shape} fx fy cx cy")
+    return make_camera(lens, size.numbers(2), intrinsics, distortion, values.fields(coefficients), projection)
