@@ -12,6 +12,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/ImuWindow.msg
   msg/Status.msg
   msg/StereoFeatures.msg
+  srv/SetPose.srv
   DEPENDENCIES geometry_msgs std_msgs
 )
 

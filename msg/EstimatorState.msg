@@ -25,3 +25,5 @@ uint32 inliers
 uint32 outliers
 float64 tracker_ms
 float64 estimator_ms
+
+geometry_msgs/Pose odom        # odom in the map as last heard from imu_buffer, which resumes from it after a restart

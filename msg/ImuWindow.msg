@@ -9,3 +9,7 @@ float64[] readings             # turn rate (rad/s), then specific force (m/s^2):
 # The frame whose pose is published, and its pose in the IMU's frame.
 string body_frame
 geometry_msgs/Pose body
+
+# What a restarted estimator resumes from: the IMU's last pose in the map. Its frame is empty while there is none.
+geometry_msgs/PoseWithCovarianceStamped last_estimate
+geometry_msgs/Pose odom        # odom in the map; valid with last_estimate

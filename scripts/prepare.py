@@ -102,7 +102,7 @@ class Environment:
             shutil.rmtree(stale, ignore_errors=True)
         # CMake refuses include folders inside the source tree, which is where this environment's NumPy would be.
         source.mkdir()
-        for name in ("package.xml", "CMakeLists.txt", "msg", "vio_node", "config", "launch", "scripts"):
+        for name in ("package.xml", "CMakeLists.txt", "msg", "srv", "vio_node", "config", "launch", "scripts"):
             (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
         packages, options = [source], [f"-DPython3_EXECUTABLE={self.python}"]
         if not SOURCED:
@@ -124,6 +124,7 @@ def main() -> None:
         ROOT / "CMakeLists.txt",
         ROOT / "scripts/entry_point.in",
         *ROOT.glob("msg/*"),
+        *ROOT.glob("srv/*"),
         *ROOT.glob("vio_node/*/*.c"),
     ]
     with (environment.folder / "lock").open("w") as lock:

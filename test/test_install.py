@@ -12,7 +12,7 @@ from helpers import ROOT, poses, summary
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.install
-SOURCES = "vio_node config launch msg scripts package.xml CMakeLists.txt setup.py pyproject.toml LICENSE"
+SOURCES = "vio_node config launch msg srv scripts package.xml CMakeLists.txt setup.py pyproject.toml LICENSE"
 HAS_KERNEL = (
     "import vio_node.tracking.patches as p, vio_node.resources as r; "
     "assert p.COMPILED and r.config_file('vio.rviz').exists()"

@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
+BAD_INPUT = 2  # the exit status
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, topic or setting and the cause."""

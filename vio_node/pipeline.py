@@ -10,7 +10,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
-from vio_node.tracking.frames import Frame, FrameQueue
+from vio_node.tracking.frames import Frame, FrameQueue, Masks
 from vio_node.tracking.tracker import StereoTracker
 
 # Nothing is late offline, so frames wait for as long as a recorder may have held the IMU back.
@@ -18,8 +18,8 @@ MAX_WAITING_FRAMES = 100
 
 
 class Pipeline:
-    def __init__(self, rig: Rig, settings: Settings) -> None:
-        self.tracker = StereoTracker(rig, settings.tracker)
+    def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None)) -> None:
+        self.tracker = StereoTracker(rig, settings.tracker, masks)
         self.buffer = ImuBuffer(settings.imu, rig.time_offset_s)
         self.driver = EstimatorDriver(rig, settings)
         self._frames = FrameQueue(MAX_WAITING_FRAMES)

@@ -84,6 +84,9 @@ class TopicSettings:
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
     rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
 
+    def named(self) -> dict[str, str]:
+        return {key: topic for key, topic in vars(self).items() if isinstance(topic, str) and topic}
+
     def info_topics(self) -> tuple[str, str]:
         left, right = (
             re.sub(r"[^/]*(/compressed)?$", "camera_info", topic, count=1) for topic in (self.left, self.right)

@@ -12,10 +12,12 @@ from typing import Any
 from tqdm import tqdm
 
 from vio_node.cli import options
+from vio_node.diagnosis.doctor import Doctor
 from vio_node.errors import InputError
 from vio_node.evaluation.results import Results
 from vio_node.interrupts import ignore_interrupts
 from vio_node.io.files import make_folder
+from vio_node.io.images import read_masks
 from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.recording import Event
 from vio_node.ros import graph
@@ -36,13 +38,19 @@ class Job:
         self.settings = graph.settings_of(self.values)
         self.recording = open_recording(arguments.recording, self.settings.topics)
         self.rig = rig_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
+        self.masks = read_masks(self.settings.tracker, self.rig)
+        self.doctor, self._examined = Doctor(self.rig, self.settings.tracker, self.masks), False
         self.results = Results(self.recording.name, self.rig, self.settings)
 
-    def events(self) -> Iterator[Event]:
+    def events(self, examined: bool = True) -> Iterator[Event]:
+        """`examined` runs the doctor's checks on the way. In a replay the nodes do that."""
+        self._examined = examined
         for event in with_progress(self.recording.events(), self.recording.frame_count):
             if isinstance(event, Frame):
                 check_size(event, self.rig, self.recording.name)
                 self.results.frames += 1
+            if examined:
+                self.doctor.add(event)
             yield event
         # A left image without a partner is a dropped frame too.
         self.results.frames = max(self.results.frames, self.recording.frame_count)
@@ -55,10 +63,14 @@ class Job:
             yield
         finally:
             ignore_interrupts()
+            if self._examined:
+                self.results.findings = self.doctor.findings()
             if self.results.last is not None:
                 self._write(folder)
         if self.results.last is None:
-            raise InputError(f"{self.recording.name}: gave no pose: no stereo pair has IMU samples around its stamp")
+            causes = [f"{finding.evidence} Fix: {finding.fix}" for finding in self.results.findings if finding.fault]
+            cause = " ".join(causes) or "no stereo pair has IMU samples around its stamp"
+            raise InputError(f"{self.recording.name}: gave no pose. {cause}")
 
     def _write(self, folder: Path) -> None:
         try:
@@ -70,6 +82,8 @@ class Job:
         summary = self.results.write(folder, truth)
         for note in summary["notes"]:
             print(f"note: {note}", file=sys.stderr)
+        for finding in self.results.findings:
+            print(finding)
         print(_describe(summary))
         report = folder / "report.html"
         print(f"Report: {report}" if report.exists() else f"Results: {folder}")

@@ -1,8 +1,10 @@
 """Run the nodes on a robot's topics, without `ros2 launch`.
 
 They run in the caller's ROS_DOMAIN_ID until interrupted, and publish vio/odometry, vio/pose, /tf and more.
+Without --calibration they use CameraInfo and /tf_static. A node that dies is started again.
 
   vio live --calibration camchain-imucam.yaml imu.yaml --left /left/image_raw --right /right/image_raw --imu /imu
+  vio live --driver d455
 """
 
 from __future__ import annotations
@@ -23,14 +25,15 @@ NAME = "live"
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_settings(parser)
     options.add_namespace(parser)
+    parser.add_argument("--nodes", default="", metavar="A,B", help=f"start only some of {', '.join(graph.NODES)} here")
 
 
 def execute(arguments: Namespace) -> int:
-    nodes = graph.describe(options.values_of(arguments), arguments.namespace)
+    nodes = graph.describe(options.values_of(arguments), arguments.namespace, arguments.nodes)
     os.environ.update(graph.dds_environment())
     require_ros()
     topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
-    with Runner(nodes) as runner, suppress(KeyboardInterrupt):
+    with Runner(nodes, respawn=True) as runner, suppress(KeyboardInterrupt):
         print(f"Listening to {topics.left}, {topics.right} and {topics.imu}. Ctrl-C stops.", flush=True)
         while True:
             runner.check()

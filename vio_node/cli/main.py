@@ -7,25 +7,25 @@ import sys
 from collections.abc import Sequence
 
 from vio_node import __version__
-from vio_node.errors import InputError
+from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.threads import use_one_thread
 
-BAD_INPUT, INTERRUPTED = 2, 130
+INTERRUPTED = 130
 
 
 def build_parser() -> argparse.ArgumentParser:
     # Imported late: the thread count must be set before NumPy loads.
-    from vio_node.cli import evaluate, live, play, reference, replay, run, simulate
+    from vio_node.cli import doctor, evaluate, live, play, reference, replay, run, simulate
 
     parser = argparse.ArgumentParser(
         prog="vio",
         description="Stereo-inertial odometry: where a robot is, from a stereo camera and an IMU.",
-        epilog="Exit status: 0, 2 for bad input, 130 after Ctrl-C. `vio COMMAND --help` explains a command.",
+        epilog="Exit status: 0, 1 if doctor finds a fault, 2 for bad input, 130 after Ctrl-C. `vio COMMAND --help` explains a command.",
     )
     parser.add_argument("--version", action="version", version=f"vio_node {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (run, replay, live, play, simulate, evaluate, reference):
+    for module in (run, replay, live, doctor, play, simulate, evaluate, reference):
         assert module.__doc__
         command = commands.add_parser(
             module.NAME,

@@ -10,8 +10,14 @@ from typing import Any
 from vio_node.errors import InputError
 from vio_node.estimators.driver import ESTIMATORS
 from vio_node.io.parameters import read_parameters
+from vio_node.settings import DRIVERS
 
-_TOPICS = {"left": "left images", "right": "right images", "imu": "IMU samples"}
+_TOPICS = {
+    "left": "left images",
+    "right": "right images",
+    "imu": "IMU samples",
+    "accel": "accelerometer, if apart from the gyro",
+}
 
 
 def between(low: float, high: float) -> Callable[[str], float]:
@@ -60,6 +66,7 @@ def add_settings(parser: ArgumentParser) -> None:
     add_topics(parser)
     parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")
     parser.add_argument("--preset", metavar="NAME", help="fast, for small boards (default: default)")
+    parser.add_argument("--driver", metavar="NAME", help=f"a camera's topics: {', '.join(filter(None, DRIVERS))}")
     parser.add_argument("--params-file", type=Path, metavar="FILE", help="settings, as a ROS 2 parameter file")
     parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **several)
 
@@ -72,5 +79,10 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, not {change!r}")
         values[key.strip()] = value
-    named = {"estimator": arguments.estimator, "preset": arguments.preset, "calibration": arguments.calibration}
+    named = {
+        "estimator": arguments.estimator,
+        "preset": arguments.preset,
+        "driver": arguments.driver,
+        "calibration": arguments.calibration,
+    }
     return values | topics_of(arguments) | {key: value for key, value in named.items() if value}

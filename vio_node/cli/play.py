@@ -1,6 +1,7 @@
 """Publish a recording's images, IMU and /clock for nodes that are running already.
 
-It waits until they subscribe. replay.launch.py uses it where `ros2 bag play` cannot.
+It sends on the default topics, once they have subscribers. The topic options choose from a bag.
+replay.launch.py uses it where `ros2 bag play` cannot.
 
   vio play MH_01_easy --rate 0.5
 """
@@ -16,6 +17,7 @@ from vio_node.cli.job import with_progress
 from vio_node.io.opening import open_recording
 from vio_node.ros import graph
 from vio_node.ros.session import require_ros, ros_session
+from vio_node.settings import DEFAULT_TOPICS
 
 NAME = "play"
 LINGER_S = 1.0
@@ -36,9 +38,7 @@ def execute(arguments: Namespace) -> int:
     from vio_node.ros.player import Player
 
     with ros_session() as executor:
-        player = Player(
-            graph.sensor_topics(settings), time.sleep, graph.checked_namespace(arguments.namespace), clock=True
-        )
+        player = Player(DEFAULT_TOPICS, time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
         executor.add_node(player)
         player.wait_for_nodes()
         for _ in player.play(with_progress(recording.events(), recording.frame_count), arguments.rate, 0.0):

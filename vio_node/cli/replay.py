@@ -40,7 +40,8 @@ def execute(arguments: Namespace) -> int:
     with job.writing(arguments.out), tempfile.TemporaryDirectory(prefix="vio_node_") as folder:
         calibration = Path(folder, "calibration.yaml")
         calibration.write_text(kalibr.dumps(job.rig))
-        values = {key: value for key, value in job.values.items() if not key.startswith("topics.")}
+        # The player sends plain images and whole IMU samples on the default topics.
+        values = job.values | {f"topics.{name}": "" for name in job.settings.topics.named()}
         nodes = graph.describe({**values, "calibration": [calibration]})
-        replay(job.events(), nodes, arguments.rate, job.rig.time_offset_s, job.results)
+        replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results)
     return 0

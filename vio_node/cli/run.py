@@ -26,6 +26,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     job = Job(arguments)
     with job.writing(arguments.out):
-        for estimate in Pipeline(job.rig, job.settings).run(job.events()):
+        for estimate in Pipeline(job.rig, job.settings, job.masks).run(job.events()):
             job.results.add(estimate)
     return 0

@@ -21,7 +21,8 @@ h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin
 .figures { display: flex; flex-wrap: wrap; gap: 0.6rem }
 .figures div { background: #f1f4f8; border-radius: 6px; padding: 0.5rem 0.9rem }
 .figures b { display: block; font-size: 1.25rem }
-.note { border-left: 4px solid #d55e00; background: #fdf3ec; padding: 0.5rem 0.9rem; overflow-wrap: anywhere }
+.note { border-left: 4px solid #8a94a6; background: #f1f4f8; padding: 0.5rem 0.9rem; overflow-wrap: anywhere }
+.fault { border-color: #d55e00; background: #fdf3ec }
 td, th { padding: 0.15rem 1.5rem 0.15rem 0; text-align: left; font-variant-numeric: tabular-nums }
 """
 
@@ -41,6 +42,10 @@ def render(summary: dict[str, Any], series: Series, comparison: Comparison | Non
     script = require("plotly.offline", "the report").get_plotlyjs()
     sections = [f'<div class="figures">{_figures(summary)}</div>']
     sections += [f'<p class="note">{escape(note)}</p>' for note in summary["notes"]]
+    for finding in summary["findings"]:
+        fix = f"<br><b>Fix:</b> {escape(finding['fix'])}" if finding["fix"] else ""
+        text = f"<b>{escape(finding['code'])}:</b> {escape(finding['evidence'])}{fix}"
+        sections.append(f'<p class="note{" fault" * finding["fault"]}">{text}</p>')
     if len(series.trajectory):
         for title, figure in _plots(series, comparison).items():
             figure.update_layout(template="plotly_white", margin={"l": 60, "r": 10, "t": 30, "b": 40})

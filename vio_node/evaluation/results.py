@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vio_node import __version__
+from vio_node.diagnosis.finding import Finding
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks
+from vio_node.estimators.interface import Estimate, Landmarks, Status
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
 from vio_node.geometry import rotations
@@ -35,6 +36,8 @@ class Results:
     def __init__(self, name: str, rig: Rig, settings: Settings) -> None:
         self.name, self.frames = name, 0
         self.notes: list[str] = []
+        self.findings: list[Finding] = []
+        self._restarts = 0
         self.extra: dict[str, Any] = {}
         self.last: Estimate | None = None
         self._rig, self._settings = rig, settings
@@ -50,6 +53,7 @@ class Results:
         pose = state.T_world_imu.t, state.T_world_imu.R.ravel(), state.covariance[:6, :6].ravel()
         self._rows.append(np.concatenate([*pose, state.bias, counts]))
         self._stamps.append(state.stamp_ns)
+        self._restarts += estimate.status == Status.LOST and (self.last is None or self.last.status != Status.LOST)
         self.last = estimate
         self._remember(estimate.landmarks)
 
@@ -73,8 +77,11 @@ class Results:
             "tracker_ms_per_frame": tracker_ms,
             "estimator_ms_per_frame": estimator_ms,
             **self.extra,
+            "findings": [asdict(finding) for finding in self.findings],
             "notes": self.notes,
         }
+        if self._restarts:
+            self.notes.append(f"The filter diverged and started again {self._restarts} times.")
         comparison = None
         if truth is not None and len(trajectory):
             try:

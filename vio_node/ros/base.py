@@ -1,4 +1,4 @@
-"""What the nodes share: checked parameters, dropping bad messages, and joining the graph."""
+"""What the nodes share: checked parameters, dropping bad messages, diagnostics and the main loop."""
 
 from __future__ import annotations
 
@@ -10,18 +10,26 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_msgs.msg import String
 
+from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.load import RecentCount
 from vio_node.errors import InputError
-from vio_node.io.calibration.loading import load_rig
+from vio_node.geometry.rig import Rig
+from vio_node.io.calibration.loading import read_part
+from vio_node.io.calibration.parts import assemble
+from vio_node.io.documents import parse_document
 from vio_node.ros import graph
+from vio_node.ros.diagnostics import DiagnosticsPublisher
 from vio_node.ros.session import spin_once
 from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-# Deep enough that the small messages between the nodes outlast a stall of a second or two.
-INTERNAL_DEPTH = 100
+# Deep enough that the small messages between the nodes outlast a stall of several seconds.
+INTERNAL_DEPTH = 300
 WARNING_PERIOD_S = 5.0
 JOIN_TIMEOUT_S = 5.0
+MAX_DRAIN_S = 0.1
 # ROS's own parameters, and the version of a parameter file.
 _FOREIGN = ("qos_overrides.", "start_type_description_service", "format_version")
 
@@ -34,6 +42,8 @@ class _Chore:
 
 
 class VioNode(Node):
+    """Callbacks only queue what comes. `work` then sees the whole backlog, and can drop what is too old."""
+
     def __init__(self, name: str) -> None:
         super().__init__(name)
         # rclpy has no public way to see parameters that were given but not declared, and typos must not pass.
@@ -41,48 +51,77 @@ class VioNode(Node):
         self.settings = graph.settings_of(given)
         self.topics = graph.sensor_topics(self.settings)
         files = graph.calibration_files(given.get("calibration", ""))
-        if not files:
-            raise InputError("the parameter calibration is empty: name a Kalibr file or an EuRoC folder")
-        self.rig = load_rig(files)
-        self._declare("calibration", [str(file) for file in files], "Calibration files.")
+        self.given_rig = graph.rig_of(files, self.settings)
+        self._declare("calibration", [str(file) for file in files] or [""], "Calibration files.")
         for entry in entries(self.settings):
             self._declare(entry.key, entry.value, entry.meaning)
-        self.dropped_messages = 0
+        self.dropped_messages = self._received = 0
+        self._recently_dropped, self._last_drop = RecentCount(), ""
         self._warned_at: dict[str, float] = {}
         self._chores: list[_Chore] = []
+        diagnostics = DiagnosticsPublisher(self)
+        self.every(1.0, lambda: diagnostics.publish([*self.findings(), *self._drop_findings()]))
 
-    def listen(self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH) -> Any:
-        """Subscribe. A message for which the callback raises InputError is dropped and counted."""
+    def work(self) -> None:
+        raise NotImplementedError
 
-        def guarded(message: Any) -> None:
-            try:
-                callback(message)
-            except InputError as error:
-                self.dropped_messages += 1
-                self.warn(topic, f"dropped a message ({self.dropped_messages} so far): {error}")
-
-        return self.create_subscription(kind, topic, guarded, qos)
-
-    def warn(self, subject: str, text: str) -> None:
-        """At most once per subject every few seconds."""
-        now = time.monotonic()
-        if now - self._warned_at.get(subject, -WARNING_PERIOD_S) >= WARNING_PERIOD_S:
-            self._warned_at[subject] = now
-            self.get_logger().warning(text)
-
-    def every(self, period_s: float, callback: Callable[[], None]) -> _Chore:
-        self._chores.append(_Chore(period_s, callback))
-        return self._chores[-1]
+    def findings(self) -> list[Finding]:
+        raise NotImplementedError
 
     def spin(self, executor: Any) -> None:
         # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
         executor.add_node(self)
         while True:
+            received = self._received
             spin_once(executor, 0.05)
+            deadline = time.monotonic() + MAX_DRAIN_S
+            while received != self._received and time.monotonic() < deadline:
+                received = self._received
+                spin_once(executor, 0.0)
+            self.work()
             now = time.monotonic()
             for chore in [chore for chore in self._chores if chore.due_s <= now]:
                 chore.due_s = now + chore.period_s
                 chore.callback()
+
+    def listen(self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH) -> Any:
+        """Subscribe. A message for which the callback raises InputError is dropped and counted."""
+
+        def guarded(message: Any) -> None:
+            self._received += 1
+            try:
+                callback(message)
+            except InputError as error:
+                self.drop(topic, error)
+
+        return self.create_subscription(kind, topic, guarded, qos)
+
+    def drop(self, topic: str, error: InputError) -> None:
+        """Count a bad message, and warn at most once per topic every few seconds."""
+        now, self._last_drop = time.monotonic(), str(error)
+        self.dropped_messages += 1
+        self._recently_dropped.add()
+        if now - self._warned_at.get(topic, -WARNING_PERIOD_S) >= WARNING_PERIOD_S:
+            self._warned_at[topic] = now
+            self.get_logger().warning(f"dropped a message ({self.dropped_messages} so far): {error}")
+
+    def with_rig(self, callback: Callable[[Rig], None]) -> None:
+        """Call back once: now if files were given, or else when imu_buffer has put a calibration together."""
+        if self.given_rig is not None:
+            callback(self.given_rig)
+            return
+        waiting = [callback]
+
+        def on_calibration(message: String) -> None:
+            if waiting:
+                callback(assemble([read_part(parse_document(message.data, graph.CALIBRATION))]))
+                waiting.clear()
+
+        self.listen(String, graph.CALIBRATION, on_calibration, LATCHED)
+
+    def every(self, period_s: float, callback: Callable[[], None]) -> _Chore:
+        self._chores.append(_Chore(period_s, callback))
+        return self._chores[-1]
 
     def when_joined(self, joined: Callable[[], bool], start: Callable[[], object]) -> None:
         """Call `start` once the other nodes are there, so that the first sensor messages are not lost on the way."""
@@ -95,7 +134,13 @@ class VioNode(Node):
 
         chore = self.every(0.05, check)
 
+    def _drop_findings(self) -> list[Finding]:
+        if not (count := self._recently_dropped.total()):
+            return []
+        return [
+            Finding("bad-messages", f"{count} messages were dropped lately.", f"see the last cause, {self._last_drop}")
+        ]
+
     def _declare(self, key: str, value: Any, meaning: str) -> None:
-        self.declare_parameter(
-            key, value, ParameterDescriptor(description=meaning, read_only=True), ignore_override=True
-        )
+        descriptor = ParameterDescriptor(description=meaning, read_only=True)
+        self.declare_parameter(key, value, descriptor, ignore_override=True)

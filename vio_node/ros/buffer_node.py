@@ -2,71 +2,113 @@
 
 from __future__ import annotations
 
-import numpy as np
+import time
+from functools import partial
+
 from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 import vio_node.msg as msg
+from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
+from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.imu import ImuChecks
+from vio_node.diagnosis.load import LIVE_HORIZON_S
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
+from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.odometry import ContinuousOdometry
-from vio_node.inertial.samples import ImuSamples
 from vio_node.io import messages
-from vio_node.ros import convert, graph
+from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, LATCHED, VioNode
 from vio_node.ros.mounting import mounting_of
 from vio_node.ros.odometry_publisher import OdometryPublisher
-from vio_node.ros.sensors import SensorInput
+from vio_node.ros.self_description import SelfDescription
+from vio_node.ros.sensors import SensorInput, silences
 
 # Seconds of samples at any rate: a stall must not cost one.
 IMU_DEPTH = 4000
+# Of a longer burst or backlog, only the newest samples get odometry.
+MAX_ODOMETRY_BURST = 25
 
 
 class BufferNode(VioNode):
     def __init__(self) -> None:
         super().__init__("imu_buffer")
-        self._output = self.settings.output
-        self._buffer = ImuBuffer(self.settings.imu, self.rig.time_offset_s)
-        self._odometry = ContinuousOdometry(ProcessNoise.of(self.rig.imu_noise, self.settings.imu), self._output)
-        self._tree = FrameTree()
+        rig, self._output = self.given_rig, self.settings.output
+        # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
+        self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
+        self._buffer = ImuBuffer(self.settings.imu, self._offset_s)
+        self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
+        self._imu_checks, self._clock_checks = ImuChecks(noise, LIVE_HORIZON_S), ClockChecks(self._offset_s)
+        self._tree, self._split = FrameTree(), SplitImu()
+        self._rows: list[tuple[int, Array]] = []
+        self._inputs: list[SensorInput] = []
         self._imu_frame, self._body_frame, self._T_imu_body = "", "", Pose.identity()
-        self._told_of_mounting = False
+        self._window = msg.ImuWindow()  # reused, and holds what every window repeats
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
         self._odometry_out = OdometryPublisher(self, self._output)
+        self._description = SelfDescription(self, self._tree)
         self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
         self.listen(TFMessage, "/tf_static", self._on_static, LATCHED)
-        self.when_joined(
-            lambda: self._windows.get_subscription_count() >= 2,
-            lambda: SensorInput(self, Imu, self.topics.imu, self._on_imu, IMU_DEPTH),
+        self.every(0.1, lambda: self._description.attempt(self._imu_frame))
+        self.when_joined(lambda: self._windows.get_subscription_count() >= 2, self._start)
+
+    def work(self) -> None:
+        rows, self._rows = self._rows, []
+        for samples in batches(rows):
+            self._send(self._buffer.add(samples))
+            self._imu_checks.add(samples)
+            self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
+        history = self._buffer.history.samples
+        for count in range(max(len(history) - min(len(rows), MAX_ODOMETRY_BURST), 0), len(history)):
+            if odometry := self._odometry.predict(history[: count + 1], self._T_imu_body):
+                self._odometry_out.publish(odometry, self._odometry.T_map_odom, self._body_frame)
+
+    def findings(self) -> list[Finding]:
+        found, latest_ns = silences(self._inputs), self._buffer.history.latest_ns
+        if not found and latest_ns >= 0 and time.monotonic() - self._inputs[0].heard_at < 0.5:
+            sim_time, now_ns = self.get_parameter("use_sim_time").value, self.get_clock().now().nanoseconds
+            found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
+        return distinct(
+            [*found, *self._description.findings(), *self._imu_checks.findings(), *self._clock_checks.findings()]
         )
 
-    def _on_imu(self, message: Imu) -> None:
-        reading = messages.reading_of(message, self.topics.imu)
-        if not self._imu_frame:
+    def _start(self) -> None:
+        for topic in filter(None, (self.topics.imu, self.topics.accel)):
+            self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH))
+
+    def _on_imu(self, topic: str, message: Imu) -> None:
+        self._rows += messages.imu_rows(message, topic, self.topics, self._split)
+        if not self._imu_frame and topic == self.topics.imu:
             self._imu_frame = message.header.frame_id.lstrip("/") or "imu"
             self._find_body()
-        self._send(self._buffer.add(ImuSamples(np.array([messages.stamp_of(message.header)]), reading[None])))
-        odometry = self._odometry.predict(self._buffer.history.samples, self._T_imu_body)
-        if odometry is not None:
-            self._odometry_out.publish(odometry, self._odometry.T_map_odom, self._body_frame)
 
     def _on_stamp(self, header: Header) -> None:
+        self._clock_checks.add_frame(messages.stamp_of(header))
         self._send(self._buffer.announce(messages.stamp_of(header)))
 
     def _on_state(self, message: msg.EstimatorState) -> None:
-        self._odometry.correct(convert.navigation_of(message), self._buffer.history.samples)
-        if abs(message.time_offset_s - self.rig.time_offset_s) < 1.0:
+        state = convert.navigation_of(message)
+        if not self._window.last_estimate.header.frame_id:
+            self._odometry.T_map_odom = messages.pose_of(message.odom.position, message.odom.orientation, graph.STATE)
+            if self._body_frame != self._output.base_frame:
+                self.get_logger().info(
+                    f"neither /tf_static nor output.imu_in_base places {self._imu_frame} on "
+                    f"{self._output.base_frame}, so poses are those of {self._imu_frame}"
+                )
+        self._odometry.correct(state, self._buffer.history.samples)
+        if abs(message.time_offset_s - self._offset_s) < 1.0:
             self._buffer.follow_offset(message.time_offset_s)
-        if self._body_frame != self._output.base_frame and not self._told_of_mounting:
-            self._told_of_mounting = True
-            self.get_logger().info(
-                f"neither /tf_static nor output.imu_in_base places {self._imu_frame} on {self._output.base_frame}, "
-                f"so poses are those of {self._imu_frame}"
-            )
+        last, odom = self._window.last_estimate, self._window.odom
+        last.header, last.pose.pose = message.header, message.pose
+        last.pose.covariance = displays.symmetric(state.covariance[:6, :6])
+        convert.fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
 
     def _on_static(self, message: TFMessage) -> None:
         messages.add_transforms(self._tree, message, "/tf_static")
@@ -77,7 +119,9 @@ class BufferNode(VioNode):
         T_base_imu = mounting_of(self._output) or self._tree.lookup(self._output.base_frame, self._imu_frame)
         self._body_frame = self._imu_frame if T_base_imu is None else self._output.base_frame
         self._T_imu_body = (T_base_imu or Pose.identity()).inverse()
+        self._window.body_frame, self._window.body = self._body_frame, convert.pose_message(self._T_imu_body)
 
     def _send(self, windows: list[ImuWindow]) -> None:
         for window in windows:
-            self._windows.publish(convert.window_message(window, self._imu_frame, self._body_frame, self._T_imu_body))
+            convert.fill_window(self._window, window, self._imu_frame)
+            self._windows.publish(self._window)

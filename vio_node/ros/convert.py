@@ -93,16 +93,22 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
     return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, variance, slide, message.cpu_ms)
 
 
-def window_message(window: ImuWindow, imu_frame: str, body_frame: str, T_imu_body: Pose) -> msg.ImuWindow:
-    return msg.ImuWindow(
-        header=header(window.stamp_ns, imu_frame),
-        sequence=window.sequence,
-        silent=window.silent,
-        stamps_ns=_packed(window.samples.stamps_ns, "q"),
-        readings=_packed(window.samples.readings),
-        body_frame=body_frame,
-        body=pose_message(T_imu_body),
+def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> None:
+    message.header, message.sequence, message.silent = (
+        header(window.stamp_ns, imu_frame),
+        window.sequence,
+        window.silent,
     )
+    message.stamps_ns, message.readings = _packed(window.samples.stamps_ns, "q"), _packed(window.samples.readings)
+
+
+def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
+    """The pose and covariance of a PoseWithCovarianceStamped."""
+    covariance = _unpacked(message.pose.covariance, (6, 6), source, 1e12)
+    covariance = (covariance + covariance.T) / 2
+    if np.linalg.eigvalsh(covariance)[0] < -1e-9 * (1 + covariance.trace()):
+        raise InputError(f"{source}: the covariance has a negative eigenvalue")
+    return pose_of(message.pose.pose.position, message.pose.pose.orientation, source), covariance
 
 
 def window_of(message: msg.ImuWindow) -> ImuWindow:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections import deque
 from functools import partial
+from typing import Any
 
+from geometry_msgs.msg import Pose as PoseMessage
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
@@ -12,14 +14,24 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 import vio_node.msg as msg
+from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.load import LoadCheck, RecentCount
+from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
-from vio_node.estimators.interface import Estimate
+from vio_node.estimators.interface import Estimate, Status
+from vio_node.estimators.supervisor import unseen_motion
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, move_on_body
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS
-from vio_node.io.messages import pose_of
+from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, VioNode
 from vio_node.ros.pairing import make_pairer
+from vio_node.srv import SetPose
+from vio_node.tracking.features import StereoFeatures
 
 PATH_SPACING_NS = SECOND_NS // 11
 # Path and ellipsoids are many small objects, slow to convert, and only for the eye.
@@ -29,7 +41,12 @@ DISPLAY_PERIOD_NS = SECOND_NS // 3
 class EstimatorNode(VioNode):
     def __init__(self) -> None:
         super().__init__("estimator")
-        self._driver = EstimatorDriver(self.rig, self.settings)
+        self._driver: EstimatorDriver | None = None
+        self._inbox: deque[ImuWindow | StereoFeatures] = deque(maxlen=INTERNAL_DEPTH)
+        self._load, self._restarts = LoadCheck(self.get_name()), RecentCount()
+        self._odom = PoseMessage()
+        self._last: Estimate | None = None
+        self._placement: tuple[Pose, Array] | None = None
         self._T_imu_body = Pose.identity()
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -40,28 +57,92 @@ class EstimatorNode(VioNode):
         self._path = self.create_publisher(Path, graph.PATH, 1)
         self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
         self.create_service(Trigger, graph.RESET, self._on_reset)
+        self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
+        self.with_rig(self._build)
+        self.every(1.0, self._report_waiting)
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
         self.listen(msg.StereoFeatures, graph.FEATURES, partial(self._pair, 0))
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
 
+    def work(self) -> None:
+        if self._driver is None or not self._inbox:
+            return
+        frames = [item.stamp_ns for item in self._inbox if isinstance(item, StereoFeatures)]
+        kept = self._load.keep(frames, frames)
+        while self._inbox:
+            item, estimates = self._inbox.popleft(), []
+            if isinstance(item, ImuWindow):  # every window's samples count, also when its frame is dropped
+                estimates = self._driver.add_window(item)
+            elif item.stamp_ns in kept:
+                if self._placement is not None:
+                    self._driver.place(*self._placement)
+                    self._placement = None
+                estimates = self._driver.add_features(item)
+            for estimate in estimates:
+                self._publish(estimate)
+
+    def findings(self) -> list[Finding]:
+        found = self._load.findings()
+        if count := self._restarts.total():
+            evidence = f"The filter diverged and started again {count} times in the last minute."
+            found.append(Finding("diverged", evidence, "see the other findings for the cause"))
+        return found
+
+    def _build(self, rig: Rig) -> None:
+        self._driver = EstimatorDriver(rig, self.settings)
+
     def _on_window(self, message: msg.ImuWindow) -> None:
-        # Every window's samples count, also when its frame is dropped.
         window = convert.window_of(message)
         self._T_imu_body = pose_of(message.body.position, message.body.orientation, graph.IMU_WINDOW)
-        for estimate in self._driver.add_window(window):
-            self._publish(estimate)
+        if message.last_estimate.header.frame_id:
+            self._odom = message.odom
+            if self._last is None:  # an earlier estimator has died
+                pose, covariance = convert.placement_of(message.last_estimate, graph.IMU_WINDOW)
+                self._placement = (
+                    pose,
+                    covariance + unseen_motion(window.stamp_ns - stamp_of(message.last_estimate.header)),
+                )
+        self._inbox.append(window)
         if not window.silent:
             self._pair(1, message)
 
     def _on_frame(self, features: msg.StereoFeatures, _: msg.ImuWindow) -> None:
-        for estimate in self._driver.add_features(convert.features_of(features)):
-            self._publish(estimate)
+        self._inbox.append(convert.features_of(features))
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self._driver.reset()
+        if self._driver is not None:
+            self._driver.reset()
         self._trail.clear()
         response.success, response.message = True, "the estimator starts again at the next image"
         return response
+
+    def _on_set_pose(self, request: SetPose.Request, response: SetPose.Response) -> SetPose.Response:
+        frame = self.settings.output.map_frame
+        try:
+            if request.pose.header.frame_id not in ("", frame):
+                raise InputError(f"{graph.SET_POSE}: the pose must be in the frame {frame}")
+            T_map_body, covariance = convert.placement_of(request.pose, graph.SET_POSE)
+        except InputError as error:
+            response.message = str(error)
+            return response
+        if self._last is not None:
+            # The lever arm must hang from the true tilt, whatever tilt was asked for.
+            R_map_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
+            T_map_body = Pose(rotations.heading_part(T_map_body.R @ R_map_body.T) @ R_map_body, T_map_body.t)
+        self._placement = move_on_body(T_map_body, covariance, self._T_imu_body.inverse())
+        self._trail.clear()
+        response.success, response.message = True, "the pose is set at the next image"
+        return response
+
+    def _report_waiting(self) -> None:
+        if self._last is None:
+            self._publish_status(convert.header(self.get_clock().now().nanoseconds, ""), Status.STARTING)
+
+    def _publish_status(self, header: Any, status: Status, **counts: int) -> None:
+        lost = self._driver.lost_windows if self._driver else 0
+        message = msg.Status(header=header, state=int(status), name=status.name.lower(), lost_windows=lost, **counts)
+        message.dropped_messages = self.dropped_messages
+        self._status.publish(message)
 
     def _publish(self, estimate: Estimate) -> None:
         state, frame = estimate.navigation, self.settings.output.map_frame
@@ -70,19 +151,14 @@ class EstimatorNode(VioNode):
             header, *move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body)
         )
         self._pose.publish(pose)
-        self._state.publish(convert.state_message(estimate, frame))
-        self._status.publish(
-            msg.Status(
-                header=header,
-                state=int(estimate.status),
-                name=estimate.status.name.lower(),
-                features=estimate.features,
-                inliers=estimate.inliers,
-                outliers=estimate.outliers,
-                lost_windows=self._driver.lost_windows,
-                dropped_messages=self.dropped_messages,
-            )
+        message = convert.state_message(estimate, frame)
+        message.odom = self._odom
+        self._state.publish(message)
+        self._publish_status(
+            header, estimate.status, features=estimate.features, inliers=estimate.inliers, outliers=estimate.outliers
         )
+        self._restarts.add(estimate.status == Status.LOST and (self._last is None or self._last.status != Status.LOST))
+        self._last = estimate
         if self._cloud.get_subscription_count():
             self._cloud.publish(displays.cloud_message(header, estimate.landmarks.positions))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError
 from vio_node.estimators.driver import factory_of
+from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.loading import load_rig
+from vio_node.io.images import read_masks
 from vio_node.io.parameters import NODE_PARAMETERS
 from vio_node.resources import config_file
 from vio_node.ros.mounting import mounting_of
@@ -22,7 +24,7 @@ NODES = ("stereo_tracker", "imu_buffer", "estimator")
 FRAME_STAMP, IMU_WINDOW, FEATURES, STATE = "vio/frame_stamp", "vio/imu_window", "vio/features", "vio/state"
 ODOMETRY, POSE, PATH, STATUS = "vio/odometry", "vio/pose", "vio/path", "vio/status"
 LANDMARKS, ELLIPSOIDS, TRACKED_IMAGE = "vio/landmarks", "vio/landmark_covariances", "vio/tracked_image"
-RESET = "vio/reset"
+CALIBRATION, RESET, SET_POSE = "vio/calibration", "vio/reset", "vio/set_pose"
 
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
@@ -37,17 +39,29 @@ class Graph:
     nodes: tuple[str, ...] = NODES
 
 
-def describe(values: Mapping[str, Any], namespace: str = "") -> Graph:
-    """Check settings, `calibration` and `use_sim_time` once, so that bad input gives one error and not three."""
+def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") -> Graph:
+    """Check settings, `calibration` and `use_sim_time` once, so that bad input gives one error and not three.
+
+    `nodes` lists those to start here, with commas between them; empty is all.
+    """
     settings = settings_of(values)
     files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
-    if not files:
-        raise InputError("no calibration is given: name a Kalibr file or an EuRoC folder")
-    load_rig(files)
+    read_masks(settings.tracker, rig_of(files, settings))
+    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or NODES
+    if unknown := set(chosen) - set(NODES):
+        raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}")
     parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}
-    parameters["calibration"] = [str(file) for file in files]
+    if files:
+        parameters["calibration"] = [str(file) for file in files]
+    for key in ("tracker.left_mask", "tracker.right_mask"):
+        if parameters.get(key):
+            parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
-    return Graph(checked_namespace(namespace), parameters)
+    return Graph(checked_namespace(namespace), parameters, chosen)
+
+
+def rig_of(files: Sequence[Path], settings: Settings) -> Rig | None:
+    return load_rig(files, settings.topics.is_rectified()) if files else None
 
 
 def checked_namespace(namespace: str) -> str:
@@ -60,13 +74,14 @@ def settings_of(values: Mapping[str, Any]) -> Settings:
     settings = configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
     factory_of(settings)
     mounting_of(settings.output)
-    for topic in filter(None, vars(settings.topics).values()):
+    for topic in settings.topics.named().values():
         _check_name(topic, "topic")
     return settings
 
 
 def sensor_topics(settings: Settings) -> TopicSettings:
-    return TopicSettings(**{key: topic or getattr(DEFAULT_TOPICS, key) for key, topic in vars(settings.topics).items()})
+    changes: dict[str, Any] = DEFAULT_TOPICS.named() | settings.topics.named()
+    return replace(settings.topics, **changes)
 
 
 def calibration_files(value: str | Sequence[str | Path]) -> list[Path]:

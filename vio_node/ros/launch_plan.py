@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError
-from vio_node.io.bags.reading import BagRecording
 from vio_node.io.calibration import kalibr
 from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.parameters import read_parameters
@@ -23,17 +22,24 @@ from vio_node.ros.graph import Graph
 # Name: default and description.
 Arguments = dict[str, tuple[str, str]]
 _SHARED: Arguments = {
-    "calibration": ("", "Calibration files, with commas between them, or an EuRoC folder."),
+    "calibration": ("", "Calibration files, with commas between them, or an EuRoC folder. Empty: CameraInfo."),
     "left": ("", "The left image topic."),
     "right": ("", "The right image topic."),
     "imu": ("", "The IMU topic."),
     "params_file": ("", "A parameter file like config/vio.yaml."),
+    "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
+    "driver": ("", "A camera's topics: d435i, d455, zed or oak-d."),
     "preset": ("", "fast, for small boards."),
     "namespace": ("", "The namespace of the nodes and their topics."),
     "rviz": ("false", "Open RViz with the shipped configuration."),
 }
-LIVE_ARGUMENTS: Arguments = {**_SHARED, "use_sim_time": ("", "true to follow /clock.")}
+LIVE_ARGUMENTS: Arguments = {
+    **_SHARED,
+    "use_sim_time": ("", "true to follow /clock."),
+    "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
+}
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
+_SENSORS = ("left", "right", "imu", "accel")
 # `ros2 bag play` does not wait for subscribers.
 BAG_PLAY_DELAY_S = 4
 
@@ -46,7 +52,10 @@ class Plan:
 
 
 def plan_live(arguments: Mapping[str, str]) -> Plan:
-    return Plan(graph.describe(_values(arguments), arguments["namespace"]), arguments["rviz"].lower() == "true")
+    return Plan(
+        graph.describe(_values(arguments), arguments["namespace"], arguments["nodes"]),
+        arguments["rviz"].lower() == "true",
+    )
 
 
 def plan_replay(arguments: Mapping[str, str]) -> Plan:
@@ -59,23 +68,22 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
     values["calibration"] = [folder / "calibration.yaml"]
-    if isinstance(recording, BagRecording):
-        topics = (recording.topics.left, recording.topics.right, recording.topics.imu)
-        values.update(
-            zip(("topics.left", "topics.right", "topics.imu"), ("/" + name.lstrip("/") for name in topics), strict=True)
-        )
-    nodes = graph.describe(values, arguments["namespace"])
+    found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}
     if (bag / "metadata.yaml").exists() and find_spec("ros2bag"):
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
     else:
-        player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), "--namespace", nodes.namespace]
-        player += [f"--{name}={topic}" for name, topic in vars(graph.settings_of(values).topics).items() if topic]
+        player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
+        player += [f"--{name}={topic}" for name, topic in found.items()]
+        # Our player sends plain images and whole IMU samples on the default topics.
+        found = dict.fromkeys(_SENSORS, "")
+    values |= {f"topics.{name}": topic for name, topic in found.items()}
+    nodes = graph.describe(values, arguments["namespace"])
     return Plan(nodes, arguments["rviz"].lower() == "true", [*player, "--rate", arguments["rate"]])
 
 
 def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
     """The parameter file's values, under the arguments that were given."""
     values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
-    keys = {"left": "topics.left", "right": "topics.right", "imu": "topics.imu"}
-    keys |= {"calibration": "calibration", "preset": "preset", "use_sim_time": "use_sim_time"}
+    keys = {name: f"topics.{name}" for name in _SENSORS}
+    keys |= {name: name for name in ("calibration", "preset", "driver", "use_sim_time")}
     return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

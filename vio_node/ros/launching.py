@@ -35,7 +35,15 @@ def _actions(plan: Plan) -> list[Any]:
     }
     for name in plan.graph.nodes:
         actions.append(
-            Node(package="vio_node", executable=name, namespace=namespace, parameters=[parameters], output="screen")
+            Node(
+                package="vio_node",
+                executable=name,
+                namespace=namespace,
+                parameters=[parameters],
+                output="screen",
+                respawn=True,
+                respawn_delay=0.2,
+            )
         )
     if plan.rviz:
         settings = graph.settings_of(plan.graph.parameters)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from vio_node.errors import InputError
+from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.ros.session import require_ros, ros_session
 from vio_node.threads import use_one_thread
@@ -34,7 +34,7 @@ def main(name: str, arguments: Sequence[str]) -> int:
         pass
     except InputError as error:
         print(f"{name}: {error}", file=sys.stderr)
-        return 2
+        return BAD_INPUT
     return 0
 
 

@@ -6,29 +6,40 @@ import time
 from collections.abc import Iterable
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
 import vio_node.msg as msg
+from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.evaluation.results import Results
 from vio_node.io.recording import Event
-from vio_node.ros import convert, graph
+from vio_node.ros import convert, diagnostics, graph
 from vio_node.ros.player import Player
 from vio_node.ros.runner import Runner
 from vio_node.ros.session import ros_session, spin_once
 
 # After the last message, the nodes have finished when they have been quiet for this long.
 QUIET_S = 1.5
+_NOT_IN_A_REPLAY = ("topic-silent", "use-sim-time")
 
 
 def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset_s: float, results: Results) -> None:
     due_s: dict[int, float] = {}
     latencies_s: list[float] = []
+    latest: dict[str, list[Finding]] = {}
 
     def on_state(message: msg.EstimatorState) -> None:
         if message.frame_ns in due_s:
             latencies_s.append(time.monotonic() - due_s.pop(message.frame_ns))
         results.add(convert.estimate_of(message))
+
+    def on_diagnostics(message: DiagnosticArray) -> None:
+        if not message.status or message.status[0].name.lstrip("/") not in nodes.nodes:
+            return
+        # The end of the recording is no silent topic, and its old stamps are no wrong clock.
+        latest[message.status[0].name] = [f for f in diagnostics.findings_of(message) if f.code not in _NOT_IN_A_REPLAY]
+        results.findings = distinct(finding for findings in latest.values() for finding in findings)
 
     with Runner(nodes) as runner, ros_session() as executor:
 
@@ -41,6 +52,7 @@ def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset
         # With a listener the buffer does all the work that it does on a robot, so the latency is a fair one.
         player.create_subscription(Odometry, graph.ODOMETRY, lambda _: None, 1, raw=True)
         player.create_subscription(TFMessage, "/tf", lambda _: None, 1, raw=True)
+        player.create_subscription(DiagnosticArray, diagnostics.TOPIC, on_diagnostics, 10)
         executor.add_node(player)
         player.wait_for_nodes(lambda: player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0)
         for stamp_ns, due in player.play(events, rate, time_offset_s):

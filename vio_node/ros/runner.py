@@ -7,15 +7,17 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import yaml
 
 import vio_node
-from vio_node.errors import InputError
+from vio_node.errors import BAD_INPUT, InputError
 from vio_node.ros.graph import Graph
 
 STOP_TIMEOUT_S = 5.0
+MIN_RESPAWN_PERIOD_S = 1.0
 _PR_SET_PDEATHSIG = 1
 
 
@@ -32,8 +34,9 @@ def _die_with_parent() -> None:
 
 
 class Runner:
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __init__(self, graph: Graph, respawn: bool = False, quiet: bool = False) -> None:
+        self._graph, self._respawn, self._quiet = graph, respawn, quiet
+        self._started_at: dict[str, float] = {}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def __enter__(self) -> Runner:
@@ -59,12 +62,19 @@ class Runner:
 
     def check(self) -> None:
         for name, process in self.processes.items():
-            if process.poll() is not None:
+            if process.poll() is None:
+                continue
+            if not self._respawn or process.returncode == BAD_INPUT:
                 raise InputError(f"the node {name} stopped with status {process.returncode}")
+            if time.monotonic() - self._started_at[name] > MIN_RESPAWN_PERIOD_S:
+                print(f"{name} stopped with status {process.returncode}; starting it again", file=sys.stderr)
+                self._start(name)
 
     def _start(self, name: str) -> None:
         command = [sys.executable, "-m", "vio_node.ros.main", name, "--ros-args"]
         command += ["--params-file", str(self._parameters), "-r", f"__ns:={self._graph.namespace}"]
+        command += ["--log-level", "fatal"] * self._quiet
+        self._started_at[name] = time.monotonic()
         # From this package's own parent folder, `-m` finds the same code that runs here.
         self.processes[name] = subprocess.Popen(
             command, cwd=Path(vio_node.__file__).parents[1], start_new_session=True, preexec_fn=_die_with_parent

@@ -1,35 +1,96 @@
-"""Subscriptions to drivers, which may be reliable or best effort."""
+"""Subscriptions to drivers: they adapt to the publisher's QoS and type, and notice silence."""
 
 from __future__ import annotations
 
+import difflib
+import time
 from collections.abc import Callable
 from typing import Any
 
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
+from vio_node.diagnosis.finding import Finding
 from vio_node.ros.base import VioNode
+
+SILENCE_S = 3.0
 
 
 class SensorInput:
-    """Reliable, so that nothing is lost, until a best-effort publisher shows up, which that would not match."""
+    """Reliable, so that nothing is lost, until a best-effort publisher shows up, which that would not match.
 
-    def __init__(self, node: VioNode, kind: Any, topic: str, callback: Callable[[Any], None], depth: int) -> None:
-        self._node, self._kind, self._callback, self._depth = node, kind, callback, depth
+    `kinds` are the message types that will do, the likeliest first.
+    """
+
+    def __init__(
+        self, node: VioNode, kinds: tuple[Any, ...], topic: str, callback: Callable[[Any], None], depth: int
+    ) -> None:
+        self._node, self._callback, self._depth = node, callback, depth
+        self._kinds = {f"sensor_msgs/msg/{kind.__name__}": kind for kind in kinds}
         self.topic = node.resolve_topic_name(topic)
-        self._reliability = ReliabilityPolicy.RELIABLE
+        self.heard_at = time.monotonic()
+        self._choice = kinds[-1] if topic.endswith("/compressed") else kinds[0], ReliabilityPolicy.RELIABLE
         self._subscription: Any = None
         self._match()
-        node.every(0.2, self._match)
+        node.every(0.25, self._match)
+
+    def findings(self) -> list[Finding]:
+        silent_s = time.monotonic() - self.heard_at
+        if silent_s < SILENCE_S:
+            return []
+        offers = [
+            f"{info.node_name} offers {info.topic_type} as {_name(info.qos_profile.reliability)}"
+            for info in self._node.get_publishers_info_by_topic(self.topic)
+        ]
+        others = [
+            name
+            for name, types in self._node.get_topic_names_and_types()
+            if name != self.topic
+            and set(types) & set(self._kinds)
+            and "/vio/" not in name
+            and self._node.count_publishers(name)
+        ]
+        similar = difflib.get_close_matches(self.topic, others, 5, 0.0)
+        evidence = (
+            f"{self.topic} has been silent for {silent_s:.0f} s. Its QoS here is {_name(self._choice[1])}, and "
+            f"{'; '.join(offers) or 'nobody publishes it'}. "
+            + (
+                f"Similar topics that are published: {', '.join(similar)}."
+                if similar
+                else "No other topic has that type."
+            )
+        )
+        fix = (
+            "enable the stream in the driver, and give it the DDS profile"
+            if offers
+            else "correct the topic or ROS_DOMAIN_ID, or start the driver"
+        )
+        return [Finding("topic-silent", evidence, fix)]
+
+    def _receive(self, message: Any) -> None:
+        self.heard_at = time.monotonic()
+        self._callback(message)
 
     def _match(self) -> None:
-        reliability = self._reliability
+        kind, reliability = self._choice
         for publisher in self._node.get_publishers_info_by_topic(self.topic):
+            kind = self._kinds.get(publisher.topic_type, kind)
             if publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT:
                 reliability = ReliabilityPolicy.BEST_EFFORT
         if self._subscription is not None:
-            if reliability == self._reliability:
+            if (kind, reliability) == self._choice:
                 return
             self._node.destroy_subscription(self._subscription)
-        self._reliability = reliability
-        qos = QoSProfile(depth=self._depth, reliability=reliability)
-        self._subscription = self._node.listen(self._kind, self.topic, self._callback, qos)
+        self._choice = kind, reliability
+        self._subscription = self._node.listen(
+            kind, self.topic, self._receive, QoSProfile(depth=self._depth, reliability=reliability)
+        )
+
+
+def silences(inputs: list[SensorInput]) -> list[Finding]:
+    """One finding for all of a node's silent topics."""
+    found = [finding for source in inputs for finding in source.findings()]
+    return [Finding(found[0].code, " ".join(finding.evidence for finding in found), found[0].fix)] if found else []
+
+
+def _name(reliability: Any) -> str:
+    return "best effort" if reliability == ReliabilityPolicy.BEST_EFFORT else "reliable"

@@ -47,6 +47,7 @@ class StereoTracker:
         while left.width > settings.max_width:
             left, right, self.halvings = left.halved(), right.halved(), self.halvings + 1
         self._left = Rectifier(left, R.T @ rig.T_imu_left.R)
+        self.focal_px = self._left.focal_px
         other = Rectifier(right, R.T @ rig.T_imu_right.R)
         for rectifier, mask in zip((self._left, other), masks, strict=True):
             if mask is not None:

@@ -1,0 +1,63 @@
+"""Name what is wrong with a rig's set-up, from a recording or live.
+
+Each fault comes with its evidence and its fix. Exit status 1 means that there is one. For a full check, turn the
+rig about all its axes in front of something textured. docs/findings.md lists the checks.
+
+  vio doctor flight.mcap --calibration camchain-imucam.yaml imu.yaml
+  vio doctor --live --driver d455
+"""
+
+from __future__ import annotations
+
+import os
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from vio_node.cli import options
+from vio_node.cli.job import Job, with_progress
+from vio_node.diagnosis.finding import Finding, note
+from vio_node.errors import InputError
+from vio_node.ros import graph
+from vio_node.ros.session import require_ros
+
+NAME = "doctor"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
+    parser.add_argument("--live", action="store_true", help="listen to a robot's topics instead")
+    parser.add_argument(
+        "--duration", type=options.between(5, 60), default=20.0, metavar="S", help="seconds to listen (default: 20)"
+    )
+    options.add_settings(parser)
+    options.add_namespace(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    if arguments.live == (arguments.recording is not None):
+        raise InputError("doctor takes either a RECORDING or --live")
+    findings = _live(arguments) if arguments.live else _recorded(arguments)
+    for finding in findings:
+        print(finding)
+    faults = sum(finding.fault for finding in findings)
+    print(f"{faults} fault{'s' * (faults > 1)} found." if faults else "No fault found.")
+    return int(faults > 0)
+
+
+def _recorded(arguments: Namespace) -> list[Finding]:
+    job = Job(arguments)
+    for event in with_progress(job.recording.events(), job.recording.frame_count):
+        job.doctor.add(event)
+    return [*job.doctor.findings(), *(note("recording", text) for text in job.recording.notes)]
+
+
+def _live(arguments: Namespace) -> list[Finding]:
+    values, robot = options.values_of(arguments), graph.checked_namespace(arguments.namespace).rstrip("/")
+    for key, topic in graph.sensor_topics(graph.settings_of(values)).named().items():
+        values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"
+    nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}")
+    os.environ.update(graph.dds_environment())
+    require_ros()
+    from vio_node.ros.examine import examine
+
+    return examine(nodes, arguments.duration)

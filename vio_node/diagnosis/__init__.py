@@ -1,0 +1,1 @@
+"""The checks behind `vio doctor`, `vio run` and /diagnostics. docs/findings.md lists what they find."""

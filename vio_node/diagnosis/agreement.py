@@ -1,0 +1,201 @@
+"""Compares the camera's motion with the IMU's: their rotation, time offset, units and signs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.imu import DEGREES_FIX
+from vio_node.diagnosis.probe import Step
+from vio_node.diagnosis.stereo import INVERTED_FIX
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import ImuSamples
+
+MAX_OFFSET_S = 0.6
+MIN_STEPS = 40
+MIN_RATE = 0.03  # rad/s RMS about an axis, for it to count as turned about
+MIN_CORRELATION = 0.9
+# What the filter mends by itself.
+MENDABLE_DEG, MENDABLE_S = 10.0, 0.04
+SPAN = 6  # steps over which an acceleration is taken
+SEGMENT = 50  # steps over which the camera's attitude drifts too little to matter
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """gyro = scale · Q · vision, where Q is R_imu_camera unless an axis is mirrored."""
+
+    offset_s: float
+    correlation: float
+    scale: float
+    Q: Array
+    gyro: Array
+    vision: Array
+
+    def misfit(self, R: Array) -> float:
+        return float(np.linalg.norm(self.gyro - self.scale * self.vision @ R.T))
+
+
+def check(steps: Sequence[Step], imu: ImuSamples, rig: Rig) -> list[Finding] | None:
+    """None while the motion says too little."""
+    if len(imu) < 2:
+        return None
+    times = (imu.stamps_ns - imu.stamps_ns[0]) * 1e-9
+    ends = np.array([(step.start_ns, step.end_ns) for step in steps], np.int64).reshape(-1, 2)
+    ends = (ends - imu.stamps_ns[0]) * 1e-9 + rig.time_offset_s
+    # Every offset must find samples under a step, and not a gap.
+    first, last = times.searchsorted(ends[:, 0] - MAX_OFFSET_S), times.searchsorted(ends[:, 1] + MAX_OFFSET_S)
+    gaps = np.append(0, np.cumsum(np.diff(times) > 0.1))
+    covered = (
+        (first > 0)
+        & (last < len(times))
+        & (gaps[np.minimum(first, len(times)) - 1] == gaps[np.minimum(last, len(times) - 1)])
+    )
+    if covered.sum() < MIN_STEPS:
+        return None
+    ends, motions = ends[covered], [step.motion for step, use in zip(steps, covered, strict=True) if use]
+    vision = rotations.log(np.array([motion.R for motion in motions])) / np.diff(ends)
+    vision -= vision.mean(axis=0)
+    spread = np.linalg.svd(vision, compute_uv=False) / len(vision) ** 0.5
+    if spread[0] < 2 * MIN_RATE:
+        return None
+
+    angle = _integral(imu.readings[:, :3], times)
+    fit = _best_fit(np.arange(-MAX_OFFSET_S, MAX_OFFSET_S, 0.01), times, angle, ends, vision)
+    fit = _best_fit(fit.offset_s + np.arange(-0.01, 0.01, 0.001), times, angle, ends, vision)
+    if fit.correlation < MIN_CORRELATION:
+        evidence = f"Gyro and vision do not agree under any rotation or any time offset up to {MAX_OFFSET_S} s: their correlation is {fit.correlation:.2f} at best."
+        return [
+            Finding(
+                "imu-camera-disagree",
+                evidence,
+                "check that both belong to one rigid body, and that their stamps come from one clock",
+            )
+        ]
+    findings = [*_timing(fit, rig), *_gyro_scale(fit), *_rotation(fit, rig, spread > MIN_RATE)]
+    if spread[1] > MIN_RATE and not any(finding.code == "gyro-mirrored" for finding in findings):
+        findings += _force(imu.readings[:, 3:] @ _proper(fit), times, ends + fit.offset_s, motions, rig)
+    return findings
+
+
+def _integral(values: Array, times: Array) -> Array:
+    return np.vstack([np.zeros(3), np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(times)[:, None], axis=0)])
+
+
+def _means(integral: Array, times: Array, ends: Array) -> Array:
+    """Mean values (…, 3) over intervals (…, 2)."""
+    return np.stack([np.diff(np.interp(ends, times, axis))[..., 0] for axis in integral.T], axis=-1) / np.diff(ends)
+
+
+def _best_fit(offsets: Array, times: Array, angle: Array, ends: Array, vision: Array) -> _Fit:
+    gyro = _means(angle, times, ends + offsets[:, None, None])
+    gyro -= gyro.mean(axis=1, keepdims=True)  # takes out the bias
+    U, strengths, Vt = np.linalg.svd(gyro.swapaxes(1, 2) @ vision)
+    correlations = strengths.sum(axis=1) / (np.linalg.norm(gyro, axis=(1, 2)) * np.linalg.norm(vision) + 1e-30)
+    best = correlations.argmax()
+    scale = strengths[best].sum() / np.sum(vision**2)
+    return _Fit(float(offsets[best]), float(correlations[best]), float(scale), U[best] @ Vt[best], gyro[best], vision)
+
+
+def _proper(fit: _Fit) -> Array:
+    return rotations.nearest(fit.gyro.T @ fit.vision)
+
+
+def _timing(fit: _Fit, rig: Rig) -> Iterator[Finding]:
+    total_s = rig.time_offset_s + fit.offset_s
+    evidence = f"Gyro and vision agree at a time offset of {1e3 * total_s:.0f} ms, where the calibration has {1e3 * rig.time_offset_s:.0f} ms"
+    if abs(fit.offset_s) > MENDABLE_S:
+        yield Finding(
+            "time-offset", f"{evidence}.", f"set timeshift_cam_imu to {total_s:.3f} (IMU time = image stamp + that)"
+        )
+    elif abs(fit.offset_s) > 0.008:
+        yield note("time-offset", f"{evidence}. The filter finds that much by itself.")
+
+
+def _gyro_scale(fit: _Fit) -> Iterator[Finding]:
+    evidence = f"The gyro reads {fit.scale:.3g} times the turn rate that the cameras see"
+    if 45 < fit.scale < 70:
+        yield Finding("gyro-in-degrees", f"{evidence}: it is in degrees per second.", DEGREES_FIX)
+    elif not 0.8 < fit.scale < 1.25:
+        yield Finding("gyro-scale", f"{evidence}.", "check the gyro's range setting and units, and the focal length")
+
+
+def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
+    given, found = rig.T_imu_left.R, _proper(fit)
+    if turned[2] and fit.misfit(found) > 2 * fit.misfit(fit.Q):
+        evidence = (
+            f"Gyro and vision agree only with one axis mirrored: gyro = {_text(fit.Q)} times the camera's turn rate."
+        )
+        yield Finding(
+            "gyro-mirrored", evidence, "make the driver's axes right-handed: two are swapped, or a sign is wrong"
+        )
+        return
+    apart_deg = rotations.angle_deg(given.T @ found)
+    if apart_deg < MENDABLE_DEG or fit.misfit(given) < 2 * fit.misfit(found):
+        if not turned[1]:
+            yield note(
+                "rotation-unchecked",
+                "The rig turned about one axis only, so the camera-IMU rotation is only partly checked.",
+            )
+    elif not turned[1]:
+        evidence = "Under the given camera-IMU rotation, gyro and vision turn about different axes."
+        yield Finding(
+            "extrinsics-rotation",
+            evidence,
+            "turn the rig about all its axes and run this again to get the right rotation",
+        )
+    else:
+        evidence = f"Gyro and vision agree on a rotation {apart_deg:.0f}° from the given one: that of T_cam_imu is {_text(found.T)}"
+        if rotations.angle_deg(given @ found) < MENDABLE_DEG:
+            yield Finding("extrinsics-inverted", f"{evidence}, the inverse of the given one.", INVERTED_FIX)
+        else:
+            fix = "use that rotation; the IMU's axes are probably swapped, or given for another frame"
+            yield Finding("extrinsics-rotation", f"{evidence}. It is not the given one's inverse.", fix)
+
+
+def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Rig) -> Iterator[Finding]:
+    """`force` is in the camera's axes. In each unbroken segment, gravity is the constant that centring takes out."""
+    means, pairs = _means(_integral(force, times), times, ends), []
+    arm = rig.T_imu_left.inverse().t * (np.linalg.norm(rig.T_imu_left.t) < 2)
+    for run in np.split(np.arange(len(ends)), np.flatnonzero(abs(ends[1:, 0] - ends[:-1, 1]) > 1e-4) + 1):
+        for rows in np.array_split(run, -(-len(run) // SEGMENT)):
+            if len(rows) < 4 * SPAN:
+                continue
+            poses = [Pose.identity()]
+            for row in rows:
+                poses.append(poses[-1] @ motions[row])
+            R, dt = np.array([pose.R for pose in poses]), np.diff(ends[rows])
+            seen = np.diff([pose.apply(arm) for pose in poses], axis=0) / dt
+            kicks = apply(R[1:] + R[:-1], means[rows]) * dt / 2
+            felt, elapsed = np.cumsum(kicks, axis=0) - kicks / 2, np.cumsum(dt)[:, None] - dt / 2
+            changes = np.array(
+                [(speed[SPAN:] - speed[:-SPAN]) / (elapsed[SPAN:] - elapsed[:-SPAN]) for speed in (seen, felt)]
+            )
+            pairs.append(changes - changes.mean(axis=1, keepdims=True))
+    if not pairs:
+        return
+    seen, felt = np.concatenate(pairs, axis=1).reshape(2, -1)
+    correlation, ratio = (
+        seen @ felt / (np.linalg.norm(seen) * np.linalg.norm(felt) + 1e-30),
+        felt.std() / (seen.std() + 1e-30),
+    )
+    if correlation < -0.6:
+        evidence = f"The accelerometer is negated, gravity included: its correlation with the acceleration that the cameras see is {correlation:.2f}."
+        yield Finding(
+            "gravity-negated", evidence, "negate all three axes: at rest the upward one must read +9.81 (REP 145)"
+        )
+    elif correlation > MIN_CORRELATION and not 0.7 < ratio < 1.4 and 8 < np.median(np.linalg.norm(means, axis=1)) < 12:
+        evidence = f"The IMU feels {ratio:.3g} times the acceleration that the cameras see, so the baseline has the wrong length."
+        yield Finding(
+            "baseline-units", evidence, f"it should be near {rig.baseline_m * ratio:.3f} m, not {rig.baseline_m:.4g} m"
+        )
+
+
+def _text(matrix: Array) -> str:
+    return str((matrix.round(3) + 0.0).tolist())

@@ -1,0 +1,64 @@
+"""Whether camera, IMU and ROS agree on the time."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from vio_node.diagnosis.finding import Finding, note
+
+# No transport is this slow, and the search for a time offset does not reach this far.
+APART_NS = 1_000_000_000
+
+
+class ClockChecks:
+    def __init__(self, time_offset_s: float) -> None:
+        self._offset_ns = round(time_offset_s * 1e9)
+        self._imu: tuple[int, int] | None = None  # first and latest stamp
+        self._camera: tuple[int, int] | None = None
+        self._leads_ns: deque[int] = deque(maxlen=200)
+
+    def add_imu(self, first_ns: int, last_ns: int) -> None:
+        self._imu = self._imu[0] if self._imu else first_ns, last_ns
+
+    def add_frame(self, stamp_ns: int) -> None:
+        stamp_ns += self._offset_ns
+        self._camera = self._camera[0] if self._camera else stamp_ns, stamp_ns
+        if self._imu:
+            self._leads_ns.append(self._imu[1] - stamp_ns)
+
+    def findings(self) -> list[Finding]:
+        if not self._imu or not self._camera:
+            return []
+        leads = np.array(self._leads_ns, float)
+        low, lead_ns, high = np.quantile(leads, [0.25, 0.5, 0.75]) if len(leads) >= 10 else (0.0, 0.0, np.inf)
+        if high - low > APART_NS / 4:
+            # The streams did not come side by side. That tells something only if they do not even overlap.
+            apart = min(self._imu) > max(self._camera) or min(self._camera) > max(self._imu)
+            lead_ns = (self._imu[0] - self._camera[0]) * apart
+        if abs(lead_ns) < APART_NS:
+            return []
+        return [
+            Finding(
+                "different-clocks",
+                f"Camera and IMU are on different clocks: the IMU's stamps are {abs(lead_ns) / 1e6:.0f} ms "
+                f"{'ahead of' if lead_ns > 0 else 'behind'} the images'.",
+                f"stamp both from one clock, or set timeshift_cam_imu to {(lead_ns + self._offset_ns) / 1e9:.3f}",
+            )
+        ]
+
+
+def check_sim_time(use_sim_time: bool, clock_published: bool, now_ns: int, stamp_ns: int) -> list[Finding]:
+    """`now_ns` is the node's time when the sensor stamp came. The estimate does not care, but tf's users do."""
+    if use_sim_time and not clock_published:
+        evidence = "use_sim_time is true, but nobody publishes /clock."
+        return [Finding("use-sim-time", evidence, "set use_sim_time:=false, or play the bag with --clock")]
+    if abs(now_ns - stamp_ns) < 2 * APART_NS:
+        return []
+    evidence = f"use_sim_time is {str(use_sim_time).lower()}, and sensor stamps are {(now_ns - stamp_ns) / 1e6:.0f} ms behind the node's clock"
+    if use_sim_time:
+        return [Finding("use-sim-time", f"{evidence}.", "set use_sim_time alike for the drivers and these nodes")]
+    if clock_published:
+        return [Finding("use-sim-time", f"{evidence}, while /clock is published.", "set use_sim_time:=true")]
+    return [note("use-sim-time", f"{evidence}. If this is a bag, play it with --clock and set use_sim_time:=true.")]

@@ -1,0 +1,44 @@
+"""What a check reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Without `fault` it is a note: worth knowing, or a check that could not run."""
+
+    code: str
+    evidence: str
+    fix: str = ""
+    fault: bool = True
+
+    def __str__(self) -> str:
+        text = f"{'FAULT' if self.fault else 'note'} [{self.code}] {self.evidence}"
+        return f"{text}\n    Fix: {self.fix}" if self.fix else text
+
+
+def note(code: str, evidence: str) -> Finding:
+    return Finding(code, evidence, fault=False)
+
+
+def distinct(findings: Iterable[Finding]) -> list[Finding]:
+    """Faults first, and only the first finding of each code."""
+    ordered = sorted(findings, key=lambda finding: not finding.fault)
+    return [
+        finding for index, finding in enumerate(ordered) if all(finding.code != other.code for other in ordered[:index])
+    ]
+
+
+def spells(times_s: Sequence[float], join_s: float) -> str:
+    """Such as `3.0 to 5.5 s, 9.0 s`, for the first few runs of times no further apart than `join_s`."""
+    runs: list[list[float]] = []
+    for time in times_s:
+        if runs and abs(time - runs[-1][1]) <= join_s:
+            runs[-1][1] = time
+        else:
+            runs.append([time, time])
+    texts = [f"{start:.1f} s" if end - start < 0.1 else f"{start:.1f} to {end:.1f} s" for start, end in runs[:4]]
+    return ", ".join(texts) + (f" and {len(runs) - 4} more" if len(runs) > 4 else "")

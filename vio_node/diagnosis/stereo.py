@@ -1,0 +1,125 @@
+"""Tests the stereo calibration against matches that were found without it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from vio_node.diagnosis.finding import Finding
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import Rig
+from vio_node.tracking.frames import Frame
+
+PAIRS_NEEDED, MIN_MATCHES = 3, 20
+MATCHING_WIDTH = 800
+# Median epipolar error at that width. Published calibrations leave up to 1 px, and the filter mends that much.
+MAX_ERROR_PX = 2.0
+MAX_BASELINE_M = 2.5
+INVERTED_FIX = (
+    "Kalibr's T_cam_imu takes IMU points into the camera; EuRoC's T_BS, T_imu_cam and body_T_cam0 go the other way"
+)
+
+
+def check_baseline(rig: Rig) -> list[Finding]:
+    if rig.baseline_m < MAX_BASELINE_M:
+        return []
+    unit, factor = ("millimetres", 1e3) if rig.baseline_m > 30 else ("centimetres", 1e2)
+    evidence = f"The baseline is {rig.baseline_m:.4g} m, so it seems to be in {unit}."
+    return [Finding("baseline-units", evidence, f"give translations in metres: {rig.baseline_m / factor:.4f}")]
+
+
+def check_resolution(frame: Frame, rig: Rig) -> list[Finding]:
+    for name, image, camera in (("left", frame.left, rig.left), ("right", frame.right, rig.right)):
+        height, width = image.shape
+        if (width, height) != (camera.width, camera.height):
+            fix, scale = "calibrate at the resolution in use", width / camera.width
+            if abs(height - scale * camera.height) < 1:
+                values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
+                fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
+            evidence = f"The {name} image is {width}x{height}, but the calibration is for another resolution, {camera.width}x{camera.height}."
+            return [Finding("calibration-resolution", evidence, fix)]
+    # A file whose size was edited but whose intrinsics were not.
+    camera = rig.left
+    if max(abs(camera.cx / camera.width - 0.5), abs(camera.cy / camera.height - 0.5)) > 0.15:
+        evidence = (
+            f"The principal point ({camera.cx:.0f}, {camera.cy:.0f}) is far from the middle of the {camera.width}x{camera.height} "
+            f"image: the intrinsics seem to be for another resolution, near {2 * camera.cx:.0f}x{2 * camera.cy:.0f}."
+        )
+        return [Finding("calibration-resolution", evidence, "scale the intrinsics with the image, or calibrate again")]
+    return []
+
+
+def free_matches(frame: Frame) -> Array:
+    """Pixels (n, 2, 2) in the left and the right image, by optical flow there and back."""
+    images, scale = [frame.left, frame.right], 1
+    while images[0].shape[1] > MATCHING_WIDTH:
+        images, scale = [cv2.pyrDown(image) for image in images], 2 * scale
+    left, right = (cv2.equalizeHist(image) for image in images)
+    corners = cv2.goodFeaturesToTrack(cv2.pyrDown(images[0]), 80, 0.02, 10)
+    if corners is None or left.shape != right.shape:
+        return np.empty((0, 2, 2))
+    start = 2 * corners
+    there, found, _ = cv2.calcOpticalFlowPyrLK(left, right, start, start.copy(), winSize=(17, 17), maxLevel=4)
+    back, returned, error = cv2.calcOpticalFlowPyrLK(right, left, there, there.copy(), winSize=(17, 17), maxLevel=4)
+    good = (found & returned).astype(bool) & (np.linalg.norm(back - start, axis=2) < 0.5) & (error < 25)
+    return scale * np.concatenate([start, there], axis=1)[good[:, 0]].astype(float)
+
+
+def judge(matches: Array, rig: Rig) -> tuple[list[Finding], Rig | None, bool]:
+    """The findings; a rig that fits the matches, if there is one; and whether the images must be swapped for it."""
+    error_px, behind = _misfit(matches, rig)
+    if error_px < MAX_ERROR_PX and behind < 0.5:
+        return [], rig, False
+    seen = f"{len(matches)} stereo matches lie {error_px:.1f} px off their epipolar lines, {behind:.0%} of them behind the cameras"
+    inverted = replace(rig, T_imu_left=rig.T_imu_left.inverse(), T_imu_right=rig.T_imu_right.inverse())
+    for code, cause, fix, candidate, swap in (
+        ("left-right-swapped", "left and right swapped", "exchange the two image topics", rig, True),
+        ("extrinsics-inverted", "the inverse of the camera-IMU transforms", INVERTED_FIX, inverted, False),
+    ):
+        other_px, other_behind = _misfit(matches[:, ::-1] if swap else matches, candidate)
+        if other_px < MAX_ERROR_PX and other_behind < 0.2:
+            return [Finding(code, f"{seen}. With {cause} they fit to {other_px:.1f} px.", fix)], candidate, swap
+
+    fix, beside = "calibrate the stereo pair again", rig.T_imu_left @ Pose(np.eye(3), np.array([rig.baseline_m, 0, 0]))
+    for start in (rig, replace(rig, T_imu_right=beside)):
+        mended = _realigned(matches, _realigned(matches, start))
+        if _misfit(matches, mended)[0] < MAX_ERROR_PX:
+            turn = np.degrees(rotations.log(rig.T_imu_right.R.T @ mended.T_imu_right.R)).round(2).tolist()
+            fix += f"; turning the right camera by {turn}° about its own axes fits the rows"
+            return [Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], mended, False
+    return [Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], None, False
+
+
+def _rectified(matches: Array, rig: Rig) -> tuple[Array, Array]:
+    R = rig.T_imu_rectified.R
+    left = rig.left.unproject(matches[:, 0]) @ rig.T_imu_left.R.T @ R
+    right = rig.right.unproject(matches[:, 1]) @ rig.T_imu_right.R.T @ R
+    usable = (left[:, 2] > 0.5) & (right[:, 2] > 0.5)
+    return left[usable, :2] / left[usable, 2:], right[usable, :2] / right[usable, 2:]
+
+
+def _misfit(matches: Array, rig: Rig) -> tuple[float, float]:
+    """The median epipolar error in pixels, and the share of clearly negative disparities."""
+    with np.errstate(all="ignore"):
+        left, right = _rectified(matches, rig)
+    if len(left) < MIN_MATCHES // 2:
+        return np.inf, 0.0
+    focal_px = 1e3 * (rig.left.project(np.array([1e-3, 0.0, 1.0]))[0] - rig.left.cx)
+    parallax = (left - right) * focal_px * min(MATCHING_WIDTH / rig.left.width, 1)
+    return float(np.median(abs(parallax[:, 1]))), float(np.mean(parallax[:, 0] < -2))
+
+
+def _realigned(matches: Array, rig: Rig) -> Rig:
+    """With the right camera turned about the baseline and the optical axis so that matches share their rows."""
+    left, right = _rectified(matches, rig)
+    A, errors = np.column_stack([-1 - right[:, 1] ** 2, right[:, 0]]), left[:, 1] - right[:, 1]
+    weights, turn = np.ones(len(A)), np.zeros(2)
+    for _ in range(10):
+        turn = np.linalg.solve((A.T * weights) @ A + 1e-9 * np.eye(2), (A.T * weights) @ errors)
+        weights = 1 / (abs(errors - A @ turn) + 1e-3)
+    R = rotations.exp(rig.T_imu_rectified.R @ (turn[0], 0.0, turn[1]))
+    return replace(rig, T_imu_right=Pose(R @ rig.T_imu_right.R, rig.T_imu_right.t))

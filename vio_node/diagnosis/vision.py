@@ -1,0 +1,119 @@
+"""All the checks that need images, in the order in which each relies on the last."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.diagnosis import agreement, stereo
+from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.images import ImageChecks
+from vio_node.diagnosis.probe import Probe, Step
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.intake import JUMP_NS
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.settings import TrackerSettings
+from vio_node.tracking.frames import Frame, Masks
+
+MATCHING_PERIOD = 8  # frames
+# The probe costs half as much as the odometry, so it runs only while the rig turns, and stops after this many frames.
+PROBED_FRAMES = 300
+VERDICT_PERIOD = 50
+MIN_PROBE_PERIOD_NS = 30_000_000
+TURNING = 0.03  # rad/s, the gyro's standard deviation over a second
+
+
+class VisionChecks:
+    def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks, horizon_s: int) -> None:
+        self._rig, self._settings, self._masks = rig, settings, masks
+        self._images = ImageChecks(horizon_s)
+        self._imu = ImuHistory(span_s=40.0)
+        self._resolution: list[Finding] = []
+        self._matches: list[Array] = []
+        self._stereo: list[Finding] | None = None
+        self._probe: Probe | None = None
+        self._steps: list[Step] = []
+        self._agreement: list[Finding] | None = None
+        self._frames = self._probed = self._probed_ns = 0
+        self._upside_down = False
+
+    def add_imu(self, samples: ImuSamples) -> None:
+        if len(samples) and (self._stereo is None or self._probe):
+            if samples.stamps_ns[-1] < self._imu.latest_ns - JUMP_NS:
+                self._imu, self._steps = ImuHistory(span_s=40.0), []
+            self._imu.add(samples)
+
+    def fits(self, frame: Frame) -> bool:
+        """Whether the frame has the calibrated size. If not, that is a finding."""
+        self._resolution = stereo.check_resolution(frame, self._rig)
+        return (frame.left.shape, frame.right.shape) == tuple(
+            (c.height, c.width) for c in (self._rig.left, self._rig.right)
+        )
+
+    def add(self, frame: Frame) -> None:
+        """Take a frame that fits."""
+        self._images.add(frame)
+        if self._stereo is None and self._frames % MATCHING_PERIOD == 0:
+            self._match(frame)
+        elif self._probe and abs(frame.stamp_ns - self._probed_ns) >= MIN_PROBE_PERIOD_NS and self._is_turning():
+            self._probed, self._probed_ns = self._probed + 1, frame.stamp_ns
+            if step := self._probe.add(frame):
+                self._steps.append(step)
+            if self._probed % VERDICT_PERIOD == 0:
+                self.conclude()
+                if self._probed >= PROBED_FRAMES and (
+                    self._agreement is not None or self._probed >= 10 * PROBED_FRAMES
+                ):
+                    self._probe, self._steps, self._imu = None, [], ImuHistory()
+        self._frames += 1
+
+    def conclude(self) -> None:
+        """Judge on what has come so far."""
+        verdict = agreement.check(self._steps[-PROBED_FRAMES:], self._imu.samples, self._rig)
+        self._agreement = self._agreement if verdict is None else verdict
+
+    def findings(self) -> list[Finding]:
+        # Intrinsics for another resolution spoil every later check.
+        if self._resolution:
+            return [*self._resolution, *self._images.findings()]
+        found = [
+            *stereo.check_baseline(self._rig),
+            *(self._agreement or []),
+            *(self._stereo or []),
+            *self._images.findings(),
+        ]
+        if self._stereo is None:
+            found.append(note("stereo-unchecked", "Too few stereo matches were found to check the stereo calibration."))
+        if self._agreement is None:
+            found.append(
+                note(
+                    "motion-unchecked",
+                    "The cameras saw too little turning to check the camera-IMU rotation and time offset.",
+                )
+            )
+        if self._upside_down and not any(finding.fault for finding in found):
+            found.append(
+                note(
+                    "upside-down",
+                    "Gravity points to the top of the image. Unless the camera is upside down, gravity is negated.",
+                )
+            )
+        return found
+
+    def _match(self, frame: Frame) -> None:
+        matches = stereo.free_matches(frame)
+        if len(matches) >= stereo.MIN_MATCHES:
+            self._matches.append(matches)
+        if len(self._matches) == stereo.PAIRS_NEEDED:
+            self._stereo, fitting, swap = stereo.judge(np.concatenate(self._matches), self._rig)
+            self._probe = Probe(fitting, swap, self._settings, self._masks) if fitting else None
+            if len(self._imu.samples):
+                self._upside_down = bool(
+                    self._imu.samples.readings[:, 3:].mean(axis=0) @ self._rig.T_imu_left.R[:, 1] > 7
+                )
+
+    def _is_turning(self) -> bool:
+        recent = self._imu.samples.around(self._imu.latest_ns - SECOND_NS, self._imu.latest_ns).readings[:, :3]
+        # Averaging runs of samples keeps vibration from counting.
+        runs = recent[: len(recent) // 10 * 10].reshape(10, -1, 3)
+        return bool(runs.size and runs.mean(axis=1).std(axis=0).max() > TURNING)

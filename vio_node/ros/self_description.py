@@ -1,0 +1,62 @@
+"""Puts a calibration together from CameraInfo and /tf_static, for the nodes that were given no file."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import CameraInfo
+from std_msgs.msg import String
+
+from vio_node.diagnosis.finding import Finding
+from vio_node.errors import InputError
+from vio_node.geometry.frames import FrameTree
+from vio_node.io.calibration import camera_info, kalibr
+from vio_node.io.calibration.parts import assemble
+from vio_node.ros import graph
+from vio_node.ros.base import LATCHED, VioNode
+
+PATIENCE_S = 4.0
+
+
+class SelfDescription:
+    def __init__(self, node: VioNode, tree: FrameTree) -> None:
+        self._node, self._tree = node, tree
+        self._publisher = node.create_publisher(String, graph.CALIBRATION, LATCHED)
+        self._topics = node.topics.info_topics()
+        self._infos: dict[str, CameraInfo] = {}
+        self._started_at, self._missing = time.monotonic(), ""
+        self._subscriptions = []
+        if node.given_rig is not None:
+            self._publisher.publish(String(data=kalibr.dumps(node.given_rig)))
+            return
+        # Most drivers stream CameraInfo, and some latch it once.
+        for topic in self._topics:
+            for qos in (qos_profile_sensor_data, LATCHED):
+                self._subscriptions.append(node.listen(CameraInfo, topic, partial(self._infos.__setitem__, topic), qos))
+
+    def attempt(self, imu_frame: str) -> None:
+        if not self._subscriptions:
+            return
+        try:
+            if silent := [topic for topic in self._topics if topic not in self._infos]:
+                raise InputError(f"no CameraInfo has come on {' and '.join(silent)}")
+            rectified = self._node.topics.is_rectified()
+            left, right = (camera_info.from_message(self._infos[topic], topic, rectified) for topic in self._topics)
+            rig = assemble([camera_info.join(left, right, self._tree), camera_info.place(left, self._tree, imu_frame)])
+        except InputError as error:
+            self._missing = str(error)
+            return
+        self._publisher.publish(String(data=kalibr.dumps(rig)))
+        self._node.get_logger().info(
+            f"calibration taken from CameraInfo and /tf_static: baseline {rig.baseline_m:.4f} m"
+        )
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.pop())
+
+    def findings(self) -> list[Finding]:
+        if not self._subscriptions or time.monotonic() - self._started_at < PATIENCE_S:
+            return []
+        fix = "give a calibration file, or have the driver publish CameraInfo and its static transforms"
+        return [Finding("no-calibration", f"No calibration file is given, and {self._missing}.", fix)]
