@@ -66,10 +66,12 @@ def trajectory_of(messages):
 
 
 class Robot:
-    def __init__(self, executor, namespace="/", topics=("cam0/image_raw", "cam1/image_raw", "imu0"), qos=None):
+    def __init__(
+        self, executor, namespace="/", topics=("cam0/image_raw", "cam1/image_raw", "imu0"), qos=None, kind=Image
+    ):
         self.node, self.executor = rclpy.create_node("robot", namespace=namespace), executor
         executor.add_node(self.node)
-        self.left, self.right = (self.node.create_publisher(Image, topic, qos or 10) for topic in topics[:2])
+        self.left, self.right = (self.node.create_publisher(kind, topic, qos or 10) for topic in topics[:2])
         self.imu = self.node.create_publisher(Imu, topics[2], qos or 1000)
         self.heard = defaultdict(list)
         self.poses = self.listen(PoseWithCovarianceStamped, "vio/pose")

@@ -75,7 +75,11 @@ FAULTS = {
     "left and right": (images(lambda k, f, _: (f.right, f.left)), "left-right-swapped", "swapped"),
     "millimetres": (poses(lambda T: Pose(T.R, 1e3 * T.t)), "baseline-units", "millimetres.*0.1101"),
     "double baseline": (poses(lambda T: Pose(T.R, 2 * T.t)), "baseline-units", r"near 0.1[01]\d m"),
-    "resolution": (images(lambda k, f, _: (f.left[::2, ::2], f.right[::2, ::2])), "calibration-resolution", "376x240.*229.33"),
+    "resolution": (
+        images(lambda k, f, _: (f.left[::2, ::2], f.right[::2, ::2])),
+        "calibration-resolution",
+        "376x240.*229.33",
+    ),
     "stereo": (rig(lambda rig: {"T_imu_right": rig.T_imu_right @ TILT}), "stereo-calibration", r"by \[-0.[78]"),
     "degrees": (readings(lambda r: r * np.repeat([57.2958, 1], 3)), "gyro-in-degrees", "degrees"),
     "g": (readings(lambda r: r / np.repeat([1, 9.81], 3)), "accel-in-g", "in g"),
@@ -91,10 +95,22 @@ FAULTS = {
     "gaps": (lambda rig, imu, frames: (rig, imu[np.r_[:600, 640:3400]], frames), "imu-gaps", "205 ms, at 3.0 s"),
     "clipping": (readings(lambda r: np.minimum(r, 10)), "imu-clipping", "accelerometer x axis is clipping at 10"),
     "vibration": (readings(lambda r: r + SHAKE[: len(r)]), "imu-vibration", "reaches [89]"),
-    "frozen": (images(lambda k, f, all: (f.left, all[min(k, 140)].right)), "images-frozen", "29 right images at 7.[01] to"),
-    "dark": (images(lambda k, f, _: (f.left // (1 + 50 * (k >= 140)), f.right)), "images-dark", "30 left images at 7.0 to"),
-    "dots": (images(lambda k, f, _: (cv2.add(f.left, DOTS), cv2.add(f.right, np.roll(DOTS, -12, 1)))), "infrared-dots", "dots"),
-}  # fmt: skip
+    "frozen": (
+        images(lambda k, f, all: (f.left, all[min(k, 140)].right)),
+        "images-frozen",
+        "29 right images at 7.[01] to",
+    ),
+    "dark": (
+        images(lambda k, f, _: (f.left // (1 + 50 * (k >= 140)), f.right)),
+        "images-dark",
+        "30 left images at 7.0 to",
+    ),
+    "dots": (
+        images(lambda k, f, _: (cv2.add(f.left, DOTS), cv2.add(f.right, np.roll(DOTS, -12, 1)))),
+        "infrared-dots",
+        "dots",
+    ),
+}
 
 
 def faults_of(rig, imu, frames):

@@ -172,7 +172,7 @@ def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
 
 
 def configure(changes: Mapping[str, object]) -> Settings:
-    """The defaults, then preset and driver, then the changes by dotted key. Values may be text, as on a command line."""
+    """The defaults, then preset and driver, then the changes by dotted key. Values may be given as text."""
     settings = Settings()
     known = {entry.key: entry for entry in entries(settings)}
     implied: dict[str, object] = {}

@@ -21,7 +21,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="vio",
         description="Stereo-inertial odometry: where a robot is, from a stereo camera and an IMU.",
-        epilog="Exit status: 0, 1 if doctor finds a fault, 2 for bad input, 130 after Ctrl-C. `vio COMMAND --help` explains a command.",
+        epilog=(
+            "Exit status: 0, 1 if doctor finds a fault, 2 for bad input, 130 after Ctrl-C. "
+            "`vio COMMAND --help` explains a command."
+        ),
     )
     parser.add_argument("--version", action="version", version=f"vio_node {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

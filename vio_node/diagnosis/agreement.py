@@ -70,7 +70,10 @@ def check(steps: Sequence[Step], imu: ImuSamples, rig: Rig) -> list[Finding] | N
     fit = _best_fit(np.arange(-MAX_OFFSET_S, MAX_OFFSET_S, 0.01), times, angle, ends, vision)
     fit = _best_fit(fit.offset_s + np.arange(-0.01, 0.01, 0.001), times, angle, ends, vision)
     if fit.correlation < MIN_CORRELATION:
-        evidence = f"Gyro and vision do not agree under any rotation or any time offset up to {MAX_OFFSET_S} s: their correlation is {fit.correlation:.2f} at best."
+        evidence = (
+            f"Gyro and vision do not agree under any rotation or any time offset up to {MAX_OFFSET_S} s: "
+            f"their correlation is {fit.correlation:.2f} at best."
+        )
         return [
             Finding(
                 "imu-camera-disagree",
@@ -109,7 +112,10 @@ def _proper(fit: _Fit) -> Array:
 
 def _timing(fit: _Fit, rig: Rig) -> Iterator[Finding]:
     total_s = rig.time_offset_s + fit.offset_s
-    evidence = f"Gyro and vision agree at a time offset of {1e3 * total_s:.0f} ms, where the calibration has {1e3 * rig.time_offset_s:.0f} ms"
+    evidence = (
+        f"Gyro and vision agree at a time offset of {1e3 * total_s:.0f} ms, "
+        f"where the calibration has {1e3 * rig.time_offset_s:.0f} ms"
+    )
     if abs(fit.offset_s) > MENDABLE_S:
         yield Finding(
             "time-offset", f"{evidence}.", f"set timeshift_cam_imu to {total_s:.3f} (IMU time = image stamp + that)"
@@ -151,7 +157,10 @@ def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
             "turn the rig about all its axes and run this again to get the right rotation",
         )
     else:
-        evidence = f"Gyro and vision agree on a rotation {apart_deg:.0f}° from the given one: that of T_cam_imu is {_text(found.T)}"
+        evidence = (
+            f"Gyro and vision agree on a rotation {apart_deg:.0f}° from the given one: "
+            f"that of T_cam_imu is {_text(found.T)}"
+        )
         if rotations.angle_deg(given @ found) < MENDABLE_DEG:
             yield Finding("extrinsics-inverted", f"{evidence}, the inverse of the given one.", INVERTED_FIX)
         else:
@@ -186,12 +195,18 @@ def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Ri
         felt.std() / (seen.std() + 1e-30),
     )
     if correlation < -0.6:
-        evidence = f"The accelerometer is negated, gravity included: its correlation with the acceleration that the cameras see is {correlation:.2f}."
+        evidence = (
+            "The accelerometer is negated, gravity included: "
+            f"its correlation with the acceleration that the cameras see is {correlation:.2f}."
+        )
         yield Finding(
             "gravity-negated", evidence, "negate all three axes: at rest the upward one must read +9.81 (REP 145)"
         )
     elif correlation > MIN_CORRELATION and not 0.7 < ratio < 1.4 and 8 < np.median(np.linalg.norm(means, axis=1)) < 12:
-        evidence = f"The IMU feels {ratio:.3g} times the acceleration that the cameras see, so the baseline has the wrong length."
+        evidence = (
+            f"The IMU feels {ratio:.3g} times the acceleration that the cameras see, "
+            "so the baseline has the wrong length."
+        )
         yield Finding(
             "baseline-units", evidence, f"it should be near {rig.baseline_m * ratio:.3f} m, not {rig.baseline_m:.4g} m"
         )

@@ -56,7 +56,10 @@ def check_sim_time(use_sim_time: bool, clock_published: bool, now_ns: int, stamp
         return [Finding("use-sim-time", evidence, "set use_sim_time:=false, or play the bag with --clock")]
     if abs(now_ns - stamp_ns) < 2 * APART_NS:
         return []
-    evidence = f"use_sim_time is {str(use_sim_time).lower()}, and sensor stamps are {(now_ns - stamp_ns) / 1e6:.0f} ms behind the node's clock"
+    evidence = (
+        f"use_sim_time is {str(use_sim_time).lower()}, "
+        f"and sensor stamps are {(now_ns - stamp_ns) / 1e6:.0f} ms behind the node's clock"
+    )
     if use_sim_time:
         return [Finding("use-sim-time", f"{evidence}.", "set use_sim_time alike for the drivers and these nodes")]
     if clock_published:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -32,7 +32,7 @@ def distinct(findings: Iterable[Finding]) -> list[Finding]:
     ]
 
 
-def spells(times_s: Sequence[float], join_s: float) -> str:
+def spells(times_s: Iterable[float], join_s: float) -> str:
     """Such as `3.0 to 5.5 s, 9.0 s`, for the first few runs of times no further apart than `join_s`."""
     runs: list[list[float]] = []
     for time in times_s:

@@ -76,8 +76,10 @@ class ImageChecks:
             found.append(
                 Finding(
                     "infrared-dots",
-                    f"The left image shows about {np.median(self._dots):.0f} bright dots: an infrared dot pattern, which moves with the camera.",
-                    "switch the projector off: depth_module.emitter_enabled:=0 on a RealSense, i_laser_dot_brightness on an OAK-D",
+                    f"The left image shows about {np.median(self._dots):.0f} bright dots: "
+                    "an infrared dot pattern, which moves with the camera.",
+                    "switch the projector off: depth_module.emitter_enabled:=0 on a RealSense, "
+                    "i_laser_dot_brightness on an OAK-D",
                 )
             )
         return found

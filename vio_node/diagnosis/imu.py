@@ -99,7 +99,10 @@ class ImuChecks:
     def _units(self) -> Iterator[Finding]:
         rates, force = self._all("rate"), float(np.median(self._all("force")))
         if np.median(rates) > 4 or np.quantile(rates, 0.9) > 12:
-            evidence = f"The gyro reads {np.quantile(rates, 0.9):.1f} for seconds on end, which makes sense only in degrees per second."
+            evidence = (
+                f"The gyro reads {np.quantile(rates, 0.9):.1f} for seconds on end, "
+                "which makes sense only in degrees per second."
+            )
             yield Finding("gyro-in-degrees", evidence, DEGREES_FIX)
         reads = f"The accelerometer reads {force:.2f} where gravity alone gives 9.81"
         if 0.85 < force < 1.15 and np.median(self._all("force_spread")) < 0.2:
@@ -118,7 +121,8 @@ class ImuChecks:
         if long.any():
             yield Finding(
                 "imu-gaps",
-                f"The {1 / period_s:.0f} Hz IMU has gaps of up to {1e3 * gaps.max():.0f} ms, at {spells(self._all('gap_at_s')[long], 1.5)}.",
+                f"The {1 / period_s:.0f} Hz IMU has gaps of up to {1e3 * gaps.max():.0f} ms, "
+                f"at {spells(self._all('gap_at_s')[long], 1.5)}.",
                 "deepen the driver's queue, free its USB port, and use the DDS settings in docs/running.md",
             )
 
@@ -134,14 +138,20 @@ class ImuChecks:
                 clipped[hits.sum(axis=0)[clipped].argmax()],
                 self._all("time_s")[hits[:, clipped].any(axis=1)],
             )
-            evidence = f"The {AXES[worst % 6]} axis is clipping at {abs(limits[worst]):.4g}: {hits[:, worst].sum()} samples, in the seconds from {spells(times, 1.5)}."
+            evidence = (
+                f"The {AXES[worst % 6]} axis is clipping at {abs(limits[worst]):.4g}: "
+                f"{hits[:, worst].sum()} samples, in the seconds from {spells(times, 1.5)}."
+            )
             yield Finding("imu-clipping", evidence, "choose a wider range in the driver, or damp the mount")
 
     def _vibration(self) -> Iterator[Finding]:
         shaking = np.linalg.norm(self._all("jitter")[:, 3:], axis=1)
         harmful = shaking > HARMFUL_VIBRATION
         if harmful.sum() >= 2:
-            evidence = f"Vibration reaches {shaking.max():.1f} m/s² RMS, in the seconds from {spells(self._all('time_s')[harmful], 1.5)}."
+            evidence = (
+                f"Vibration reaches {shaking.max():.1f} m/s² RMS, "
+                f"in the seconds from {spells(self._all('time_s')[harmful], 1.5)}."
+            )
             yield Finding(
                 "imu-vibration", evidence, "balance the rotors, damp the mount, or enable the IMU's low-pass filter"
             )

@@ -40,13 +40,17 @@ def check_resolution(frame: Frame, rig: Rig) -> list[Finding]:
             if abs(height - scale * camera.height) < 1:
                 values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
                 fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
-            evidence = f"The {name} image is {width}x{height}, but the calibration is for another resolution, {camera.width}x{camera.height}."
+            evidence = (
+                f"The {name} image is {width}x{height}, but the calibration is for another resolution, "
+                f"{camera.width}x{camera.height}."
+            )
             return [Finding("calibration-resolution", evidence, fix)]
     # A file whose size was edited but whose intrinsics were not.
     camera = rig.left
     if max(abs(camera.cx / camera.width - 0.5), abs(camera.cy / camera.height - 0.5)) > 0.15:
         evidence = (
-            f"The principal point ({camera.cx:.0f}, {camera.cy:.0f}) is far from the middle of the {camera.width}x{camera.height} "
+            f"The principal point ({camera.cx:.0f}, "
+            f"{camera.cy:.0f}) is far from the middle of the {camera.width}x{camera.height} "
             f"image: the intrinsics seem to be for another resolution, near {2 * camera.cx:.0f}x{2 * camera.cy:.0f}."
         )
         return [Finding("calibration-resolution", evidence, "scale the intrinsics with the image, or calibrate again")]
@@ -65,16 +69,19 @@ def free_matches(frame: Frame) -> Array:
     start = 2 * corners
     there, found, _ = cv2.calcOpticalFlowPyrLK(left, right, start, start.copy(), winSize=(17, 17), maxLevel=4)
     back, returned, error = cv2.calcOpticalFlowPyrLK(right, left, there, there.copy(), winSize=(17, 17), maxLevel=4)
-    good = (found & returned).astype(bool) & (np.linalg.norm(back - start, axis=2) < 0.5) & (error < 25)
+    good = np.logical_and(found, returned) & (np.linalg.norm(back - start, axis=2) < 0.5) & (error < 25)
     return scale * np.concatenate([start, there], axis=1)[good[:, 0]].astype(float)
 
 
 def judge(matches: Array, rig: Rig) -> tuple[list[Finding], Rig | None, bool]:
-    """The findings; a rig that fits the matches, if there is one; and whether the images must be swapped for it."""
+    """The findings; a rig that fits the matches, if any; and whether the images must be swapped for it."""
     error_px, behind = _misfit(matches, rig)
     if error_px < MAX_ERROR_PX and behind < 0.5:
         return [], rig, False
-    seen = f"{len(matches)} stereo matches lie {error_px:.1f} px off their epipolar lines, {behind:.0%} of them behind the cameras"
+    seen = (
+        f"{len(matches)} stereo matches lie {error_px:.1f} px off their epipolar lines, "
+        f"{behind:.0%} of them behind the cameras"
+    )
     inverted = replace(rig, T_imu_left=rig.T_imu_left.inverse(), T_imu_right=rig.T_imu_right.inverse())
     for code, cause, fix, candidate, swap in (
         ("left-right-swapped", "left and right swapped", "exchange the two image topics", rig, True),

@@ -53,7 +53,7 @@ def _worth(seen: Observations, candidates: Array, held: Array) -> Array:
     points, covariance = seen.measured[candidates, :2], seen.covariance[candidates]
     gaps = squared_norm(points[:, None] - np.vstack([held, points]))
     # Of two candidates side by side, only the later one is crowded.
-    gap = gaps.min(axis=1, initial=0.1, where=np.tri(*gaps.shape, len(held) - 1, dtype=bool))
+    gap = gaps.min(axis=1, initial=0.1, where=np.tri(len(gaps), gaps.shape[1], len(held) - 1) > 0)
     return gap / (covariance[:, 0, 0] + covariance[:, 1, 1])
 
 
