@@ -12,7 +12,7 @@ from vio_node.threads import use_one_thread
 
 def main() -> None:
     use_one_thread()
-    from benchmarks import consistency, live, scenes
+    from benchmarks import consistency, endurance, live, scenes
     from benchmarks.tools import Bench
 
     parts = {
@@ -23,7 +23,8 @@ def main() -> None:
         "blackout": scenes.blackout,
         "consistency": consistency.monte_carlo,
         "latency": live.latency,
-        "endurance": live.endurance,
+        "respawn": live.respawn,
+        "endurance": endurance.endurance,
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"all, or any of {', '.join(parts)} (default: scenes)")

@@ -1,17 +1,21 @@
-"""Latency and long-run behaviour of the real nodes."""
+"""Latency and recovery time of the real nodes."""
 
 from __future__ import annotations
 
 import json
+import math
 import os
-import subprocess
+import random
 import time
+from pathlib import Path
 
-import numpy as np
 import psutil
 
 from benchmarks.tools import VIO, Bench, header, output_of, row
+from vio_node.io.folders import FolderRecording
 from vio_node.io.trajectories import read_tum
+from vio_node.ros import graph
+from vio_node.settings import DEFAULT_TOPICS
 
 
 def latency(bench: Bench) -> None:
@@ -35,28 +39,39 @@ def latency(bench: Bench) -> None:
     )
 
 
-def endurance(bench: Bench) -> None:
-    """Each node after the first tenth of a replay and at its end."""
-    recording, seconds = bench.cache / "long_flight", 200
-    if not recording.exists():
-        output_of(*VIO, "simulate", "--out", recording, "--duration", seconds)
-    replay = psutil.Popen([*VIO, "replay", recording, "--out", bench.cache / "results/long"], stdout=subprocess.DEVNULL)
-    samples: dict[str, list[tuple[float, float, float]]] = {}
-    while replay.poll() is None:
-        time.sleep(1)
-        try:
-            for node in replay.children():
-                sample = time.monotonic(), sum(node.cpu_times()[:2]), node.memory_info().rss / 2**20
-                samples.setdefault(node.cmdline()[3], []).append(sample)
-        except (psutil.Error, IndexError):
-            continue
-    header("Node", "Memory after 20 s, MiB", "After 200 s", "CPU in the last tenth over the first")
-    for name, rows in samples.items():
-        series = np.array(rows[-seconds:-5])
-        first, last = series[20] - series[0], series[-1] - series[-21]
-        row(
-            f"`{name}`",
-            f"{series[20, 2]:.1f}",
-            f"{series[-1, 2]:.1f}",
-            f"{(last[1] / last[0]) / (first[1] / first[0]):.2f}",
-        )
+def respawn(bench: Bench) -> None:
+    """Each node is killed once, a few seconds into the real recording."""
+    os.environ.update(graph.dds_environment(local=True), ROS_DOMAIN_ID=str(random.randint(10, 100)))
+    header("Killed", "From its new start to the next tracked pose, s")
+    for name in graph.NODES:
+        row(f"`{name}`", f"{_outage_s(bench.recording('euroc_mh01'), name):.1f}")
+
+
+def _outage_s(recording: Path, name: str) -> float:
+    from vio_node.msg import Status
+    from vio_node.ros.player import Player
+    from vio_node.ros.runner import Runner
+    from vio_node.ros.session import ros_session, spin_once
+
+    tracked_at: list[float] = []
+
+    def on_status(status: Status) -> None:
+        if status.state == Status.TRACKING:
+            tracked_at.append(time.monotonic())
+
+    nodes, killed_at = graph.describe({"calibration": [recording]}), math.inf
+    with Runner(nodes, respawn=True, quiet=True) as runner, ros_session() as executor:
+        player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(executor, seconds))
+        player.create_subscription(Status, graph.STATUS, on_status, 100)
+        executor.add_node(player)
+        player.wait_for_nodes()
+        for count, _ in enumerate(player.play(FolderRecording(recording).events(), 1.0, 0.0)):
+            if count == 60:
+                runner.processes[name].kill()
+                runner.processes[name].wait()
+                runner.check()
+                killed_at = time.monotonic()
+            # Poses that were already on their way do not count.
+            if tracked_at and tracked_at[-1] > killed_at + 0.5:
+                return tracked_at[-1] - killed_at
+    return math.inf

@@ -25,7 +25,8 @@ EUROC_SETS = [
 ]
 OTHER_SETS = {
     "kalibr/tumvi*": 0.101,
-    "kalibr/*noextr*": 0.1, "kalibr/dellaldd*": 0.05,
+    "kalibr/*noextr*": 0.1,
+    "kalibr/dellaldd*": 0.05,
     "openvins/rs_t265/*": 0.064,
     "vins_fusion/realsense_d435i/*": 0.05,
 }

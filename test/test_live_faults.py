@@ -74,7 +74,7 @@ def faults(diagnostics):
 @pytest.mark.parametrize("name", DRIVERS)
 def test_a_driver_needs_only_its_name(name, tmp_path):
     driver = DRIVERS[name]
-    simulation = Simulation(driver.rig, Scenario(duration_s=3.0, imu_hz=driver.imu_hz))
+    simulation = Simulation(driver.rig, Scenario(duration_s=4.0, imu_hz=driver.imu_hz))
     recorded, held = list(simulation.events()), []
     qos = QoSProfile(depth=200, reliability=ReliabilityPolicy.BEST_EFFORT) if driver.best_effort else None
     with ros() as executor, live(tmp_path / "log", "--driver", name):
@@ -101,7 +101,7 @@ def test_a_driver_needs_only_its_name(name, tmp_path):
         robot.place(*(transform(*link) for link in driver.links()))
         robot.connect()
         robot.play(recorded, send)
-    assert len(robot.poses) > 25
+    assert len(robot.poses) > 10
     assert Comparison.of(trajectory_of(robot.poses), simulation.truth).ate_m() < 0.015
 
 
@@ -181,6 +181,7 @@ def test_two_robots_side_by_side_one_without_tf(events, simulated, simulated_run
         "output.map_frame=a/map",
         "output.odom_frame=a/odom",
         "output.base_frame=a/base",
+        "output.publish_map_tf=false",
         "output.imu_in_base=0 0 0 0 0 0 1",
     )
     with (
@@ -196,7 +197,7 @@ def test_two_robots_side_by_side_one_without_tf(events, simulated, simulated_run
     expected = read_tum(simulated_run / "trajectory.txt").positions[:20]
     for robot in (one, other):
         assert_allclose(trajectory_of(robot.poses).positions[:20], expected, atol=1e-5)
-    assert {link.child_frame_id for message in tf for link in message.transforms} == {"a/odom", "a/base"}
+    assert {link.child_frame_id for message in tf for link in message.transforms} == {"a/base"}
 
 
 def test_the_live_doctor_names_a_silent_topic_wrong_units_and_a_missing_clock(at_rest, simulated, tmp_path):

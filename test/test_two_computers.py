@@ -49,9 +49,7 @@ def test_nodes_on_two_hosts_with_packet_loss(simulated, simulated_run, tmp_path)
         key: value for key, value in os.environ.items() if "LOCALHOST" not in key + value and "PROFILES_FILE" not in key
     }
     variables |= {"PYTHONPATH": f"{ROOT / 'test'}:{os.environ.get('PYTHONPATH', '')}"}
-    variables |= dict.fromkeys(
-        ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"), str(ROOT / "config/fastdds.xml")
-    )
+    driver = {"FASTDDS_DEFAULT_PROFILES_FILE": str(ROOT / "config/fastdds.xml")}
     with ExitStack() as stack:
         for host in hosts:
             try:
@@ -76,7 +74,7 @@ def test_nodes_on_two_hosts_with_packet_loss(simulated, simulated_run, tmp_path)
             stack.callback(process.wait, 30)
             stack.callback(process.terminate)
         drive = [sys.executable, "-c", DRIVE, simulated, tmp_path / "heard.npz"]
-        subprocess.run(["ip", "netns", "exec", hosts[0], *drive], env=variables, check=True, timeout=150)
+        subprocess.run(["ip", "netns", "exec", hosts[0], *drive], env=variables | driver, check=True, timeout=150)
         assert b"packets 0 " not in ip(f"netns exec {hosts[1]} nft list ruleset").stdout
     heard, offline = np.load(tmp_path / "heard.npz"), read_tum(simulated_run / "trajectory.txt")
     assert heard["lost"] == 0

@@ -109,6 +109,7 @@ class OutputSettings:
         "", "The IMU's pose in the robot's frame as 'x y z qx qy qz qw'. Empty: from /tf_static."
     )
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
+    publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
     max_step_deg: float = setting(0.3, "The same for a correction of the heading.", 0.0, 180.0)
     path_poses: int = setting(1000, "The most poses in vio/path.", 2, 20000)

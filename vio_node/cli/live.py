@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> int:
     nodes = graph.describe(options.values_of(arguments), arguments.namespace, arguments.nodes)
-    os.environ.update(graph.dds_environment())
+    os.environ.update(graph.dds_environment(nodes=nodes.nodes))
     require_ros()
     topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
     with Runner(nodes, respawn=True) as runner, suppress(KeyboardInterrupt):

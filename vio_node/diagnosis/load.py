@@ -30,13 +30,15 @@ class RecentCount:
 
 class LoadCheck:
     def __init__(self, node: str) -> None:
-        self._node = node
+        self._node, self._started = node, False
         self.done, self.dropped = RecentCount(), RecentCount()
 
     def keep(self, frames: list[Item], stamps_ns: list[int], final: bool = True) -> list[Item]:
         """The waiting frames to go on with. At a node's `final` queue they count as done."""
         kept = frames[-1:] if len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > MAX_BACKLOG_NS else frames
-        if frames:
+        # The backlog from starting up is no overload.
+        if frames and (self._started or final):
+            self._started = True
             self.done.add(len(kept) * final)
             self.dropped.add(len(frames) - len(kept))
         return kept

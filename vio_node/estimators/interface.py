@@ -42,7 +42,10 @@ class Landmarks:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent."""
+    """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent.
+
+    `jolt_m` is how far the motion that vision saw lay from any that the IMU allows. It is not published.
+    """
 
     frame_ns: int
     navigation: NavigationState
@@ -55,6 +58,7 @@ class Estimate:
     from_image: bool = True
     tracker_ms: float = 0.0
     estimator_ms: float = 0.0
+    jolt_m: float = 0.0
 
 
 class Estimator(Protocol):

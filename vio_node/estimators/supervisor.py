@@ -18,6 +18,7 @@ from vio_node.tracking.features import StereoFeatures
 PATIENCE_NS = 4 * SECOND_NS // 10
 MIN_WITNESSES = 12
 MAX_IMU_GAP_NS = SECOND_NS // 2
+MAX_JOLT_M = 0.015
 MAX_SPEED = 200.0  # m/s
 # What the robot may have done between the last good pose and the new start.
 UNSEEN_SPEED, UNSEEN_TURN_RATE = 1.0, 0.3  # m/s, rad/s
@@ -56,7 +57,7 @@ class Supervisor:
             return self._restart(features, imu, None)
         if not _is_sane(estimate):
             return self._restart(features, imu, None)
-        if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers):
+        if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers) and estimate.jolt_m < MAX_JOLT_M:
             self._refuted_since_ns = None
             self._good = estimate.navigation
             self._lost &= estimate.status != Status.TRACKING

@@ -91,7 +91,7 @@ def calibration_files(value: str | Sequence[str | Path]) -> list[Path]:
     return [Path(path).expanduser() for path in value if path]
 
 
-def dds_environment(local: bool = False) -> dict[str, str]:
+def dds_environment(local: bool = False, nodes: Sequence[str] = NODES) -> dict[str, str]:
     """The variables to add for the shipped Fast DDS profile, unless the user has a profile already."""
     added = {}
     humble = os.environ.get("ROS_DISTRO") == "humble"
@@ -102,7 +102,10 @@ def dds_environment(local: bool = False) -> dict[str, str]:
     )
     if not any(os.environ.get(name) for name in _PROFILE_VARIABLES):
         older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
-        added[_PROFILE_VARIABLES[older]] = str(config_file("fastdds_local.xml" if local else "fastdds.xml"))
+        name = "fastdds_local" if local else "fastdds"
+        if not local and len(nodes) < len(NODES):
+            name = "fastdds2_network" if older else "fastdds_network"
+        added[_PROFILE_VARIABLES[older]] = str(config_file(f"{name}.xml"))
     return added
 
 

@@ -26,7 +26,9 @@ def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan
 
 
 def _actions(plan: Plan) -> list[Any]:
-    actions = [SetEnvironmentVariable(name, value) for name, value in graph.dds_environment().items()]
+    actions = [
+        SetEnvironmentVariable(name, value) for name, value in graph.dds_environment(nodes=plan.graph.nodes).items()
+    ]
     namespace = plan.graph.namespace
     # Untyped text would be read again as YAML.
     parameters = {

@@ -26,7 +26,7 @@ class OdometryPublisher:
         self._upper = TransformStamped(child_frame_id=settings.odom_frame)
         self._upper.header.frame_id, self._upper.header.stamp = settings.map_frame, self._message.header.stamp
         self._lower = TransformStamped(header=self._message.header)
-        self._links = TFMessage(transforms=[self._upper, self._lower])
+        self._links = TFMessage(transforms=[self._upper, self._lower] if settings.publish_map_tf else [self._lower])
 
     def publish(self, odometry: Odometry, T_map_odom: Pose, body_frame: str) -> None:
         message, pose = self._message, self._message.pose.pose

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from functools import partial
+from typing import Any
 
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo
@@ -27,18 +28,23 @@ class SelfDescription:
         self._topics = node.topics.info_topics()
         self._infos: dict[str, CameraInfo] = {}
         self._started_at, self._missing = time.monotonic(), ""
-        self._subscriptions = []
+        self._subscriptions: list[Any] = []
+        self._latched: set[str] = set()
         if node.given_rig is not None:
             self._publisher.publish(String(data=kalibr.dumps(node.given_rig)))
             return
-        # Most drivers stream CameraInfo, and some latch it once.
         for topic in self._topics:
-            for qos in (qos_profile_sensor_data, LATCHED):
-                self._subscriptions.append(node.listen(CameraInfo, topic, partial(self._infos.__setitem__, topic), qos))
+            self._listen(topic, qos_profile_sensor_data)
 
     def attempt(self, imu_frame: str) -> None:
         if not self._subscriptions:
             return
+        # Most drivers stream CameraInfo, but some latch it once.
+        for topic in set(self._topics) - self._latched:
+            publishers = self._node.get_publishers_info_by_topic(self._node.resolve_topic_name(topic))
+            if any(publisher.qos_profile.durability == LATCHED.durability for publisher in publishers):
+                self._latched.add(topic)
+                self._listen(topic, LATCHED)
         try:
             if silent := [topic for topic in self._topics if topic not in self._infos]:
                 raise InputError(f"no CameraInfo has come on {' and '.join(silent)}")
@@ -60,3 +66,6 @@ class SelfDescription:
             return []
         fix = "give a calibration file, or have the driver publish CameraInfo and its static transforms"
         return [Finding("no-calibration", f"No calibration file is given, and {self._missing}.", fix)]
+
+    def _listen(self, topic: str, qos: Any) -> None:
+        self._subscriptions.append(self._node.listen(CameraInfo, topic, partial(self._infos.__setitem__, topic), qos))

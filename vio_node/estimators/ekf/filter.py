@@ -86,6 +86,7 @@ class PointDisparityFilter:
             features=len(features),
             inliers=inliers,
             outliers=int(np.count_nonzero(present)) - inliers,
+            jolt_m=self._update.jolt_m if inliers else 0.0,
         )
 
     def place(self, T_world_imu: Pose, covariance: Array) -> None:
