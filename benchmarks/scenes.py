@@ -46,7 +46,7 @@ def other_seeds(bench: Bench) -> None:
 
 def presets(bench: Bench) -> None:
     header("Settings", "ATE on `room`, m", "ATE on `euroc_mh01`, m", "CPU on `room`, yardsticks")
-    for change in ("preset=default", "preset=fast", "tracker.compiled=false"):
+    for change in ("preset=default", "preset=fast", "filter.max_landmarks=90", "tracker.compiled=false"):
         room, real = bench.run("room", "--set", change, timed=True), bench.run("euroc_mh01", "--set", change)
         row(f"`{change}`", f"{room['ate_m']:.4f}", f"{real['ate_m']:.4f}", f"{room['yardsticks']:.2f}")
 

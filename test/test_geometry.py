@@ -23,6 +23,7 @@ def test_exp_agrees_with_scipy_and_log_undoes_it(vector, scale):
     R = rotations.exp(vector * scale)
     assert_allclose(R, Rotation.from_rotvec(vector * scale).as_matrix(), atol=1e-14)
     assert_allclose(rotations.log(R), vector * scale, atol=1e-9)
+    assert_allclose(rotations.from_quaternion(rotations.to_quaternion(R[None])), R[None], atol=1e-14)
     assert_allclose(Rotation.from_quat(rotations.quaternion_of(R)).as_matrix(), R, atol=1e-14)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pkgutil
 import time
 from collections import deque
 from collections.abc import Callable
@@ -9,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 
 from vio_node.errors import InputError
-from vio_node.estimators.ekf.filter import PointDisparityFilter
 from vio_node.estimators.interface import Estimate, Estimator
 from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.arrays import Array
@@ -22,16 +22,21 @@ from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
 Factory = Callable[[Rig, Settings, int, ImuSamples], Estimator]
-ESTIMATORS: dict[str, Factory] = {"ekf": PointDisparityFilter}
+# Named, not imported: only the node that runs one should wait for SciPy to load.
+ESTIMATORS = {"ekf": "vio_node.estimators.ekf.filter:PointDisparityFilter"}
 MAX_WAITING_FRAMES = 60
 # An image this much older than the first IMU sample cannot be the start.
 START_SLACK_NS = SECOND_NS // 50
 
 
-def factory_of(settings: Settings) -> Factory:
+def check_estimator(settings: Settings) -> None:
     if settings.estimator not in ESTIMATORS:
         raise InputError(f"unknown estimator {settings.estimator!r}; choose from {', '.join(ESTIMATORS)}")
-    return ESTIMATORS[settings.estimator]
+
+
+def factory_of(settings: Settings) -> Factory:
+    check_estimator(settings)
+    return pkgutil.resolve_name(ESTIMATORS[settings.estimator])
 
 
 class EstimatorDriver:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, homogeneous, transposed
@@ -11,6 +13,17 @@ from vio_node.geometry.cameras import Camera
 MAX_ANGLE_RAD = np.radians(72.0)
 
 
+@lru_cache(maxsize=2)  # the doctor's tracker starts in mid-run, and must not stall a node to build the same
+def _table(camera: Camera, R_rectified_camera: tuple[float, ...], spacing: int) -> Array:
+    """For each node (rows, columns, 2, 3): the rectified point's derivative by the pixel, then the point."""
+    columns, rows = (np.arange(0, size + 2, spacing) for size in (camera.width, camera.height))
+    nodes = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2).astype(float)
+    rays = (camera.unproject(nodes) @ np.reshape(R_rectified_camera, (3, 3)).T).reshape(len(rows), len(columns), 3)
+    points = rays[..., :2] / np.where(rays[..., 2:] > np.cos(MAX_ANGLE_RAD), rays[..., 2:], np.nan)
+    by_row, by_column = np.gradient(points, spacing, axis=(0, 1), edge_order=2)
+    return np.stack([by_column, by_row, points], axis=-1).astype(np.float32)
+
+
 class Rectifier:
     def __init__(self, camera: Camera, R_rectified_camera: Array) -> None:
         self.camera = camera
@@ -18,13 +31,8 @@ class Rectifier:
         self.focal_px = 1e6 * float(camera.project(np.array([1e-6, 0.0, 1.0]))[0] - camera.cx)
         # A first-order step from the nearest node of this table is good to 0.01 px.
         self._spacing = 2 if self.focal_px > 300 else 1
-        columns, rows = (np.arange(0, size + 2, self._spacing) for size in (camera.width, camera.height))
-        nodes = np.stack(np.meshgrid(columns, rows), axis=-1).astype(float)
-        rays = (camera.unproject(nodes.reshape(-1, 2)) @ self._R.T).reshape(len(rows), len(columns), 3)
-        points = rays[..., :2] / np.where(rays[..., 2:] > np.cos(MAX_ANGLE_RAD), rays[..., 2:], np.nan)
-        by_row, by_column = np.gradient(points, self._spacing, axis=(0, 1), edge_order=2)
-        self._table = np.stack([by_column, by_row, points], axis=-1).astype(np.float32)
-        self._last_node = np.array([len(columns) - 1, len(rows) - 1])
+        self._table = _table(camera, tuple(self._R.ravel()), self._spacing)
+        self._last_node = np.array(self._table.shape[1::-1]) - 1
 
     def exclude(self, hidden: Array) -> None:
         """Take the pixels that an image of this camera's size marks out of the usable view."""
@@ -32,7 +40,13 @@ class Rectifier:
             np.minimum(np.arange(count) * self._spacing, size - 1)
             for count, size in zip(self._table.shape, hidden.shape, strict=False)
         )
+        self._table = self._table.copy()
         self._table[hidden[np.ix_(rows, columns)]] = np.nan
+
+    def usable_at_half_size(self) -> Array:
+        step, height, width = 2 // self._spacing, (self.camera.height + 1) // 2, (self.camera.width + 1) // 2
+        nodes = self._table[::step, ::step][:height, :width]
+        return np.isfinite(nodes[..., 0, 0] + nodes[..., 1, 1] + nodes[..., 0, 2])
 
     def rectify(self, pixels: Array) -> tuple[Array, Array]:
         """Rectified points (n, 2), NaN outside the usable view, and their derivatives by the pixel (n, 2, 2)."""

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from vio_node.geometry.arrays import Array, squared_norm
 
@@ -29,7 +29,18 @@ def exp(vectors: Array) -> Array:
 
 
 def log(matrices: Array) -> Array:
-    return Rotation.from_matrix(np.array(matrices)).as_rotvec()
+    if matrices.ndim > 2:
+        return _scipy(matrices).as_rotvec()
+    *axis, w = quaternion_of(matrices)
+    sine = math.hypot(*axis) + 1e-300
+    return np.array(axis) * math.copysign(2 * math.atan2(sine, abs(w)) / sine, w)
+
+
+def _scipy(matrices: Array) -> Any:
+    # Imported late: the nodes start faster without it.
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(np.array(matrices))
 
 
 def quaternion_of(R: Array) -> tuple[float, float, float, float]:
@@ -48,11 +59,13 @@ def quaternion_of(R: Array) -> tuple[float, float, float, float]:
 
 
 def to_quaternion(matrices: Array) -> Array:
-    return Rotation.from_matrix(np.array(matrices)).as_quat()
+    return _scipy(matrices).as_quat()
 
 
 def from_quaternion(quaternions: Array) -> Array:
-    return Rotation.from_quat(np.array(quaternions)).as_matrix()
+    unit = quaternions / np.sqrt(squared_norm(quaternions))[..., None]
+    K = skew(unit[..., :3])
+    return IDENTITY + 2 * (unit[..., 3, None, None] * K + K @ K)
 
 
 def nearest(matrix: Array) -> Array:

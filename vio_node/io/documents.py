@@ -92,7 +92,8 @@ def read_document(path: Path) -> Document:
 
 def parse_document(text: str, source: str) -> Document:
     # OpenCV's header is not YAML, and YAML forbids the tabs that editors put in.
-    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
+    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE)
+    text = text.expandtabs(min(map(len, re.findall(r"^ +(?=\w+:)", text, re.MULTILINE)), default=4))
     try:
         # The parser alone builds no objects, and lets a hostile file be refused before it is expanded.
         return Document(_build(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), source), source)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError
-from vio_node.estimators.driver import factory_of
+from vio_node.estimators.driver import check_estimator
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.images import read_masks
@@ -72,7 +72,7 @@ def checked_namespace(namespace: str) -> str:
 
 def settings_of(values: Mapping[str, Any]) -> Settings:
     settings = configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
-    factory_of(settings)
+    check_estimator(settings)
     mounting_of(settings.output)
     for topic in settings.topics.named().values():
         _check_name(topic, "topic")

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from vio_node.errors import InputError
-from vio_node.geometry.arrays import Array, sandwich, squared_norm
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.rectification import Rectifier
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.intake import JUMP_NS
@@ -55,9 +55,7 @@ class StereoTracker:
                 hidden = (~mask[:: 2**self.halvings, :: 2**self.halvings]).astype(np.uint8)
                 rectifier.exclude(cv2.dilate(hidden, np.ones((SIDE + 3, SIDE + 3), np.uint8)) > 0)
         self._matcher = StereoMatcher(other, rig.baseline_m, settings)
-        grid = np.stack(np.meshgrid(np.arange(0, left.width, 2.0), np.arange(0, left.height, 2.0)), axis=-1)
-        usable = np.isfinite(squared_norm(self._left.rectify(grid.reshape(-1, 2))[0])).reshape(grid.shape[:2])
-        self._detector = Detector(usable, settings.max_features)
+        self._detector = Detector(self._left.usable_at_half_size(), settings.max_features)
         self._next_id = 0
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None

@@ -43,7 +43,7 @@ def read(document: Document) -> Part:
 
 
 def _camera(lens: Document, size: Document) -> Camera:
-    model, values = lens["camera_type"].text(), lens["intrinsics"]
+    model, values = lens["camera_type"].text().lower(), lens["intrinsics"]
     if model not in _MODELS:
         raise lens.error(f"has the camera model {model[:40]!r}; known are {', '.join(_MODELS)}")
     projection, shape, distortion, coefficients = _MODELS[model]
