@@ -22,6 +22,7 @@ def main() -> None:
         "calibration": scenes.wrong_calibration,
         "blackout": scenes.blackout,
         "consistency": consistency.monte_carlo,
+        "hours": consistency.hours,
         "latency": live.latency,
         "respawn": live.respawn,
         "endurance": endurance.endurance,
@@ -37,7 +38,7 @@ def main() -> None:
     chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
-    if set(chosen) - {"consistency", "endurance"} and not (arguments.shared / "bench").is_dir():
+    if set(chosen) - {"consistency", "hours", "endurance"} and not (arguments.shared / "bench").is_dir():
         parser.error(f"{arguments.shared} has no bench folder; name the right one with --shared")
     for name in chosen:
         print(f"\n## {name}\n", flush=True)

@@ -155,6 +155,11 @@ def test_use_sim_time(sim_time, clock, behind_s, fault):
     assert any(finding.fault for finding in check_sim_time(sim_time, clock, round(behind_s * 1e9), 0)) == fault
 
 
+@pytest.mark.parametrize("name", ["bags/imu_static", "bags/aruco_images.bag", "euroc_mh05_mono"])
+def test_checks_that_cannot_run_are_notes(name):
+    assert "note [cameras-unchecked]" in vio("doctor", shared(f"data/{name}")).stdout
+
+
 def test_doctor_exits_1_and_a_run_reports_the_same(simulated, tmp_path):
     (tmp_path / "rig.yaml").write_text(kalibr.dumps(replace(load_rig([simulated]), imu_noise=ImuNoise(0, 0, 0, 0))))
     options = (simulated, "--calibration", tmp_path / "rig.yaml")

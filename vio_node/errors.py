@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Bad input. The message names the file, topic or setting and the cause."""
 
 
+class IncompleteError(InputError):
+    """A recording is sound, but lacks a sensor or a calibration."""
+
+
 def require(module: str, purpose: str) -> ModuleType:
     """Import a package that the live nodes do without, or say what needs it."""
     try:

@@ -11,12 +11,16 @@ from __future__ import annotations
 
 import os
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from pathlib import Path
 
 from vio_node.cli import options
 from vio_node.cli.job import Job, with_progress
+from vio_node.diagnosis.doctor import WHOLE_RECORDING_S
 from vio_node.diagnosis.finding import Finding, note
-from vio_node.errors import InputError
+from vio_node.diagnosis.imu import ImuChecks
+from vio_node.errors import IncompleteError, InputError
+from vio_node.io.opening import open_imu
 from vio_node.ros import graph
 from vio_node.ros.session import require_ros
 
@@ -45,10 +49,21 @@ def execute(arguments: Namespace) -> int:
 
 
 def _recorded(arguments: Namespace) -> list[Finding]:
-    job = Job(arguments)
+    try:
+        job = Job(arguments)
+    except IncompleteError as error:
+        return [*_imu_alone(arguments), note("cameras-unchecked", f"The cameras were not checked. {error}")]
     for event in with_progress(job.recording.events(), job.recording.frame_count):
         job.doctor.add(event)
     return [*job.doctor.findings(), *(note("recording", text) for text in job.recording.notes)]
+
+
+def _imu_alone(arguments: Namespace) -> list[Finding]:
+    checks = ImuChecks(None, WHOLE_RECORDING_S)
+    with suppress(IncompleteError):
+        for samples in open_imu(arguments.recording, graph.settings_of(options.values_of(arguments)).topics):
+            checks.add(samples)
+    return checks.findings()
 
 
 def _live(arguments: Namespace) -> list[Finding]:

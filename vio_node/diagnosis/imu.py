@@ -53,7 +53,7 @@ class _Second:
 class ImuChecks:
     """Keeps a summary of each of the last `horizon_s` seconds."""
 
-    def __init__(self, noise: ImuNoise, horizon_s: int) -> None:
+    def __init__(self, noise: ImuNoise | None, horizon_s: int) -> None:
         self._noise = noise
         self._history = ImuHistory(span_s=2.0)
         self._seconds: deque[_Second] = deque(maxlen=horizon_s)
@@ -161,6 +161,8 @@ class ImuChecks:
             )
 
     def _noise_values(self) -> Iterator[Finding]:
+        if self._noise is None:
+            return
         period_s, noise = float(np.median(self._all("period_s"))), self._noise
         measured = np.median(self._all("jitter").reshape(-1, 2, 3), axis=2).min(axis=0) * period_s**0.5
         given = np.array([noise.gyroscope_noise_density, noise.accelerometer_noise_density])

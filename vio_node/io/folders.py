@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from vio_node.errors import InputError
+from vio_node.errors import IncompleteError, InputError
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import MAX_READING, ImuSamples
 from vio_node.io import trajectories
@@ -36,15 +36,21 @@ def read_ground_truth(path: Path) -> Trajectory | None:
     return trajectories.read_euroc(file) if file.exists() else None
 
 
+def read_imu(path: Path) -> ImuSamples:
+    file = euroc.root_of(path) / "imu0/data.csv"
+    imu = ImuSamples(*read_numbers(file, 6))
+    if abs(imu.readings).max() > MAX_READING:
+        raise InputError(f"{file}: holds a reading over {MAX_READING:g}, which no IMU gives")
+    return imu
+
+
 class FolderRecording(Recording):
     def __init__(self, path: Path) -> None:
         self.name, self.notes = str(path), []
         self._root = euroc.root_of(path)
-        self._imu = ImuSamples(*read_numbers(self._root / "imu0/data.csv", 6))
-        if abs(self._imu.readings).max() > MAX_READING:
-            raise InputError(
-                f"{self._root / 'imu0/data.csv'}: holds a reading over {MAX_READING:g}, which no IMU gives"
-            )
+        self._imu = read_imu(path)
+        if not (self._root / "cam0").is_dir() or not (self._root / "cam1").is_dir():
+            raise IncompleteError(f"{path}: lacks the folder cam0 or cam1, and a stereo pair is needed")
         left, right = self._list(0), self._list(1)
         matcher: StampMatcher[tuple[int, Path]] = StampMatcher(PAIR_TOLERANCE_NS, 10)
         matches = (matcher.add(side, stamp, (stamp, file)) for stamp, side, file in sorted(left + right))

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from vio_node.errors import InputError
+from vio_node.errors import IncompleteError, InputError
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import ImuSamples
 from vio_node.io import folders, trajectories
 from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import assemble
 from vio_node.io.files import blaming
-from vio_node.io.recording import Recording
+from vio_node.io.recording import Recording, interleave
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 
@@ -28,6 +29,13 @@ def open_recording(path: Path, topics: TopicSettings) -> Recording:
     raise InputError(f"{path}: is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)")
 
 
+def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples]:
+    """The IMU alone, of a recording that may lack the rest."""
+    if folders.is_folder_recording(path):
+        return (event for event in interleave(folders.read_imu(path), []) if isinstance(event, ImuSamples))
+    return reading.read_imu(Bag(path), topics)
+
+
 def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
     """The recording's own calibration, overridden by the files."""
     given, own = read_parts(files, recording.topics.is_rectified()), []
@@ -39,7 +47,7 @@ def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
         if not given:
             raise
     if not own and not given:
-        raise InputError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
+        raise IncompleteError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
     return assemble(own + given)
 
 

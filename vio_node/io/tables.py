@@ -34,7 +34,7 @@ def rows(path: Path, columns: int) -> Iterator[tuple[int, list[str]]]:
         if not started:
             separator = next((mark for mark in ";\t|," if mark in line), None)
             # A row with a broken stamp is still no title.
-            is_data = _STARTS_WITH_NUMBER.match(line) or _HOLDS_DATA.search(line)
+            is_data = _STARTS_WITH_NUMBER.match(line[:200]) or _HOLDS_DATA.search(line[:200])
             if not is_data or len(line.split(separator)) < columns:
                 continue
             started = True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +91,18 @@ class BagRecording(Recording):
         for _, message in self._bag.messages([topic]):
             return message
         raise InputError(f"{self.name}: no message on {topic} can be read")
+
+
+def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples]:
+    imu, accel = topics.find_imu(bag, chosen)
+    names, split, rows = TopicSettings(imu=imu, accel=accel), SplitImu(), []
+    for topic, message in bag.messages({imu, accel}):
+        with suppress(InputError):  # a dropped sample shows as a gap
+            rows += messages.imu_rows(message, topic, names, split)
+        if rows and abs(rows[-1][0] - rows[0][0]) > BATCH_NS:
+            yield from batches(rows)
+            rows = []
+    yield from batches(rows)
 
 
 def read_ground_truth(bag: Bag) -> Trajectory | None:

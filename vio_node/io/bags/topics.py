@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vio_node.errors import InputError
+from vio_node.errors import IncompleteError, InputError
 from vio_node.io.bags.storage import Bag
 from vio_node.settings import TopicSettings
 
@@ -19,7 +19,7 @@ def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
 def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
     """The chosen topics as the bag spells them, and the others where there is only one choice."""
     left, right = _find_images(bag, *(_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right)))
-    imu, accel = _find_imu(bag, *(_named(bag, topic, IMU_KINDS) for topic in (chosen.imu, chosen.accel)))
+    imu, accel = find_imu(bag, chosen)
     left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
     return replace(chosen, left=left, right=right, imu=imu, accel=accel, left_info=left_info, right_info=right_info)
 
@@ -31,7 +31,9 @@ def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
     return matches[0] if topic else ""
 
 
-def _find_imu(bag: Bag, imu: str, accel: str) -> tuple[str, str]:
+def find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
+    """Its topic, and the accelerometer's if that is apart."""
+    imu, accel = (_named(bag, topic, IMU_KINDS) for topic in (chosen.imu, chosen.accel))
     if imu:
         return imu, accel
     found = candidates(bag, IMU_KINDS)
@@ -41,7 +43,8 @@ def _find_imu(bag: Bag, imu: str, accel: str) -> tuple[str, str]:
         return whole[0], accel
     if len(gyros) == len(accels) == len(found) - 1 == 1:
         return gyros[0], accels[0]
-    raise InputError(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, IMU_KINDS)}")
+    error = InputError if found else IncompleteError
+    raise error(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, IMU_KINDS)}")
 
 
 def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
@@ -53,7 +56,8 @@ def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
         pairs = [(found[0], found[1]), (found[1], found[0])][: 2 if left or right else 1]
     pairs = [(a, b) for a, b in pairs if left in ("", a) and right in ("", b)]
     if len(pairs) != 1:
-        raise InputError(
+        error = InputError if len(found) > 1 else IncompleteError
+        raise error(
             f"{bag.path}: needs one stereo pair, chosen with --left and --right (one topic for both if they are "
             f"side by side); {_listing(bag, IMAGE_KINDS)}"
         )
