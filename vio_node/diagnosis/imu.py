@@ -88,7 +88,10 @@ class ImuChecks:
 
     def _dead_axes(self) -> Iterator[Finding]:
         extremes = self._all("extremes")
-        flat = (extremes[:, :6] == -extremes[:, 6:]).mean(axis=0) > 0.9
+        ranges = extremes[:, :6] + extremes[:, 6:]
+        flat = (ranges == 0).mean(axis=0) > 0.9
+        # A coarse gyro at rest is flat as well, so something must have moved.
+        flat[:3] &= (np.median(ranges, axis=0) > np.repeat([0.005, 1.0], 3)).any()
         # A noise-free simulation has flat axes too, but no rough ones beside them.
         if flat.any() and np.median(self._all("jitter").max(axis=1)) > 1e-4:
             stuck = ", ".join(f"{AXES[axis]} stays at {extremes[-1, axis]:g}" for axis in np.flatnonzero(flat))

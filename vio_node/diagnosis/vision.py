@@ -88,7 +88,7 @@ class VisionChecks:
             found.append(
                 note(
                     "motion-unchecked",
-                    "The cameras saw too little turning to check the camera-IMU rotation and time offset.",
+                    "Vision could follow too little turning to check the camera-IMU rotation and time offset.",
                 )
             )
         if self._upside_down and not any(finding.fault for finding in found):

@@ -13,6 +13,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.inertial.intake import SplitImu, batches
+from vio_node.inertial.samples import ImuSamples
 from vio_node.io import images, messages
 from vio_node.io.bags import topics
 from vio_node.io.bags.storage import Bag
