@@ -79,19 +79,19 @@ def endurance(bench: Bench) -> None:
         executor.add_node(player)
         player.wait_for_nodes()
         processes = [psutil.Process(process.pid) for process in runner.processes.values()]
+        processes.append(psutil.Process())
         began = time.monotonic()
         for count, _ in enumerate(player.play(events, RATE, 0.0)):
             spin_once(executor, 0.0)
             if count % (LAP_S * CAMERA_HZ) == 0:
                 runner.check()
-                samples.append(
-                    [(p.memory_info().rss / 2**20, sum(p.cpu_times()[:2]), heard["poses"]) for p in processes]
-                )
+                samples.append([(p.memory_info().rss / 2**20, sum(p.cpu_times()[:2])) for p in processes])
         runner.check()
     series, tenth = np.array(samples), len(samples) // 10
-    first, last = series[tenth] - series[0], series[-1] - series[-1 - tenth]
-    header("Node", "Memory after 6 min, MiB", "After 30 min", "After 60 min", "CPU per pose, last tenth over first")
+    # The player's work is the same in every lap, so dividing by its CPU time takes out the machine's mood.
+    first, last = (spent[:, 1] / spent[-1, 1] for spent in (series[tenth] - series[0], series[-1] - series[-1 - tenth]))
+    header("Node", "Memory after 6 min, MiB", "After 30 min", "After 60 min", "CPU, last tenth over first")
     for index, name in enumerate(nodes.nodes):
         memory = (f"{series[at, index, 0]:.0f}" for at in (tenth, 5 * tenth, -1))
-        row(f"`{name}`", *memory, f"{(last[index, 1] / last[index, 2]) / (first[index, 1] / first[index, 2]):.2f}")
+        row(f"`{name}`", *memory, f"{last[index] / first[index]:.2f}")
     print(f"\nNo node stopped in {time.monotonic() - began:.0f} s. Heard: {dict(heard)}.")

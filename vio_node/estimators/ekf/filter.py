@@ -68,7 +68,7 @@ class PointDisparityFilter:
                 state.landmark_blocks[:, :2, :2] += slide
                 passed = self._update(state, seen, rows, present, self._predictor.excitation.hidden_states())
                 self._predictor.doubt(self._update.jolt_m)
-                add_drift(state, self._drift * seen.slide[rows[present]].mean())
+                add_drift(state, self._drift * seen.slide[rows[present]].mean(), self._update.jolt_m)
             motion = move_on(state, self._baseline_m)
             state.release(~passed)
         inliers = int(np.count_nonzero(passed))

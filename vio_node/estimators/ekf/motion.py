@@ -17,6 +17,7 @@ from vio_node.estimators.ekf.state import (
 )
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rotations import IDENTITY
 from vio_node.inertial import navigation
 from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
 from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
@@ -31,6 +32,7 @@ _WALKING = np.r_[VELOCITY, BIAS]
 _WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
 OFFSET_SETTLING_S = 0.7
 OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
+JOLT_SHARE = 0.5
 MAX_DOUBT_M = 0.005
 DOUBT_TIME_S = 1.0
 
@@ -79,14 +81,15 @@ class Predictor:
         self._doubt_m2 *= np.exp(-increment.duration_s / DOUBT_TIME_S)
 
 
-def add_drift(state: FilterState, share: float) -> None:
+def add_drift(state: FilterState, share: float, jolt_m: float) -> None:
     """Let a share of this frame's uncertainty stay in position and heading.
 
     Corners slide the same way for many frames, which adds up faster than the white noise that models it.
+    And where vision and IMU disagreed by a jolt, the truth may lie between them.
     """
     R, local = state.R_world_imu, state.P[LOCAL_POSE, LOCAL_POSE]
     heading = ATTITUDE.stop - 1
-    state.P[POSITION, POSITION] += share * sandwich(R, local[:3, :3])
+    state.P[POSITION, POSITION] += share * sandwich(R, local[:3, :3]) + (JOLT_SHARE * jolt_m) ** 2 * IDENTITY
     state.P[heading, heading] += share * (R[2] @ local[3:, 3:] @ R[2])
 
 
