@@ -26,6 +26,8 @@ for name in (
 ):
     os.environ.pop(name, None)
 os.environ.update(dds_environment(local=True), ROS_DOMAIN_ID=str(random.SystemRandom().randint(10, 100)))
+# Humble checks the type of every message field; later distributions only on request.
+os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
 
 
 def pytest_runtest_setup(item):

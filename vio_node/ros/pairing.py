@@ -21,9 +21,15 @@ def with_message_filters(callback: Callback, tolerance_ns: int, depth: int) -> P
     # Its slop is exclusive, and in seconds.
     synchroniser = message_filters.ApproximateTimeSynchronizer(inputs, depth, (tolerance_ns + 1.5) * 1e-9)
     pairs: list[tuple[Any, Any]] = []
+    latest_ns = [0, 0]
     synchroniser.registerCallback(lambda *pair: pairs.append(pair))
 
     def add(stream: int, message: Any) -> None:
+        stamp_ns = stamp_of(message.header)
+        # A full queue drops its earliest stamp, which after a jump back in time is always the newcomer.
+        if stamp_ns < latest_ns[stream]:
+            synchroniser.queues[stream].clear()
+        latest_ns[stream] = stamp_ns
         # The callback runs afterwards: raising inside the synchroniser would leave its lock held.
         inputs[stream].signalMessage(message)
         while pairs:

@@ -12,8 +12,10 @@
 #define INLINE static inline __attribute__((always_inline))
 #define ALIGNED __attribute__((aligned(64)))
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
 #define EXPORT __attribute__((visibility("default"), target_clones("arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 6 /* Humble's GCC 11 cannot dispatch on a level */
+#define EXPORT __attribute__((visibility("default"), target_clones("avx2", "default")))
 #else
 #define EXPORT __attribute__((visibility("default")))
 #endif
