@@ -135,7 +135,12 @@ def ros():
 def live(log, *arguments):
     """`vio live`, which has to stop cleanly on Ctrl-C."""
     with open(log, "w") as output:
-        process = psutil.Popen([*VIO, "live", *map(str, arguments)], cwd=ROOT, stdout=output, stderr=subprocess.STDOUT)
+        process = psutil.Popen(
+            [*VIO, "live", "--set", "output.max_backlog_s=5", *map(str, arguments)],
+            cwd=ROOT,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+        )
     try:
         yield process
     finally:

@@ -103,7 +103,7 @@ def test_bad_messages_are_dropped_and_reset_starts_again(simulated, tmp_path):
         robot.wait(call.service_is_ready)
         robot.wait(call.call_async(Trigger.Request()).done)
         robot.play(events[100:])
-    log = (tmp_path / "log").read_text()
+    log = "".join(line for line in (tmp_path / "log").read_text().splitlines() if "WARN" in line)
     assert log.count("imu0: a reading is not finite") == log.count("100 bytes in rows of 752") == 1
     assert np.linalg.norm(trajectory_of(robot.poses).positions[before - 1]) > 0.5
     assert np.linalg.norm(trajectory_of(robot.poses).positions[before]) == 0

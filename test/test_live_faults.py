@@ -154,7 +154,8 @@ def test_set_pose_then_each_node_is_killed_and_odom_never_jumps(at_rest, simulat
 
 
 def test_overload_drops_frames_but_no_imu_sample_and_a_loop_resets(events, simulated, tmp_path):
-    with ros() as executor, live(tmp_path / "log", "--calibration", simulated) as process:
+    options = ("--calibration", simulated, "--set", "output.max_backlog_s=0.5")
+    with ros() as executor, live(tmp_path / "log", *options) as process:
         robot = Robot(executor)
         diagnostics, windows = robot.listen(DiagnosticArray, "/diagnostics"), robot.listen(ImuWindow, "vio/imu_window")
         robot.connect()

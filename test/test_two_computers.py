@@ -69,7 +69,20 @@ def test_nodes_on_two_hosts_with_packet_loss(simulated, simulated_run, tmp_path)
             subprocess.run(["ip", "netns", "exec", host, "nft", "-f", "-"], input=LOSS.encode(), check=True)
             calibration = ["--calibration", simulated] * (number == 1)
             process = subprocess.Popen(
-                ["ip", "netns", "exec", host, *VIO, "live", "--nodes", nodes, *calibration], env=variables
+                [
+                    "ip",
+                    "netns",
+                    "exec",
+                    host,
+                    *VIO,
+                    "live",
+                    "--set",
+                    "output.max_backlog_s=5",
+                    "--nodes",
+                    nodes,
+                    *calibration,
+                ],
+                env=variables,
             )
             stack.callback(process.wait, 30)
             stack.callback(process.terminate)

@@ -112,6 +112,9 @@ class OutputSettings:
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
     max_step_deg: float = setting(0.3, "The same for a correction of the heading.", 0.0, 180.0)
+    max_backlog_s: float = setting(
+        0.5, "A node further behind skips to the newest frame. 5 in `vio replay`.", 0.05, 10.0
+    )
     path_poses: int = setting(1000, "The most poses in vio/path.", 2, 20000)
 
 

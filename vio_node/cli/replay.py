@@ -21,6 +21,8 @@ from vio_node.ros import graph
 from vio_node.ros.session import require_ros
 
 NAME = "replay"
+# Nothing waits for a replay's poses, so a stall of the machine need not cost frames.
+MAX_BACKLOG_S = 5.0
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,6 +44,6 @@ def execute(arguments: Namespace) -> int:
         calibration.write_text(kalibr.dumps(job.rig))
         # The player sends plain images and whole IMU samples on the default topics.
         values = job.values | {f"topics.{name}": "" for name in job.settings.topics.named()}
-        nodes = graph.describe({**values, "calibration": [calibration]})
+        nodes = graph.describe({"output.max_backlog_s": MAX_BACKLOG_S, **values, "calibration": [calibration]})
         replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results)
     return 0

@@ -10,8 +10,6 @@ from vio_node.diagnosis.finding import Finding
 
 Item = TypeVar("Item")
 LIVE_HORIZON_S = 60
-# A node with more than this much of the recording waiting goes on with the newest frame.
-MAX_BACKLOG_NS = 500_000_000
 TOLERATED_SHARE = 0.05
 
 
@@ -29,13 +27,14 @@ class RecentCount:
 
 
 class LoadCheck:
-    def __init__(self, node: str) -> None:
+    def __init__(self, node: str, max_backlog_s: float) -> None:
+        self._max_backlog_ns = max_backlog_s * 1e9
         self._node, self._started = node, False
         self.done, self.dropped = RecentCount(), RecentCount()
 
     def keep(self, frames: list[Item], stamps_ns: list[int], final: bool = True) -> list[Item]:
         """The waiting frames to go on with. At a node's `final` queue they count as done."""
-        kept = frames[-1:] if len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > MAX_BACKLOG_NS else frames
+        kept = frames[-1:] if len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > self._max_backlog_ns else frames
         # The backlog from starting up is no overload.
         if frames and (self._started or final):
             self._started = True

@@ -43,7 +43,7 @@ class EstimatorNode(VioNode):
         super().__init__("estimator")
         self._driver: EstimatorDriver | None = None
         self._inbox: deque[ImuWindow | StereoFeatures] = deque(maxlen=INTERNAL_DEPTH)
-        self._load, self._restarts = LoadCheck(self.get_name()), RecentCount()
+        self._load, self._restarts = LoadCheck(self.get_name(), self.settings.output.max_backlog_s), RecentCount()
         self._odom = PoseMessage()
         self._last: Estimate | None = None
         self._placement: tuple[Pose, Array] | None = None

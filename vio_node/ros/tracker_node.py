@@ -38,7 +38,7 @@ class TrackerNode(VioNode):
         self._frames = FrameQueue(MAX_WAITING_FRAMES)  # waiting for their windows
         self._ready: list[Frame] = []
         self._inputs: list[SensorInput] = []
-        self._load = LoadCheck(self.get_name())
+        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._camera_frame, self._paired_at, self._latest_ns = "", time.monotonic(), [0, 0]
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
