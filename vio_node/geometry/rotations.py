@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -29,22 +28,14 @@ def exp(vectors: Array) -> Array:
 
 
 def log(matrices: Array) -> Array:
-    if matrices.ndim > 2:
-        return _scipy(matrices).as_rotvec()
-    *axis, w = quaternion_of(matrices)
-    sine = math.hypot(*axis) + 1e-300
-    return np.array(axis) * math.copysign(2 * math.atan2(sine, abs(w)) / sine, w)
-
-
-def _scipy(matrices: Array) -> Any:
-    # Imported late: the nodes start faster without it.
-    from scipy.spatial.transform import Rotation
-
-    return Rotation.from_matrix(np.array(matrices))
+    quaternions = to_quaternion(matrices)
+    axes, w = quaternions[..., :3], quaternions[..., 3:]
+    sine = np.sqrt(squared_norm(axes) + 1e-300)[..., None]
+    return axes * np.copysign(2 * np.arctan2(sine, abs(w)) / sine, w)
 
 
 def quaternion_of(R: Array) -> tuple[float, float, float, float]:
-    """Of one matrix. SciPy's checks cost more than the rest of an odometry message."""
+    """Of one matrix, in plain floats: it runs at the IMU's rate, and SciPy is slow to load and to call."""
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
     # Each row is the quaternion times four times one of its components. The largest is the most precise.
     rows = (
@@ -59,7 +50,7 @@ def quaternion_of(R: Array) -> tuple[float, float, float, float]:
 
 
 def to_quaternion(matrices: Array) -> Array:
-    return _scipy(matrices).as_quat()
+    return np.array([quaternion_of(R) for R in matrices.reshape(-1, 3, 3)]).reshape(*matrices.shape[:-2], 4)
 
 
 def from_quaternion(quaternions: Array) -> Array:
