@@ -108,6 +108,11 @@ def test_a_driver_needs_only_its_name(name, tmp_path):
 def test_compressed_side_by_side_images_and_a_split_imu(events, simulated, simulated_run, tmp_path):
     options = ("--left", "both", "--right", "both", "--imu", "gyro", "--accel", "accel")
     with ros() as executor, live(tmp_path / "log", "--calibration", simulated, *options):
+        # The driver starts late, so the tracker has guessed the wrong type and has to change it.
+        early = Robot(executor)
+        early.wait(lambda: early.node.count_subscribers("/both"))
+        executor.remove_node(early.node)
+        early.node.destroy_node()
         robot = Robot(executor, topics=("both", "both", "gyro"), kind=CompressedImage)
         accel = robot.node.create_publisher(Imu, "accel", 1000)
 

@@ -30,6 +30,7 @@ class SensorInput:
         self.heard_at = time.monotonic()
         self._choice = kinds[-1] if topic.endswith("/compressed") else kinds[0], ReliabilityPolicy.RELIABLE
         self._subscription: Any = None
+        self._changed_type = False
         self._match()
         node.every(0.25, self._match)
 
@@ -80,10 +81,15 @@ class SensorInput:
             if (kind, reliability) == self._choice:
                 return
             self._node.destroy_subscription(self._subscription)
-        self._choice = kind, reliability
-        self._subscription = self._node.listen(
-            kind, self.topic, self._receive, QoSProfile(depth=self._depth, reliability=reliability)
-        )
+        self._changed_type |= kind is not self._choice[0]
+        self._choice, self._subscription = (kind, reliability), None
+        qos = QoSProfile(depth=self._depth, reliability=reliability)
+        try:
+            self._subscription = self._node.listen(kind, self.topic, self._receive, qos)
+        except RuntimeError:
+            # The topic keeps its old type until the executor lets go of the old subscription: try again next time.
+            if not self._changed_type:
+                raise
 
 
 def silences(inputs: list[SensorInput]) -> list[Finding]:
