@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
 from vio_node.estimators.ekf.motion import expected_landmarks, move_on
 from vio_node.estimators.ekf.point_disparity import observe, to_points, transfer
-from vio_node.estimators.ekf.state import LANDMARKS, LOCAL_POSE, FilterState
+from vio_node.estimators.ekf.state import CORE_SIZE, LANDMARKS, LOCAL_POSE, TRAVEL_TRANSLATION, FilterState
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
@@ -21,7 +21,7 @@ from vio_node.simulation.sensors import make_rig
 RIG = make_rig()
 POINTS = np.array([[0.1, -0.2, 0.05], [-0.6, 0.4, 0.2], [0.7, 0.1, 0.0], [0.0, 0.3, -0.001], [1.9, -1.0, 0.02]])
 MOTION = Pose(rotations.exp(np.array([0.05, -0.1, 0.2])), np.array([0.1, -0.05, 0.08]))
-SIZE = 37 + POINTS.size
+SIZE = CORE_SIZE + POINTS.size
 
 
 def some_state(error=0.0):
@@ -71,7 +71,8 @@ def test_moving_on_carries_the_covariance_by_the_true_jacobian():
         other = some_state(error)
         move_on(other, 0.11)
         turn = rotations.log(other.R_world_imu @ state.R_world_imu.T)
-        return np.concatenate([other.x[:3], turn, other.x[6:9], error[9:37], other.x[LANDMARKS]])
+        travel = other.x[TRAVEL_TRANSLATION], rotations.log(other.R_travel @ state.R_travel.T)
+        return np.concatenate([other.x[:3], turn, other.x[6:9], error[9:37], *travel, other.x[LANDMARKS]])
 
     F, kept = numerical_jacobian(moved, SIZE), np.delete(np.arange(SIZE), LOCAL_POSE)
     assert_allclose(state.P[np.ix_(kept, kept)], (F @ before @ F.T)[np.ix_(kept, kept)], atol=1e-5)

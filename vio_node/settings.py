@@ -73,6 +73,21 @@ class CalibrateSettings:
 
 
 @dataclass(frozen=True)
+class MapSettings:
+    enabled: bool = setting(False, "Run the mapper. Implied by `map.load` and `map.save`.")
+    load: str = setting("", "A map file to start from.")
+    save: str = setting("", "Where the map is saved at the end.")
+    extend: bool = setting(True, "Add new places to a loaded map. If false, only localise in it.")
+    plan_resolution_m: float = setting(0.05, "The side of a cell of the floor plan.", 0.01, 10.0)
+    plan_kernel_m: float = setting(0.08, "The width σ of the kernel that spreads each point over it.", 0.01, 10.0)
+    plan_below_m: float = setting(0.2, "Points further below the camera are floor, not obstacles.", -10.0, 100.0)
+    plan_above_m: float = setting(1.0, "Points further above the camera are ceiling.", -10.0, 100.0)
+
+    def wanted(self) -> bool:
+        return bool(self.enabled or self.load or self.save)
+
+
+@dataclass(frozen=True)
 class TopicSettings:
     left: str = setting("", "Left images. Empty: cam0/image_raw live; found by type in a bag.")
     right: str = setting(
@@ -127,6 +142,7 @@ class Settings:
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
     calibrate: CalibrateSettings = CalibrateSettings()
+    map: MapSettings = MapSettings()
     topics: TopicSettings = TopicSettings()
     output: OutputSettings = OutputSettings()
 

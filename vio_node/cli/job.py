@@ -22,7 +22,6 @@ from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.recording import Event
 from vio_node.ros import graph
 from vio_node.tracking.frames import Frame
-from vio_node.tracking.tracker import check_size
 
 
 def with_progress(events: Iterable[Event], frames: int) -> Iterator[Event]:
@@ -47,7 +46,7 @@ class Job:
         self._examined = examined
         for event in with_progress(self.recording.events(), self.recording.frame_count):
             if isinstance(event, Frame):
-                check_size(event, self.rig, self.recording.name)
+                event.check_size(self.rig, self.recording.name)
                 self.results.frames += 1
             if examined:
                 self.doctor.add(event)

@@ -33,18 +33,13 @@ def check_baseline(rig: Rig) -> list[Finding]:
 
 
 def check_resolution(frame: Frame, rig: Rig) -> list[Finding]:
-    for name, image, camera in (("left", frame.left, rig.left), ("right", frame.right, rig.right)):
-        height, width = image.shape
-        if (width, height) != (camera.width, camera.height):
-            fix, scale = "calibrate at the resolution in use", width / camera.width
-            if abs(height - scale * camera.height) < 1:
-                values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
-                fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
-            evidence = (
-                f"The {name} image is {width}x{height}, but the calibration is for another resolution, "
-                f"{camera.width}x{camera.height}."
-            )
-            return [Finding("calibration-resolution", evidence, fix)]
+    if misfit := frame.misfit(rig):
+        evidence, (height, width), camera = misfit
+        fix, scale = "calibrate at the resolution in use", width / camera.width
+        if abs(height - scale * camera.height) < 1:
+            values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
+            fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
+        return [Finding("calibration-resolution", f"{evidence.capitalize()}, another resolution.", fix)]
     # A file whose size was edited but whose intrinsics were not.
     camera = rig.left
     if max(abs(camera.cx / camera.width - 0.5), abs(camera.cy / camera.height - 0.5)) > 0.15:

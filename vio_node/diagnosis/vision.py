@@ -10,7 +10,6 @@ from vio_node.diagnosis.images import ImageChecks
 from vio_node.diagnosis.probe import Probe, Step
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.intake import JUMP_NS
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.frames import Frame, Masks
@@ -38,17 +37,13 @@ class VisionChecks:
         self._upside_down = False
 
     def add_imu(self, samples: ImuSamples) -> None:
-        if len(samples) and (self._stereo is None or self._probe):
-            if samples.stamps_ns[-1] < self._imu.latest_ns - JUMP_NS:
-                self._imu, self._steps = ImuHistory(span_s=40.0), []
-            self._imu.add(samples)
+        if (self._stereo is None or self._probe) and self._imu.follow(samples):
+            self._steps = []
 
     def fits(self, frame: Frame) -> bool:
         """Whether the frame has the calibrated size. If not, that is a finding."""
         self._resolution = stereo.check_resolution(frame, self._rig)
-        return (frame.left.shape, frame.right.shape) == tuple(
-            (c.height, c.width) for c in (self._rig.left, self._rig.right)
-        )
+        return frame.misfit(self._rig) is None
 
     def add(self, frame: Frame) -> None:
         """Take a frame that fits."""

@@ -16,8 +16,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
-from vio_node.inertial.intake import JUMP_NS
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
@@ -98,5 +97,6 @@ class EstimatorDriver:
                 self._placement = None
             estimate = self._estimator.step(features, samples)
             cpu_ms = 1e3 * (time.process_time() - began)
-            estimates.append(replace(estimate, from_image=from_image, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
+            estimate = replace(estimate, from_image=from_image, keyframe=features.keyframe)
+            estimates.append(replace(estimate, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
         return estimates

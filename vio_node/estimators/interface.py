@@ -12,6 +12,9 @@ from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import ImuSamples
 from vio_node.tracking.features import StereoFeatures
 
+# It takes this many landmarks to overrule the IMU.
+MIN_WITNESSES = 12
+
 
 class Status(IntEnum):
     STARTING = 0
@@ -41,6 +44,19 @@ class Landmarks:
 
 
 @dataclass(frozen=True)
+class Travel:
+    """The camera's pose in the camera of the frame `since_ns`: the last keyframe, or the estimator's start.
+
+    Unlike a difference of two estimates, it holds no correction of earlier errors. The covariance is of
+    (position, rotation) in the earlier camera's axes.
+    """
+
+    since_ns: int
+    T_then_now: Pose
+    covariance: Array
+
+
+@dataclass(frozen=True)
 class Estimate:
     """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent.
 
@@ -51,6 +67,7 @@ class Estimate:
     navigation: NavigationState
     calibration: OnlineCalibration
     landmarks: Landmarks
+    travel: Travel
     status: Status
     features: int
     inliers: int
@@ -59,6 +76,10 @@ class Estimate:
     tracker_ms: float = 0.0
     estimator_ms: float = 0.0
     jolt_m: float = 0.0
+    keyframe: bool = False
+
+    def is_restart(self, last: Estimate | None) -> bool:
+        return self.status == Status.LOST and (last is None or last.status != Status.LOST)
 
 
 class Estimator(Protocol):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.interface import Estimate, Estimator, Status
+from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Estimator, Status
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import NavigationState
@@ -16,7 +16,6 @@ from vio_node.tracking.features import StereoFeatures
 
 # Vision that is there but keeps disagreeing for this long means that the state is wrong.
 PATIENCE_NS = 4 * SECOND_NS // 10
-MIN_WITNESSES = 12
 MAX_IMU_GAP_NS = SECOND_NS // 2
 MAX_JOLT_M = 0.015
 MAX_SPEED = 200.0  # m/s

@@ -12,7 +12,7 @@ import numpy as np
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, Status
+from vio_node.estimators.interface import Estimate, Landmarks
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
 from vio_node.geometry import rotations
@@ -53,7 +53,7 @@ class Results:
         pose = state.T_world_imu.t, state.T_world_imu.R.ravel(), state.covariance[:6, :6].ravel()
         self._rows.append(np.concatenate([*pose, state.bias, counts]))
         self._stamps.append(state.stamp_ns)
-        self._restarts += estimate.status == Status.LOST and (self.last is None or self.last.status != Status.LOST)
+        self._restarts += estimate.is_restart(self.last)
         self.last = estimate
         self._remember(estimate.landmarks)
 

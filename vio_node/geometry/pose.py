@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.rotations import skew
+from vio_node.geometry.rotations import heading_part, skew
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,24 @@ class Pose:
 
 def move_on_body(T_world_a: Pose, covariance: Array, T_a_b: Pose) -> tuple[Pose, Array]:
     """Pose and covariance of frame b, fixed to frame a. Covariances are (position, rotation) in world axes."""
-    jacobian = np.eye(6)
-    jacobian[:3, 3:] = -skew(T_world_a.R @ T_a_b.t)
-    return T_world_a @ T_a_b, sandwich(jacobian, covariance)
+    return T_world_a @ T_a_b, sandwich(lever(T_world_a.R @ T_a_b.t), covariance)
+
+
+def lever(arms: Array) -> Array:
+    """The Jacobians (…, 6, 6) that carry a (position, rotation) error along arms (…, 3) of a rigid body."""
+    jacobians = np.zeros((*arms.shape[:-1], 6, 6)) + np.eye(6)
+    jacobians[..., :3, 3:] = -skew(arms)
+    return jacobians
 
 
 def turn_covariance(R_new_old: Array, covariance: Array) -> Array:
     """A 6x6 covariance of two 3-vectors in other axes."""
-    jacobian = np.zeros((6, 6))
-    jacobian[:3, :3] = jacobian[3:, 3:] = R_new_old
+    jacobian = np.zeros((*R_new_old.shape[:-2], 6, 6))
+    jacobian[..., :3, :3] = jacobian[..., 3:, 3:] = R_new_old
     return sandwich(jacobian, covariance)
+
+
+def level_move(before: Pose, after: Pose) -> Pose:
+    """The shift and the turn about z that take one pose's position and heading to the other's."""
+    R = heading_part(after.R @ before.R.T)
+    return Pose(R, after.t - R @ before.t)

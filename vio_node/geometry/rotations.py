@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -34,23 +35,31 @@ def log(matrices: Array) -> Array:
     return axes * np.copysign(2 * np.arctan2(sine, abs(w)) / sine, w)
 
 
-def quaternion_of(R: Array) -> tuple[float, float, float, float]:
-    """Of one matrix, in plain floats: it runs at the IMU's rate, and SciPy is slow to load and to call."""
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
-    # Each row is the quaternion times four times one of its components. The largest is the most precise.
-    rows = (
+def _quaternion_multiples(R: Any) -> Any:
+    """Each row is the quaternion times four times one of its components. The largest is the most precise."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R
+    return (
         (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
         (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
         (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
         (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
     )
+
+
+def quaternion_of(R: Array) -> tuple[float, float, float, float]:
+    """Of one matrix, in plain floats: it runs at the IMU's rate, and SciPy is slow to load and to call."""
+    rows = _quaternion_multiples(R.tolist())
     x, y, z, w = rows[max(range(4), key=lambda k: rows[k][k])]
     length = math.hypot(x, y, z, w)
     return x / length, y / length, z / length, w / length
 
 
 def to_quaternion(matrices: Array) -> Array:
-    return np.array([quaternion_of(R) for R in matrices.reshape(-1, 3, 3)]).reshape(*matrices.shape[:-2], 4)
+    if matrices.ndim == 2:
+        return np.array(quaternion_of(matrices))
+    rows = np.array(_quaternion_multiples(matrices.reshape(-1, 3, 3).transpose(1, 2, 0)))
+    best = rows[np.einsum("iin->in", rows).argmax(axis=0), :, np.arange(rows.shape[2])]
+    return (best / np.sqrt(squared_norm(best))[:, None]).reshape(*matrices.shape[:-2], 4)
 
 
 def from_quaternion(quaternions: Array) -> Array:
@@ -67,7 +76,7 @@ def nearest(matrix: Array) -> Array:
 
 def heading_part(R: Array) -> Array:
     """The rotation about z that is closest to R."""
-    return exp(np.array([0.0, 0.0, np.arctan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])]))
+    return exp(np.arctan2(R[..., 1, 0] - R[..., 0, 1], R[..., 0, 0] + R[..., 1, 1])[..., None] * IDENTITY[2])
 
 
 def level(up: Array) -> Array:

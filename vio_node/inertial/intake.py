@@ -7,10 +7,8 @@ from collections import deque
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.samples import JUMP_NS, ImuSamples
 
-# A stamp this far from the last is a jump of the clock, or a stray.
-JUMP_NS = SECOND_NS // 2
 CONFIRMING_SAMPLES = 3
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
+from vio_node.geometry.pose import Pose, level_move, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState, advance, step_mean
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
@@ -72,10 +72,10 @@ class ContinuousOdometry:
 
     def _absorb(self, before: Pose, after: Pose) -> None:
         # Tilt is left out: odom has to stay level.
-        R = rotations.heading_part(after.R @ before.R.T)
-        turned_deg = np.degrees(abs(np.arctan2(R[1, 0], R[0, 0])))
+        move = level_move(before, after)
+        turned_deg = np.degrees(abs(np.arctan2(move.R[1, 0], move.R[0, 0])))
         if np.linalg.norm(after.t - before.t) > self._settings.max_step_m or turned_deg > self._settings.max_step_deg:
-            self.T_map_odom = Pose(R, after.t - R @ before.t) @ self.T_map_odom
+            self.T_map_odom = move @ self.T_map_odom
 
     def _body_covariances(self, state: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> tuple[Array, Array]:
         period_s = (samples.stamps_ns[-1] - samples.stamps_ns[-2]) * 1e-9 if len(samples) > 1 else 0.005

@@ -12,6 +12,8 @@ GRAVITY = np.array([0.0, 0.0, -9.81])
 # Past any real sensor, even one that reports degrees: such a value is a corrupt message.
 MAX_READING = 1e4
 SECOND_NS = 1_000_000_000
+# A stamp this far from the last is a jump of the clock, or a stray.
+JUMP_NS = SECOND_NS // 2
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,13 @@ class ImuHistory:
     def latest_ns(self) -> int:
         """The newest stamp, or -1 while there is none."""
         return int(self.samples.stamps_ns[-1]) if len(self.samples) else -1
+
+    def follow(self, new: ImuSamples) -> bool:
+        """As `add`, but forget what is held when time has jumped back, and say whether it has."""
+        if jumped := bool(len(new) and new.stamps_ns[-1] < self.latest_ns - JUMP_NS):
+            self.samples = ImuSamples.empty()
+        self.add(new)
+        return jumped
 
     def add(self, new: ImuSamples) -> None:
         if not len(new):

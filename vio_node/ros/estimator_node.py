@@ -157,7 +157,7 @@ class EstimatorNode(VioNode):
         self._publish_status(
             header, estimate.status, features=estimate.features, inliers=estimate.inliers, outliers=estimate.outliers
         )
-        self._restarts.add(estimate.status == Status.LOST and (self._last is None or self._last.status != Status.LOST))
+        self._restarts.add(estimate.is_restart(self._last))
         self._last = estimate
         if self._cloud.get_subscription_count():
             self._cloud.publish(displays.cloud_message(header, estimate.landmarks.positions))

@@ -24,7 +24,7 @@ from vio_node.ros.pairing import make_pairer
 from vio_node.ros.sensors import SILENCE_S, SensorInput, silences
 from vio_node.tracking.drawing import draw
 from vio_node.tracking.frames import Frame, FrameQueue
-from vio_node.tracking.tracker import StereoTracker, check_size
+from vio_node.tracking.tracker import StereoTracker
 
 IMAGE_DEPTH = 30
 MAX_WAITING_FRAMES = 40
@@ -60,7 +60,7 @@ class TrackerNode(VioNode):
             try:
                 frame = images.frame_of(left, right, self.topics, bridge.to_grey)
                 if not checks.fits(frame):
-                    check_size(frame, rig, self.topics.left)
+                    frame.check_size(rig, self.topics.left)
             except InputError as error:
                 self.drop(self.topics.left, error)
                 continue

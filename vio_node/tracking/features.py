@@ -21,6 +21,7 @@ class StereoFeatures:
     disparity_variance: Array
     slide: Array
     cpu_ms: float = 0.0
+    keyframe: bool = False
 
     @staticmethod
     def empty(stamp_ns: int) -> StereoFeatures:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Optional
 
+from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
-from vio_node.inertial.intake import JUMP_NS
+from vio_node.inertial.samples import JUMP_NS
 
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
@@ -16,11 +20,24 @@ Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
 
 @dataclass(frozen=True)
 class Frame:
-    """Two 8-bit grey images under the left one's stamp."""
+    """Two 8-bit grey images under the left one's stamp. `colour` decodes the left one as BGR, if it has colour."""
 
     stamp_ns: int
     left: Array
     right: Array
+    colour: Callable[[], Array | None] = lambda: None
+
+    def misfit(self, rig: Rig) -> tuple[str, tuple[int, ...], Camera] | None:
+        """For an image that is not of its camera's size: a sentence that says so, its shape, and that camera."""
+        for name, image, camera in (("left", self.left, rig.left), ("right", self.right, rig.right)):
+            if image.shape != (camera.height, camera.width):
+                sizes = f"{image.shape[1]}x{image.shape[0]}, but the calibration is for {camera.width}x{camera.height}"
+                return f"the {name} image is {sizes}", image.shape, camera
+        return None
+
+    def check_size(self, rig: Rig, source: str) -> None:
+        if misfit := self.misfit(rig):
+            raise InputError(f"{source}: {misfit[0]}")
 
 
 class FrameQueue:

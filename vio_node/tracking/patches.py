@@ -66,6 +66,12 @@ class Pyramid:
             guesses = np.where(fits[:, :1] > 0.5, warps[:, :, 2] * 2.0**level, guesses)
         return guesses, fits[:, 0]
 
+    def seek(self, patches: Array, pixels: Array, shapes: Array, level: int) -> tuple[Array, Array]:
+        """Positions and correlations of patches of that level, whose shapes here are known."""
+        warps = _warps(pixels / 2**level, shapes)
+        fits = self._kernel.align(self.levels[level], patches, warps, 0.0, 10, 0.03)
+        return warps[:, :, 2] * 2.0**level, fits[:, 0]
+
     def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float) -> Fit:
         """Align patches at full resolution, letting their shapes bend."""
         warps = _warps(pixels, shapes)

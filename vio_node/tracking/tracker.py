@@ -7,11 +7,9 @@ import time
 import cv2
 import numpy as np
 
-from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.rectification import Rectifier
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.intake import JUMP_NS
 from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import TrackerSettings
@@ -27,39 +25,38 @@ from vio_node.tracking.tracks import Tracks
 MAX_NOISE_PX = 1.5
 # After a longer pause, or when time runs backwards, tracking starts afresh.
 MAX_STEP_NS = SECOND_NS
+KEYFRAME_PERIOD_NS = 24 * SECOND_NS // 100
+MIN_KEYFRAME_FEATURES = 10
 
 
-def check_size(frame: Frame, rig: Rig, source: str) -> None:
-    for name, image, camera in (("left", frame.left, rig.left), ("right", frame.right, rig.right)):
-        if image.shape != (camera.height, camera.width):
-            raise InputError(
-                f"{source}: the {name} image is {image.shape[1]}x{image.shape[0]}, "
-                f"but the calibration is for {camera.width}x{camera.height}"
-            )
+def rectifiers(rig: Rig, settings: TrackerSettings, masks: Masks) -> tuple[Rectifier, Rectifier, int]:
+    """Of both cameras at the size in which they are tracked, and how often that is halved."""
+    left, right, halvings, R = rig.left, rig.right, 0, rig.T_imu_rectified.R
+    while left.width > settings.max_width:
+        left, right, halvings = left.halved(), right.halved(), halvings + 1
+    pair = Rectifier(left, R.T @ rig.T_imu_left.R), Rectifier(right, R.T @ rig.T_imu_right.R)
+    for rectifier, mask in zip(pair, masks, strict=True):
+        if mask is not None:
+            # No part of a patch may touch what is masked.
+            hidden = (~mask[:: 2**halvings, :: 2**halvings]).astype(np.uint8)
+            rectifier.exclude(cv2.dilate(hidden, np.ones((SIDE + 3, SIDE + 3), np.uint8)) > 0)
+    return *pair, halvings
 
 
 class StereoTracker:
     def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks = (None, None)) -> None:
         self._rig = rig
         self._settings = settings
-        self._R_imu_rectified = R = rig.T_imu_rectified.R
-        left, right, self.halvings = rig.left, rig.right, 0
-        while left.width > settings.max_width:
-            left, right, self.halvings = left.halved(), right.halved(), self.halvings + 1
-        self._left = Rectifier(left, R.T @ rig.T_imu_left.R)
+        self._R_imu_rectified = rig.T_imu_rectified.R
+        self._left, other, self.halvings = rectifiers(rig, settings, masks)
         self.focal_px = self._left.focal_px
-        other = Rectifier(right, R.T @ rig.T_imu_right.R)
-        for rectifier, mask in zip((self._left, other), masks, strict=True):
-            if mask is not None:
-                # No part of a patch may touch what is masked.
-                hidden = (~mask[:: 2**self.halvings, :: 2**self.halvings]).astype(np.uint8)
-                rectifier.exclude(cv2.dilate(hidden, np.ones((SIDE + 3, SIDE + 3), np.uint8)) > 0)
         self._matcher = StereoMatcher(other, rig.baseline_m, settings)
         self._detector = Detector(self._left.usable_at_half_size(), settings.max_features)
         self._next_id = 0
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None
         self._frames_since_detection = 0
+        self._keyframe_ns = 0
         self.tracks = self._begin(np.empty((0, 2)), np.empty((0, AREA), np.float32))
 
     @property
@@ -68,10 +65,13 @@ class StereoTracker:
         assert self._previous is not None
         return self._previous[1].levels[0]
 
+    def picture(self, frame: Frame) -> Array:
+        """What the mapper gets of the frame just tracked: the same, in colour if there is any."""
+        colour = frame.colour()
+        return self.image if colour is None else self._halved(colour)
+
     def add_imu(self, samples: ImuSamples) -> None:
-        if len(samples) and samples.stamps_ns[-1] < self._imu.latest_ns - JUMP_NS:
-            self._imu = ImuHistory()
-        self._imu.add(samples)
+        self._imu.follow(samples)
 
     def track(self, frame: Frame) -> StereoFeatures:
         """Process a pair of the calibrated size, later than the last, after the IMU window of its stamp."""
@@ -94,15 +94,21 @@ class StereoTracker:
         self._previous = stamp_ns, left
         tracks = self.tracks
         covariance = sandwich(tracks.jacobians, self._pixel_noise(tracks.covariance))
+        keyframe = len(tracks) >= MIN_KEYFRAME_FEATURES and abs(stamp_ns - self._keyframe_ns) >= KEYFRAME_PERIOD_NS
+        if keyframe:
+            self._keyframe_ns = stamp_ns
         return StereoFeatures(
             stamp_ns, tracks.ids, tracks.points, tracks.points - tracks.parallax, covariance,
-            tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began),
+            tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began), keyframe,
         )  # fmt: skip
 
-    def _pyramid(self, image: Array, levels: int) -> Pyramid:
+    def _halved(self, image: Array) -> Array:
         for _ in range(self.halvings):
             image = cv2.pyrDown(image)
-        return Pyramid(image, levels, self._settings.compiled)
+        return image
+
+    def _pyramid(self, image: Array, levels: int) -> Pyramid:
+        return Pyramid(self._halved(image), levels, self._settings.compiled)
 
     def _turn(self, last_ns: int, stamp_ns: int) -> Array:
         if not len(self._imu.samples):

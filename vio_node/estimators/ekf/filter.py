@@ -9,9 +9,9 @@ from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, add_drift, move_on
 from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.point_disparity import to_points
-from vio_node.estimators.ekf.state import CALIBRATION, FREE, TIME_OFFSET, FilterState
+from vio_node.estimators.ekf.state import CALIBRATION, FREE, TIME_OFFSET, TRAVEL, FilterState
 from vio_node.estimators.ekf.update import LandmarkUpdate, epipolar_update
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status, Travel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
@@ -44,7 +44,7 @@ class PointDisparityFilter:
         self._update = LandmarkUpdate(rig.baseline_m, settings.filter.gate_probability)
         self._admit = Admission(rig.baseline_m)
         self._refine_stereo = settings.calibrate.stereo_rotation
-        self._frame_ns = self._tracked_ns = frame_ns
+        self._frame_ns = self._tracked_ns = self._keyframe_ns = frame_ns
         self._settle_ns: int | None = None
         self._frames = 0
         self._drift = settings.filter.drift
@@ -77,11 +77,16 @@ class PointDisparityFilter:
         self._settle(features.stamp_ns, tracking)
         self._frame_ns, self._frames = features.stamp_ns, self._frames + 1
         self._has_tracked |= tracking
+        travel = Travel(self._keyframe_ns, state.T_travel, state.P[TRAVEL, TRAVEL].copy())
+        if features.keyframe:
+            self._keyframe_ns = features.stamp_ns
+            state.restart_travel()
         return Estimate(
             features.stamp_ns,
             self._navigation(),
             self._calibration(),
             self._landmarks(),
+            travel,
             Status.TRACKING if tracking else Status.COASTING if self._has_tracked else Status.STARTING,
             features=len(features),
             inliers=inliers,

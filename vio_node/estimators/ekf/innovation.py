@@ -32,7 +32,7 @@ class Innovation:
         baseline_m: float,
         about: Array | None = None,
     ) -> None:
-        expected, H, _ = expected_landmarks(state if about is None else state.mean_plus(about), baseline_m)
+        expected, H, *_ = expected_landmarks(state if about is None else state.mean_plus(about), baseline_m)
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
         used = np.repeat(present[:, None], 3, axis=1)

@@ -12,11 +12,14 @@ from vio_node.estimators.ekf.state import (
     LANDMARKS,
     LOCAL_POSE,
     LOCAL_TRANSLATION,
+    SHARED,
     TIME_OFFSET,
+    TRAVEL,
+    TRAVEL_TRANSLATION,
     FilterState,
 )
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import Pose
+from vio_node.geometry.pose import Pose, lever, turn_covariance
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.inertial import navigation
 from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
@@ -27,6 +30,7 @@ from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
 RATE_SPAN_NS = 4_000_000
 _PREDICTED = np.r_[LOCAL_POSE, VELOCITY]
 _PREDICTED_BLOCK = np.ix_(_PREDICTED, _PREDICTED)
+_COMPOSED = np.r_[POSITION, ATTITUDE, VELOCITY, TRAVEL]
 _WALKING = np.r_[VELOCITY, BIAS]
 # Variance per second that a squared metre of recent jolts adds to the velocity and the accelerometer bias.
 _WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
@@ -89,16 +93,19 @@ def add_drift(state: FilterState, share: float, jolt_m: float) -> None:
     """
     R, local = state.R_world_imu, state.P[LOCAL_POSE, LOCAL_POSE]
     heading = ATTITUDE.stop - 1
-    state.P[POSITION, POSITION] += share * sandwich(R, local[:3, :3]) + (JOLT_SHARE * jolt_m) ** 2 * IDENTITY
-    state.P[heading, heading] += share * (R[2] @ local[3:, 3:] @ R[2])
+    drift = share * local
+    drift[:3, :3] += (JOLT_SHARE * jolt_m) ** 2 * IDENTITY
+    state.P[POSITION, POSITION] += sandwich(R, drift[:3, :3])
+    state.P[heading, heading] += R[2] @ drift[3:, 3:] @ R[2]
+    state.P[TRAVEL, TRAVEL] += turn_covariance(state.R_travel @ state.R_imu_camera.T, drift)
 
 
-def expected_landmarks(state: FilterState, baseline_m: float) -> tuple[Array, LandmarkJacobian, Pose]:
-    """The landmarks in the new camera, their Jacobian, and that camera's motion."""
+def expected_landmarks(state: FilterState, baseline_m: float) -> tuple[Array, LandmarkJacobian, Pose, Array]:
+    """The landmarks in the new camera and that camera's motion, each with its Jacobian."""
     T_old_new, by_shared = camera_motion(state.T_local, state.T_imu_camera)
     moved, by_landmark, by_motion = transfer(state.landmarks, T_old_new, baseline_m)
     shared = (by_motion.reshape(-1, 6) @ by_shared).reshape(len(moved), 3, -1)
-    return moved, LandmarkJacobian(by_landmark, shared), T_old_new
+    return moved, LandmarkJacobian(by_landmark, shared), T_old_new, by_shared
 
 
 def move_on(state: FilterState, baseline_m: float) -> Pose:
@@ -107,7 +114,7 @@ def move_on(state: FilterState, baseline_m: float) -> Pose:
     Returns the camera's motion T_old_new.
     """
     P = state.P
-    state.landmarks[:], jacobian, T_old_new = expected_landmarks(state, baseline_m)
+    state.landmarks[:], jacobian, T_old_new, by_shared = expected_landmarks(state, baseline_m)
     JP = jacobian @ P
     among = jacobian @ np.ascontiguousarray(JP.T)
     P[LANDMARKS, :CORE_SIZE], P[:CORE_SIZE, LANDMARKS] = JP[:, :CORE_SIZE], JP[:, :CORE_SIZE].T
@@ -115,8 +122,13 @@ def move_on(state: FilterState, baseline_m: float) -> Pose:
 
     pose, state.x[VELOCITY], by_pose, by_local = navigation.compose(state.T_world_imu, state.T_local, state.x[VELOCITY])
     state.x[POSITION], state.R_world_imu[:] = pose.t, pose.R
-    by_core = np.zeros((9, CORE_SIZE))
-    by_core[:, :6], by_core[:, _PREDICTED] = by_pose, by_local
-    transform_rows(P, slice(0, 9), by_core)
-    P[:9, :9] = 0.5 * (P[:9, :9] + P[:9, :9].T)
+    by_core = np.zeros((len(_COMPOSED), CORE_SIZE))
+    by_core[:9, :6], by_core[:9, _PREDICTED] = by_pose, by_local
+    arm = state.R_travel @ T_old_new.t
+    by_core[9:, TRAVEL], by_core[9:, SHARED] = lever(arm), (state.R_travel @ by_shared.reshape(2, 3, -1)).reshape(6, -1)
+    state.x[TRAVEL_TRANSLATION] += arm
+    state.R_travel[:] = state.R_travel @ T_old_new.R
+    transform_rows(P, _COMPOSED, by_core)
+    core = P[:CORE_SIZE, :CORE_SIZE]
+    core[:] = 0.5 * (core + core.T)
     return T_old_new

@@ -17,13 +17,15 @@ from vio_node.settings import Settings
 TIME_OFFSET = 21
 CAMERA_ROTATION, CAMERA_TRANSLATION, STEREO_ROTATION = slice(22, 25), slice(25, 28), slice(28, 31)
 LOCAL_TRANSLATION, LOCAL_ROTATION = slice(31, 34), slice(34, 37)
-CORE_SIZE = 37
+# The camera, seen from the camera at the last keyframe. No measurement depends on it.
+TRAVEL_TRANSLATION, TRAVEL_ROTATION, TRAVEL = slice(37, 40), slice(40, 43), slice(37, 43)
+CORE_SIZE = 43
 CALIBRATION, LOCAL_POSE, LANDMARKS = slice(21, 31), slice(31, 37), slice(CORE_SIZE, None)
 # All that a measurement depends on besides its own landmark.
-SHARED = slice(22, CORE_SIZE)
+SHARED = slice(22, 37)
 FREE = -1
 
-_ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATION].reshape(4, 3)
+_ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATION, TRAVEL_ROTATION].reshape(5, 3)
 
 
 class FilterState:
@@ -31,9 +33,7 @@ class FilterState:
 
     def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings) -> None:
         slots = settings.filter.max_landmarks
-        self._hold(
-            np.zeros(CORE_SIZE + 3 * slots), np.array([R_world_imu, rig.T_imu_rectified.R, np.eye(3), np.eye(3)])
-        )
+        self._hold(np.zeros(CORE_SIZE + 3 * slots), np.array([R_world_imu, rig.T_imu_rectified.R, *[np.eye(3)] * 3]))
         self.x[SCALE], self.x[TIME_OFFSET] = rig.imu_scale, rig.time_offset_s
         self.x[CAMERA_TRANSLATION] = rig.T_imu_rectified.t
         self.ids = np.full(slots, FREE, np.int64)
@@ -54,6 +54,13 @@ class FilterState:
         """The IMU at the new image, seen from the IMU at the last one."""
         return Pose(self.R_local.copy(), self.x[LOCAL_TRANSLATION].copy())
 
+    @property
+    def T_travel(self) -> Pose:
+        return Pose(self.R_travel.copy(), self.x[TRAVEL_TRANSLATION].copy())
+
+    def restart_travel(self) -> None:
+        self.x[TRAVEL], self.R_travel[:], self.P[TRAVEL], self.P[:, TRAVEL] = 0.0, rotations.IDENTITY, 0.0, 0.0
+
     def mean_plus(self, error: Array) -> FilterState:
         """A moved copy of the mean that shares the covariance."""
         other = copy.copy(self)
@@ -63,7 +70,7 @@ class FilterState:
 
     def _hold(self, x: Array, all_rotations: Array) -> None:
         self.x, self._rotations = x, all_rotations  # the entries of x for the rotations are unused
-        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local = all_rotations
+        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local, self.R_travel = all_rotations
         self.landmarks = x[LANDMARKS].reshape(-1, 3)
 
     def _shift(self, error: Array) -> None:

@@ -11,6 +11,7 @@ from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.innovation import POSE_COLUMNS, Innovation
 from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.state import SHARED, STEREO_ROTATION, FilterState
+from vio_node.estimators.interface import MIN_WITNESSES
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
 
 # With the prediction this many times more uncertain than a measurement, the gate alone would pass anything,
@@ -19,7 +20,6 @@ LOOSE_PREDICTION = 10.0
 RELINEARISATIONS = 2
 # When the gate passes less than this share and as many agree on another motion, the IMU is in doubt, not they.
 MAJORITY = 0.7
-MIN_WITNESSES = 12
 _ANY_JOLT = np.diag(np.repeat([0.0, 0.1, 0.03], [POSE_COLUMNS.start, 3, 3]) ** 2)  # m, rad
 _UPPER_QUARTILE = chdtri(3, 0.25)
 ADAPTATION = 0.005  # per landmark above that quartile

@@ -1,0 +1,1 @@
+"""The map: its landmarks and pose graph, place recognition, and export."""

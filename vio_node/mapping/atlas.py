@@ -1,0 +1,120 @@
+"""The map as three tables: keyframes, the edges between them, and landmarks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph, csr_matrix
+
+from vio_node.geometry.arrays import Array, apply
+from vio_node.geometry.pose import Pose
+from vio_node.tracking.patches_numpy import AREA
+
+PATCH_LEVELS = 3
+ODOMETRY = 0  # in place of a loop's number
+
+# These three are the map file's format, which docs/mapping.md explains.
+NODE = np.dtype([("frame_ns", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("up", "<f8", 3), ("tilt_variance", "<f8")])
+EDGE = np.dtype(
+    [("a", "<i8"), ("b", "<i8"), ("loop", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("covariance", "<f8", (6, 6))]
+)
+LANDMARK = np.dtype(
+    [
+        ("anchor", "<i8"),
+        ("position", "<f8", 3),
+        ("covariance", "<f8", (3, 3)),
+        ("axes", "<f8", (2, 3)),
+        ("sightings", "<u4"),
+        ("colour", "u1", 3),
+        ("patches", "u1", (PATCH_LEVELS, AREA)),
+    ]
+)
+# A keyframe that anchors landmarks: their rows, and their middle in its frame.
+PLACE = np.dtype([("node", "i8"), ("first", "i8"), ("count", "i8"), ("centre", "f8", 3)])
+
+
+class Table:
+    """Rows that can be appended to without copying the rest each time."""
+
+    def __init__(self, rows: Array) -> None:
+        self._space = self.rows = rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.rows[key]
+
+    def append(self, count: int = 1, /, **columns: Any) -> None:
+        first = len(self.rows)
+        if first + count > len(self._space):
+            self._space = np.zeros(2 * (first + count), self.rows.dtype)
+            self._space[:first] = self.rows
+        self.rows = self._space[: first + count]
+        for name, values in columns.items():
+            self.rows[name][first:] = values
+
+
+def pose_in(row: Any) -> Pose:
+    return Pose(row["R"].copy(), row["t"].copy())
+
+
+class Atlas:
+    """Nodes are in order of time, and landmarks in the order of their anchors. Node 0 defines the map's frame."""
+
+    def __init__(self, nodes: Array | None = None, edges: Array | None = None, landmarks: Array | None = None) -> None:
+        self.nodes, self.edges, self.landmarks = (
+            Table(np.zeros(0, kind) if rows is None else rows)
+            for rows, kind in ((nodes, NODE), (edges, EDGE), (landmarks, LANDMARK))
+        )
+        self.places = Table(np.zeros(0, PLACE))
+        for node, first, count in zip(*np.unique(self.landmarks["anchor"], True, return_counts=True), strict=True):
+            self._add_place(node, first, count)
+
+    def pose(self, node: int) -> Pose:
+        """T_map_camera."""
+        return pose_in(self.nodes[node])
+
+    def set_pose(self, node: int, pose: Pose) -> None:
+        self.nodes["R"][node], self.nodes["t"][node] = pose.R, pose.t
+
+    def move(self, nodes: Array | slice, move: Pose) -> None:
+        self.nodes["R"][nodes] = move.R @ self.nodes["R"][nodes]
+        self.nodes["t"][nodes] = move.apply(self.nodes["t"][nodes])
+
+    def link(self, a: int, b: int, T_a_b: Pose, covariance: Array, loop: int = ODOMETRY) -> None:
+        self.edges.append(a=a, b=b, loop=loop, R=T_a_b.R, t=T_a_b.t, covariance=covariance)
+
+    def anchor(self, node: int, count: int, **columns: Any) -> Array:
+        """Give the newest node its landmarks. Returns their rows."""
+        first = len(self.landmarks)
+        self.landmarks.append(count, anchor=node, sightings=1, **columns)
+        self._add_place(node, first, count)
+        return np.arange(first, first + count)
+
+    def rows_of(self, places: Array) -> Array:
+        """Of the landmarks of these places."""
+        ranges = (first + np.arange(count) for first, count in self.places[places][["first", "count"]].tolist())
+        return np.concatenate([np.empty(0, np.intp), *ranges])
+
+    def points(self, rows: Array | slice) -> Array:
+        """Landmarks in the map's frame."""
+        anchors = self.landmarks["anchor"][rows]
+        return apply(self.nodes["R"][anchors], self.landmarks["position"][rows]) + self.nodes["t"][anchors]
+
+    def parts(self) -> Array:
+        """A label for each node, equal for those that edges join. The part with the map's frame has 0."""
+        count, edges = len(self.nodes), self.edges
+        if not count:
+            return np.empty(0, np.intp)
+        joined = csr_matrix((np.ones(len(edges)), (edges["a"], edges["b"])), (count, count))
+        return csgraph.connected_components(joined, directed=False)[1]
+
+    def loops(self) -> Array:
+        """The edges that are not odometry."""
+        return self.edges[self.edges["loop"] != ODOMETRY]
+
+    def _add_place(self, node: int, first: int, count: int) -> None:
+        centre = np.median(self.landmarks["position"][first : first + count], axis=0)
+        self.places.append(node=node, first=first, count=count, centre=centre)

@@ -1,0 +1,104 @@
+"""Decides which of the filter's landmarks enter the map, and merges those that it holds already."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.interface import Landmarks
+from vio_node.geometry.arrays import Array, apply, sandwich, squared_norm, transposed
+from vio_node.geometry.rotations import IDENTITY
+from vio_node.mapping.atlas import Atlas
+from vio_node.mapping.recognition import Index, describe
+from vio_node.mapping.sighting import Sighting, expect, nearby
+from vio_node.mapping.view import View
+
+# A keyframe becomes a place if this many of its landmarks, and this share, have no mapped one near them.
+MIN_NEW, MIN_NEW_SHARE = 12, 0.35
+COVERED_PX = 12.0
+SAME_PX, SAME_DEPTH = 2.5, 0.1
+# A patch defines its point, so the direction from the anchor is all but exact.
+BEARING_SIGMA = 1e-4
+# Errors of a keyframe's pose relative to an anchor, and of a range, that no averaging removes.
+POSE_SIGMA_M, POSE_SIGMA_RAD, RANGE_SHARE = 0.002, 0.001, 0.003
+
+
+class Database:
+    def __init__(self, atlas: Atlas) -> None:
+        self.index = Index()
+        for place in range(len(atlas.places)):
+            self.index.add(describe(atlas.landmarks["patches"][atlas.rows_of(np.array([place])), -1]))
+        # For each of the filter's landmarks that is mapped: its row, and the range and weight known before it.
+        self._tracked: dict[int, tuple[int, float, float]] = {}
+
+    def followed(self, atlas: Atlas, ids: Array) -> Array:
+        """For each place, the share of its landmarks that the filter has held on to since they were mapped."""
+        rows = [entry[0] for key in ids.tolist() if (entry := self._tracked.get(key)) and not entry[2]]
+        places = atlas.places["first"].searchsorted(rows, "right") - 1
+        return np.bincount(places, minlength=len(atlas.places)) / atlas.places["count"]
+
+    def update(self, atlas: Atlas, view: View, held: Landmarks, sightings: list[Sighting], allowed: Array) -> None:
+        """Take the landmarks that the filter holds at the newest node. `allowed` marks the places of its part."""
+        self._tracked = {key: self._tracked[key] for key in held.ids.tolist() if key in self._tracked}
+        for sighting in sightings:
+            self._merge(atlas, view, held, sighting)
+        self._refine(atlas, held)
+        self._add(atlas, view, held, allowed)
+
+    def _merge(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting) -> None:
+        landmarks, points = atlas.landmarks, held.positions
+        landmarks["sightings"][sighting.rows] += 1
+        apart = squared_norm((points[:, :2] / points[:, 2:])[:, None] - sighting.seen) * view.rectifier.focal_px**2
+        rows = sighting.rows[apart.argmin(axis=1)]
+        depths = sighting.T_node_camera.inverse().apply(landmarks["position"][rows])[:, 2]
+        same = (apart.min(axis=1) < SAME_PX**2) & (abs(depths / points[:, 2] - 1) < SAME_DEPTH)
+        for key, row in zip(held.ids[same].tolist(), rows[same].tolist(), strict=True):
+            known = landmarks[row]
+            self._tracked.setdefault(key, (row, float(np.linalg.norm(known["position"])), 1 / known["covariance"].trace()))
+
+    def _refine(self, atlas: Atlas, held: Landmarks) -> None:
+        """Slide each mapped landmark along its ray to where the filter now has it, if that is more certain."""
+        mapped = np.array([key in self._tracked for key in held.ids.tolist()], bool)
+        if not mapped.any():
+            return
+        rows, old_range, old_weight = map(np.array, zip(*map(self._tracked.get, held.ids[mapped].tolist()), strict=True))
+        landmarks, here, points = atlas.landmarks, atlas.pose(-1), held.positions[mapped]
+        anchors = atlas.nodes[landmarks["anchor"][rows]]
+        back = transposed(anchors["R"])
+        blur = POSE_SIGMA_M**2 + POSE_SIGMA_RAD**2 * squared_norm(points)
+        covariances = sandwich(back @ here.R, held.covariances[mapped]) + blur[:, None, None] * IDENTITY
+        points, rays = apply(back, here.apply(points) - anchors["t"]), _unit(landmarks["position"][rows])
+        pull = np.linalg.solve(covariances, rays[..., None])[..., 0]
+        weight = np.einsum("ni,ni->n", pull, rays) + old_weight
+        ranges = (np.einsum("ni,ni->n", pull, points) + old_weight * old_range) / weight
+        new = _along(rays, ranges, 1 / weight)
+        better = (np.einsum("nii->n", new - landmarks["covariance"][rows]) < 0) & (ranges > 0)
+        landmarks["position"][rows[better]], landmarks["covariance"][rows[better]] = (rays * ranges[:, None])[better], new[better]
+
+    def _add(self, atlas: Atlas, view: View, held: Landmarks, allowed: Array) -> None:
+        here, points = atlas.pose(-1), held.positions
+        axes = view.facets(points)
+        pixels, shapes, new = view.project(points, axes)
+        needed = max(MIN_NEW, MIN_NEW_SHARE * np.count_nonzero(new))
+        known = expect(atlas, view, here, nearby(atlas, here, allowed))
+        near = squared_norm(pixels[:, None] - known.pixels) < COVERED_PX**2
+        # What lies at another depth is behind a wall, or has been moved.
+        new &= ~(near & (abs(known.points[:, 2] / points[:, 2:] - 1) < 0.3)).any(axis=1)
+        if np.count_nonzero(new) < needed:
+            return
+        points, patches = points[new], view.cut(pixels[new], shapes[new])
+        covariances = _along(_unit(points), np.sqrt(squared_norm(points)), np.einsum("nii->n", held.covariances[new]))
+        rows = atlas.anchor(
+            len(atlas.nodes) - 1, len(points), position=points, covariance=covariances, axes=axes[new],
+            colour=view.colours(pixels[new]), patches=patches,
+        )  # fmt: skip
+        self.index.add(describe(patches[:, -1]))
+        self._tracked.update((key, (row, 0.0, 0.0)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True))
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.sqrt(squared_norm(vectors))[:, None]
+
+
+def _along(rays: Array, ranges: Array, variances: Array) -> Array:
+    along = (variances + (RANGE_SHARE * ranges) ** 2)[:, None, None] * rays[:, None] * rays[..., None]
+    return along + ((BEARING_SIGMA * ranges) ** 2)[:, None, None] * IDENTITY

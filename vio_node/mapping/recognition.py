@@ -1,0 +1,95 @@
+"""Descriptors, and an index that finds similar ones in a time that does not grow with the map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vio_node.geometry.arrays import Array, homogeneous, squared_norm
+from vio_node.mapping.atlas import PATCH_LEVELS, Table
+from vio_node.mapping.view import View
+from vio_node.tracking.patches_numpy import SIDE, U, V
+
+SIZE = 48
+CORNERS = 300
+SCALES = (0.75, 1.0, 1.33)
+MIN_SIMILARITY = 0.75
+TABLES, KEY_BITS, BUCKET = 16, 16, 4
+
+
+def _basis() -> Array:
+    """The lowest cosine waves under a taper. Images have less of the faster waves, so those are amplified."""
+    across, down = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
+    frequency = np.hypot(across, down)
+    waves = np.argsort(frequency, kind="stable")[1 : SIZE + 1]
+    basis = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves])) * np.cos(np.outer(V / SIDE + 0.5, np.pi * down[waves]))
+    taper = np.exp(-(U**2 + V**2) / (2 * 5.0**2))[:, None]
+    basis = taper * (basis - (taper * basis).sum(axis=0) / taper.sum())
+    return (basis * frequency[waves] / np.linalg.norm(basis, axis=0)).astype(np.float32)
+
+
+_BASIS = _basis()
+_PLANES = np.random.default_rng(0).standard_normal((SIZE, TABLES * KEY_BITS)).astype(np.float32)
+
+
+def describe(patches: Array) -> Array:
+    """Unit descriptors (n, SIZE) of the coarsest patches, blind to gain and offset."""
+    values = patches.astype(np.float32) @ _BASIS
+    return values / np.sqrt(squared_norm(values) + 1e-6)[:, None]
+
+
+@dataclass(frozen=True)
+class Query:
+    """A picture's corners as rectified points, each once for every scale."""
+
+    points: Array
+    descriptors: Array
+
+    @staticmethod
+    def of(view: View) -> Query:
+        corners = cv2.goodFeaturesToTrack(view.pyramid.levels[1], CORNERS, 0.002, 4, blockSize=5)
+        pixels = np.empty((0, 2)) if corners is None else 2.0 * corners[:, 0] + 0.5
+        points = view.rectifier.rectify(pixels)[0]
+        rays = homogeneous(points[np.isfinite(squared_norm(points))])
+        pixels, shapes, inside = view.project(rays, view.facets(rays))
+        patches = [view.pyramid.cut(pixels[inside], scale * shapes[inside], PATCH_LEVELS - 1) for scale in SCALES]
+        return Query(np.tile(rays[inside, :2], (len(SCALES), 1)), describe(np.vstack(patches)))
+
+
+class Index:
+    """Hash tables keyed by the sides of random planes on which a descriptor lies. No vocabulary is needed."""
+
+    def __init__(self) -> None:
+        self.descriptors = Table(np.zeros(0, [("values", "f4", SIZE)]))
+        self._buckets = np.full((TABLES << KEY_BITS, BUCKET), -1, np.int32)
+        self._filled = np.zeros(len(self._buckets), np.int32)
+        self._rng = np.random.default_rng(0)
+
+    def add(self, descriptors: Array) -> None:
+        """Of one place. They get the next rows."""
+        keys, rows = _keys(descriptors), len(self.descriptors) + np.arange(len(descriptors))
+        self.descriptors.append(len(descriptors), values=descriptors)
+        # A full bucket keeps a fair sample, so old places stay as easy to find as new ones.
+        filled = self._filled[keys]
+        slots = np.where(filled < BUCKET, filled, self._rng.integers(0, filled + 1))
+        kept = slots < BUCKET
+        self._buckets[keys[kept], slots[kept]] = rows[np.nonzero(kept)[0]]
+        self._filled[keys] += 1
+
+    def similar(self, descriptors: Array) -> tuple[Array, Array]:
+        """The rows that resemble any of these descriptors, each once, and a weight that says how closely."""
+        candidates = self._buckets[_keys(descriptors)].reshape(len(descriptors), TABLES * BUCKET)
+        asked, slots = np.nonzero(candidates >= 0)
+        rows = candidates[asked, slots]
+        similarity = np.einsum("ni,ni->n", descriptors[asked], self.descriptors["values"][rows])
+        close = np.flatnonzero(similarity > MIN_SIMILARITY)
+        close = close[np.argsort(-similarity[close], kind="stable")]
+        rows, best = np.unique(rows[close], return_index=True)
+        return rows, ((similarity[close[best]] - MIN_SIMILARITY) / (1 - MIN_SIMILARITY)) ** 2
+
+
+def _keys(descriptors: Array) -> Array:
+    bits = (descriptors @ _PLANES > 0).reshape(-1, TABLES, KEY_BITS)
+    return np.packbits(bits, axis=2).view("<u2")[..., 0] + (np.arange(TABLES) << KEY_BITS)

@@ -1,0 +1,45 @@
+"""This run's keyframes as the map has them now, also those that were pruned from it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.io.trajectories import Trajectory
+from vio_node.mapping.atlas import Atlas, Table
+
+MAX_KEYFRAMES = 400_000  # over a day
+_STEP = np.dtype([("frame_ns", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)])
+
+
+class Trail:
+    """Each keyframe's pose is held relative to a node."""
+
+    def __init__(self) -> None:
+        self._steps = Table(np.zeros(0, _STEP))
+
+    def add(self, frame_ns: int, node: int) -> None:
+        self._steps.append(frame_ns=frame_ns, node=node, R=np.eye(3), t=0.0)
+
+    def prune(self, atlas: Atlas, keep: Array) -> None:
+        """Call before the atlas is pruned. A node hands over to a place that it saw, or else to an earlier node."""
+        steps, nodes, loops = self._steps[-MAX_KEYFRAMES:].copy(), atlas.nodes, atlas.loops()[::-1]
+        heirs = np.arange(len(keep))
+        heirs[~keep] = -1
+        lost = loops[~keep[loops["b"]]]
+        heirs[lost["b"]] = lost["a"]
+        heirs = heirs[np.maximum.accumulate(np.where(heirs >= 0, np.arange(len(keep)), 0))]
+        old, new = steps["node"], heirs[steps["node"]]
+        parts = atlas.parts()
+        back = transposed(nodes["R"][new])
+        steps["t"] = apply(back, apply(nodes["R"][old], steps["t"]) + nodes["t"][old] - nodes["t"][new])
+        steps["R"] = back @ nodes["R"][old] @ steps["R"]
+        same_part = parts[old] == parts[new]
+        steps["node"] = (np.cumsum(keep) - 1)[new]
+        self._steps = Table(steps[same_part])
+
+    def poses(self, atlas: Atlas) -> Trajectory:
+        """T_map_camera under the images' stamps, of those that are joined to the map's frame."""
+        steps = self._steps[atlas.parts()[self._steps["node"]] == 0]
+        nodes = atlas.nodes[steps["node"]]
+        return Trajectory(steps["frame_ns"], apply(nodes["R"], steps["t"]) + nodes["t"], nodes["R"] @ steps["R"])

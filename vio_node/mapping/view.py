@@ -1,0 +1,70 @@
+"""A keyframe's picture: cutting landmarks' patches from it, and finding them in it again.
+
+A patch shows a facet, a small plane through the landmark that faces the camera which first saw it and stands
+upright. Its two `axes` are one patch pixel long. So it does not depend on the lens, or on how the rig was rolled.
+"""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from vio_node.geometry.arrays import Array, sandwich, squared_norm, transposed
+from vio_node.geometry.rectification import Rectifier
+from vio_node.mapping.atlas import PATCH_LEVELS
+from vio_node.tracking.patches import UPRIGHT, Pyramid
+
+MIN_CORRELATION = 0.8
+STIFFNESS = 0.05
+NOISE_PX, FIT_NOISE_SCALE = 0.15, 3.0
+MAX_SHIFT_PX = 20.0
+
+
+class View:
+    """Points and axes are in the rectified camera, and `up` is the world's z axis there."""
+
+    def __init__(self, picture: Array, rectifier: Rectifier, up: Array, compiled: bool) -> None:
+        self.rectifier, self.up, self._picture = rectifier, up, picture
+        grey = picture if picture.ndim == 2 else cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
+        self.pyramid = Pyramid(grey, PATCH_LEVELS, compiled)
+
+    def facets(self, points: Array) -> Array:
+        """The axes (n, 2, 3) of new patches: to the right, and down."""
+        right = np.cross(points, self.up) + (1e-9, 0.0, 0.0)
+        axes = np.stack([right, np.cross(points, right)], axis=1)
+        return axes * np.sqrt(squared_norm(points)[:, None] / squared_norm(axes))[..., None] / self.rectifier.focal_px
+
+    def project(self, points: Array, axes: Array) -> tuple[Array, Array, Array]:
+        """The facets' pixels (n, 2) and shapes (n, 2, 2), and which of them are in view."""
+        corners = np.concatenate([points[:, None], points[:, None] + axes], axis=1)
+        flat = corners[..., :2] / np.maximum(corners[..., 2:], 1e-6)
+        pixels = self.rectifier.pixels(np.clip(flat, -10, 10))
+        inside = self.pyramid.contains(pixels[:, 0]) & (points[:, 2] > 0)
+        # A lens model can fold points from outside the view back into the image.
+        back = self.rectifier.rectify(np.where(inside[:, None], pixels[:, 0], 0.0))[0]
+        inside &= squared_norm(back - flat[:, 0]) < 1e-4
+        return pixels[:, 0], transposed(pixels[:, 1:] - pixels[:, :1]), inside
+
+    def cut(self, pixels: Array, shapes: Array) -> Array:
+        """Patches (n, levels, 256)."""
+        patches = np.stack([self.pyramid.cut(pixels, shapes, level) for level in range(PATCH_LEVELS)], axis=1)
+        return (patches + 0.5).astype(np.uint8)
+
+    def colours(self, pixels: Array) -> Array:
+        """Red, green and blue (n, 3)."""
+        columns, rows = np.round(pixels).astype(np.intp).T
+        values = self._picture[rows, columns]
+        return np.repeat(values[:, None], 3, axis=1) if values.ndim == 1 else values[:, ::-1]
+
+    def find(self, patches: Array, guesses: Array, shapes: Array) -> tuple[Array, Array, Array]:
+        """Rectified points (n, 2) and their covariances, and which of the patches were found."""
+        pixels = guesses
+        for level in range(PATCH_LEVELS - 1, 0, -1):
+            moved, correlation = self.pyramid.seek(patches[:, level].astype(np.float32), pixels, shapes, level)
+            pixels = np.where(correlation[:, None] > 0.6, moved, pixels)
+        fit = self.pyramid.refine(patches[:, 0].astype(np.float32), pixels, shapes, STIFFNESS)
+        found = (fit.correlation > MIN_CORRELATION) & self.pyramid.contains(fit.pixels)
+        found &= squared_norm(fit.pixels - guesses) < MAX_SHIFT_PX**2
+        points, jacobians = self.rectifier.rectify(np.where(found[:, None], fit.pixels, 0.0))
+        covariance = sandwich(jacobians, FIT_NOISE_SCALE**2 * fit.covariance + NOISE_PX**2 * UPRIGHT)
+        return points, covariance, found & np.isfinite(squared_norm(points) + covariance.sum(axis=(1, 2)))
