@@ -10,8 +10,13 @@ find_package(std_msgs REQUIRED)
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/EstimatorState.msg
   msg/ImuWindow.msg
+  msg/Keyframe.msg
+  msg/MapState.msg
   msg/Status.msg
   msg/StereoFeatures.msg
+  msg/Travel.msg
+  srv/MapPath.srv
+  srv/RemoveLoop.srv
   srv/SetPose.srv
   DEPENDENCIES geometry_msgs std_msgs
 )
@@ -30,7 +35,7 @@ install(TARGETS patches LIBRARY DESTINATION ${package_dir}/tracking)
 install(DIRECTORY config DESTINATION ${package_dir})
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)
 
-foreach(program vio stereo_tracker imu_buffer estimator)
+foreach(program vio stereo_tracker imu_buffer estimator mapper)
   configure_file(scripts/entry_point.in programs/${program} @ONLY)
   install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/programs/${program} DESTINATION lib/${PROJECT_NAME})
 endforeach()

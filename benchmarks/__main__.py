@@ -12,7 +12,7 @@ from vio_node.threads import use_one_thread
 
 def main() -> None:
     use_one_thread()
-    from benchmarks import consistency, endurance, live, scenes
+    from benchmarks import consistency, endurance, growth, live, loops, scenes
     from benchmarks.tools import Bench
 
     parts = {
@@ -23,6 +23,11 @@ def main() -> None:
         "blackout": scenes.blackout,
         "consistency": consistency.monte_carlo,
         "hours": consistency.hours,
+        "loops": loops.loops,
+        "relocalisation": loops.relocalisation,
+        "route": growth.route,
+        "laps": growth.laps,
+        "adjustment": growth.adjustment,
         "latency": live.latency,
         "respawn": live.respawn,
         "endurance": endurance.endurance,
@@ -38,7 +43,10 @@ def main() -> None:
     chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
-    if set(chosen) - {"consistency", "hours", "endurance"} and not (arguments.shared / "bench").is_dir():
+    if (
+        set(chosen) - {"consistency", "hours", "endurance", "route", "laps", "adjustment"}
+        and not (arguments.shared / "bench").is_dir()
+    ):
         parser.error(f"{arguments.shared} has no bench folder; name the right one with --shared")
     for name in chosen:
         print(f"\n## {name}\n", flush=True)

@@ -15,28 +15,33 @@ from benchmarks.tools import VIO, Bench, header, output_of, row
 from vio_node.io.folders import FolderRecording
 from vio_node.io.trajectories import read_tum
 from vio_node.ros import graph
-from vio_node.settings import DEFAULT_TOPICS
+from vio_node.settings import DEFAULT_TOPICS, OutputSettings
 
 
 def latency(bench: Bench) -> None:
-    """The three nodes and the player share two cores."""
+    """The nodes and the player share two cores."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    offline, out = bench.run("euroc_mh01"), bench.cache / "results/replay"
-    psutil.cpu_times_percent()
-    output_of(*VIO, "replay", bench.recording("euroc_mh01"), "--out", out, "--rate", 1)
-    stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
-    summary = json.loads((out / "summary.json").read_text())
-    ours, theirs = (read_tum(folder / "trajectory.txt") for folder in (out, offline["out"]))
-    apart = f"{abs(ours.positions - theirs.positions).max():.0e}" if len(ours) == len(theirs) else "not comparable"
-    header(
-        "Dropped frames", "From `vio run`, m", "Median, ms", "99th percentile, ms", "Worst, ms", "CPU taken by the host"
-    )
-    row(
-        summary["dropped_frames"],
-        apart,
-        *(f"{value:.0f}" for value in summary["latency_ms"].values()),
-        f"{stolen:.0f}%",
-    )
+    times = "Median, ms", "99th percentile, ms", "Worst, ms"
+    header("Options", "Dropped frames", "From `vio run`, m", *times, "CPU taken by the host")
+    for options in ([], ["--map"]):
+        offline, out = bench.run("euroc_mh01", *options), bench.cache / "results/replay"
+        psutil.cpu_times_percent()
+        # With a robot's limit on the backlog, not a replay's.
+        limit = f"output.max_backlog_s={OutputSettings().max_backlog_s}"
+        output_of(*VIO, "replay", bench.recording("euroc_mh01"), "--out", out, "--set", limit, *options)
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
+        summary = json.loads((out / "summary.json").read_text())
+        file = "trajectory_map.txt" if "--map" in options else "trajectory.txt"
+        ours, theirs = (read_tum(folder / file) for folder in (out, offline["out"]))
+        apart = f"{abs(ours.positions - theirs.positions).max():.0e}" if len(ours) == len(theirs) else "not comparable"
+        latencies = (f"{value:.0f}" for value in summary["latency_ms"].values())
+        row(
+            f"`{' '.join(options)}`" if options else "none",
+            summary["dropped_frames"],
+            apart,
+            *latencies,
+            f"{stolen:.0f}%",
+        )
 
 
 def respawn(bench: Bench) -> None:

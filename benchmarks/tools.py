@@ -76,3 +76,18 @@ class Bench:
         print(f"rendering {name} …", file=sys.stderr)
         output_of(sys.executable, self.shared / "bench/render.py", partial / "scene.yaml", partial)
         partial.rename(self.cache / name)
+
+
+def write_part(recording: Path, part: Path, start: float, end: float) -> None:
+    """An EuRoC folder of links, with the images between two shares of another's."""
+    source = (recording / "mav0").resolve()
+    for camera in ("cam0", "cam1"):
+        (part / camera).mkdir(parents=True)
+        title, *lines = (source / camera / "data.csv").read_text().splitlines(keepends=True)
+        (part / camera / "data.csv").write_text(
+            "".join([title, *lines[int(start * len(lines)) : int(end * len(lines))]])
+        )
+        for name in ("data", "sensor.yaml"):
+            (part / camera / name).symlink_to(source / camera / name)
+    for name in ("imu0", "state_groundtruth_estimate0"):
+        (part / name).symlink_to(source / name)

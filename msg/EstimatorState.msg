@@ -1,4 +1,5 @@
 # All that the estimator knows at one frame. The stamp is the frame's time on the IMU's clock.
+# Its world is the map, but without the mapper's correction.
 std_msgs/Header header
 
 int64 frame_ns                 # the image's own stamp
@@ -10,6 +11,7 @@ float64[3] velocity            # in the IMU's axes
 float64[6] bias                # gyro, accelerometer: corrected = scale * raw - bias
 float64[6] scale
 float64[441] covariance        # position, attitude (both in world axes), velocity, bias, scale
+Travel travel
 
 float64 time_offset_s          # IMU time = image stamp + offset
 geometry_msgs/Pose camera      # the rectified left camera in the IMU's frame

@@ -8,3 +8,4 @@ float64[] left_covariance      # 2x2 each, row by row
 float64[] disparity_variance   # of left x minus right x; its error is independent of the left point's
 float64[] slide                # how far the point may have slid since the last pair, in units of left_covariance
 float64 cpu_ms
+bool keyframe                  # the estimator passes this frame on to the mapper

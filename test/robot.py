@@ -95,6 +95,7 @@ class Robot:
 
     def connect(self):
         self.wait(lambda: all(publisher.get_subscription_count() for publisher in (self.left, self.right, self.imu)))
+        self.wait(lambda: self.status and self.node.count_publishers(self.node.resolve_topic_name("vio/pose")))
         self.spin(0.5)
 
     def send(self, event):

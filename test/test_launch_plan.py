@@ -39,4 +39,5 @@ def test_a_replay_takes_topics_and_calibration_from_the_bag(tmp_path):
 def test_rviz_shows_topics_that_the_nodes_publish():
     displays = yaml.safe_load((ROOT / "config/vio.rviz").read_text())["Visualization Manager"]["Displays"]
     shown = {display["Topic"]["Value"] for display in displays if "Topic" in display and display["Enabled"]}
-    assert shown == {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE}
+    mapped = {graph.MAP_PATH, graph.MAP_CLOUD, graph.LOOPS, graph.FLOOR_PLAN}
+    assert shown == {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE, *mapped}

@@ -1,14 +1,19 @@
-"""The three nodes' objects in one process, wired as the graph wires them."""
+"""The nodes' objects in one process, wired as the graph wires them."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate
+from vio_node.estimators.keyframes import Keyframe
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.samples import ImuSamples
+from vio_node.interrupts import deferred
+from vio_node.mapping.mapper import Mapper
 from vio_node.settings import Settings
 from vio_node.tracking.frames import Frame, FrameQueue, Masks
 from vio_node.tracking.tracker import StereoTracker
@@ -18,11 +23,13 @@ MAX_WAITING_FRAMES = 100
 
 
 class Pipeline:
-    def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None)) -> None:
+    def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None), mapper: Mapper | None = None) -> None:
         self.tracker = StereoTracker(rig, settings.tracker, masks)
         self.buffer = ImuBuffer(settings.imu, rig.time_offset_s)
         self.driver = EstimatorDriver(rig, settings)
         self._frames = FrameQueue(MAX_WAITING_FRAMES)
+        self._mapper = mapper
+        self._pictures: deque[tuple[int, Array]] = deque(maxlen=MAX_WAITING_FRAMES)
 
     def run(self, events: Iterable[ImuSamples | Frame]) -> Iterator[Estimate]:
         for event in events:
@@ -31,11 +38,24 @@ class Pipeline:
             else:
                 windows = self.buffer.announce(event.stamp_ns) if self._frames.add(event) else []
             for window in windows:
-                yield from self._deliver(window)
+                for estimate in self._deliver(window):
+                    if self._mapper is not None and estimate.keyframe:
+                        self._map(self._mapper, Keyframe.of(estimate))
+                    yield estimate
 
     def _deliver(self, window: ImuWindow) -> Iterator[Estimate]:
         self.tracker.add_imu(window.samples)
         yield from self.driver.add_window(window)
         frame = self._frames.take(window)
         if frame is not None:
-            yield from self.driver.add_features(self.tracker.track(frame))
+            features = self.tracker.track(frame)
+            if self._mapper is not None and features.keyframe:
+                self._pictures.append((frame.stamp_ns, self.tracker.picture(frame)))
+            yield from self.driver.add_features(features)
+
+    def _map(self, mapper: Mapper, keyframe: Keyframe) -> None:
+        while (waiting := self._pictures.popleft())[0] != keyframe.frame_ns:
+            pass
+        # The map is saved after an interrupt, and must be whole then.
+        with deferred():
+            mapper.add(keyframe, waiting[1])

@@ -70,7 +70,7 @@ def _live(arguments: Namespace) -> list[Finding]:
     values, robot = options.values_of(arguments), graph.checked_namespace(arguments.namespace).rstrip("/")
     for key, topic in graph.sensor_topics(graph.settings_of(values)).named().items():
         values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"
-    nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}")
+    nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}", ",".join(graph.NODES))
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.examine import examine

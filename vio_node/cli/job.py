@@ -92,4 +92,7 @@ def _describe(summary: dict[str, Any]) -> str:
     text = "{frames} frames, {dropped_frames} dropped, {cpu_ms_per_frame:.1f} ms of CPU each".format(**summary)
     if errors := summary.get("errors"):
         text += "\nATE {ate_m:.4f} m over {path_m:.1f} m, position NEES {position_nees:.1f}".format(**errors)
+    if mapped := summary.get("map"):
+        text += "\nMap: {landmarks} landmarks, {loops} loops".format(**mapped)
+        text += f", ATE {mapped['ate_m']:.4f} m" if "ate_m" in mapped else ""
     return text

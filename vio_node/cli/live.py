@@ -24,8 +24,10 @@ NAME = "live"
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_settings(parser)
+    options.add_mapping(parser)
     options.add_namespace(parser)
-    parser.add_argument("--nodes", default="", metavar="A,B", help=f"start only some of {', '.join(graph.NODES)} here")
+    names = ", ".join((*graph.NODES, graph.MAPPER))
+    parser.add_argument("--nodes", default="", metavar="A,B", help=f"start only some of {names} here")
 
 
 def execute(arguments: Namespace) -> int:

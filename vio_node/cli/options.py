@@ -71,6 +71,13 @@ def add_settings(parser: ArgumentParser) -> None:
     parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **several)
 
 
+def add_mapping(parser: ArgumentParser) -> None:
+    parser.add_argument("--map", action="store_true", help="run the mapper too, which closes loops")
+    parser.add_argument("--save-map", metavar="FILE", help="save the map at the end; implies --map")
+    parser.add_argument("--load-map", metavar="FILE", help="find the robot in this map and extend it; implies --map")
+    parser.add_argument("--localise-only", action="store_true", help="leave the loaded map as it is")
+
+
 def values_of(arguments: Namespace) -> dict[str, Any]:
     """The parameter file, then --set, then the named options, as the nodes' parameters."""
     values = read_parameters(arguments.params_file) if arguments.params_file else {}
@@ -85,4 +92,7 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
         "driver": arguments.driver,
         "calibration": arguments.calibration,
     }
+    if "map" in arguments:
+        named |= {"map.enabled": arguments.map, "map.load": arguments.load_map, "map.save": arguments.save_map}
+        named["map.extend"] = "false" * arguments.localise_only
     return values | topics_of(arguments) | {key: value for key, value in named.items() if value}

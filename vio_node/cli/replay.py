@@ -1,4 +1,4 @@
-"""Play a recording through the three real nodes over DDS.
+"""Play a recording through the real nodes over DDS.
 
 Writes the same files as `vio run`. Traffic stays on this machine, in a random domain; to watch in RViz, set
 ROS_DOMAIN_ID for both.
@@ -30,6 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_out(parser)
     options.add_rate(parser)
     options.add_settings(parser)
+    options.add_mapping(parser)
 
 
 def execute(arguments: Namespace) -> int:
@@ -45,5 +46,5 @@ def execute(arguments: Namespace) -> int:
         # The player sends plain images and whole IMU samples on the default topics.
         values = job.values | {f"topics.{name}": "" for name in job.settings.topics.named()}
         nodes = graph.describe({"output.max_backlog_s": MAX_BACKLOG_S, **values, "calibration": [calibration]})
-        replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results)
+        replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results, arguments.out)
     return 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
 
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import ImuSamples
@@ -41,6 +41,9 @@ class Landmarks:
     ids: Array
     positions: Array
     covariances: Array
+
+    def moved(self, T_new_old: Pose) -> Landmarks:
+        return Landmarks(self.ids, T_new_old.apply(self.positions), sandwich(T_new_old.R, self.covariances))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vio_node.estimators.interface import Estimate, Landmarks, Travel
-from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import ATTITUDE
 
@@ -22,9 +21,8 @@ class Keyframe:
 
     @staticmethod
     def of(estimate: Estimate) -> Keyframe:
-        state, calibration, world = estimate.navigation, estimate.calibration, estimate.landmarks
+        state, calibration = estimate.navigation, estimate.calibration
         T_world_camera = state.T_world_imu @ calibration.T_imu_rectified
-        back = T_world_camera.inverse()
         tilt = state.covariance[ATTITUDE, ATTITUDE].diagonal()[:2].mean() + (calibration.sigma[1:4] ** 2).mean()
-        landmarks = Landmarks(world.ids, back.apply(world.positions), sandwich(back.R, world.covariances))
+        landmarks = estimate.landmarks.moved(T_world_camera.inverse())
         return Keyframe(estimate.frame_ns, T_world_camera, float(tilt), estimate.travel, landmarks)

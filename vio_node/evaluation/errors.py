@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
@@ -10,13 +11,15 @@ from scipy.spatial.transform import Rotation, Slerp
 from vio_node.errors import InputError
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, mahalanobis, squared_norm, transposed
-from vio_node.geometry.pose import Pose
+from vio_node.geometry.pose import Pose, level_move
+from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.trajectories import Trajectory
 
 # Motion capture is itself no better than this. It also keeps the first pose's zero covariance invertible.
 TRUTH_SIGMA_M, TRUTH_SIGMA_RAD = 0.005, 0.001
 RELATIVE_SPAN_NS = SECOND_NS
+FALSE_LOOP_M, FALSE_LOOP_RAD = 0.3, np.radians(5.0)
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,9 @@ class Comparison:
         estimate = estimate[(estimate.stamps_ns >= truth.stamps_ns[0]) & (estimate.stamps_ns <= truth.stamps_ns[-1])]
         if len(estimate) < 3 or len(truth) < 2:
             raise InputError("fewer than three poses fall within the ground truth's time span")
-        known, wanted = ((stamps - truth.stamps_ns[0]) * 1e-9 for stamps in (truth.stamps_ns, estimate.stamps_ns))
-        positions = np.column_stack([np.interp(wanted, known, axis) for axis in truth.positions.T])
-        attitudes = Slerp(known, Rotation.from_matrix(truth.attitudes))(wanted).as_matrix()
-        R = rotations.heading_part(estimate.attitudes[0] @ attitudes[0].T)
-        moved = Pose(R, estimate.positions[0] - R @ positions[0]).apply(positions)
-        return Comparison(estimate, Trajectory(estimate.stamps_ns, moved, R @ attitudes))
+        truth = interpolate(truth, estimate.stamps_ns)
+        move = level_move(truth.pose(0), estimate.pose(0))
+        return Comparison(estimate, Trajectory(truth.stamps_ns, move.apply(truth.positions), move.R @ truth.attitudes))
 
     def errors(self) -> Array:
         """Truth minus estimate (n, 6): position, then rotation about the world's axes."""
@@ -48,8 +48,8 @@ class Comparison:
 
     def ate_m(self) -> float:
         """RMS position error after the best rigid fit, without scale."""
-        ours, true = (side.positions - side.positions.mean(axis=0) for side in (self.estimate, self.truth))
-        return _rms(ours @ rotations.nearest(true.T @ ours).T - true)
+        ours, true = self.estimate.positions, self.truth.positions
+        return _rms(rigid_fit(ours, true).apply(ours) - true)
 
     def relative_errors(self) -> Array:
         """Errors (m, 6) of the motion from each pose to the one a second later, in the first one's axes."""
@@ -77,6 +77,34 @@ class Comparison:
         if self.estimate.covariances is not None:
             figures["position_nees"], figures["orientation_nees"] = self.nees().mean(axis=0).tolist()
         return figures
+
+
+def interpolate(trajectory: Trajectory, stamps_ns: Array) -> Trajectory:
+    """Past its ends, the first or last pose holds."""
+    known, wanted = ((stamps - trajectory.stamps_ns[0]) * 1e-9 for stamps in (trajectory.stamps_ns, stamps_ns))
+    positions = np.column_stack([np.interp(wanted, known, axis) for axis in trajectory.positions.T])
+    attitudes = Slerp(known, Rotation.from_matrix(trajectory.attitudes))(np.clip(wanted, 0, known[-1])).as_matrix()
+    return Trajectory(stamps_ns, positions, attitudes)
+
+
+def rigid_fit(points: Array, targets: Array) -> Pose:
+    middle, goal = points.mean(axis=0), targets.mean(axis=0)
+    R = rotations.nearest((targets - goal).T @ (points - middle))
+    return Pose(R, goal - R @ middle)
+
+
+def false_loops(loops_file: Path, truth: Trajectory, rig: Rig) -> Array:
+    """For each edge in a loops.txt, whether the truth says that it joins two different places."""
+    rows, mount = np.array(loops_file.read_text().split(), float).reshape(-1, 10), rig.T_imu_rectified
+    if not len(rows):
+        return np.zeros(0, bool)
+    then, now = (
+        interpolate(truth, ((rows[:, end] + rig.time_offset_s) * SECOND_NS).astype(np.int64)) for end in (1, 2)
+    )
+    back = transposed(then.attitudes @ mount.R)
+    shift = apply(back, now.positions - then.positions + (now.attitudes - then.attitudes) @ mount.t) - rows[:, 3:6]
+    turn = rotations.log(back @ now.attitudes @ mount.R @ transposed(rotations.from_quaternion(rows[:, 6:])))
+    return (squared_norm(shift) > FALSE_LOOP_M**2) | (squared_norm(turn) > FALSE_LOOP_RAD**2)
 
 
 def _motion(trajectory: Trajectory, later: Array) -> tuple[Array, Array]:

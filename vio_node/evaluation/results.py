@@ -15,19 +15,23 @@ from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
+from vio_node.evaluation.map_results import Mapped
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.navigation import BIAS, SCALE
+from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import write_text
 from vio_node.io.trajectories import Trajectory, write_tum
+from vio_node.mapping.path import Travels
 from vio_node.settings import Settings, entries
 
 # Covers summary.json and the trajectory files beside it, whose formats have no room for a version.
 FORMAT_VERSION = 1
 MAX_CLOUD_POINTS = 40_000
+UNMAPPED_END_NS = 2 * SECOND_NS
 
 
 class Results:
@@ -44,6 +48,8 @@ class Results:
         self._stamps: list[int] = []
         self._rows: list[Array] = []
         self._cloud: dict[int, list[float]] = {}
+        self._travels = Travels()
+        self.mapped: Mapped | None = None
 
     def add(self, estimate: Estimate) -> None:
         state = estimate.navigation
@@ -56,6 +62,8 @@ class Results:
         self._restarts += estimate.is_restart(self.last)
         self.last = estimate
         self._remember(estimate.landmarks)
+        if self._settings.map.wanted():
+            self._travels.add(estimate)
 
     def trajectory(self) -> Trajectory:
         rows = self._table()
@@ -93,15 +101,30 @@ class Results:
             rig = refined_rig(self._rig, self.last)
             write_text(folder / "calibration.yaml", kalibr.dumps(rig))
             summary["calibration"] = _calibration_summary(self._rig, rig, self.last)
+        path = None if self.mapped is None else self._write_path(folder, trajectory, self.mapped)
+        if self.mapped and path is not None:
+            summary["map"] = self.mapped.summary(path, truth)
         summary["settings"] = {entry.key: entry.value for entry in entries(self._settings)}
         try:
             cloud = np.array(list(self._cloud.values())).reshape(-1, 3)
             series = report.Series(trajectory, rows[:, 48:54], rows[:, 54:57], rows[:, 57:], cloud)
-            write_text(folder / "report.html", report.render(summary, series, comparison))
+            plots = self.mapped.plots(path, self._settings.map) if self.mapped and path is not None else {}
+            write_text(folder / "report.html", report.render(summary, series, comparison, plots))
         except InputError as error:
             self.notes.append(f"No report was written: {error}")
         write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
         return summary
+
+    def _write_path(self, folder: Path, odometry: Trajectory, mapped: Mapped) -> Trajectory:
+        path = self._travels.in_map(odometry, mapped.keyframes, from_start=not self._settings.map.load)
+        write_tum(path, folder / "trajectory_map.txt")
+        if not len(path):
+            self.notes.append(
+                f"The robot never found itself in {self._settings.map.load}: trajectory_map.txt is empty."
+            )
+        elif len(mapped.keyframes) and odometry.stamps_ns[-1] - mapped.keyframes.stamps_ns.max() > UNMAPPED_END_NS:
+            self.notes.append("The end of trajectory_map.txt is odometry alone: nothing joins it to the map.")
+        return path
 
     def _table(self) -> Array:
         return np.array(self._rows).reshape(-1, 59)

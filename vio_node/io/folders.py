@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -65,7 +66,10 @@ class FolderRecording(Recording):
         return [(stamp, side, index.parent / "data" / name) for stamp, name in files.items()]
 
     def events(self) -> Iterator[Event]:
-        frames = (Frame(stamp, read_image(left), read_image(right)) for (stamp, left), (_, right) in self._pairs)
+        frames = (
+            Frame(stamp, read_image(left), read_image(right), partial(read_image, left, colour=True))
+            for (stamp, left), (_, right) in self._pairs
+        )
         return interleave(self._imu, frames)
 
     def calibration(self) -> list[Part]:

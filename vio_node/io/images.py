@@ -1,4 +1,4 @@
-"""Grey 8-bit images from files and from ROS messages, whether rclpy or rosbags made them."""
+"""8-bit images from files and from ROS messages, whether rclpy or rosbags made them."""
 
 from __future__ import annotations
 
@@ -22,22 +22,22 @@ MAX_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
 MAX_FILE_BYTES = 256 * 2**20
 
-# Channels, bytes per channel and the conversion to grey. OpenCV names a Bayer pattern from its second row.
-_ENCODINGS: dict[str, tuple[int, int, int | None]] = {
+# Channels, bytes per channel and OpenCV's conversion. OpenCV names a Bayer pattern from its second row.
+_ENCODINGS: dict[str, tuple[int, int, str | None]] = {
     "mono8": (1, 1, None), "8uc1": (1, 1, None), "mono16": (1, 2, None), "16uc1": (1, 2, None),
-    "8uc3": (3, 1, cv2.COLOR_BGR2GRAY), "8uc4": (4, 1, cv2.COLOR_BGRA2GRAY),
-    "yuv422": (2, 1, cv2.COLOR_YUV2GRAY_UYVY), "uyvy": (2, 1, cv2.COLOR_YUV2GRAY_UYVY),
-    "yuv422_yuy2": (2, 1, cv2.COLOR_YUV2GRAY_YUY2), "yuyv": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
+    "8uc3": (3, 1, "BGR2{}"), "8uc4": (4, 1, "BGRA2{}"),
+    "yuv422": (2, 1, "YUV2{}_UYVY"), "uyvy": (2, 1, "YUV2{}_UYVY"),
+    "yuv422_yuy2": (2, 1, "YUV2{}_YUY2"), "yuyv": (2, 1, "YUV2{}_YUY2"),
     # These start with their whole luma plane.
     "nv12": (1, 1, None), "nv21": (1, 1, None), "nv24": (1, 1, None),
     **{
         f"{name}{8 * depth}": (channels, depth, code)
         for depth in (1, 2)
         for name, channels, code in (
-            ("rgb", 3, cv2.COLOR_RGB2GRAY), ("bgr", 3, cv2.COLOR_BGR2GRAY),
-            ("rgba", 4, cv2.COLOR_RGBA2GRAY), ("bgra", 4, cv2.COLOR_BGRA2GRAY),
-            ("bayer_rggb", 1, cv2.COLOR_BayerBG2GRAY), ("bayer_bggr", 1, cv2.COLOR_BayerRG2GRAY),
-            ("bayer_gbrg", 1, cv2.COLOR_BayerGR2GRAY), ("bayer_grbg", 1, cv2.COLOR_BayerGB2GRAY),
+            ("rgb", 3, "RGB2{}"), ("bgr", 3, "BGR2{}"),
+            ("rgba", 4, "RGBA2{}"), ("bgra", 4, "BGRA2{}"),
+            ("bayer_rggb", 1, "BayerBG2{}"), ("bayer_bggr", 1, "BayerRG2{}"),
+            ("bayer_gbrg", 1, "BayerGR2{}"), ("bayer_grbg", 1, "BayerGB2{}"),
         )
     },
 }  # fmt: skip
@@ -47,11 +47,11 @@ class UnknownEncodingError(InputError):
     pass
 
 
-def from_message(message: Any, source: str) -> Array:
-    """An Image or a CompressedImage. Unpadded mono8 is a view of the message, not a copy."""
+def from_message(message: Any, source: str, colour: bool = False) -> Array:
+    """An Image or a CompressedImage in grey, or with `colour` in BGR if it has any. Unpadded mono8 is a view of the message, not a copy."""
     data = np.frombuffer(message.data, np.uint8)
     if hasattr(message, "format"):
-        return decode(data, source)
+        return decode(data, source, colour)
     width, height, step = message.width, message.height, message.step
     _check_size(width, height, source)
     if message.encoding.lower() not in _ENCODINGS:
@@ -66,8 +66,9 @@ def from_message(message: Any, source: str) -> Array:
         image = _to_eight_bits(image.view(">u2" if message.is_bigendian else "<u2"))
     if conversion is None:
         return image
+    image, conversion = image.reshape(height, width, channels), conversion.format("BGR" if colour else "GRAY")
     try:
-        return cv2.cvtColor(image.reshape(height, width, channels), conversion)
+        return image if conversion == "BGR2BGR" else cv2.cvtColor(image, getattr(cv2, f"COLOR_{conversion}"))
     except cv2.error as error:
         raise InputError(f"{source}: a {message.encoding} image cannot be {width}x{height}") from error
 
@@ -77,10 +78,16 @@ def frame_of(
 ) -> Frame:
     """One message given twice holds both views side by side."""
     image = to_grey(left, topics.left)
-    if left is not right:
-        return Frame(stamp_of(left.header), image, to_grey(right, topics.right))
-    half = image.shape[1] // 2
-    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :half]), np.ascontiguousarray(image[:, half:]))
+    width = image.shape[1] // (2 if left is right else 1)
+    other = np.ascontiguousarray(image[:, width:]) if left is right else to_grey(right, topics.right)
+
+    def colour() -> Array | None:
+        try:
+            return from_message(left, topics.left, colour=True)[:, :width]
+        except UnknownEncodingError:
+            return None
+
+    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour)
 
 
 def read_masks(settings: TrackerSettings, rig: Rig | None) -> Masks:
@@ -98,15 +105,16 @@ def read_masks(settings: TrackerSettings, rig: Rig | None) -> Masks:
     return masks[0], masks[1]
 
 
-def read_image(path: Path) -> Array:
-    return decode(np.frombuffer(read_bytes(path, MAX_FILE_BYTES), np.uint8), str(path))
+def read_image(path: Path, colour: bool = False) -> Array:
+    return decode(np.frombuffer(read_bytes(path, MAX_FILE_BYTES), np.uint8), str(path), colour)
 
 
-def decode(data: Array, source: str) -> Array:
+def decode(data: Array, source: str, colour: bool = False) -> Array:
     # The header is read first: a few bytes can claim gigabytes.
     _check_size(*_claimed_size(data.tobytes(), source), source)
     try:
-        image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
+        kind = cv2.IMREAD_ANYCOLOR if colour else cv2.IMREAD_GRAYSCALE
+        image = cv2.imdecode(data, kind | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
         image = None
     if image is None:

@@ -10,6 +10,7 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.files import write_text
 from vio_node.io.tables import format_rows, read_numbers, seconds_text
@@ -24,8 +25,15 @@ class Trajectory:
     attitudes: Array
     covariances: Array | None = None
 
+    @staticmethod
+    def empty() -> Trajectory:
+        return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3, 3)))
+
     def __len__(self) -> int:
         return len(self.stamps_ns)
+
+    def pose(self, index: int) -> Pose:
+        return Pose(self.attitudes[index], self.positions[index])
 
     def __getitem__(self, index: slice | Array) -> Trajectory:
         covariances = None if self.covariances is None else self.covariances[index]
@@ -50,11 +58,11 @@ def read_tum(path: Path, covariance_path: Path | None = None) -> Trajectory:
     return Trajectory(stamps, trajectory.positions, trajectory.attitudes, covariances.reshape(-1, 6, 6))
 
 
-def write_tum(trajectory: Trajectory, path: Path, covariance_path: Path) -> None:
+def write_tum(trajectory: Trajectory, path: Path, covariance_path: Path | None = None) -> None:
     stamps = [seconds_text(stamp) for stamp in trajectory.stamps_ns.tolist()]
-    quaternions = rotations.to_quaternion(trajectory.attitudes) if stamps else np.empty((0, 4))
+    quaternions = rotations.to_quaternion(trajectory.attitudes)
     write_text(path, format_rows(stamps, np.hstack([trajectory.positions, quaternions]), " "))
-    if trajectory.covariances is not None:
+    if trajectory.covariances is not None and covariance_path is not None:
         write_text(covariance_path, format_rows(stamps, trajectory.covariances.reshape(-1, 36), " "))
 
 

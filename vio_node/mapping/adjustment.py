@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
@@ -16,7 +16,7 @@ TOLERANCE_M = 2e-4
 # The costly factorisation serves again until the poses have turned this far from where it was made.
 STALE_RAD = 0.1
 # A loop with this χ² has half its weight.
-LOOP_SCALE = 30.0
+LOOP_SCALE = 10.0
 # The filter's tilt error lasts for many keyframes, so each counts for only a share.
 TILT_SHARE = 0.01
 _HELD = 1e12
@@ -71,7 +71,7 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
     return chi2
 
 
-def _factorise(edges: Array, W: Array, by_a: Array, prior: Array, gather: sparse.spmatrix, fixed: int) -> sparse.linalg:
+def _factorise(edges: Array, W: Array, by_a: Array, prior: Array, gather: sparse.spmatrix, fixed: int) -> SuperLU:
     across = transposed(by_a) @ W
     diagonal = gather @ np.concatenate([across @ by_a, W]).reshape(-1, 36)
     diagonal[:, ::7] += prior
@@ -81,6 +81,8 @@ def _factorise(edges: Array, W: Array, by_a: Array, prior: Array, gather: sparse
     free = np.flatnonzero((rows >= fixed) & (columns >= fixed))
     free = free[np.lexsort((columns[free], rows[free]))]
     size = 6 * (len(prior) - fixed)
-    H = sparse.bsr_matrix((blocks[free], columns[free] - fixed, rows[free].searchsorted(np.r_[own[fixed:], len(own)])), (size, size))
+    H = sparse.bsr_matrix(
+        (blocks[free], columns[free] - fixed, rows[free].searchsorted(np.r_[own[fixed:], len(own)])), (size, size)
+    )
     # It is symmetric, so its rows serve as columns and no pivoting is needed.
     return splu(H.tocsr().T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})

@@ -15,7 +15,9 @@ PATCH_LEVELS = 3
 ODOMETRY = 0  # in place of a loop's number
 
 # These three are the map file's format, which docs/mapping.md explains.
-NODE = np.dtype([("frame_ns", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("up", "<f8", 3), ("tilt_variance", "<f8")])
+NODE = np.dtype(
+    [("frame_ns", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("up", "<f8", 3), ("tilt_variance", "<f8")]
+)
 EDGE = np.dtype(
     [("a", "<i8"), ("b", "<i8"), ("loop", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("covariance", "<f8", (6, 6))]
 )

@@ -67,4 +67,8 @@ class Chain:
         # A keyframe was lost, or the estimator started again. Its poses bridge that, unless they were reset.
         step = last.T_world_camera.inverse() @ keyframe.T_world_camera
         covariance = unseen_motion(keyframe.frame_ns - last.frame_ns, BRIDGE_SPEED)
-        return (step, covariance) if mahalanobis(np.append(step.t, rotations.log(step.R)), covariance) < BRIDGE_GATE else None
+        return (
+            (step, covariance)
+            if mahalanobis(np.append(step.t, rotations.log(step.R)), covariance) < BRIDGE_GATE
+            else None
+        )

@@ -86,7 +86,9 @@ def guess_poses(atlas: Atlas, index: Index, query: Query, view: View, allowed: A
         votes[around], left[around], rows = 0.0, False, atlas.rows_of(around)
         similarity = index.descriptors["values"][rows] @ query.descriptors.T
         closeness = similarity.max(axis=1)
-        matched = np.argsort(-closeness, kind="stable")[: min(np.count_nonzero(closeness > MIN_SIMILARITY), MAX_MATCHES)]
+        matched = np.argsort(-closeness, kind="stable")[
+            : min(np.count_nonzero(closeness > MIN_SIMILARITY), MAX_MATCHES)
+        ]
         seen = query.points[similarity[matched].argmax(axis=1)]
         if pose := rough_pose(atlas.points(rows[matched]), seen, RANSAC_PX / view.rectifier.focal_px):
             guesses.append(pose)

@@ -53,14 +53,18 @@ class Database:
         same = (apart.min(axis=1) < SAME_PX**2) & (abs(depths / points[:, 2] - 1) < SAME_DEPTH)
         for key, row in zip(held.ids[same].tolist(), rows[same].tolist(), strict=True):
             known = landmarks[row]
-            self._tracked.setdefault(key, (row, float(np.linalg.norm(known["position"])), 1 / known["covariance"].trace()))
+            self._tracked.setdefault(
+                key, (row, float(np.linalg.norm(known["position"])), 1 / known["covariance"].trace())
+            )
 
     def _refine(self, atlas: Atlas, held: Landmarks) -> None:
         """Slide each mapped landmark along its ray to where the filter now has it, if that is more certain."""
         mapped = np.array([key in self._tracked for key in held.ids.tolist()], bool)
         if not mapped.any():
             return
-        rows, old_range, old_weight = map(np.array, zip(*map(self._tracked.get, held.ids[mapped].tolist()), strict=True))
+        rows, old_range, old_weight = map(
+            np.array, zip(*map(self._tracked.get, held.ids[mapped].tolist()), strict=True)
+        )
         landmarks, here, points = atlas.landmarks, atlas.pose(-1), held.positions[mapped]
         anchors = atlas.nodes[landmarks["anchor"][rows]]
         back = transposed(anchors["R"])
@@ -72,7 +76,10 @@ class Database:
         ranges = (np.einsum("ni,ni->n", pull, points) + old_weight * old_range) / weight
         new = _along(rays, ranges, 1 / weight)
         better = (np.einsum("nii->n", new - landmarks["covariance"][rows]) < 0) & (ranges > 0)
-        landmarks["position"][rows[better]], landmarks["covariance"][rows[better]] = (rays * ranges[:, None])[better], new[better]
+        landmarks["position"][rows[better]], landmarks["covariance"][rows[better]] = (
+            (rays * ranges[:, None])[better],
+            new[better],
+        )
 
     def _add(self, atlas: Atlas, view: View, held: Landmarks, allowed: Array) -> None:
         here, points = atlas.pose(-1), held.positions
@@ -92,7 +99,9 @@ class Database:
             colour=view.colours(pixels[new]), patches=patches,
         )  # fmt: skip
         self.index.add(describe(patches[:, -1]))
-        self._tracked.update((key, (row, 0.0, 0.0)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True))
+        self._tracked.update(
+            (key, (row, 0.0, 0.0)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True)
+        )
 
 
 def _unit(vectors: Array) -> Array:

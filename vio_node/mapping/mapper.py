@@ -37,10 +37,10 @@ MAX_LANDMARKS = 1_000_000
 
 
 class Mapper:
-    def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None)) -> None:
+    def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None), atlas: Atlas | None = None) -> None:
         self._rectifier = rectifiers(rig, settings.tracker, masks)[0]
         self._settings = settings
-        self.load(Atlas())
+        self.load(atlas or Atlas())
 
     def load(self, atlas: Atlas) -> None:
         """Go on in this map. Unless it is empty, the robot has yet to find itself there."""
@@ -77,7 +77,9 @@ class Mapper:
         """Adjust the graph now. Loops that the rest outvotes are thrown out."""
         self._unadjusted = 0
         if len(self.atlas.edges):
-            wrong = (adjust(self.atlas, self._fixed, trusted_loop) > WRONG_CHI2) & (self.atlas.edges["loop"] != ODOMETRY)
+            wrong = (adjust(self.atlas, self._fixed, trusted_loop) > WRONG_CHI2) & (
+                self.atlas.edges["loop"] != ODOMETRY
+            )
             wrong &= self.atlas.edges["b"] >= self._fixed
             if wrong.any():
                 self._remove(wrong)

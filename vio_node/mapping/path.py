@@ -12,7 +12,14 @@ from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.atlas import Table
 
 _FRAME = np.dtype(
-    [("frame_ns", "i8"), ("since_ns", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3), ("sigma", "f8"), ("mount", "f8", (4, 4))]
+    [
+        ("frame_ns", "i8"),
+        ("since_ns", "i8"),
+        ("R", "f8", (3, 3)),
+        ("t", "f8", 3),
+        ("sigma", "f8"),
+        ("mount", "f8", (4, 4)),
+    ]
 )
 
 
@@ -39,7 +46,7 @@ class Travels:
         keys = keyframes[np.isin(keyframes.stamps_ns, frames["frame_ns"])]
         keys = keys[np.unique(keys.stamps_ns, return_index=True)[1]]
         if not len(keys):
-            return Trajectory(*(values[: len(odometry) * from_start] for values in (odometry.stamps_ns, odometry.positions, odometry.attitudes)))
+            return odometry if from_start else Trajectory.empty()
         at = frames["frame_ns"].searchsorted(keys.stamps_ns)
         before = np.maximum(keys.stamps_ns.searchsorted(frames["frame_ns"], "right") - 1, 0)
         R_step, t_step, chained = self._steps(odometry, at[before])
@@ -56,7 +63,9 @@ class Travels:
         mount = frames["mount"][-1]  # the best calibration
         back = Pose(mount[:3, :3], mount[:3, 3]).inverse()
         headings = rotations.heading_part(R @ back.R @ transposed(odometry.attitudes))
-        return Trajectory(odometry.stamps_ns, t + R @ back.t, headings @ odometry.attitudes)[0 if from_start else at[0] :]
+        return Trajectory(odometry.stamps_ns, t + R @ back.t, headings @ odometry.attitudes)[
+            0 if from_start else at[0] :
+        ]
 
     def _steps(self, odometry: Trajectory, origins: Array) -> tuple[Array, Array, Array]:
         """Each frame's camera in that of its origin: the estimator's own increment where it starts there."""

@@ -23,7 +23,11 @@ def pruned(atlas: Atlas, keep: Array) -> Atlas:
     """A copy with the marked nodes, which must include the places. Odometry is chained across the others."""
     edges, numbers = atlas.edges.rows, np.cumsum(keep) - 1
     landmarks, direct = atlas.landmarks.rows.copy(), edges[keep[edges["a"]] & keep[edges["b"]]]
-    landmarks["anchor"], direct["a"], direct["b"] = numbers[landmarks["anchor"]], numbers[direct["a"]], numbers[direct["b"]]
+    landmarks["anchor"], direct["a"], direct["b"] = (
+        numbers[landmarks["anchor"]],
+        numbers[direct["a"]],
+        numbers[direct["b"]],
+    )
     result = Atlas(atlas.nodes[keep], direct, landmarks)
     odometry = edges[edges["loop"] == ODOMETRY]
     onward = dict(zip(odometry["a"].tolist(), odometry, strict=True))

@@ -24,7 +24,9 @@ def _basis() -> Array:
     across, down = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
     frequency = np.hypot(across, down)
     waves = np.argsort(frequency, kind="stable")[1 : SIZE + 1]
-    basis = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves])) * np.cos(np.outer(V / SIDE + 0.5, np.pi * down[waves]))
+    basis = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves])) * np.cos(
+        np.outer(V / SIDE + 0.5, np.pi * down[waves])
+    )
     taper = np.exp(-(U**2 + V**2) / (2 * 5.0**2))[:, None]
     basis = taper * (basis - (taper * basis).sum(axis=0) / taper.sum())
     return (basis * frequency[waves] / np.linalg.norm(basis, axis=0)).astype(np.float32)

@@ -47,7 +47,9 @@ def nearby(atlas: Atlas, T_map_camera: Pose, allowed: Array) -> Array:
     then = apply(atlas.nodes["R"][nodes], centres)
     shift = atlas.nodes["t"][nodes] - T_map_camera.t
     now = then + shift
-    unlikeness = np.sqrt(squared_norm(shift) / squared_norm(then)) + 1 - now @ T_map_camera.R[:, 2] / np.sqrt(squared_norm(now))
+    unlikeness = (
+        np.sqrt(squared_norm(shift) / squared_norm(then)) + 1 - now @ T_map_camera.R[:, 2] / np.sqrt(squared_norm(now))
+    )
     order = np.argsort(unlikeness, kind="stable")[:NEARBY_PLACES]
     return places[order[unlikeness[order] < 1.5]]
 

@@ -12,19 +12,24 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import String
 
+import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import RecentCount
 from vio_node.errors import InputError
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
+from vio_node.geometry.rotations import heading_part
 from vio_node.io.calibration.loading import read_part
 from vio_node.io.calibration.parts import assemble
 from vio_node.io.documents import parse_document
+from vio_node.io.messages import pose_of
 from vio_node.ros import graph
 from vio_node.ros.diagnostics import DiagnosticsPublisher
 from vio_node.ros.session import spin_once
 from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LATEST = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # Deep enough that the small messages between the nodes outlast a stall of several seconds.
 INTERNAL_DEPTH = 300
 WARNING_PERIOD_S = 5.0
@@ -55,6 +60,7 @@ class VioNode(Node):
         self._declare("calibration", [str(file) for file in files] or [""], "Calibration files.")
         for entry in entries(self.settings):
             self._declare(entry.key, entry.value, entry.meaning)
+        self.T_map_world = Pose.identity()
         self.dropped_messages = self._received = 0
         self._recently_dropped, self._last_drop = RecentCount(), ""
         self._warned_at: dict[str, float] = {}
@@ -67,6 +73,18 @@ class VioNode(Node):
 
     def findings(self) -> list[Finding]:
         raise NotImplementedError
+
+    def close(self) -> None:
+        """Called once after an interrupt."""
+
+    def follow_mapper(self) -> None:
+        """Keep `T_map_world` at the mapper's correction."""
+
+        def on_state(message: msg.MapState) -> None:
+            pose = pose_of(message.correction.position, message.correction.orientation, graph.MAP_STATE)
+            self.T_map_world = Pose(heading_part(pose.R), pose.t)
+
+        self.listen(msg.MapState, graph.MAP_STATE, on_state, LATEST)
 
     def spin(self, executor: Any) -> None:
         # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.

@@ -56,6 +56,7 @@ class BufferNode(VioNode):
         self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
         self.listen(TFMessage, "/tf_static", self._on_static, LATCHED)
+        self.follow_mapper()
         self.every(0.1, lambda: self._description.attempt(self._imu_frame))
         self.when_joined(lambda: self._windows.get_subscription_count() >= 2, self._start)
 
@@ -66,9 +67,10 @@ class BufferNode(VioNode):
             self._imu_checks.add(samples)
             self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
         history = self._buffer.history.samples
+        T_map_odom = self.T_map_world @ self._odometry.T_map_odom
         for count in range(max(len(history) - min(len(rows), MAX_ODOMETRY_BURST), 0), len(history)):
             if odometry := self._odometry.predict(history[: count + 1], self._T_imu_body):
-                self._odometry_out.publish(odometry, self._odometry.T_map_odom, self._body_frame)
+                self._odometry_out.publish(odometry, T_map_odom, self._body_frame)
 
     def findings(self) -> list[Finding]:
         found, latest_ns = silences(self._inputs), self._buffer.history.latest_ns

@@ -12,7 +12,8 @@ from std_msgs.msg import Header
 
 import vio_node.msg as msg
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status, Travel
+from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
 from vio_node.geometry.pose import Pose
@@ -77,6 +78,7 @@ def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures
         disparity_variance=_packed(features.disparity_variance),
         slide=_packed(features.slide),
         cpu_ms=features.cpu_ms,
+        keyframe=features.keyframe,
     )
 
 
@@ -90,7 +92,8 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
     if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (slide >= 0)).all():
         raise InputError(f"{topic}: a variance is not positive")
     left = _unpacked(message.left, (len(ids), 2), topic, 100)
-    return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, variance, slide, message.cpu_ms)
+    rest = variance, slide, message.cpu_ms, message.keyframe
+    return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, *rest)
 
 
 def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> None:
@@ -118,7 +121,7 @@ def window_of(message: msg.ImuWindow) -> ImuWindow:
 
 
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
-    state, calibration, landmarks = estimate.navigation, estimate.calibration, estimate.landmarks
+    state, calibration = estimate.navigation, estimate.calibration
     return msg.EstimatorState(
         header=header(state.stamp_ns, frame),
         frame_ns=estimate.frame_ns,
@@ -133,14 +136,13 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         camera=pose_message(calibration.T_imu_rectified),
         stereo_rotation=rotations.log(calibration.R_stereo),
         calibration_sigma=calibration.sigma,
-        landmark_ids=_packed(landmarks.ids, "q"),
-        landmark_positions=_packed(landmarks.positions),
-        landmark_covariances=_packed(landmarks.covariances),
+        travel=_travel_message(estimate.travel),
         features=estimate.features,
         inliers=estimate.inliers,
         outliers=estimate.outliers,
         tracker_ms=estimate.tracker_ms,
         estimator_ms=estimate.estimator_ms,
+        **_landmark_fields(estimate.landmarks),
     )
 
 
@@ -157,19 +159,65 @@ def navigation_of(message: msg.EstimatorState) -> NavigationState:
 
 
 def estimate_of(message: msg.EstimatorState) -> Estimate:
-    topic, count = graph.STATE, len(message.landmark_ids)
+    topic = graph.STATE
     calibration = OnlineCalibration(
         message.time_offset_s,
         pose_of(message.camera.position, message.camera.orientation, topic),
         rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
         _unpacked(message.calibration_sigma, (10,), topic),
     )
-    landmarks = Landmarks(
+    return Estimate(
+        message.frame_ns, navigation_of(message), calibration, _landmarks_of(message, topic),
+        _travel_of(message.travel, topic), Status(message.status), message.features, message.inliers,
+        message.outliers, message.from_image, message.tracker_ms, message.estimator_ms,
+    )  # fmt: skip
+
+
+def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
+    return msg.Keyframe(
+        header=header(keyframe.frame_ns, ""),
+        pose=pose_message(keyframe.T_world_camera),
+        tilt_variance=keyframe.tilt_variance,
+        travel=_travel_message(keyframe.travel),
+        body=pose_message(T_camera_body),
+        **_landmark_fields(keyframe.landmarks),
+    )
+
+
+def keyframe_of(message: msg.Keyframe) -> Keyframe:
+    topic = graph.KEYFRAME
+    travel, landmarks = _travel_of(message.travel, topic), _landmarks_of(message, topic)
+    variances = [np.linalg.eigvalsh(part).min(initial=0.0) for part in (travel.covariance, landmarks.covariances)]
+    if not (min(variances) > -1e-11 and 0 <= message.tilt_variance < 100):
+        raise InputError(f"{topic}: a variance is negative or not finite")
+    if len(landmarks.ids) > MAX_FEATURES or (landmarks.positions[:, 2] <= 0).any():
+        raise InputError(f"{topic}: there are over {MAX_FEATURES} landmarks, or one is behind the camera")
+    pose = pose_of(message.pose.position, message.pose.orientation, topic)
+    return Keyframe(stamp_of(message.header), pose, message.tilt_variance, travel, landmarks)
+
+
+def _travel_message(travel: Travel) -> msg.Travel:
+    pose = pose_message(travel.T_then_now)
+    return msg.Travel(since_ns=travel.since_ns, pose=pose, covariance=travel.covariance.ravel())
+
+
+def _travel_of(message: msg.Travel, topic: str) -> Travel:
+    pose = pose_of(message.pose.position, message.pose.orientation, topic)
+    return Travel(message.since_ns, pose, _unpacked(message.covariance, (6, 6), topic))
+
+
+def _landmark_fields(landmarks: Landmarks) -> dict[str, Any]:
+    return {
+        "landmark_ids": _packed(landmarks.ids, "q"),
+        "landmark_positions": _packed(landmarks.positions),
+        "landmark_covariances": _packed(landmarks.covariances),
+    }
+
+
+def _landmarks_of(message: Any, topic: str) -> Landmarks:
+    count = len(message.landmark_ids)
+    return Landmarks(
         np.array(message.landmark_ids, np.int64),
         _unpacked(message.landmark_positions, (count, 3), topic),
         _unpacked(message.landmark_covariances, (count, 3, 3), topic),
     )
-    return Estimate(
-        message.frame_ns, navigation_of(message), calibration, landmarks, Status(message.status), message.features,
-        message.inliers, message.outliers, message.from_image, message.tracker_ms, message.estimator_ms,
-    )  # fmt: skip

@@ -16,7 +16,9 @@ from vio_node.geometry.pose import Pose
 from vio_node.ros.convert import fill_pose, fill_vector
 
 ELLIPSOID_SIGMAS = 3.0
-_XYZ = [PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate("xyz")]
+_FIELDS = [
+    PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate((*"xyz", "rgb"))
+]
 _ELLIPSOID_COLOUR = ColorRGBA(r=0.2, g=0.7, b=1.0, a=0.35)
 
 
@@ -31,14 +33,18 @@ def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovari
     return message
 
 
-def cloud_message(stamp: Header, points: Array) -> PointCloud2:
-    data = array("B", points.astype("<f4").tobytes())
+def cloud_message(stamp: Header, points: Array, colours: Array | None = None) -> PointCloud2:
+    rows = np.ascontiguousarray(points, "<f4").view(np.uint8).reshape(-1, 12)
+    if colours is not None:
+        # By ROS's custom, blue, green and red are the low bytes of a float.
+        rows = np.hstack([rows, colours[:, ::-1], np.zeros((len(rows), 1), np.uint8)])
+    data = array("B", rows.tobytes())
     return PointCloud2(
         header=stamp,
         height=1,
         width=len(points),
-        fields=_XYZ,
-        point_step=12,
+        fields=_FIELDS[: rows.shape[1] // 4],
+        point_step=rows.shape[1],
         row_step=len(data),
         data=data,
         is_dense=True,

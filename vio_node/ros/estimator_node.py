@@ -19,10 +19,11 @@ from vio_node.diagnosis.load import LoadCheck, RecentCount
 from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Status
+from vio_node.estimators.keyframes import Keyframe
 from vio_node.estimators.supervisor import unseen_motion
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose, move_on_body
+from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS
@@ -53,12 +54,14 @@ class EstimatorNode(VioNode):
         self._pose = self.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
         self._state = self.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
         self._status = self.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
+        self._keyframes = self.create_publisher(msg.Keyframe, graph.KEYFRAME, INTERNAL_DEPTH)
         self._cloud = self.create_publisher(PointCloud2, graph.LANDMARKS, 5)
         self._path = self.create_publisher(Path, graph.PATH, 1)
         self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
         self.create_service(Trigger, graph.RESET, self._on_reset)
         self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
         self.with_rig(self._build)
+        self.follow_mapper()
         self.every(1.0, self._report_waiting)
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
         self.listen(msg.StereoFeatures, graph.FEATURES, partial(self._pair, 0))
@@ -125,6 +128,8 @@ class EstimatorNode(VioNode):
         except InputError as error:
             response.message = str(error)
             return response
+        back = self.T_map_world.inverse()
+        T_map_body, covariance = back @ T_map_body, turn_covariance(back.R, covariance)
         if self._last is not None:
             # The lever arm must hang from the true tilt, whatever tilt was asked for.
             R_map_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
@@ -147,9 +152,9 @@ class EstimatorNode(VioNode):
     def _publish(self, estimate: Estimate) -> None:
         state, frame = estimate.navigation, self.settings.output.map_frame
         header = convert.header(state.stamp_ns, frame)
-        pose = displays.pose_message(
-            header, *move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body)
-        )
+        correction, landmarks = self.T_map_world, estimate.landmarks
+        T_world_body, covariance = move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body)
+        pose = displays.pose_message(header, correction @ T_world_body, turn_covariance(correction.R, covariance))
         self._pose.publish(pose)
         message = convert.state_message(estimate, frame)
         message.odom = self._odom
@@ -159,8 +164,11 @@ class EstimatorNode(VioNode):
         )
         self._restarts.add(estimate.is_restart(self._last))
         self._last = estimate
+        if estimate.keyframe and self._keyframes.get_subscription_count():
+            T_camera_body = estimate.calibration.T_imu_rectified.inverse() @ self._T_imu_body
+            self._keyframes.publish(convert.keyframe_message(Keyframe.of(estimate), T_camera_body))
         if self._cloud.get_subscription_count():
-            self._cloud.publish(displays.cloud_message(header, estimate.landmarks.positions))
+            self._cloud.publish(displays.cloud_message(header, correction.apply(landmarks.positions)))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:
             self._trail_ns = state.stamp_ns
             self._trail.append(PoseStamped(header=header, pose=pose.pose.pose))
@@ -169,4 +177,4 @@ class EstimatorNode(VioNode):
             if self._path.get_subscription_count():
                 self._path.publish(Path(header=header, poses=list(self._trail)))
             if self._ellipsoids.get_subscription_count():
-                self._ellipsoids.publish(displays.ellipsoids_message(header, estimate.landmarks))
+                self._ellipsoids.publish(displays.ellipsoids_message(header, landmarks.moved(correction)))

@@ -20,11 +20,15 @@ from vio_node.ros.mounting import mounting_of
 from vio_node.settings import DEFAULT_TOPICS, Settings, TopicSettings, configure, entries
 
 NODES = ("stereo_tracker", "imu_buffer", "estimator")
+MAPPER = "mapper"
 
 FRAME_STAMP, IMU_WINDOW, FEATURES, STATE = "vio/frame_stamp", "vio/imu_window", "vio/features", "vio/state"
 ODOMETRY, POSE, PATH, STATUS = "vio/odometry", "vio/pose", "vio/path", "vio/status"
 LANDMARKS, ELLIPSOIDS, TRACKED_IMAGE = "vio/landmarks", "vio/landmark_covariances", "vio/tracked_image"
 CALIBRATION, RESET, SET_POSE = "vio/calibration", "vio/reset", "vio/set_pose"
+KEYFRAME, KEYFRAME_IMAGE, MAP_STATE = "vio/keyframe", "vio/keyframe_image", "vio/map_state"
+MAP_PATH, MAP_CLOUD, LOOPS, FLOOR_PLAN = "vio/map_path", "vio/map_cloud", "vio/loops", "vio/floor_plan"
+SAVE_MAP, LOAD_MAP, EXPORT_MAP, REMOVE_LOOP = "vio/save_map", "vio/load_map", "vio/export_map", "vio/remove_loop"
 
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
@@ -42,18 +46,23 @@ class Graph:
 def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") -> Graph:
     """Check settings, `calibration` and `use_sim_time` once, so that bad input gives one error and not three.
 
-    `nodes` lists those to start here, with commas between them; empty is all.
+    `nodes` lists those to start here, with commas between them; empty is all that the settings ask for.
     """
     settings = settings_of(values)
     files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
     read_masks(settings.tracker, rig_of(files, settings))
-    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or NODES
-    if unknown := set(chosen) - set(NODES):
-        raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}")
+    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or NODES + (MAPPER,) * settings.map.wanted()
+    if unknown := set(chosen) - {*NODES, MAPPER}:
+        raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
+    if MAPPER in chosen:
+        # Imported late: the other nodes should not wait for SciPy.
+        from vio_node.mapping.map_file import starting_map
+
+        starting_map(settings.map)
     parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}
     if files:
         parameters["calibration"] = [str(file) for file in files]
-    for key in ("tracker.left_mask", "tracker.right_mask"):
+    for key in ("tracker.left_mask", "tracker.right_mask", "map.load", "map.save"):
         if parameters.get(key):
             parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
@@ -103,7 +112,7 @@ def dds_environment(local: bool = False, nodes: Sequence[str] = NODES) -> dict[s
     if not any(os.environ.get(name) for name in _PROFILE_VARIABLES):
         older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
         name = "fastdds_local" if local else "fastdds"
-        if not local and len(nodes) < len(NODES):
+        if not local and not set(NODES) <= set(nodes):
             name = "fastdds2_network" if older else "fastdds_network"
         added[_PROFILE_VARIABLES[older]] = str(config_file(f"{name}.xml"))
     return added

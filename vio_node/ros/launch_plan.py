@@ -30,6 +30,9 @@ _SHARED: Arguments = {
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
     "driver": ("", "A camera's topics: d435i, d455, zed or oak-d."),
     "preset": ("", "fast, for small boards."),
+    "map": ("", "true to run the mapper."),
+    "load_map": ("", "A map file to start from."),
+    "save_map": ("", "Where the map is saved at the end."),
     "namespace": ("", "The namespace of the nodes and their topics."),
     "rviz": ("false", "Open RViz with the shipped configuration."),
 }
@@ -86,4 +89,5 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
     values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
     keys = {name: f"topics.{name}" for name in _SENSORS}
     keys |= {name: name for name in ("calibration", "preset", "driver", "use_sim_time")}
+    keys |= {"map": "map.enabled", "load_map": "map.load", "save_map": "map.save"}
     return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

@@ -13,6 +13,7 @@ from launch import LaunchDescription
 from vio_node.resources import config_file
 from vio_node.ros import graph
 from vio_node.ros.launch_plan import Arguments, Plan
+from vio_node.ros.runner import STOP_TIMEOUT_S
 
 
 def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan]) -> LaunchDescription:
@@ -45,6 +46,7 @@ def _actions(plan: Plan) -> list[Any]:
                 output="screen",
                 respawn=True,
                 respawn_delay=0.2,
+                sigterm_timeout=f"{STOP_TIMEOUT_S:g}",
             )
         )
     if plan.rviz:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from vio_node.errors import BAD_INPUT, InputError
@@ -16,6 +17,7 @@ _CLASSES = {
     "stereo_tracker": ("tracker_node", "TrackerNode"),
     "imu_buffer": ("buffer_node", "BufferNode"),
     "estimator": ("estimator_node", "EstimatorNode"),
+    "mapper": ("mapper_node", "MapperNode"),
 }
 
 
@@ -29,7 +31,9 @@ def main(name: str, arguments: Sequence[str]) -> int:
             node = getattr(import_module(f"vio_node.ros.{module}"), node_class)()
             # A full collection over all that was imported would stall a frame.
             gc.freeze()
-            node.spin(executor)
+            with suppress(KeyboardInterrupt):
+                node.spin(executor)
+            node.close()
     except KeyboardInterrupt:
         pass
     except InputError as error:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
@@ -12,19 +14,28 @@ from tf2_msgs.msg import TFMessage
 
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.errors import InputError
+from vio_node.evaluation.map_results import Mapped
 from vio_node.evaluation.results import Results
 from vio_node.io.recording import Event
+from vio_node.io.trajectories import Trajectory, read_tum
+from vio_node.mapping.atlas import Atlas
+from vio_node.mapping.export import KEYFRAMES_FILE
+from vio_node.mapping.map_file import read_map
 from vio_node.ros import convert, diagnostics, graph
 from vio_node.ros.player import Player
 from vio_node.ros.runner import Runner
 from vio_node.ros.session import ros_session, spin_once
+from vio_node.srv import MapPath
 
 # After the last message, the nodes have finished when they have been quiet for this long.
 QUIET_S = 1.5
 _NOT_IN_A_REPLAY = ("topic-silent", "use-sim-time")
 
 
-def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset_s: float, results: Results) -> None:
+def replay(
+    events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset_s: float, results: Results, out: Path
+) -> None:
     due_s: dict[int, float] = {}
     latencies_s: list[float] = []
     latest: dict[str, list[Finding]] = {}
@@ -54,7 +65,11 @@ def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset
         player.create_subscription(TFMessage, "/tf", lambda _: None, 1, raw=True)
         player.create_subscription(DiagnosticArray, diagnostics.TOPIC, on_diagnostics, 10)
         executor.add_node(player)
-        player.wait_for_nodes(lambda: player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0)
+        mapping = graph.MAPPER in nodes.nodes
+        awaited = [player.resolve_topic_name(topic) for topic in (graph.STATE, graph.KEYFRAME)]
+        player.wait_for_nodes(
+            lambda: player.count_publishers(awaited[0]) and player.count_subscribers(awaited[1]) >= mapping
+        )
         for stamp_ns, due in player.play(events, rate, time_offset_s):
             due_s[stamp_ns] = due
         heard, heard_at = len(latencies_s), time.monotonic()
@@ -62,6 +77,26 @@ def replay(events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset
             idle(0.05)
             if len(latencies_s) > heard:
                 heard, heard_at = len(latencies_s), time.monotonic()
+        if mapping:
+            results.mapped = _fetch_map(player, idle, out.resolve())
     if latencies_s:
         percentiles = 1e3 * np.percentile(latencies_s, [50, 99, 100])
         results.extra["latency_ms"] = dict(zip(("median", "p99", "max"), percentiles.tolist(), strict=True))
+
+
+def _fetch_map(player: Player, idle: Callable[[float], None], out: Path) -> Mapped:
+    def call(service: str, path: Path) -> MapPath.Response:
+        client = player.create_client(MapPath, service)
+        while not client.service_is_ready():
+            idle(0.05)
+        answer = client.call_async(MapPath.Request(path=str(path)))
+        while not answer.done():
+            idle(0.05)
+        return answer.result()
+
+    with tempfile.TemporaryDirectory(prefix="vio_node_") as folder:
+        atlas = read_map(Path(folder, "map")) if call(graph.SAVE_MAP, Path(folder, "map")).success else Atlas()
+    if not (exported := call(graph.EXPORT_MAP, out)).success:
+        raise InputError(exported.message)
+    keyframes = out / KEYFRAMES_FILE
+    return Mapped(atlas, read_tum(keyframes) if keyframes.stat().st_size else Trajectory.empty())

@@ -16,7 +16,8 @@ import vio_node
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.ros.graph import Graph
 
-STOP_TIMEOUT_S = 5.0
+# Long enough for the mapper to save a large map.
+STOP_TIMEOUT_S = 30.0
 MIN_RESPAWN_PERIOD_S = 1.0
 _PR_SET_PDEATHSIG = 1
 

@@ -43,6 +43,7 @@ class TrackerNode(VioNode):
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
         self._debug = self.create_publisher(Image, graph.TRACKED_IMAGE, 1)
+        self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, 10)
         self._pair = make_pairer(lambda *pair: self._pairs.append(pair), PAIR_TOLERANCE_NS, IMAGE_DEPTH)
         self.with_rig(self._build)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
@@ -70,6 +71,8 @@ class TrackerNode(VioNode):
         for frame in self._load.keep(ready, [frame.stamp_ns for frame in ready]):
             features = convert.features_message(tracker.track(frame), self._camera_frame)
             self._features.publish(features)
+            if features.keyframe and self._pictures.get_subscription_count():
+                self._pictures.publish(bridge.to_message(tracker.picture(frame), features.header))
             if self._debug.get_subscription_count():
                 self._debug.publish(bridge.to_message(draw(tracker.image, tracker.tracks), features.header))
             checks.add(frame)

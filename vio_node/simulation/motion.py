@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
 from vio_node.geometry.arrays import Array
@@ -14,6 +15,9 @@ Motion = Callable[[Array], tuple[Array, Array]]
 
 GROUND_SPEED = 0.5  # m/s
 GROUND_RADIUS_M = 1.5
+WALKING_SPEED = 1.3
+# The building: how many blocks it has along x and y, and how far apart the corridors between them are.
+BLOCKS, BLOCK_M = (3, 2), (20.0, 15.0)
 
 
 def flight(rng: np.random.Generator) -> Motion:
@@ -40,9 +44,37 @@ def _planar(speed: float, turn_rate: float) -> Motion:
     return at
 
 
+def walk(waypoints: Array, speed: float) -> Motion:
+    """A person who carries the rig past waypoints (n, 2) a metre apart, and starts at the sixth."""
+    path = BSpline(np.arange(len(waypoints) + 6.0) - 8, waypoints, 5)
+    # z in metres, then yaw, pitch, roll in radians.
+    sway, rate = np.array([0.02, 0.12, 0.04, 0.03]), np.array([9.0, 0.9, 2.3, 4.5])
+
+    def at(times: Array) -> tuple[Array, Array]:
+        ahead, swing = path(speed * times, 1), sway * np.sin(rate * times[:, None])
+        swing[:, 1] += np.arctan2(ahead[:, 1], ahead[:, 0])
+        return np.column_stack([path(speed * times), swing[:, 0]]), Rotation.from_euler("ZYX", swing[:, 1:]).as_matrix()
+
+    return at
+
+
+def corridors(rng: np.random.Generator) -> Motion:
+    """From junction to junction of a building at random, never turning back."""
+    route = [(1, 0), (2, 0)]
+    for _ in range(700):
+        x, y = route[-1]
+        ways = [(x + 1, y), (x - 1, y), (x, y + 1), (x, y - 1)]
+        ways = [way for way in ways if way != route[-2] and 0 <= way[0] <= BLOCKS[0] and 0 <= way[1] <= BLOCKS[1]]
+        route.append(ways[rng.integers(len(ways))])
+    junctions = np.array(route) * BLOCK_M
+    along = np.append(0, np.cumsum(abs(np.diff(junctions, axis=0)).sum(axis=1)))
+    return walk(np.column_stack([np.interp(np.arange(along[-1]), along, axis) for axis in junctions.T]), WALKING_SPEED)
+
+
 MOTIONS: dict[str, Callable[[np.random.Generator], Motion]] = {
     "flight": flight,
     "circle": lambda _: _planar(GROUND_SPEED, GROUND_SPEED / GROUND_RADIUS_M),
     "straight": lambda _: _planar(GROUND_SPEED, 0.0),
+    "corridors": corridors,
     "rest": lambda _: _planar(0.0, 0.0),
 }

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose
+from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.recording import Event, interleave
 from vio_node.io.trajectories import Trajectory
-from vio_node.simulation.motion import MOTIONS
+from vio_node.simulation.motion import BLOCK_M, BLOCKS, MOTIONS
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
 from vio_node.simulation.sensors import ideal_readings, noisy_readings
 from vio_node.tracking.frames import Frame
@@ -49,7 +49,9 @@ class Simulation:
         )
         self.imu = ImuSamples(_stamps(times), readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
-        self.room = Room.around(self.truth.positions)
+        self.room = (
+            Room.building(BLOCKS, BLOCK_M) if scenario.motion == "corridors" else Room.around(self.truth.positions)
+        )
         self.frame_times = np.arange(round(scenario.duration_s * scenario.camera_hz)) / scenario.camera_hz
 
     def views(self) -> Iterator[tuple[int, float, Pose, bool]]:
@@ -57,6 +59,12 @@ class Simulation:
         stamps = _stamps(self.frame_times - self.rig.time_offset_s).tolist()
         for stamp, time, position, R in zip(stamps, self.frame_times, *self._motion(self.frame_times), strict=True):
             yield stamp, time, Pose(R, position), not any(start <= time < end for start, end in self.scenario.dark)
+
+    def T_truth_map(self, estimate: Trajectory) -> Pose:
+        """The frame of an estimate, which shares its first position and heading with the truth."""
+        time = (estimate.stamps_ns[:1] - START_NS) / SECOND_NS
+        positions, attitudes = self._motion(time)
+        return level_move(estimate.pose(0), Pose(attitudes[0], positions[0]))
 
     def events(self) -> Iterator[Event]:
         return interleave(self.imu, self._frames())

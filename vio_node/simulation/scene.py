@@ -13,27 +13,53 @@ from vio_node.geometry.pose import Pose
 
 TEXTURE_SIDE = 2048
 TEXEL_M = 0.008
+HALF_CORRIDOR_M = 1.5
 
 
 @dataclass(frozen=True)
 class Room:
-    """The inside of a box between two corners."""
+    """The inside of a box between two corners. `blocks` stand from floor to ceiling, between corners in x and y."""
 
     low: Array
     high: Array
+    blocks: tuple[Array, ...] = ()
+
+    @staticmethod
+    def building(counts: tuple[int, int], spacing_m: tuple[float, float]) -> Room:
+        """Corridors on a grid."""
+        inset = np.array([[HALF_CORRIDOR_M], [-HALF_CORRIDOR_M]])
+        blocks = tuple((np.array(index) + [[0], [1]]) * spacing_m + inset for index in np.ndindex(counts))
+        far = np.multiply(counts, spacing_m) + HALF_CORRIDOR_M
+        return Room(np.array([-HALF_CORRIDOR_M, -HALF_CORRIDOR_M, -1.2]), np.append(far, 1.5), blocks)
 
     @staticmethod
     def around(positions: Array) -> Room:
         return Room(positions.min(axis=0) - (2.0, 2.0, 0.9), positions.max(axis=0) + np.array([2.0, 2.0, 1.4]))
 
+    def distance(self, points: Array) -> Array:
+        """From each point (n, 3) to the nearest surface."""
+        gaps = []
+        for low, high in ((self.low, self.high), *self.blocks):
+            outside = np.maximum(low - points[:, : len(low)], points[:, : len(low)] - high)
+            gaps.append(np.linalg.norm(np.maximum(outside, 0), axis=1) - np.minimum(outside.max(axis=1), 0))
+        return np.min(gaps, axis=0)
+
     def reach(self, origin: Array, rays: Array) -> Array:
         """How far along each ray (3, …) its wall is on each axis (3, …). The least of the three is hit."""
-        low, high = (
-            (corner - origin).astype(rays.dtype).reshape(3, *[1] * (rays.ndim - 1)) for corner in (self.low, self.high)
-        )
         with np.errstate(divide="ignore"):
             inverse = 1 / rays
-        return np.maximum(low * inverse, high * inverse)
+
+        def crossings(corner: Array) -> Array:
+            offset = (corner - origin[: len(corner)]).astype(rays.dtype)
+            return offset.reshape(-1, *[1] * (rays.ndim - 1)) * inverse[: len(corner)]
+
+        reach = np.maximum(crossings(self.low), crossings(self.high))
+        for block in self.blocks:
+            one, other = crossings(block[0]), crossings(block[1])
+            enter = np.minimum(one, other).max(axis=0)
+            hit = (enter > 0) & (enter < np.maximum(one, other).min(axis=0))
+            np.minimum(reach[0], enter, out=reach[0], where=hit)
+        return reach
 
 
 @dataclass(frozen=True)

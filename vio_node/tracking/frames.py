@@ -20,7 +20,7 @@ Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
 
 @dataclass(frozen=True)
 class Frame:
-    """Two 8-bit grey images under the left one's stamp. `colour` decodes the left one as BGR, if it has colour."""
+    """Two 8-bit grey images under the left one's stamp. `colour` decodes the left one again, in BGR if it can."""
 
     stamp_ns: int
     left: Array

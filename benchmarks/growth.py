@@ -1,0 +1,94 @@
+"""The mapper on long simulated runs, and how its cost grows."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from benchmarks.tools import Bench, header, row
+from vio_node.evaluation.errors import false_loops
+from vio_node.evaluation.map_results import Mapped
+from vio_node.evaluation.results import Results
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.io.trajectories import read_tum
+from vio_node.mapping.adjustment import adjust
+from vio_node.mapping.atlas import Atlas
+from vio_node.mapping.closing import guess_poses
+from vio_node.mapping.cloud import Cloud
+from vio_node.mapping.database import Database
+from vio_node.mapping.export import export
+from vio_node.mapping.map_file import write_map
+from vio_node.mapping.mapper import Mapper
+from vio_node.mapping.recognition import Query
+from vio_node.mapping.view import View
+from vio_node.pipeline import Pipeline
+from vio_node.settings import configure
+from vio_node.simulation.graphs import drifting_graph
+from vio_node.simulation.motion import GROUND_RADIUS_M, GROUND_SPEED
+from vio_node.simulation.recording import START_NS, Scenario, Simulation
+from vio_node.simulation.sensors import make_rig
+from vio_node.tracking.tracker import rectifiers
+
+RIG, SETTINGS = make_rig(halved=True), configure({"map.enabled": True})
+
+
+def route(bench: Bench) -> None:
+    simulation, mapper = Simulation(RIG, Scenario("corridors", 607.0, camera_hz=10.0)), Mapper(RIG, SETTINGS)
+    results, pipeline, views = Results("corridors", RIG, SETTINGS), Pipeline(RIG, SETTINGS, mapper=mapper), []
+    rectifier = rectifiers(RIG, SETTINGS.tracker, (None, None))[0]
+    for count, estimate in enumerate(pipeline.run(simulation.events())):
+        results.add(estimate)
+        if count < 200 and count % 5 == 0:
+            up = estimate.navigation.T_world_imu.R[2] @ RIG.T_imu_rectified.R
+            views.append(View(pipeline.tracker.image, rectifier, up, True))
+    out, atlas = bench.cache / "results/route", mapper.compact()
+    export(mapper, out, SETTINGS.map)
+    results.mapped = Mapped(atlas, mapper.trail())
+    summary, wrong = results.write(out, simulation.truth), false_loops(out / "loops.txt", simulation.truth, RIG)
+    errors, cloud = summary["errors"], Cloud.of(mapper.atlas)
+    points = simulation.T_truth_map(read_tum(out / "trajectory_map.txt")).apply(cloud.points)
+    distances, sigmas = simulation.room.distance(points), cloud.sigmas(mapper.atlas)
+    header("Path, m", "ATE, m", "In the map", "Loop edges", "False ones", "Points within 3σ of a surface")
+    figures = f"{errors['path_m']:.0f}", f"{errors['ate_m']:.3f}", f"{summary['map']['ate_m']:.3f}"
+    row(*figures, len(wrong), wrong.sum(), f"{(distances < 3 * sigmas).mean():.1%}")
+    print()
+    _queries(atlas, views)
+
+
+def _queries(whole: Atlas, views: list[View]) -> None:
+    """Pictures from the start of the route, in a tenth of its map and in all of it, in turns."""
+    landmarks = whole.landmarks[: whole.places["first"][len(whole.places) // 10]]
+    atlases = Atlas(whole.nodes.rows, whole.edges.rows, landmarks), whole
+    indices, spent = [Database(atlas).index for atlas in atlases], np.zeros(2)
+    for view in views * 3:
+        for which, (atlas, index) in enumerate(zip(atlases, indices, strict=True)):
+            began = time.process_time()
+            guess_poses(atlas, index, Query.of(view), view, np.ones(len(atlas.places), bool))
+            spent[which] += time.process_time() - began
+    print(
+        f"A query among {len(whole.places)} places costs {spent[1] / spent[0]:.2f} of one among {len(atlases[0].places)}."
+    )
+
+
+def laps(bench: Bench) -> None:
+    lap_s, file = 2 * np.pi * GROUND_RADIUS_M / GROUND_SPEED, bench.cache / "results/laps.viomap"
+    simulation, mapper = Simulation(RIG, Scenario("circle", 10 * lap_s + 0.2, camera_hz=10.0)), Mapper(RIG, SETTINGS)
+    header("Laps", "Places", "Landmarks", "File, KiB")
+    due = [1, 2, 5, 10]
+    for estimate in Pipeline(RIG, SETTINGS, mapper=mapper).run(simulation.events()):
+        if due and estimate.frame_ns - START_NS >= due[0] * lap_s * SECOND_NS:
+            write_map(file, mapper.compact())
+            row(due.pop(0), len(mapper.atlas.places), len(mapper.atlas.landmarks), file.stat().st_size // 1024)
+
+
+def adjustment(_: Bench) -> None:
+    header("Poses", "Loops", "CPU, s", "RMS error before, m", "After")
+    for loops in (8, 1000):
+        atlas, truth = drifting_graph(26_335, loops, np.random.default_rng(0))
+        errors = [atlas.nodes["t"] - truth]
+        began = time.process_time()
+        adjust(atlas, trusted_loop=1)
+        spent = time.process_time() - began
+        errors.append(atlas.nodes["t"] - truth)
+        row(len(truth), loops, f"{spent:.2f}", *(f"{np.sqrt((error**2).sum(axis=1).mean()):.3f}" for error in errors))

@@ -1,0 +1,69 @@
+"""The parts of a report: one HTML file that needs no network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from vio_node.errors import require
+from vio_node.geometry.arrays import Array
+
+MAX_PLOTTED = 5000
+COLOURS = ("#0072b2", "#d55e00", "#009e73")
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 2rem 0 0.3rem }
+.figures { display: flex; flex-wrap: wrap; gap: 0.6rem }
+.figures div { background: #f1f4f8; border-radius: 6px; padding: 0.5rem 0.9rem }
+.figures b { display: block; font-size: 1.25rem }
+.note { border-left: 4px solid #8a94a6; background: #f1f4f8; padding: 0.5rem 0.9rem; overflow-wrap: anywhere }
+.fault { border-color: #d55e00; background: #fdf3ec }
+td, th { padding: 0.15rem 1.5rem 0.15rem 0; text-align: left; font-variant-numeric: tabular-nums }
+"""
+
+
+def page(title: str, sections: Iterable[str]) -> str:
+    script, title = require("plotly.offline", "the report").get_plotlyjs(), escape(f"vio_node: {title}")
+    return (
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>'
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><script>{script}</script></head>'
+        f"<body><h1>{title}</h1>{''.join(sections)}</body></html>"
+    )
+
+
+def plot(title: str, figure: Any) -> str:
+    figure.update_layout(template="plotly_white", margin={"l": 60, "r": 10, "t": 30, "b": 40})
+    return f"<h2>{title}</h2>" + figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
+
+
+def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """A cell is text, a number or several numbers."""
+
+    def cell(value: Any) -> str:
+        text = escape(value) if isinstance(value, str) else ", ".join(f"{item:.4g}" for item in np.ravel(value))
+        return f"<td>{text}</td>"
+
+    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f"<h2>{title}</h2><table><tr>{''.join(f'<th>{name}</th>' for name in head)}</tr>{body}</table>"
+
+
+def figure() -> Any:
+    return require("plotly.graph_objects", "the report").Figure()
+
+
+def grid(rows: int, columns: int, titles: list[str], across: str = "time (s)") -> Any:
+    panels = require("plotly.subplots", "the report").make_subplots(rows, columns, subplot_titles=titles)
+    return panels.update_annotations(font_size=13).update_xaxes(title_text=across, row=rows)
+
+
+def scene() -> Any:
+    axes = {f"{axis}axis_title": f"{axis} (m)" for axis in "xyz"}
+    view = {"aspectmode": "data", "camera_eye": {"x": 1.3, "y": 1.3, "z": 0.7}, **axes}
+    return figure().update_layout(height=520, scene=view, legend={"itemsizing": "constant"})
+
+
+def add_points(scene: Any, points: Array, **style: Any) -> None:
+    scene.add_scatter3d(**dict(zip("xyz", points.T.astype(np.float32), strict=True)), **style)

@@ -1,0 +1,88 @@
+"""The map as standard messages. Each is made only for a subscriber, and only when the map has changed."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import Point, PoseStamped
+from nav_msgs.msg import OccupancyGrid, Path
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from vio_node.geometry.pose import Pose
+from vio_node.mapping.cloud import Cloud
+from vio_node.mapping.floor_plan import FloorPlan
+from vio_node.mapping.mapper import Mapper
+from vio_node.ros import convert, displays, graph
+from vio_node.ros.base import LATEST, VioNode
+
+MAX_LINES, MAX_LABELS = 500, 50
+_LOOP_COLOUR = ColorRGBA(r=0.3, g=1.0, b=0.4, a=0.8)
+
+
+class MapDisplays:
+    def __init__(self, node: VioNode, mapper: Mapper) -> None:
+        self._mapper, self._settings = mapper, node.settings
+        self.T_camera_body = Pose.identity()
+        self._header: Header | None = None
+        self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
+        self._offer(node, MarkerArray, graph.LOOPS, 1.0, self._loops)
+        self._offer(node, PointCloud2, graph.MAP_CLOUD, 2.0, self._cloud)
+        self._offer(node, OccupancyGrid, graph.FLOOR_PLAN, 4.0, self._floor_plan)
+
+    def changed(self, header: Header) -> None:
+        self._header = header
+
+    def _offer(self, node: VioNode, kind: Any, topic: str, period_s: float, make: Callable[[Header], Any]) -> None:
+        publisher, shown = node.create_publisher(kind, topic, LATEST), None
+
+        def refresh() -> None:
+            nonlocal shown
+            if self._header is not shown and publisher.get_subscription_count():
+                shown = self._header
+                publisher.publish(make(shown))
+
+        node.every(period_s, refresh)
+
+    def _path(self, header: Header) -> Path:
+        trail, frame = self._mapper.trail(), header.frame_id
+        trail = trail[:: -(len(trail) // self._settings.output.path_poses + 1)][::-1]
+        poses = [
+            PoseStamped(header=convert.header(stamp, frame), pose=convert.pose_message(Pose(R, t) @ self.T_camera_body))
+            for stamp, R, t in zip(trail.stamps_ns, trail.attitudes, trail.positions, strict=True)
+        ]
+        return Path(header=header, poses=poses)
+
+    def _loops(self, header: Header) -> MarkerArray:
+        atlas = self._mapper.atlas
+        loops = atlas.loops()
+        loops = loops[atlas.parts()[loops["a"]] == 0]
+        firsts = loops[np.unique(loops["loop"], return_index=True)[1]][-MAX_LABELS:]
+        drawn = np.concatenate([loops[:: len(loops) // MAX_LINES + 1], firsts])
+        lines = Marker(header=header, ns="edges", type=Marker.LINE_LIST, color=_LOOP_COLOUR)
+        lines.scale.x = 0.01
+        ends = atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()]
+        lines.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]
+        markers = [Marker(header=header, action=Marker.DELETEALL), *[lines] * bool(len(ends))]
+        for number, node in zip(firsts["loop"].tolist(), firsts["b"], strict=True):
+            label = Marker(header=header, ns="numbers", id=number, type=Marker.TEXT_VIEW_FACING, color=_LOOP_COLOUR)
+            label.text, label.scale.z = str(number), 0.25
+            convert.fill_vector(label.pose.position, atlas.nodes["t"][node])
+            markers.append(label)
+        return MarkerArray(markers=markers)
+
+    def _cloud(self, header: Header) -> PointCloud2:
+        cloud = Cloud.of(self._mapper.atlas)
+        return displays.cloud_message(header, cloud.points, cloud.colours)
+
+    def _floor_plan(self, header: Header) -> OccupancyGrid:
+        plan = FloorPlan.of(Cloud.of(self._mapper.atlas), self._settings.map)
+        grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
+        grid.info.map_load_time, grid.info.resolution = header.stamp, plan.resolution_m
+        grid.info.height, grid.info.width = plan.cells.shape
+        convert.fill_vector(grid.info.origin.position, np.append(plan.origin, 0.0))
+        return grid
