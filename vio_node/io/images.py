@@ -48,7 +48,7 @@ class UnknownEncodingError(InputError):
 
 
 def from_message(message: Any, source: str, colour: bool = False) -> Array:
-    """An Image or a CompressedImage in grey, or with `colour` in BGR if it has any. Unpadded mono8 is a view of the message, not a copy."""
+    """An Image or a CompressedImage in grey, or with `colour` in BGR if it has any. Unpadded mono8 is not copied."""
     data = np.frombuffer(message.data, np.uint8)
     if hasattr(message, "format"):
         return decode(data, source, colour)

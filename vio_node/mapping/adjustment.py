@@ -41,7 +41,7 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
     prior = np.zeros((count, 6))
     prior[:, 3:5] = tilt_weight[:, None]
     # Nothing else says where each part of the graph is.
-    prior[np.ix_(np.unique(atlas.parts(), return_index=True)[1], [0, 1, 2, 5])] = _HELD
+    prior[np.unique(atlas.parts(), return_index=True)[1][:, None], [0, 1, 2, 5]] = _HELD
     ends = np.concatenate([edges["a"], edges["b"]])
     gather = sparse.csr_matrix((np.ones(len(ends)), (ends, np.arange(len(ends)))), (count, len(ends)))
     factor, factor_weights, turned, done = None, np.ones(len(edges)), 0.0, fixed >= count

@@ -97,11 +97,17 @@ def guess_poses(atlas: Atlas, index: Index, query: Query, view: View, allowed: A
 
 def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: Pose, allowed: Array) -> Closure | None:
     """Geometry first: most landmarks are where they should be, upright and at the right size. Then the odometry."""
-    sightings, share = sight(atlas, view, guess, allowed)
-    if share < MIN_FOUND_SHARE or sum(len(sighting.rows) for sighting in sightings) < MIN_FOUND:
+    pose = guess
+    for _ in range(2):  # a rough guess misses near landmarks
+        sightings, share = sight(atlas, view, pose, allowed)
+        if not sightings:
+            return None
+        best = max(sightings, key=lambda sighting: len(sighting.rows))
+        pose = atlas.pose(best.node) @ best.T_node_camera
+        if share >= MIN_FOUND_SHARE and sum(len(sighting.rows) for sighting in sightings) >= MIN_FOUND:
+            break
+    else:
         return None
-    best = max(sightings, key=lambda sighting: len(sighting.rows))
-    pose = atlas.pose(best.node) @ best.T_node_camera
     tilt_variance = keyframe.tilt_variance + atlas.nodes["tilt_variance"][best.node] + best.covariance[3:, 3:].trace()
     if squared_norm(pose.R[2] - view.up) > 9 * tilt_variance + TILT_FLOOR_RAD**2:
         return None

@@ -12,6 +12,7 @@ from vio_node.geometry.arrays import Array, apply, inverse_2x2, sandwich, transp
 from vio_node.geometry.pose import Pose
 
 INLIER_GATE = 12.0
+MAX_SPREAD, _MEDIAN_CHI2 = 16.0, 1.39
 MIN_ROUGH_INLIERS = 7
 # Where the landmarks say nothing, the pose stays at its guess.
 _STAY = np.diag(np.repeat([0.1, 0.03], 3) ** -2.0)
@@ -47,7 +48,7 @@ def rough_pose(points: Array, seen: Array, tolerance: float) -> Pose | None:
         )  # fmt: skip
         if not found or len(inliers) < MIN_ROUGH_INLIERS:
             return None
-        kept = inliers[:, 0]
+        kept = inliers[:, 0].astype(np.intp)
         turn, shift = cv2.solvePnPRefineLM(points[kept] - middle, seen[kept], np.eye(3), np.zeros(4), turn, shift)
     except cv2.error:  # degenerate points
         return None
@@ -64,10 +65,12 @@ def resect(points: Array, point_covariances: Array, seen: Array, noise: Array, g
         error = seen - expected
         pull = apply(information, error)
         chi2 = np.einsum("ni,ni->n", error, pull)
-        weights = 1 / (1 + chi2 / scale)
+        # Blur and the lens leave errors on real images that no patch reveals.
+        spread = min(max(float(np.median(chi2)) / _MEDIAN_CHI2, 1.0), MAX_SPREAD)
+        weights = 1 / (1 + chi2 / (scale * spread))
         H = np.tensordot(weights, transposed(J) @ information @ J, 1) + _STAY
         step = np.linalg.solve(H, weights @ apply(transposed(J), pull) - _STAY @ moved)
         pose, moved = Pose(rotations.exp(step[3:]) @ pose.R, pose.t + step[:3]), moved + step
-    inliers = chi2 < INLIER_GATE
+    inliers = chi2 < INLIER_GATE * spread
     spread = max(chi2[inliers].sum() / max(2 * np.count_nonzero(inliers) - 6, 1), 1.0)
     return Resection(pose, spread * np.linalg.inv(H), inliers)

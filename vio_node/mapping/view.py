@@ -62,9 +62,13 @@ class View:
         for level in range(PATCH_LEVELS - 1, 0, -1):
             moved, correlation = self.pyramid.seek(patches[:, level].astype(np.float32), pixels, shapes, level)
             pixels = np.where(correlation[:, None] > 0.6, moved, pixels)
-        fit = self.pyramid.refine(patches[:, 0].astype(np.float32), pixels, shapes, STIFFNESS)
-        found = (fit.correlation > MIN_CORRELATION) & self.pyramid.contains(fit.pixels)
-        found &= squared_norm(fit.pixels - guesses) < MAX_SHIFT_PX**2
-        points, jacobians = self.rectifier.rectify(np.where(found[:, None], fit.pixels, 0.0))
-        covariance = sandwich(jacobians, FIT_NOISE_SCALE**2 * fit.covariance + NOISE_PX**2 * UPRIGHT)
+        # Where near and far share a coarse patch it misleads, so the guess gets a try of its own.
+        fine, count = np.tile(patches[:, 0].astype(np.float32), (2, 1)), len(patches)
+        fit = self.pyramid.refine(fine, np.vstack([pixels, guesses]), np.vstack([shapes, shapes]), STIFFNESS)
+        best = np.arange(count) + count * (fit.correlation[count:] > fit.correlation[:count])
+        pixels = fit.pixels[best]
+        found = (fit.correlation[best] > MIN_CORRELATION) & self.pyramid.contains(pixels)
+        found &= squared_norm(pixels - guesses) < MAX_SHIFT_PX**2
+        points, jacobians = self.rectifier.rectify(np.where(found[:, None], pixels, 0.0))
+        covariance = sandwich(jacobians, FIT_NOISE_SCALE**2 * fit.covariance[best] + NOISE_PX**2 * UPRIGHT)
         return points, covariance, found & np.isfinite(squared_norm(points) + covariance.sum(axis=(1, 2)))

@@ -82,7 +82,7 @@ class Simulation:
                 image = renderer.render(T_world_imu @ T_imu_camera, board) * np.float32(gain)
                 image += PIXEL_NOISE * rng.standard_normal(image.shape, np.float32) + 0.5
                 images.append(np.clip(image, 0, 255).astype(np.uint8))
-            yield Frame(stamp_ns, *images)
+            yield Frame(stamp_ns, images[0], images[1])
 
 
 def _stamps(times: Array) -> Array:

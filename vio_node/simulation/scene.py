@@ -39,7 +39,7 @@ class Room:
     def distance(self, points: Array) -> Array:
         """From each point (n, 3) to the nearest surface."""
         gaps = []
-        for low, high in ((self.low, self.high), *self.blocks):
+        for low, high in (np.array([self.low, self.high]), *self.blocks):
             outside = np.maximum(low - points[:, : len(low)], points[:, : len(low)] - high)
             gaps.append(np.linalg.norm(np.maximum(outside, 0), axis=1) - np.minimum(outside.max(axis=1), 0))
         return np.min(gaps, axis=0)
