@@ -42,6 +42,7 @@ def route(bench: Bench) -> None:
         if count < 200 and count % 5 == 0:
             up = estimate.navigation.T_world_imu.R[2] @ RIG.T_imu_rectified.R
             views.append(View(pipeline.tracker.image, rectifier, up, True))
+    results.frames = len(simulation.frame_times)
     out, atlas = bench.cache / "results/route", mapper.compact()
     export(mapper, out, SETTINGS.map)
     results.mapped = Mapped(atlas, mapper.trail())

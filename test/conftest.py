@@ -50,6 +50,13 @@ def simulated_run(simulated, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def simulated_map(simulated, tmp_path_factory):
+    out = tmp_path_factory.mktemp("simulated_map")
+    vio("run", simulated, "--out", out, "--save-map", out / "room.viomap")
+    return out
+
+
+@pytest.fixture(scope="session")
 def mh01_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("mh01_run")
     vio("run", shared("data/euroc_mh01"), "--out", out)

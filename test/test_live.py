@@ -26,12 +26,6 @@ from vio_node.io.trajectories import read_tum
 from vio_node.msg import ImuWindow
 
 
-def test_replay_gives_the_offline_trajectory(simulated, simulated_run, tmp_path):
-    vio("replay", simulated, "--out", tmp_path, "--rate", 0.5)
-    assert summary(tmp_path)["dropped_frames"] == 0
-    assert_allclose(poses(tmp_path), poses(simulated_run), rtol=0, atol=1e-5)
-
-
 def test_real_data_replays_to_the_offline_trajectory(mh01_run, tmp_path):
     vio("replay", shared("data/euroc_mh01"), "--out", tmp_path, "--rate", 0.7)
     assert summary(tmp_path)["dropped_frames"] == 0

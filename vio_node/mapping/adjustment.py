@@ -8,7 +8,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
-from vio_node.geometry.pose import lever, turn_covariance
+from vio_node.geometry.pose import Pose, lever, turn_covariance
 from vio_node.mapping.atlas import ODOMETRY, Atlas
 
 MAX_ITERATIONS = 12
@@ -67,7 +67,13 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
         R[fixed:] = rotations.exp(step[:, 3:]) @ R[fixed:]
         turned += abs(step[:, 3:]).max()
         done = abs(step).max() < TOLERANCE_M and not trusting
+    # Tilts about changing axes add up to a turn, which would slowly swing the whole map round.
+    level = np.cross(nodes["up"][0], rotations.IDENTITY[np.argmin(abs(nodes["up"][0]))])
+    swing = np.diff([np.arctan2(*(turn @ level)[1::-1]) for turn in (R[0], nodes["R"][0])])
+    back = rotations.exp(swing * rotations.IDENTITY[2])
     nodes["R"][:], nodes["t"][:] = R, t
+    if not fixed:
+        atlas.move(slice(None), Pose(back, t[0] - back @ t[0]))
     return chi2
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from vio_node.geometry.arrays import Array
 from vio_node.mapping.cloud import Cloud
@@ -14,6 +15,7 @@ from vio_node.settings import MapSettings
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 # In units of one point's peak.
 OCCUPIED_DENSITY = 0.6
+LONELY_M = 0.5
 MAX_SIDE = 4000  # cells; a larger plan gets coarser ones
 MAX_RAYS = 50_000
 
@@ -37,6 +39,8 @@ class FloorPlan:
         low, high = ends.min(axis=(0, 1)) - margin, ends.max(axis=(0, 1)) + margin
         resolution = max(settings.plan_resolution_m, float((high - low).max()) / MAX_SIDE)
         ends = ((ends - low) / resolution).astype(np.int32)
+        # A point on its own is more often a mismatch than an obstacle.
+        standing &= KDTree(cloud.points).query(cloud.points, 2)[0][:, 1] < LONELY_M
         density = np.zeros(((high - low) / resolution).astype(int)[::-1] + 1, np.float32)
         np.add.at(density, (ends[standing, 1, 1], ends[standing, 1, 0]), 1.0)
         kernel = cv2.getGaussianKernel(

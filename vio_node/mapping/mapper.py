@@ -6,6 +6,7 @@ import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.estimators.keyframes import Keyframe
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
@@ -32,6 +33,7 @@ ADJUSTMENT_PERIOD, ADJUSTMENT_SHARE = 4, 0.02
 # Keyframes that pass through stay in the graph for some minutes, and lend it their loops.
 MAX_PASSING = 1500
 WRONG_CHI2 = 1000.0
+MAX_TURN_DEG = 20.0
 BAN_NS = 60 * SECOND_NS
 MAX_LANDMARKS = 1_000_000
 
@@ -45,7 +47,8 @@ class Mapper:
     def load(self, atlas: Atlas) -> None:
         """Go on in this map. Unless it is empty, the robot has yet to find itself there."""
         self.atlas, self._loaded = atlas, len(atlas.nodes)
-        self._fixed = 0 if self._settings.map.extend else self._loaded
+        # A loaded map keeps its shape, so that what users have marked in it stays where it is.
+        self._fixed, self._growing = self._loaded, self._settings.map.extend or not self._loaded
         self._database, self._chain, self._closer, self._trail = Database(atlas), Chain(), Closer(), Trail()
         self._loop, self._looping = int(atlas.edges["loop"].max(initial=ODOMETRY)), False
         self._banned: dict[int, int] = {}  # places, and until when
@@ -90,7 +93,9 @@ class Mapper:
         if not wrong.any():
             raise InputError(f"the map has no loop {number}")
         if edges["b"][wrong].min() < self._fixed:
-            raise InputError(f"loop {number} belongs to the loaded map, which map.extend keeps as it is")
+            if not self._growing:
+                raise InputError(f"loop {number} belongs to the loaded map, and map.extend is off")
+            self._fixed = 0
         # Or the next keyframe would close it again.
         places = np.flatnonzero(np.isin(self.atlas.places["node"], edges["a"][wrong]))
         self._banned.update(dict.fromkeys(places.tolist(), int(self.atlas.nodes["frame_ns"][-1]) + BAN_NS))
@@ -108,7 +113,7 @@ class Mapper:
         self.adjust()
         keep = needed(self.atlas)
         keep[: self._loaded] = True
-        keep[self._fixed or len(keep) :] = False
+        keep[self._loaded :] &= self._growing
         return pruned(self.atlas, keep)
 
     def _look(self, keyframe: Keyframe, picture: Array) -> list[Sighting]:
@@ -126,7 +131,7 @@ class Mapper:
             self._close(closure)
             sightings, joined = sightings + closure.sightings, self._joined_places()
         self._looping = bool(sightings)
-        if not self._fixed and not self._closer.confirming and len(atlas.landmarks) < MAX_LANDMARKS:
+        if self._growing and not self._closer.confirming and len(atlas.landmarks) < MAX_LANDMARKS:
             self._database.update(atlas, view, keyframe.landmarks, sightings, joined)
         return sightings
 
@@ -157,6 +162,11 @@ class Mapper:
         # Of two parts that meet, the younger one moves.
         if theirs != parts[-1]:
             atlas.move(parts == max(theirs, parts[-1]), move if theirs < parts[-1] else move.inverse())
+        elif rotations.angle_deg(move.R) > MAX_TURN_DEG:
+            # The adjustment is slow to swing a chain this far, so its loosest link gives way first.
+            links = atlas.edges[(atlas.edges["loop"] == ODOMETRY) & (atlas.edges["b"] >= self._chain.start)]
+            if len(links):
+                atlas.move(slice(links["b"][np.einsum("nii->n", links["covariance"][:, 3:, 3:]).argmax()], None), move)
         self._link(closure.sightings, new_loop=True)
         self.adjust(self._loop)
 

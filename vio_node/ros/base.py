@@ -30,6 +30,8 @@ from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 LATEST = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+# A mapper that starts after the others still gets the last seconds.
+KEYFRAMES = QoSProfile(depth=30, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # Deep enough that the small messages between the nodes outlast a stall of several seconds.
 INTERNAL_DEPTH = 300
 WARNING_PERIOD_S = 5.0
@@ -76,6 +78,9 @@ class VioNode(Node):
 
     def close(self) -> None:
         """Called once after an interrupt."""
+
+    def feeds_mapper(self, publisher: Any) -> bool:
+        return self.settings.map.wanted() or publisher.get_subscription_count() > 0
 
     def follow_mapper(self) -> None:
         """Keep `T_map_world` at the mapper's correction."""

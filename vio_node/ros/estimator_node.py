@@ -29,7 +29,7 @@ from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
-from vio_node.ros.base import INTERNAL_DEPTH, VioNode
+from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
 from vio_node.tracking.features import StereoFeatures
@@ -54,7 +54,7 @@ class EstimatorNode(VioNode):
         self._pose = self.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
         self._state = self.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
         self._status = self.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
-        self._keyframes = self.create_publisher(msg.Keyframe, graph.KEYFRAME, INTERNAL_DEPTH)
+        self._keyframes = self.create_publisher(msg.Keyframe, graph.KEYFRAME, KEYFRAMES)
         self._cloud = self.create_publisher(PointCloud2, graph.LANDMARKS, 5)
         self._path = self.create_publisher(Path, graph.PATH, 1)
         self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
@@ -164,7 +164,7 @@ class EstimatorNode(VioNode):
         )
         self._restarts.add(estimate.is_restart(self._last))
         self._last = estimate
-        if estimate.keyframe and self._keyframes.get_subscription_count():
+        if estimate.keyframe and self.feeds_mapper(self._keyframes):
             T_camera_body = estimate.calibration.T_imu_rectified.inverse() @ self._T_imu_body
             self._keyframes.publish(convert.keyframe_message(Keyframe.of(estimate), T_camera_body))
         if self._cloud.get_subscription_count():

@@ -24,7 +24,7 @@ from vio_node.mapping.export import export
 from vio_node.mapping.map_file import read_map, starting_map, write_map
 from vio_node.mapping.mapper import Mapper
 from vio_node.ros import convert, graph
-from vio_node.ros.base import INTERNAL_DEPTH, LATEST, VioNode
+from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
 from vio_node.ros.map_displays import MapDisplays
 from vio_node.srv import MapPath, RemoveLoop
 
@@ -49,12 +49,7 @@ class MapperNode(VioNode):
         self.with_rig(self._build)
 
     def work(self) -> None:
-        # A picture leaves before its keyframe does, so one that the next keyframe has overtaken is lost.
-        while (
-            self._parts
-            and self._keyframes
-            and (len(self._keyframes) > 1 or self._keyframes[0].frame_ns in self._pictures)
-        ):
+        while self._parts and self._keyframes and not self._awaits_picture():
             keyframe = self._keyframes.popleft()
             picture = self._pictures.pop(keyframe.frame_ns, None)
             if picture is None or len(self._keyframes) > MAX_BACKLOG:
@@ -74,11 +69,16 @@ class MapperNode(VioNode):
         if self.settings.map.save and self._parts is not None:
             self.get_logger().info(self._save(self._parts[0], MapPath.Request()))
 
+    def _awaits_picture(self) -> bool:
+        """Pictures come in order, so once a later one is there this one is lost."""
+        due = any(stamp >= self._keyframes[0].frame_ns for stamp in self._pictures)
+        return not due and len(self._keyframes) <= MAX_BACKLOG
+
     def _build(self, rig: Rig) -> None:
         mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
         self._parts = mapper, MapDisplays(self, mapper)
-        self.listen(Image, graph.KEYFRAME_IMAGE, self._on_picture, MAX_BACKLOG)
-        self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe)
+        self.listen(Image, graph.KEYFRAME_IMAGE, self._on_picture, KEYFRAMES)
+        self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
         self._publish()
         os.nice(NICENESS)  # the odometry comes first
 
@@ -89,9 +89,9 @@ class MapperNode(VioNode):
             raise InputError(
                 f"{graph.KEYFRAME_IMAGE}: the picture is not of the size in which the left camera is tracked"
             )
-        self._pictures[stamp_of(message.header)] = picture
-        if len(self._pictures) > 2 * MAX_BACKLOG:
-            del self._pictures[next(iter(self._pictures))]
+        stamp_ns = stamp_of(message.header)
+        earlier = list(self._pictures.items())[-2 * MAX_BACKLOG :]
+        self._pictures = {**{stamp: old for stamp, old in earlier if stamp < stamp_ns}, stamp_ns: picture}
 
     def _on_keyframe(self, message: msg.Keyframe) -> None:
         assert self._parts is not None

@@ -19,7 +19,7 @@ from vio_node.io import images
 from vio_node.io.messages import stamp_of
 from vio_node.io.recording import PAIR_TOLERANCE_NS
 from vio_node.ros import bridge, convert, graph
-from vio_node.ros.base import INTERNAL_DEPTH, VioNode
+from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
 from vio_node.ros.pairing import make_pairer
 from vio_node.ros.sensors import SILENCE_S, SensorInput, silences
 from vio_node.tracking.drawing import draw
@@ -43,7 +43,7 @@ class TrackerNode(VioNode):
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
         self._debug = self.create_publisher(Image, graph.TRACKED_IMAGE, 1)
-        self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, 10)
+        self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, KEYFRAMES)
         self._pair = make_pairer(lambda *pair: self._pairs.append(pair), PAIR_TOLERANCE_NS, IMAGE_DEPTH)
         self.with_rig(self._build)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
@@ -71,7 +71,7 @@ class TrackerNode(VioNode):
         for frame in self._load.keep(ready, [frame.stamp_ns for frame in ready]):
             features = convert.features_message(tracker.track(frame), self._camera_frame)
             self._features.publish(features)
-            if features.keyframe and self._pictures.get_subscription_count():
+            if features.keyframe and self.feeds_mapper(self._pictures):
                 self._pictures.publish(bridge.to_message(tracker.picture(frame), features.header))
             if self._debug.get_subscription_count():
                 self._debug.publish(bridge.to_message(draw(tracker.image, tracker.tracks), features.header))
