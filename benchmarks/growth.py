@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.tools import Bench, header, row
-from vio_node.evaluation.errors import false_loops
+from vio_node.evaluation.errors import Comparison, false_loops
 from vio_node.evaluation.map_results import Mapped
 from vio_node.evaluation.results import Results
+from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.trajectories import read_tum
 from vio_node.mapping.adjustment import adjust
@@ -34,27 +36,36 @@ RIG, SETTINGS = make_rig(halved=True), configure({"map.enabled": True})
 
 
 def route(bench: Bench) -> None:
-    simulation, mapper = Simulation(RIG, Scenario("corridors", 607.0, camera_hz=10.0)), Mapper(RIG, SETTINGS)
-    results, pipeline, views = Results("corridors", RIG, SETTINGS), Pipeline(RIG, SETTINGS, mapper=mapper), []
-    rectifier = rectifiers(RIG, SETTINGS.tracker, (None, None))[0]
+    loops = "Loop edges", "False ones", "Points within 3σ of a surface"
+    header("Images", "Path, m", "ATE, m", "In the map", "With its scale fitted", *loops)
+    _walk(bench, make_rig())
+    _queries(*_walk(bench, RIG))
+
+
+def _walk(bench: Bench, rig: Rig) -> tuple[Atlas, list[View]]:
+    simulation, mapper = Simulation(rig, Scenario("corridors", 607.0, camera_hz=10.0)), Mapper(rig, SETTINGS)
+    results, pipeline, views = Results("corridors", rig, SETTINGS), Pipeline(rig, SETTINGS, mapper=mapper), []
+    rectifier = rectifiers(rig, SETTINGS.tracker, (None, None))[0]
     for count, estimate in enumerate(pipeline.run(simulation.events())):
         results.add(estimate)
         if count < 200 and count % 5 == 0:
-            up = estimate.navigation.T_world_imu.R[2] @ RIG.T_imu_rectified.R
+            up = estimate.navigation.T_world_imu.R[2] @ rig.T_imu_rectified.R
             views.append(View(pipeline.tracker.image, rectifier, up, True))
     results.frames = len(simulation.frame_times)
-    out, atlas = bench.cache / "results/route", mapper.compact()
+    out, atlas = bench.cache / f"results/route{rig.left.width}", mapper.compact()
     export(mapper, out, SETTINGS.map)
     results.mapped = Mapped(atlas, mapper.trail())
-    summary, wrong = results.write(out, simulation.truth), false_loops(out / "loops.txt", simulation.truth, RIG)
+    summary, wrong = results.write(out, simulation.truth), false_loops(out / "loops.txt", simulation.truth, rig)
     errors, cloud = summary["errors"], Cloud.of(mapper.atlas)
     points = simulation.T_truth_map(read_tum(out / "trajectory_map.txt")).apply(cloud.points)
     distances, sigmas = simulation.room.distance(points), cloud.sigmas(mapper.atlas)
-    header("Path, m", "ATE, m", "In the map", "Loop edges", "False ones", "Points within 3σ of a surface")
-    figures = f"{errors['path_m']:.0f}", f"{errors['ate_m']:.3f}", f"{summary['map']['ate_m']:.3f}"
-    row(*figures, len(wrong), wrong.sum(), f"{(distances < 3 * sigmas).mean():.1%}")
-    print()
-    _queries(atlas, views)
+    path = Comparison.of(read_tum(out / "trajectory_map.txt"), simulation.truth)
+    scale = np.sqrt(path.truth.positions.var(axis=0).sum() / path.estimate.positions.var(axis=0).sum())
+    scaled = replace(path, estimate=replace(path.estimate, positions=scale * path.estimate.positions))
+    ates = (f"{ate:.3f}" for ate in (errors["ate_m"], path.ate_m(), scaled.ate_m()))
+    size, within = f"{rig.left.width}x{rig.left.height}", f"{(distances < 3 * sigmas).mean():.1%}"
+    row(size, f"{errors['path_m']:.0f}", *ates, len(wrong), wrong.sum(), within)
+    return atlas, views
 
 
 def _queries(whole: Atlas, views: list[View]) -> None:
@@ -67,9 +78,8 @@ def _queries(whole: Atlas, views: list[View]) -> None:
             began = time.process_time()
             guess_poses(atlas, index, Query.of(view), view, np.ones(len(atlas.places), bool))
             spent[which] += time.process_time() - began
-    print(
-        f"A query among {len(whole.places)} places costs {spent[1] / spent[0]:.2f} of one among {len(atlases[0].places)}."
-    )
+    few, many = (len(atlas.places) for atlas in atlases)
+    print(f"\nA query among {many} places costs {spent[1] / spent[0]:.2f} of one among {few}.")
 
 
 def laps(bench: Bench) -> None:

@@ -32,9 +32,7 @@ def loops(bench: Bench) -> None:
         row(f"`{name}`", f"{before:.4f}", f"{after:.4f}", ours["map"]["landmarks"], len(wrong), wrong.sum())
         ratios[name] = after / before
     first, second = (geometric_mean(ratios[scene + seed] for scene in SCENES) for seed in ("", "2"))
-    print(
-        f"\nOver the four lit scenes the map has {first:.2f} of the odometry's ATE, and {second:.2f} on the other seeds."
-    )
+    print(f"\nOver the four lit scenes the map has {first:.2f} of the odometry's ATE; {second:.2f} on other seeds.")
 
 
 def relocalisation(bench: Bench) -> None:

@@ -49,7 +49,9 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
         assert call("load_map", path=str(simulated_map / "room.viomap")).success
         robot.play(list(FolderRecording(simulated).events())[60:])
         robot.wait(lambda: states and states[-1].localised)
-        robot.wait(lambda: all(heard and stamp_ns(heard[-1]) == stamp_ns(states[-1]) for heard in (paths, clouds, plans)))
+        robot.wait(
+            lambda: all(heard and stamp_ns(heard[-1]) == stamp_ns(states[-1]) for heard in (paths, clouds, plans))
+        )
         assert states[-1].loops and len(loops[-1].markers[1].points) >= 2
         bad = robot.node.create_publisher(Keyframe, "vio/keyframe", LATCHED)
         robot.wait(bad.get_subscription_count)

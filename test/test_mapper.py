@@ -63,7 +63,9 @@ def fed(items, atlas=None, settings=SETTINGS):
 
 
 def in_another_world(items):
-    return [(replace(keyframe, T_world_camera=ELSEWHERE @ keyframe.T_world_camera), picture) for keyframe, picture in items]
+    return [
+        (replace(keyframe, T_world_camera=ELSEWHERE @ keyframe.T_world_camera), picture) for keyframe, picture in items
+    ]
 
 
 def misplacement(mapper, laps):
@@ -71,7 +73,9 @@ def misplacement(mapper, laps):
     trail = laps.mapper.trail()
     last = mapper.atlas.nodes["frame_ns"][-1]
     keyframe = next(keyframe for keyframe, _ in in_another_world(laps.given) if keyframe.frame_ns == last)
-    return np.linalg.norm(mapper.T_map_world.apply(keyframe.T_world_camera.t) - trail.positions[trail.stamps_ns == last])
+    return np.linalg.norm(
+        mapper.T_map_world.apply(keyframe.T_world_camera.t) - trail.positions[trail.stamps_ns == last]
+    )
 
 
 def test_loops_are_true_and_cut_the_error_without_tilting(laps):
@@ -188,6 +192,8 @@ def test_a_loop_can_be_removed(laps):
 
 def test_after_darkness_the_path_is_right_in_the_map(tmp_path):
     run = mapped(Simulation(RIG, Scenario("circle", 27.0, camera_hz=10.0, dark=((9.0, 21.0),))), tmp_path)
-    odometry, corrected = (read_tum(tmp_path / name)[np.r_[:90, 210:270]] for name in ("trajectory.txt", "trajectory_map.txt"))
+    odometry, corrected = (
+        read_tum(tmp_path / name)[np.r_[:90, 210:270]] for name in ("trajectory.txt", "trajectory_map.txt")
+    )
     truth = interpolate(run.simulation.truth, odometry.stamps_ns)
     assert Comparison.of(corrected, truth).ate_m() < 0.05 < Comparison.of(odometry, truth).ate_m()

@@ -16,6 +16,8 @@ NEARBY_PLACES, SIGHTED_PLACES = 16, 4
 MAX_SCALE = 1.7
 MIN_COSINE = np.cos(np.radians(35.0))
 MIN_INLIERS, MIN_SHARE = 8, 0.35
+# A few far landmarks fit almost any position.
+MAX_SIGMA_M = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,6 @@ def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> tuple
             continue
         known, guess = landmarks[rows[own]], atlas.pose(node).inverse() @ T_map_camera
         fit = resect(known["position"], known["covariance"], seen[own], noise[own], guess)
-        if len(own := own[fit.inliers]) >= needed:
+        if len(own := own[fit.inliers]) >= needed and fit.covariance[:3, :3].trace() < MAX_SIGMA_M**2:
             sightings.append(Sighting(node, fit.pose, fit.covariance, rows[own], seen[own], noise[own]))
     return sightings, sum(len(sighting.rows) for sighting in sightings) / len(rows)
