@@ -9,3 +9,4 @@ float64[] disparity_variance   # of left x minus right x; its error is independe
 float64[] slide                # how far the point may have slid since the last pair, in units of left_covariance
 float64 cpu_ms
 bool keyframe                  # the estimator passes this frame on to the mapper
+bool from_right                # the left camera has died, and `left` holds the right camera's points

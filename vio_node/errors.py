@@ -16,6 +16,11 @@ class IncompleteError(InputError):
     """A recording is sound, but lacks a sensor or a calibration."""
 
 
+class OneCameraError(IncompleteError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}. With a single camera, use --estimator ekf-mono")
+
+
 def require(module: str, purpose: str) -> ModuleType:
     """Import a package that the live nodes do without, or say what needs it."""
     try:

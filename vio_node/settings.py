@@ -49,6 +49,12 @@ class ImuSettings:
 @dataclass(frozen=True)
 class FilterSettings:
     max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
+    mechanisation: str = setting(
+        "composed", "The [strapdown frame](estimators.md#mechanisations): composed, sensor or world."
+    )
+    iterations: int = setting(1, "Linearisations per update. More than one makes it an iterated EKF.", 1, 20)
+    first_depth_m: float = setting(3.0, "Without stereo, the depth that is assumed until motion shows it.", 0.1, 1000.0)
+    triangulate: bool = setting(True, "Without stereo, let a feature wait until motion has shown its depth.")
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
     drift: float = setting(12.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
     speed_sigma: float = setting(2.0, "Uncertainty of the velocity at the start, in m/s.", 1e-3, 100.0)
@@ -97,16 +103,25 @@ class TopicSettings:
     accel: str = setting("", "The accelerometer, if it has its own topic; `topics.imu` is then the gyro.")
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
+    mono: bool = setting(False, "Use the left camera alone. Implied by `ekf-mono`.")
     rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
 
     def named(self) -> dict[str, str]:
         return {key: topic for key, topic in vars(self).items() if isinstance(topic, str) and topic}
 
-    def info_topics(self) -> tuple[str, str]:
+    def images(self) -> tuple[str, ...]:
+        """Each image topic once."""
+        return (self.left,) if self.mono or self.left == self.right else (self.left, self.right)
+
+    def alone(self, message: Value) -> tuple[Value, Value | None]:
+        """The left and right message of a frame that comes on a single topic."""
+        return message, message if self.left == self.right else None
+
+    def info_topics(self) -> tuple[str, ...]:
         left, right = (
             re.sub(r"[^/]*(/compressed)?$", "camera_info", topic, count=1) for topic in (self.left, self.right)
         )
-        return self.left_info or left, self.right_info or right
+        return (self.left_info or left, self.right_info or right)[: 2 - self.mono]
 
     def is_rectified(self) -> bool:
         return self.rectified or bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", self.left))
@@ -135,7 +150,7 @@ class OutputSettings:
 
 @dataclass(frozen=True)
 class Settings:
-    estimator: str = setting("ekf", "The estimator.")
+    estimator: str = setting("ekf", "The [estimator](estimators.md).")
     preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
     driver: str = setting("", "Topics and priors for a camera: d435i, d455, zed or oak-d.")
     tracker: TrackerSettings = TrackerSettings()
@@ -201,6 +216,8 @@ def configure(changes: Mapping[str, object]) -> Settings:
         if choice not in table:
             raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
         implied |= table[choice]
+    if str(changes.get("estimator", "")).strip() == "ekf-mono":
+        changes = {**changes, "topics.mono": True}
     for key, given in {**implied, **changes}.items():
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)

@@ -8,6 +8,7 @@ replay.launch.py uses it where `ros2 bag play` cannot.
 
 from __future__ import annotations
 
+from dataclasses import replace
 import os
 import time
 from argparse import ArgumentParser, Namespace
@@ -28,17 +29,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_rate(parser)
     options.add_topics(parser)
     options.add_namespace(parser)
+    parser.add_argument("--mono", action="store_true", help="play the left camera alone")
 
 
 def execute(arguments: Namespace) -> int:
-    settings = graph.settings_of(options.topics_of(arguments))
+    settings = graph.settings_of({**options.topics_of(arguments), **({"estimator": "ekf-mono"} if arguments.mono else {})})
     recording = open_recording(arguments.recording, settings.topics)
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.player import Player
 
     with ros_session() as executor:
-        player = Player(DEFAULT_TOPICS, time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
+        topics = replace(DEFAULT_TOPICS, mono=arguments.mono)
+        player = Player(topics, time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
         executor.add_node(player)
         player.wait_for_nodes()
         for _ in player.play(with_progress(recording.events(), recording.frame_count), arguments.rate, 0.0):

@@ -10,9 +10,9 @@ import numpy as np
 from vio_node.diagnosis.finding import Finding, spells
 from vio_node.geometry.arrays import Array
 from vio_node.tracking.frames import Frame
+from vio_node.tracking.health import ailment, thinned
 
 SIDES = ("left", "right")
-DARK_LEVEL = 16
 MIN_FRAMES = 4
 DOT_PERIOD = 20  # frames
 MIN_DOTS = 200
@@ -27,8 +27,8 @@ def count_dots(image: Array) -> int:
 
 
 class ImageChecks:
-    def __init__(self, horizon_s: int) -> None:
-        self._horizon_s = horizon_s
+    def __init__(self, horizon_s: int, cameras: int = 2) -> None:
+        self._horizon_s, self._cameras = horizon_s, cameras
         self._start_ns, self._frames, self._now_s = -1, 0, 0.0
         self._last: list[Array] = [np.empty(0), np.empty(0)]
         self._events: dict[tuple[str, str], deque[float]] = {}
@@ -38,22 +38,22 @@ class ImageChecks:
         if self._start_ns < 0:
             self._start_ns = frame.stamp_ns
         self._now_s = (frame.stamp_ns - self._start_ns) * 1e-9
-        for index, image in enumerate((frame.left, frame.right)):
-            sparse = image[::12, ::12].copy()
-            dark = np.count_nonzero(sparse > DARK_LEVEL) < 0.02 * sparse.size
-            if dark or np.array_equal(sparse, self._last[index]):
-                key = "dark" if dark else "frozen", SIDES[index]
+        for index, image in enumerate((frame.left, frame.right)[: self._cameras]):
+            sparse = thinned(image)
+            if kind := ailment(sparse, self._last[index]):
+                key = kind, SIDES[index]
                 self._events.setdefault(key, deque(maxlen=100_000 if self._horizon_s > 600 else 4000)).append(
                     self._now_s
                 )
             self._last[index] = sparse
-        if self._frames % DOT_PERIOD == 0:
+        if self._frames % DOT_PERIOD == 0 and frame.left.size:
             self._dots.append(count_dots(frame.left))
         self._frames += 1
 
     def findings(self) -> list[Finding]:
         found = []
         for kind, what, fix in (
+            ("missing", "missing, so the other camera works alone", "check the camera's cable and its driver"),
             ("dark", "dark", "add light, lengthen the exposure, or take off the lens cap"),
             (
                 "frozen",

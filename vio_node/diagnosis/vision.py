@@ -25,7 +25,7 @@ TURNING = 0.03  # rad/s, the gyro's standard deviation over a second
 class VisionChecks:
     def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks, horizon_s: int) -> None:
         self._rig, self._settings, self._masks = rig, settings, masks
-        self._images = ImageChecks(horizon_s)
+        self._images = ImageChecks(horizon_s, len(rig.cameras()))
         self._imu = ImuHistory(span_s=40.0)
         self._resolution: list[Finding] = []
         self._matches: list[Array] = []
@@ -48,6 +48,8 @@ class VisionChecks:
     def add(self, frame: Frame) -> None:
         """Take a frame that fits."""
         self._images.add(frame)
+        if not (frame.left.size and frame.right.size):
+            return
         if self._stereo is None and self._frames % MATCHING_PERIOD == 0:
             self._match(frame)
         elif self._probe and abs(frame.stamp_ns - self._probed_ns) >= MIN_PROBE_PERIOD_NS and self._is_turning():
@@ -71,6 +73,9 @@ class VisionChecks:
         # Intrinsics for another resolution spoil every later check.
         if self._resolution:
             return [*self._resolution, *self._images.findings()]
+        if not self._rig.is_stereo:
+            unchecked = "With one camera, the camera-IMU rotation and time offset are not checked."
+            return [*self._images.findings(), note("motion-unchecked", unchecked)]
         found = [
             *stereo.check_baseline(self._rig),
             *(self._agreement or []),

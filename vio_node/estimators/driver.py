@@ -22,7 +22,13 @@ from vio_node.tracking.features import StereoFeatures
 
 Factory = Callable[[Rig, Settings, int, ImuSamples], Estimator]
 # Named, not imported: only the node that runs one should wait for SciPy to load.
-ESTIMATORS = {"ekf": "vio_node.estimators.ekf.filter:PointDisparityFilter"}
+ESTIMATORS = {
+    "ekf": "ekf.family:point_disparity",
+    "ekf-inverse-depth": "ekf.family:inverse_depth",
+    "ekf-euclidean": "ekf.family:euclidean",
+    "ekf-mono": "ekf.family:monocular",
+}
+MECHANISATIONS = ("composed", "sensor", "world")
 MAX_WAITING_FRAMES = 60
 # An image this much older than the first IMU sample cannot be the start.
 START_SLACK_NS = SECOND_NS // 50
@@ -31,11 +37,20 @@ START_SLACK_NS = SECOND_NS // 50
 def check_estimator(settings: Settings) -> None:
     if settings.estimator not in ESTIMATORS:
         raise InputError(f"unknown estimator {settings.estimator!r}; choose from {', '.join(ESTIMATORS)}")
+    if (mechanisation := settings.filter.mechanisation) not in MECHANISATIONS:
+        raise InputError(f"unknown filter.mechanisation {mechanisation!r}; choose from {', '.join(MECHANISATIONS)}")
+    if mechanisation != "composed" and settings.estimator == "ekf":
+        raise InputError(
+            f"filter.mechanisation {mechanisation} needs ekf-inverse-depth or ekf-euclidean: the landmarks of ekf "
+            "exist only in the latest camera"
+        )
+    if settings.topics.mono and settings.estimator != "ekf-mono":
+        raise InputError(f"topics.mono leaves {settings.estimator} without its second camera; use ekf-mono")
 
 
 def factory_of(settings: Settings) -> Factory:
     check_estimator(settings)
-    return pkgutil.resolve_name(ESTIMATORS[settings.estimator])
+    return pkgutil.resolve_name(f"vio_node.estimators.{ESTIMATORS[settings.estimator]}")
 
 
 class EstimatorDriver:
@@ -43,7 +58,7 @@ class EstimatorDriver:
 
     def __init__(self, rig: Rig, settings: Settings) -> None:
         self._rig, self._start = rig, partial(factory_of(settings), rig, settings)
-        self.lost_windows = 0
+        self.lost_windows, self._spent_s = 0, 0.0
         self._next_sequence: int | None = None
         self.reset()
 
@@ -96,7 +111,10 @@ class EstimatorDriver:
                 self._estimator.place(*self._placement)
                 self._placement = None
             estimate = self._estimator.step(features, samples)
-            cpu_ms = 1e3 * (time.process_time() - began)
+            self._spent_s += time.process_time() - began
+            if estimate is None:
+                continue
+            cpu_ms, self._spent_s = 1e3 * self._spent_s, 0.0
             estimate = replace(estimate, from_image=from_image, keyframe=features.keyframe)
             estimates.append(replace(estimate, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
         return estimates

@@ -89,8 +89,8 @@ class Estimator(Protocol):
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
 
-    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
-        """Take in a frame, later than the last."""
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+        """Take in a frame, later than the last. None means that it cannot start yet."""
 
     def place(self, T_world_imu: Pose, covariance: Array) -> None:
         """Set the position and the heading, with their part of a 6x6 covariance. The tilt stays as estimated."""

@@ -45,7 +45,7 @@ class Supervisor:
         self._estimator.place(T_world_imu, covariance)
         self._good = None
 
-    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         last_ns, self._reached_ns = self._reached_ns, self.imu_needed_until(features.stamp_ns)
         if _longest_gap_ns(imu, last_ns, self._reached_ns) > MAX_IMU_GAP_NS:
             return self._restart(features, imu, None)
@@ -54,6 +54,8 @@ class Supervisor:
                 estimate = self._estimator.step(features, imu)
         except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
             return self._restart(features, imu, None)
+        if estimate is None:
+            return None
         if not _is_sane(estimate):
             return self._restart(features, imu, None)
         if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers) and estimate.jolt_m < MAX_JOLT_M:
@@ -66,7 +68,7 @@ class Supervisor:
             return self._restart(features, imu, estimate.navigation)
         return replace(estimate, status=Status.LOST) if self._lost else estimate
 
-    def _restart(self, features: StereoFeatures, imu: ImuSamples, latest: NavigationState | None) -> Estimate:
+    def _restart(self, features: StereoFeatures, imu: ImuSamples, latest: NavigationState | None) -> Estimate | None:
         """The heading comes from the diverged state where that is sane, since the gyro has kept it best."""
         self._estimator = self._start(features.stamp_ns, imu)
         if (good := self._good) is not None:
@@ -76,7 +78,10 @@ class Supervisor:
                 pose, good.covariance[:6, :6] + unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
             )
         estimate = self._estimator.step(features, imu)
-        self._good, self._refuted_since_ns, self._lost = estimate.navigation, None, True
+        self._refuted_since_ns, self._lost = None, True
+        if estimate is None:
+            return None
+        self._good = estimate.navigation
         return replace(estimate, status=Status.LOST)
 
 

@@ -139,13 +139,14 @@ class Results:
 def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
     online, T_rectified_imu = estimate.calibration, rig.T_imu_rectified.inverse()
     right = T_rectified_imu @ rig.T_imu_right
-    return replace(
+    refined = replace(
         rig,
         T_imu_left=online.T_imu_rectified @ T_rectified_imu @ rig.T_imu_left,
         T_imu_right=online.T_imu_rectified @ Pose(online.R_stereo @ right.R, right.t),
         time_offset_s=online.time_offset_s,
         imu_scale=estimate.navigation.scale,
     )
+    return refined if rig.is_stereo else refined.left_only()
 
 
 def _calibration_summary(given: Rig, refined: Rig, last: Estimate) -> dict[str, Any]:

@@ -1,8 +1,8 @@
-"""The calibration of a stereo camera and its IMU."""
+"""The calibration of one or two cameras and their IMU."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,7 +25,8 @@ class ImuNoise:
 class Rig:
     """An image stamped t was taken at t + `time_offset_s` on the IMU's clock.
 
-    `imu_scale` multiplies the raw gyro (first three) and accelerometer readings.
+    `imu_scale` multiplies the raw gyro (first three) and accelerometer readings. A rig of one camera has it on
+    both sides.
     """
 
     left: Camera
@@ -41,8 +42,20 @@ class Rig:
         return float(np.linalg.norm(self.T_imu_right.t - self.T_imu_left.t))
 
     @property
+    def is_stereo(self) -> bool:
+        return self.baseline_m > 0
+
+    def cameras(self) -> list[tuple[Camera, Pose]]:
+        return [(self.left, self.T_imu_left), (self.right, self.T_imu_right)][: 1 + self.is_stereo]
+
+    def left_only(self) -> Rig:
+        return replace(self, right=self.left, T_imu_right=self.T_imu_left)
+
+    @property
     def T_imu_rectified(self) -> Pose:
         """The rectified left camera: x along the baseline, z between the optical axes."""
+        if not self.is_stereo:
+            return self.T_imu_left
         x = (self.T_imu_right.t - self.T_imu_left.t) / self.baseline_m
         y = np.cross(self.T_imu_left.R[:, 2] + self.T_imu_right.R[:, 2], x)
         y /= np.linalg.norm(y)

@@ -10,6 +10,8 @@ import numpy as np
 from vio_node.geometry.arrays import Array, squared_norm
 
 IDENTITY = np.eye(3)
+# R_body_camera for a camera that looks along x, in a body whose z axis is up.
+OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _GENERATORS = np.array(
     [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]], dtype=float
 )

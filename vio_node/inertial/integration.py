@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, apply
+from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import ImuSettings
@@ -32,6 +32,18 @@ class Increment:
     by_reading: Array
     covariance: Array
     mean_raw: Array
+
+    def after(self, R_frame_start: Array) -> Increment:
+        """In the axes of another frame, with R the attitude in it at the end."""
+        R, axes = R_frame_start, np.kron(rotations.IDENTITY, R_frame_start)
+        turned = (
+            R @ self.position,
+            R @ self.R,
+            R @ self.velocity,
+            axes @ self.by_reading,
+            sandwich(axes, self.covariance),
+        )
+        return Increment(self.duration_s, *turned, self.mean_raw)
 
 
 @dataclass(frozen=True)

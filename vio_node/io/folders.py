@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 
-from vio_node.errors import IncompleteError, InputError
+from vio_node.errors import IncompleteError, InputError, OneCameraError
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import MAX_READING, ImuSamples
 from vio_node.io import trajectories
@@ -18,11 +19,12 @@ from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part
 from vio_node.io.files import new_folder
 from vio_node.io.images import read_image
-from vio_node.io.matching import StampMatcher
+from vio_node.io.matching import RecordedPairs
 from vio_node.io.recording import PAIR_TOLERANCE_NS, Event, Recording, interleave
 from vio_node.io.tables import format_rows, read_numbers, rows, stamp_of
 from vio_node.io.trajectories import Trajectory
-from vio_node.tracking.frames import Frame
+from vio_node.settings import TopicSettings
+from vio_node.tracking.frames import MISSING, Frame
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
@@ -46,17 +48,20 @@ def read_imu(path: Path) -> ImuSamples:
 
 
 class FolderRecording(Recording):
-    def __init__(self, path: Path) -> None:
-        self.name, self.notes = str(path), []
+    def __init__(self, path: Path, mono: bool = False) -> None:
+        self.name, self.notes, self.topics = str(path), [], TopicSettings(mono=mono)
         self._root = euroc.root_of(path)
         self._imu = read_imu(path)
-        if not (self._root / "cam0").is_dir() or not (self._root / "cam1").is_dir():
-            raise IncompleteError(f"{path}: lacks the folder cam0 or cam1, and a stereo pair is needed")
-        left, right = self._list(0), self._list(1)
-        matcher: StampMatcher[tuple[int, Path]] = StampMatcher(PAIR_TOLERANCE_NS, 10)
-        matches = (matcher.add(side, stamp, (stamp, file)) for stamp, side, file in sorted(left + right))
-        self._pairs = [pair for pair in matches if pair]
-        self.frame_count = len(left)
+        if not (self._root / "cam0").is_dir():
+            raise IncompleteError(f"{path}: lacks the folder cam0")
+        if not (mono or (self._root / "cam1").is_dir()):
+            raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair")
+        listed = sorted(self._list(0) + ([] if mono else self._list(1)))
+        matcher: RecordedPairs[tuple[int, Path]] = RecordedPairs(PAIR_TOLERANCE_NS, 10)
+        self._pairs: list[tuple[Any, Any]] = []
+        for stamp, side, file in listed:
+            self._pairs += [((stamp, file), None)] if mono else matcher.add(side, stamp, (stamp, file))
+        self.frame_count = sum(side == 0 for _, side, _ in listed)
         if not self._pairs:
             raise InputError(f"{path}: no stamp of cam0 is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one of cam1")
 
@@ -66,17 +71,19 @@ class FolderRecording(Recording):
         return [(stamp, side, index.parent / "data" / name) for stamp, name in files.items()]
 
     def events(self) -> Iterator[Event]:
-        frames = (
-            Frame(stamp, read_image(left), read_image(right), partial(read_image, left, colour=True))
-            for (stamp, left), (_, right) in self._pairs
-        )
-        return interleave(self._imu, frames)
+        return interleave(self._imu, (_frame(*pair) for pair in self._pairs))
 
     def calibration(self) -> list[Part]:
         return read_parts([file for name in euroc.SENSORS if (file := self._root / name / "sensor.yaml").exists()])
 
     def ground_truth(self) -> Trajectory | None:
         return read_ground_truth(self._root)
+
+
+def _frame(left: Any, right: Any) -> Frame:
+    """From a stamp and a file for each side that has an image."""
+    one, other = (read_image(side[1]) if side else MISSING for side in (left, right))
+    return Frame((left or right)[0], one, other, partial(read_image, (left or right)[1], colour=True))
 
 
 def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None) -> None:

@@ -16,7 +16,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.io.files import read_bytes
 from vio_node.io.messages import stamp_of
 from vio_node.settings import TopicSettings, TrackerSettings
-from vio_node.tracking.frames import Frame, Masks
+from vio_node.tracking.frames import MISSING, Frame, Masks
 
 MAX_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
@@ -76,10 +76,14 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
 def frame_of(
     left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message
 ) -> Frame:
-    """One message given twice holds both views side by side."""
+    """One message given twice holds both views side by side. A camera that is absent or dead gives None."""
+    if left is None:
+        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right))
     image = to_grey(left, topics.left)
     width = image.shape[1] // (2 if left is right else 1)
-    other = np.ascontiguousarray(image[:, width:]) if left is right else to_grey(right, topics.right)
+    other = MISSING
+    if right is not None and not topics.mono:
+        other = np.ascontiguousarray(image[:, width:]) if left is right else to_grey(right, topics.right)
 
     def colour() -> Array | None:
         try:

@@ -23,7 +23,7 @@ def open_recording(path: Path, topics: TopicSettings) -> Recording:
     with blaming(path):
         path.stat()
         if folders.is_folder_recording(path):
-            return folders.FolderRecording(path)
+            return folders.FolderRecording(path, topics.mono)
         if is_bag(path):
             return reading.BagRecording(path, topics)
     raise InputError(f"{path}: is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)")
@@ -38,7 +38,7 @@ def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples]:
 
 def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
     """The recording's own calibration, overridden by the files."""
-    given, own = read_parts(files, recording.topics.is_rectified()), []
+    given, own = read_parts(files, recording.topics), []
     try:
         for part in recording.calibration():
             own.append(part)
@@ -48,7 +48,7 @@ def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
             raise
     if not own and not given:
         raise IncompleteError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
-    return assemble(own + given)
+    return assemble(own + given, recording.topics.mono)
 
 
 def open_ground_truth(path: Path) -> Trajectory:

@@ -79,6 +79,7 @@ def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures
         slide=_packed(features.slide),
         cpu_ms=features.cpu_ms,
         keyframe=features.keyframe,
+        from_right=features.from_right,
     )
 
 
@@ -92,7 +93,7 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
     if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (slide >= 0)).all():
         raise InputError(f"{topic}: a variance is not positive")
     left = _unpacked(message.left, (len(ids), 2), topic, 100)
-    rest = variance, slide, message.cpu_ms, message.keyframe
+    rest = variance, slide, message.cpu_ms, message.keyframe, message.from_right
     return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, *rest)
 
 

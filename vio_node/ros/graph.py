@@ -70,7 +70,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
 
 def rig_of(files: Sequence[Path], settings: Settings) -> Rig | None:
-    return load_rig(files, settings.topics.is_rectified()) if files else None
+    return load_rig(files, settings.topics) if files else None
 
 
 def checked_namespace(namespace: str) -> str:

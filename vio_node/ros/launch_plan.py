@@ -29,6 +29,7 @@ _SHARED: Arguments = {
     "params_file": ("", "A parameter file like config/vio.yaml."),
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
     "driver": ("", "A camera's topics: d435i, d455, zed or oak-d."),
+    "estimator": ("", "The estimator; ekf-mono for a single camera."),
     "preset": ("", "fast, for small boards."),
     "map": ("", "true to run the mapper."),
     "load_map": ("", "A map file to start from."),
@@ -76,6 +77,7 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
     else:
         player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
+        player += ["--mono"] * recording.topics.mono
         player += [f"--{name}={topic}" for name, topic in found.items()]
         # Our player sends plain images and whole IMU samples on the default topics.
         found = dict.fromkeys(_SENSORS, "")
@@ -88,6 +90,6 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
     """The parameter file's values, under the arguments that were given."""
     values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
     keys = {name: f"topics.{name}" for name in _SENSORS}
-    keys |= {name: name for name in ("calibration", "preset", "driver", "use_sim_time")}
+    keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time")}
     keys |= {"map": "map.enabled", "load_map": "map.load", "save_map": "map.save"}
     return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

@@ -33,7 +33,7 @@ class Player(Node):
     ) -> None:
         super().__init__("player", namespace=namespace or None)
         self._idle = idle
-        self._images = [self.create_publisher(Image, topic, 10) for topic in (topics.left, topics.right)]
+        self._images = [self.create_publisher(Image, topic, 10) for topic in topics.images()]
         self._imu = self.create_publisher(Imu, topics.imu, 1000)
         self._time = self.create_publisher(Clock, "/clock", 1) if clock else None
 
@@ -61,8 +61,9 @@ class Player(Node):
                 continue
             due_s = time.monotonic() if origin_s is None else min(origin_s + at_s, latest_s + 0.02 / rate)
             self._wait_until(due_s)
-            for publisher, frame, image in zip(self._images, ("cam0", "cam1"), (item.left, item.right), strict=True):
-                publisher.publish(bridge.to_message(image, convert.header(stamp_ns, frame)))
+            for publisher, frame, image in zip(self._images, ("cam0", "cam1"), (item.left, item.right), strict=False):
+                if image.size:
+                    publisher.publish(bridge.to_message(image, convert.header(stamp_ns, frame)))
             yield stamp_ns, due_s
 
     def _send_imu(self, stamp_ns: int, reading: Any) -> None:

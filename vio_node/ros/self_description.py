@@ -49,8 +49,9 @@ class SelfDescription:
             if silent := [topic for topic in self._topics if topic not in self._infos]:
                 raise InputError(f"no CameraInfo has come on {' and '.join(silent)}")
             rectified = self._node.topics.is_rectified()
-            left, right = (camera_info.from_message(self._infos[topic], topic, rectified) for topic in self._topics)
-            rig = assemble([camera_info.join(left, right, self._tree), camera_info.place(left, self._tree, imu_frame)])
+            infos = [camera_info.from_message(self._infos[topic], topic, rectified) for topic in self._topics]
+            parts = [camera_info.join(infos, self._tree), camera_info.place(infos[0], self._tree, imu_frame)]
+            rig = assemble(parts, self._node.topics.mono)
         except InputError as error:
             self._missing = str(error)
             return

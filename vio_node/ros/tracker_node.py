@@ -16,6 +16,7 @@ from vio_node.diagnosis.vision import VisionChecks
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
 from vio_node.io import images
+from vio_node.io.matching import Survivor
 from vio_node.io.messages import stamp_of
 from vio_node.io.recording import PAIR_TOLERANCE_NS
 from vio_node.ros import bridge, convert, graph
@@ -44,12 +45,14 @@ class TrackerNode(VioNode):
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
         self._debug = self.create_publisher(Image, graph.TRACKED_IMAGE, 1)
         self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, KEYFRAMES)
-        self._pair = make_pairer(lambda *pair: self._pairs.append(pair), PAIR_TOLERANCE_NS, IMAGE_DEPTH)
+        self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
+        self._survivor: Survivor[Any] = Survivor()
         self.with_rig(self._build)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
         self.when_joined(lambda: all(p.get_subscription_count() for p in (self._stamps, self._features)), self._start)
 
     def work(self) -> None:
+        self._pairs += self._survivor.due(time.monotonic_ns())
         pairs, ready, self._pairs, self._ready = self._pairs, self._ready, [], []
         if pairs:
             self._paired_at = time.monotonic()
@@ -57,7 +60,9 @@ class TrackerNode(VioNode):
             return
         rig, tracker, checks = self._parts
         # Announcing first lets the buffer answer while the earlier frames are tracked.
-        for left, right in self._load.keep(pairs, [stamp_of(pair[0].header) for pair in pairs], final=False):
+        for left, right in self._load.keep(
+            pairs, [stamp_of((pair[0] or pair[1]).header) for pair in pairs], final=False
+        ):
             try:
                 frame = images.frame_of(left, right, self.topics, bridge.to_grey)
                 if not checks.fits(frame):
@@ -66,8 +71,8 @@ class TrackerNode(VioNode):
                 self.drop(self.topics.left, error)
                 continue
             if self._frames.add(frame):
-                self._camera_frame = left.header.frame_id
-                self._stamps.publish(left.header)
+                self._camera_frame = left.header.frame_id if left else self._camera_frame
+                self._stamps.publish((left or right).header)
         for frame in self._load.keep(ready, [frame.stamp_ns for frame in ready]):
             features = convert.features_message(tracker.track(frame), self._camera_frame)
             self._features.publish(features)
@@ -79,7 +84,7 @@ class TrackerNode(VioNode):
 
     def findings(self) -> list[Finding]:
         found = silences(self._inputs)
-        if self._inputs and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
+        if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
             apart_ms = (self._latest_ns[1] - self._latest_ns[0]) / 1e6
             evidence = f"Both cameras publish, but no stamps pair up: the latest are {apart_ms:.0f} ms apart."
             found = [
@@ -94,7 +99,7 @@ class TrackerNode(VioNode):
 
     def _start(self) -> None:
         self._paired_at = time.monotonic()
-        for side, topic in enumerate(dict.fromkeys((self.topics.left, self.topics.right))):
+        for side, topic in enumerate(self.topics.images()):
             self._inputs.append(
                 SensorInput(self, (Image, CompressedImage), topic, partial(self._on_image, side), IMAGE_DEPTH)
             )
@@ -103,10 +108,15 @@ class TrackerNode(VioNode):
         self._latest_ns[side] = stamp_of(message.header)
         if self._latest_ns[side] < 0:
             raise InputError(f"{self._inputs[side].topic}: a stamp is negative")
-        if self.topics.left == self.topics.right:
-            self._pairs.append((message, message))
+        if len(self._inputs) == 1:
+            self._pairs.append(self.topics.alone(message))
         else:
+            self._survivor.heard(side, message, time.monotonic_ns())
             self._pair(side, message)
+
+    def _on_pair(self, left: Any, right: Any) -> None:
+        self._survivor.paired()
+        self._pairs.append((left, right))
 
     def _on_window(self, message: msg.ImuWindow) -> None:
         window = convert.window_of(message)

@@ -54,6 +54,7 @@ def simulate_features(
             rays[:, :2] / rays[:, 2:] for rays in (homogeneous(left) @ R_left.T, homogeneous(right) @ R_right.T)
         )
         covariance = np.tile(sigma**2 * np.eye(2), (seen, 1, 1))
+        right = right if given.is_stereo else np.full_like(right, np.nan)
         yield StereoFeatures(stamp_ns, ids, left, right, covariance, np.full(seen, sigma**2), np.zeros(seen))
 
 

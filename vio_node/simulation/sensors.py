@@ -17,14 +17,13 @@ LENSES = {
     "fisheye": Camera(512, 512, 190.0, 190.0, 254.0, 257.0, "equidistant", (0.004, 0.001, -0.002, 2e-4)),
     "rectified": Camera(640, 480, 385.0, 385.0, 319.5, 239.5),
 }
-_R_BODY_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA = 0.02, 0.1
 
 
 def make_rig(lens: str = "radtan", halved: bool = False) -> Rig:
     camera = LENSES[lens].halved() if halved else LENSES[lens]
     askew = np.zeros(3) if lens == "rectified" else np.array([0.008, -0.005, 0.004])
-    T_imu_left = Pose(_R_BODY_OPTICAL, np.array([0.04, 0.06, 0.01]))
+    T_imu_left = Pose(rotations.OPTICAL, np.array([0.04, 0.06, 0.01]))
     T_left_right = Pose(rotations.exp(askew), np.array([0.11, 0.0, 0.0]))
     return Rig(camera, camera, T_imu_left, T_imu_left @ T_left_right)
 

@@ -22,6 +22,7 @@ class StereoFeatures:
     slide: Array
     cpu_ms: float = 0.0
     keyframe: bool = False
+    from_right: bool = False
 
     @staticmethod
     def empty(stamp_ns: int) -> StereoFeatures:

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Optional
 
+import numpy as np
+
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
@@ -16,11 +18,15 @@ from vio_node.inertial.samples import JUMP_NS
 
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
+MISSING = np.empty((0, 0), np.uint8)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Two 8-bit grey images under the left one's stamp. `colour` decodes the left one again, in BGR if it can."""
+    """Two 8-bit grey images under the left one's stamp. A camera that is absent or dead has MISSING.
+
+    `colour` decodes the left one again, in BGR if it can.
+    """
 
     stamp_ns: int
     left: Array
@@ -30,7 +36,7 @@ class Frame:
     def misfit(self, rig: Rig) -> tuple[str, tuple[int, ...], Camera] | None:
         """For an image that is not of its camera's size: a sentence that says so, its shape, and that camera."""
         for name, image, camera in (("left", self.left, rig.left), ("right", self.right, rig.right)):
-            if image.shape != (camera.height, camera.width):
+            if image.size and image.shape != (camera.height, camera.width):
                 sizes = f"{image.shape[1]}x{image.shape[0]}, but the calibration is for {camera.width}x{camera.height}"
                 return f"the {name} image is {sizes}", image.shape, camera
         return None

@@ -17,12 +17,14 @@ from vio_node.tracking import temporal
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import Frame, Masks
+from vio_node.tracking.health import LEFT, RIGHT, Watch
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 from vio_node.tracking.patches_numpy import AREA, SIDE
 from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks
 
 MAX_NOISE_PX = 1.5
+FIRST_MISFIT = 100.0  # a usual match leaves this many times the least residual
 # After a longer pause, or when time runs backwards, tracking starts afresh.
 MAX_STEP_NS = SECOND_NS
 KEYFRAME_PERIOD_NS = 24 * SECOND_NS // 100
@@ -48,10 +50,11 @@ class StereoTracker:
         self._rig = rig
         self._settings = settings
         self._R_imu_rectified = rig.T_imu_rectified.R
-        self._left, other, self.halvings = rectifiers(rig, settings, masks)
-        self.focal_px = self._left.focal_px
-        self._matcher = StereoMatcher(other, rig.baseline_m, settings)
-        self._detector = Detector(self._left.usable_at_half_size(), settings.max_features)
+        left, right, self.halvings = rectifiers(rig, settings, masks)
+        self._rectifiers, self.focal_px = (left, right), left.focal_px
+        self._watch, self._side = Watch(), LEFT  # features are followed in the right image only if the left is dead
+        self._matcher = StereoMatcher(right, rig.baseline_m, settings)
+        self._detectors = [Detector(side.usable_at_half_size(), settings.max_features) for side in (left, right)]
         self._next_id = 0
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None
@@ -61,7 +64,7 @@ class StereoTracker:
 
     @property
     def image(self) -> Array:
-        """The last left image, at the size in which it was tracked."""
+        """The last image in which features were followed, at the size in which it was tracked."""
         assert self._previous is not None
         return self._previous[1].levels[0]
 
@@ -76,8 +79,11 @@ class StereoTracker:
     def track(self, frame: Frame) -> StereoFeatures:
         """Process a pair of the calibrated size, later than the last, after the IMU window of its stamp."""
         began, stamp_ns = time.process_time(), frame.stamp_ns
-        left = self._pyramid(frame.left, temporal.LEVELS[0] + 1)
-        right = self._pyramid(frame.right, SEARCH_LEVEL + 1)
+        alone = self._watch.alone(frame) if self._rig.is_stereo else LEFT
+        if (side := alone or LEFT) != self._side:
+            self._side, self._previous = side, None
+        left = self._pyramid((frame.left, frame.right)[side], temporal.LEVELS[0] + 1)
+        right = self._pyramid(frame.right, SEARCH_LEVEL + 1) if alone is None else None
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
         with np.errstate(all="ignore"):
             if self._previous is None or not 0 < stamp_ns - self._previous[0] <= MAX_STEP_NS:
@@ -88,18 +94,18 @@ class StereoTracker:
                 last_ns, last = self._previous
                 R_new_old, elapsed_s = self._turn(last_ns, stamp_ns), (stamp_ns - last_ns) / SECOND_NS
                 self.tracks = temporal.follow(
-                    self.tracks, (last, left), R_new_old, elapsed_s, self._left, self._settings
+                    self.tracks, (last, left), R_new_old, elapsed_s, self._rectifiers[self._side], self._settings
                 )
             self._replenish_and_match(left, right)
         self._previous = stamp_ns, left
         tracks = self.tracks
         covariance = sandwich(tracks.jacobians, self._pixel_noise(tracks.covariance))
         keyframe = len(tracks) >= MIN_KEYFRAME_FEATURES and abs(stamp_ns - self._keyframe_ns) >= KEYFRAME_PERIOD_NS
-        if keyframe:
+        if keyframe := keyframe and side == LEFT:
             self._keyframe_ns = stamp_ns
         return StereoFeatures(
             stamp_ns, tracks.ids, tracks.points, tracks.points - tracks.parallax, covariance,
-            tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began), keyframe,
+            tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began), keyframe, side == RIGHT,
         )  # fmt: skip
 
     def _halved(self, image: Array) -> Array:
@@ -123,22 +129,28 @@ class StereoTracker:
     def _begin(self, pixels: Array, anchors: Array) -> Tracks:
         ids = self._next_id + np.arange(len(pixels), dtype=np.int64)
         self._next_id += len(pixels)
-        return Tracks.begin(ids, pixels, *self._left.rectify(pixels), anchors)
+        return Tracks.begin(ids, pixels, *self._rectifiers[self._side].rectify(pixels), anchors)
 
-    def _replenish_and_match(self, left: Pyramid, right: Pyramid) -> None:
+    def _replenish_and_match(self, left: Pyramid, right: Pyramid | None) -> None:
         tracks, wanted = self.tracks, self._settings.max_features
         old, missing = len(tracks), wanted - len(tracks)
         # Detection has a fixed price, so it waits until enough is missing, and longer when little is.
         self._frames_since_detection += 1
         if missing > 0.1 * wanted and missing * self._frames_since_detection > 0.6 * wanted:
             self._frames_since_detection = 0
-            pixels = self._detector.detect(left, tracks.pixels, missing + missing // 4)
+            pixels = self._detectors[self._side].detect(left, tracks.pixels, missing + missing // 4)
             tracks = tracks.joined(self._begin(pixels, left.cut(pixels)))
-            self._matcher.search(tracks, left, right)
+            if right is not None:
+                self._matcher.search(tracks, left, right)
         if len(tracks):
-            tracks.covariance[old:] = self._matcher.match(tracks, left, right)[old:]
+            if right is None:
+                # A patch fits itself perfectly, but that still tells how well its texture pins it down.
+                fit = left.refine(tracks.anchors[old:], tracks.pixels[old:], UPRIGHT, self._settings.stiffness)
+                tracks.covariance[old:], tracks.parallax[:] = FIRST_MISFIT * fit.covariance, np.nan
+            else:
+                tracks.covariance[old:] = self._matcher.match(tracks, left, right)[old:]
             spread = (tracks.covariance[:, 0, 0] + tracks.covariance[:, 1, 1]) * self._settings.fit_noise_scale**2
             keep = spread < MAX_NOISE_PX**2
-            keep[old:] &= np.isfinite(tracks.parallax[old:, 0])
+            keep[old:] &= np.isfinite(tracks.parallax[old:, 0]) | (right is None)
             tracks = tracks.select(keep & (np.cumsum(keep) <= wanted))
         self.tracks = tracks

@@ -13,16 +13,16 @@ from vio_node.geometry.arrays import Array
 
 @dataclass(frozen=True)
 class LandmarkJacobian:
-    """Three rows per slot: `own` (n, 3, 3) by that slot's landmark, and `shared` (n, 3, 15)."""
+    """Some rows per slot: `own` (n, rows, size) by that slot's landmark, and `shared` (n, rows, 15)."""
 
     own: Array
     shared: Array
 
     def __matmul__(self, matrix: Array) -> Array:
         """The product with a matrix that has a row for every state."""
-        slots = len(self.own)
-        product = (self.own @ matrix[LANDMARKS].reshape(slots, 3, -1)).reshape(3 * slots, -1)
-        shared = self.shared.reshape(3 * slots, -1)
+        slots, rows, size = self.own.shape
+        product = (self.own @ matrix[LANDMARKS].reshape(slots, size, -1)).reshape(rows * slots, -1)
+        shared = self.shared.reshape(rows * slots, -1)
         # Accumulating inside BLAS saves a temporary and a pass over the result.
         return blas.dgemm(1.0, matrix[SHARED].T, shared.T, 1.0, product.T, overwrite_c=True).T
 

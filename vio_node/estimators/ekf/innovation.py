@@ -6,13 +6,11 @@ import numpy as np
 from scipy.linalg import blas
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian
-from vio_node.estimators.ekf.motion import expected_landmarks
+from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.observations import Observations
-from vio_node.estimators.ekf.state import LOCAL_POSE, SHARED, STEREO_ROTATION, FilterState, diagonal_blocks
+from vio_node.estimators.ekf.state import LOCAL_POSE, POSE_COLUMNS, STEREO_COLUMNS, FilterState, diagonal_blocks
 from vio_node.geometry.arrays import Array
 
-_STEREO_COLUMNS = slice(STEREO_ROTATION.start - SHARED.start, STEREO_ROTATION.stop - SHARED.start)
-POSE_COLUMNS = slice(LOCAL_POSE.start - SHARED.start, None)
 # χ² with six degrees of freedom, past which the prediction's error is not Gaussian noise.
 JOLT_GATE = 25.0
 
@@ -29,15 +27,19 @@ class Innovation:
         seen: Observations,
         rows: Array,
         present: Array,
-        baseline_m: float,
+        model: Mechanisation,
         about: Array | None = None,
     ) -> None:
-        expected, H, *_ = expected_landmarks(state if about is None else state.mean_plus(about), baseline_m)
+        expected, H = model.expected(state if about is None else state.mean_plus(about))
+        self.disparity = expected[:, 2].copy()
+        if seen.from_right:
+            for values in (expected, H.own, H.shared):
+                values[:, 0] -= values[:, 2]
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
         used = np.repeat(present[:, None], 3, axis=1)
         used[:, 2] &= seen.stereo[rows]
-        H.shared[:, 2, _STEREO_COLUMNS] = seen.by_stereo_rotation[rows, 0]
+        H.shared[:, 2, STEREO_COLUMNS] = seen.by_stereo_rotation[rows, 0]
         self.stereo = used[:, 2]
         self.residual = (seen.measured[rows] - expected) * used
         self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None])

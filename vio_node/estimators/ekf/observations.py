@@ -25,12 +25,19 @@ class Observations:
     slide: Array
     epipolar: Array
     by_stereo_rotation: Array  # of the corrected right point, (n, 2, 3)
+    from_right: bool  # x and y are the right camera's
 
     @staticmethod
     def of(features: StereoFeatures, R_stereo: Array, noise_scale: float) -> Observations:
         stereo = np.isfinite(features.right[:, 0])
         right = np.where(stereo[:, None], features.right, features.left)
         measured, epipolar, jacobian = observe(features.left, right, R_stereo)
+        if features.from_right:
+            measured[:, 0], measured[:, 1], measured[:, 2] = (
+                measured[:, 0] - measured[:, 2],
+                measured[:, 1] - epipolar,
+                0.0,
+            )
         covariance = np.zeros((len(features), 3, 3))
         covariance[:, :2, :2] = features.left_covariance
         covariance[:, 2, 2] = np.where(stereo, features.disparity_variance, 1.0)
@@ -38,7 +45,9 @@ class Observations:
         if stereo.any():
             errors = np.sort(epipolar[stereo])
             stereo &= (epipolar - errors[len(errors) // 2]) ** 2 < EPIPOLAR_GATE**2 * covariance[:, 2, 2]
-        return Observations(features.ids, measured, covariance, stereo, features.slide, epipolar, jacobian)
+        return Observations(
+            features.ids, measured, covariance, stereo, features.slide, epipolar, jacobian, features.from_right
+        )
 
     def find(self, ids: Array) -> tuple[Array, Array]:
         """The row of each id, and whether it is there at all."""

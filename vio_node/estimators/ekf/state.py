@@ -13,16 +13,18 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
 from vio_node.settings import Settings
 
-# The error state goes on from the navigation state. Every rotation's error is on its left.
+# The error state goes on from the navigation state, whose pose here is the strapdown frame's.
+# Every rotation's error is on its left.
 TIME_OFFSET = 21
 CAMERA_ROTATION, CAMERA_TRANSLATION, STEREO_ROTATION = slice(22, 25), slice(25, 28), slice(28, 31)
 LOCAL_TRANSLATION, LOCAL_ROTATION = slice(31, 34), slice(34, 37)
-# The camera, seen from the camera at the last keyframe. No measurement depends on it.
+# The landmarks' frame, seen from the camera at the last keyframe. No measurement depends on it.
 TRAVEL_TRANSLATION, TRAVEL_ROTATION, TRAVEL = slice(37, 40), slice(40, 43), slice(37, 43)
 CORE_SIZE = 43
 CALIBRATION, LOCAL_POSE, LANDMARKS = slice(21, 31), slice(31, 37), slice(CORE_SIZE, None)
 # All that a measurement depends on besides its own landmark.
 SHARED = slice(22, 37)
+STEREO_COLUMNS, POSE_COLUMNS = slice(6, 9), slice(9, 15)  # among those
 FREE = -1
 
 _ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATION, TRAVEL_ROTATION].reshape(5, 3)
@@ -31,19 +33,19 @@ _ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATI
 class FilterState:
     """Landmarks sit in fixed slots, so the covariance is never resized. A free slot's rows are zero."""
 
-    def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings) -> None:
-        slots = settings.filter.max_landmarks
-        self._hold(np.zeros(CORE_SIZE + 3 * slots), np.array([R_world_imu, rig.T_imu_rectified.R, *[np.eye(3)] * 3]))
+    def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings, size: int = 3) -> None:
+        slots, self._size = settings.filter.max_landmarks, size
+        self._hold(np.zeros(CORE_SIZE + size * slots), np.array([R_world_imu, rig.T_imu_rectified.R, *[np.eye(3)] * 3]))
         self.x[SCALE], self.x[TIME_OFFSET] = rig.imu_scale, rig.time_offset_s
         self.x[CAMERA_TRANSLATION] = rig.T_imu_rectified.t
         self.ids = np.full(slots, FREE, np.int64)
         self.P = np.zeros((len(self.x), len(self.x)))
         self.P[:CORE_SIZE, :CORE_SIZE] = np.diag(_prior_sigma(settings) ** 2)
-        self.landmark_blocks = diagonal_blocks(self.P[LANDMARKS, LANDMARKS])
+        self.landmark_blocks = diagonal_blocks(self.P[LANDMARKS, LANDMARKS], size)
 
     @property
-    def T_world_imu(self) -> Pose:
-        return Pose(self.R_world_imu.copy(), self.x[POSITION].copy())
+    def T_world_frame(self) -> Pose:
+        return Pose(self.R_world_frame.copy(), self.x[POSITION].copy())
 
     @property
     def T_imu_camera(self) -> Pose:
@@ -51,15 +53,12 @@ class FilterState:
 
     @property
     def T_local(self) -> Pose:
-        """The IMU at the new image, seen from the IMU at the last one."""
+        """The IMU in the strapdown frame."""
         return Pose(self.R_local.copy(), self.x[LOCAL_TRANSLATION].copy())
 
     @property
     def T_travel(self) -> Pose:
         return Pose(self.R_travel.copy(), self.x[TRAVEL_TRANSLATION].copy())
-
-    def restart_travel(self) -> None:
-        self.x[TRAVEL], self.R_travel[:], self.P[TRAVEL], self.P[:, TRAVEL] = 0.0, rotations.IDENTITY, 0.0, 0.0
 
     def mean_plus(self, error: Array) -> FilterState:
         """A moved copy of the mean that shares the covariance."""
@@ -70,8 +69,8 @@ class FilterState:
 
     def _hold(self, x: Array, all_rotations: Array) -> None:
         self.x, self._rotations = x, all_rotations  # the entries of x for the rotations are unused
-        self.R_world_imu, self.R_imu_camera, self.R_stereo, self.R_local, self.R_travel = all_rotations
-        self.landmarks = x[LANDMARKS].reshape(-1, 3)
+        self.R_world_frame, self.R_imu_camera, self.R_stereo, self.R_local, self.R_travel = all_rotations
+        self.landmarks = x[LANDMARKS].reshape(-1, self._size)
 
     def _shift(self, error: Array) -> None:
         self.x += error
@@ -88,18 +87,18 @@ class FilterState:
         """Marginalise the landmarks that a mask marks."""
         slots = np.flatnonzero(leaving)
         if len(slots):
-            rows = rows_of(slots)
+            rows = self.rows_of(slots)
             self.ids[slots], self.landmarks[slots], self.P[rows], self.P[:, rows] = FREE, 0.0, 0.0, 0.0
 
+    def rows_of(self, slots: Array) -> Array:
+        return (CORE_SIZE + self._size * slots[:, None] + np.arange(self._size)).ravel()
 
-def rows_of(slots: Array) -> Array:
-    return (CORE_SIZE + 3 * slots[:, None] + np.arange(3)).ravel()
 
-
-def diagonal_blocks(matrix: Array) -> Array:
-    """A writable view (n, 3, 3) of the blocks on a square matrix's diagonal."""
-    row, column = matrix.strides
-    return np.lib.stride_tricks.as_strided(matrix, (len(matrix) // 3, 3, 3), (3 * (row + column), row, column))
+def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
+    """A writable view (…, n, size, size) of the blocks on the diagonal of square matrices."""
+    *leading, row, column = matrix.strides
+    shape = (*matrix.shape[:-2], matrix.shape[-1] // size, size, size)
+    return np.lib.stride_tricks.as_strided(matrix, shape, (*leading, size * (row + column), row, column))
 
 
 def _prior_sigma(settings: Settings) -> Array:

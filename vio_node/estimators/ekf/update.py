@@ -8,11 +8,13 @@ from scipy.special import chdtri
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
 from vio_node.estimators.ekf.consensus import distance_from_consensus
-from vio_node.estimators.ekf.innovation import POSE_COLUMNS, Innovation
+from vio_node.estimators.ekf.innovation import Innovation
+from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.observations import Observations
-from vio_node.estimators.ekf.state import SHARED, STEREO_ROTATION, FilterState
+from vio_node.estimators.ekf.state import POSE_COLUMNS, SHARED, STEREO_ROTATION, FilterState
 from vio_node.estimators.interface import MIN_WITNESSES
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
+from vio_node.settings import FilterSettings
 
 # With the prediction this many times more uncertain than a measurement, the gate alone would pass anything,
 # and the Jacobian is taken too far from the answer.
@@ -29,9 +31,9 @@ EPIPOLAR_DISCOUNT = 100.0
 
 
 class LandmarkUpdate:
-    def __init__(self, baseline_m: float, gate_probability: float) -> None:
-        self._baseline_m = baseline_m
-        self._gates = chdtri([2, 3], 1 - gate_probability)
+    def __init__(self, model: Mechanisation, settings: FilterSettings) -> None:
+        self._model, self._iterations = model, settings.iterations
+        self._gates = chdtri([2, 3], 1 - settings.gate_probability)
         self.jolt_m = 0.0  # how far the last frame's motion was from any that the IMU allows
         self.noise_scale = 1.0  # multiplies the variances that the tracker claims
 
@@ -40,16 +42,16 @@ class LandmarkUpdate:
 
         The `hidden` states lend their uncertainty but are not changed, as in a Schmidt filter.
         """
-        innovation = Innovation(state, seen, rows, present, self._baseline_m)
+        innovation = Innovation(state, seen, rows, present, self._model)
         uncertain = innovation.blocks[:, 0, 0] > LOOSE_PREDICTION * innovation.R[:, 0, 0]
         loose = bool(np.count_nonzero(uncertain) > np.count_nonzero(present) / 2)
         passed = self._gate(innovation, state, present, loose)
         innovation.exclude(present & ~passed)
         L = cholesky(innovation.S)
-        for _ in range(RELINEARISATIONS if loose else 0):
+        for _ in range(max(RELINEARISATIONS * loose, self._iterations - 1)):
             about = lapack.dpotrs(L, innovation.residual.ravel(), lower=True)[0] @ innovation.HP
             about[hidden] = 0.0
-            innovation = Innovation(state, seen, rows, passed, self._baseline_m, about)
+            innovation = Innovation(state, seen, rows, passed, self._model, about)
             L = cholesky(innovation.S)
 
         jolt = innovation.find_jolt(L) if np.count_nonzero(passed) >= MIN_WITNESSES else np.zeros(6)
@@ -74,7 +76,7 @@ class LandmarkUpdate:
             return passed
         own = sandwich(innovation.H.own, state.landmark_blocks) + innovation.R
         prior = state.P[SHARED, SHARED] + doubted * _ANY_JOLT
-        distance = distance_from_consensus(innovation.residual, innovation.H.shared, own, prior, state.landmarks[:, 2])
+        distance = distance_from_consensus(innovation.residual, innovation.H.shared, own, prior, innovation.disparity)
         agreeing = present & (distance < gates)
         if doubted and np.count_nonzero(agreeing) >= MAJORITY * count:
             return agreeing

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from vio_node.io.bags.storage import Bag
 from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part
-from vio_node.io.matching import StampMatcher
+from vio_node.io.matching import RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
@@ -38,31 +37,7 @@ class BagRecording(Recording):
         self.frame_count = self._bag.topics[self.topics.left].count
 
     def events(self) -> Iterator[Event]:
-        names, split = self.topics, SplitImu()
-        matcher: StampMatcher[Any] = StampMatcher(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
-        rows: list[tuple[int, Array]] = []
-        dropped, first_cause = 0, ""
-        for topic, message in self._bag.messages({names.left, names.right, names.imu, names.accel}):
-            stamp_ns, frame = messages.stamp_of(message.header), None
-            try:
-                if topic in (names.imu, names.accel):
-                    rows += messages.imu_rows(message, topic, names, split)
-                elif names.left == names.right:
-                    frame = images.frame_of(message, message, names)
-                elif pair := matcher.add(topic == names.right, stamp_ns, message):
-                    frame = images.frame_of(*pair, names)
-            except images.UnknownEncodingError as error:
-                raise InputError(f"{self.name}: {error}") from error
-            except InputError as error:
-                dropped, first_cause = dropped + 1, first_cause or str(error)
-            if rows and (frame or abs(rows[-1][0] - rows[0][0]) > BATCH_NS):
-                yield from batches(rows)
-                rows = []
-            if frame:
-                yield frame
-        yield from batches(rows)
-        if dropped:
-            self.notes.append(f"{self.name}: {dropped} bad messages were dropped; the first: {first_cause}")
+        return _events(self._bag, self.topics, self.notes)
 
     def calibration(self) -> Iterator[Part]:
         file = self._bag.path / CALIBRATION_FILE
@@ -70,20 +45,18 @@ class BagRecording(Recording):
             yield from read_parts([file])
             return
         names, known = self.topics, topics.candidates(self._bag, ("CameraInfo",))
-        left_info, right_info = names.info_topics()
-        if not {left_info, right_info} <= set(known):
+        if not set(names.info_topics()) <= set(known):
             return
-        left, right = (
-            camera_info.from_message(self._first(topic), topic, names.is_rectified())
-            for topic in (left_info, right_info)
-        )
+        infos = [
+            camera_info.from_message(self._first(topic), topic, names.is_rectified()) for topic in names.info_topics()
+        ]
         tree = FrameTree()
         for topic, message in self._bag.messages(
             [name for name in topics.candidates(self._bag, ("TFMessage",)) if name.endswith("tf_static")]
         ):
             messages.add_transforms(tree, message, topic)
-        yield camera_info.join(left, right, tree)
-        yield camera_info.place(left, tree, self._first(names.imu).header.frame_id)
+        yield camera_info.join(infos, tree)
+        yield camera_info.place(infos[0], tree, self._first(names.imu).header.frame_id)
 
     def ground_truth(self) -> Trajectory | None:
         return read_ground_truth(self._bag)
@@ -96,14 +69,35 @@ class BagRecording(Recording):
 
 def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples]:
     imu, accel = topics.find_imu(bag, chosen)
-    names, split, rows = TopicSettings(imu=imu, accel=accel), SplitImu(), []
-    for topic, message in bag.messages({imu, accel}):
-        with suppress(InputError):  # a dropped sample shows as a gap
-            rows += messages.imu_rows(message, topic, names, split)
-        if rows and abs(rows[-1][0] - rows[0][0]) > BATCH_NS:
+    # A dropped sample shows as a gap.
+    return (event for event in _events(bag, TopicSettings(imu=imu, accel=accel), []) if isinstance(event, ImuSamples))
+
+
+def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
+    matcher: RecordedPairs[Any] = RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
+    rows: list[tuple[int, Array]] = []
+    split, dropped, first_cause = SplitImu(), 0, ""
+    for topic, message in bag.messages({*names.images(), names.imu, names.accel}):
+        frames = []
+        try:
+            if topic in (names.imu, names.accel):
+                rows += messages.imu_rows(message, topic, names, split)
+            elif len(names.images()) == 1:
+                frames = [images.frame_of(*names.alone(message), names)]
+            else:
+                pairs = matcher.add(topic == names.right, messages.stamp_of(message.header), message)
+                frames = [images.frame_of(*pair, names) for pair in pairs]
+        except images.UnknownEncodingError as error:
+            raise InputError(f"{bag.path}: {error}") from error
+        except InputError as error:
+            dropped, first_cause = dropped + 1, first_cause or str(error)
+        if rows and (frames or abs(rows[-1][0] - rows[0][0]) > BATCH_NS):
             yield from batches(rows)
             rows = []
+        yield from frames
     yield from batches(rows)
+    if dropped:
+        notes.append(f"{bag.path}: {dropped} bad messages were dropped; the first: {first_cause}")
 
 
 def read_ground_truth(bag: Bag) -> Trajectory | None:

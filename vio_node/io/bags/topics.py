@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vio_node.errors import IncompleteError, InputError
+from vio_node.errors import IncompleteError, InputError, OneCameraError
 from vio_node.io.bags.storage import Bag
 from vio_node.settings import TopicSettings
 
@@ -18,7 +18,12 @@ def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
 
 def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
     """The chosen topics as the bag spells them, and the others where there is only one choice."""
-    left, right = _find_images(bag, *(_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right)))
+    left, right = (_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right))
+    found = candidates(bag, IMAGE_KINDS)
+    if chosen.mono and (left or len(found) == 1):
+        left = left or found[0]
+    else:
+        left, right = _find_images(bag, left, right)
     imu, accel = find_imu(bag, chosen)
     left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
     return replace(chosen, left=left, right=right, imu=imu, accel=accel, left_info=left_info, right_info=right_info)
@@ -56,7 +61,7 @@ def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
         pairs = [(found[0], found[1]), (found[1], found[0])][: 2 if left or right else 1]
     pairs = [(a, b) for a, b in pairs if left in ("", a) and right in ("", b)]
     if len(pairs) != 1:
-        error = InputError if len(found) > 1 else IncompleteError
+        error = InputError if len(found) > 1 else OneCameraError if found else IncompleteError
         raise error(
             f"{bag.path}: needs one stereo pair, chosen with --left and --right (one topic for both if they are "
             f"side by side); {_listing(bag, IMAGE_KINDS)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,7 +68,11 @@ def from_message(message: Any, topic: str, rectified: bool) -> CameraInfo:
     return read(Document(values, topic), rectified, message.header.frame_id)
 
 
-def join(left: CameraInfo, right: CameraInfo, tree: FrameTree | None = None) -> Part:
+def join(infos: Sequence[CameraInfo], tree: FrameTree | None = None) -> Part:
+    """Of the left camera, or of the left and the right."""
+    left, right = infos[0], infos[-1]
+    if len(infos) == 1:
+        return Part(left.source, [left.camera], side=0)
     # By convention the right camera carries the baseline, negated. OAK-D puts it on the left, with either sign.
     baseline_m = abs(right.shift_m - left.shift_m)
     if baseline_m > 0:

@@ -83,14 +83,15 @@ def camera_fields(camera: Camera, coefficients_key: str) -> dict[str, Any]:
 def dumps(rig: Rig) -> str:
     """The camera chain and the IMU in one file."""
     document: dict[str, Any] = {}
-    for name, camera, T_imu_camera in (("cam0", rig.left, rig.T_imu_left), ("cam1", rig.right, rig.T_imu_right)):
-        document[name] = {
+    for side, (camera, T_imu_camera) in enumerate(rig.cameras()):
+        document[f"cam{side}"] = {
             **camera_fields(camera, "distortion_coeffs"),
             "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
             "timeshift_cam_imu": float(rig.time_offset_s),
         }
     document["cam0"][VERSION_KEY] = FORMAT_VERSION
-    document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
+    if rig.is_stereo:
+        document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
     document["imu0"] = {
         **asdict(rig.imu_noise),
         "model": "scale-misalignment",

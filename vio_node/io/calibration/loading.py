@@ -11,6 +11,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.io.calibration import basalt, camera_info, euroc, kalibr, vins
 from vio_node.io.calibration.parts import Part, assemble, side_named
 from vio_node.io.documents import Document, read_document
+from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 FORMATS = {"Kalibr, OpenVINS": kalibr, "EuRoC": euroc, "VINS-Fusion": vins, "Basalt": basalt}
 
@@ -22,22 +23,26 @@ def read_part(document: Document) -> Part:
     raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)}, camera_info)")
 
 
-def read_parts(paths: Sequence[Path], rectified: bool = False) -> list[Part]:
-    """An EuRoC folder stands for its sensor files. `rectified` says which images camera_info files are for."""
+def read_parts(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> list[Part]:
+    """An EuRoC folder stands for its sensor files. `topics` say which images camera_info files are for."""
     documents = [read_document(file) for path in paths for file in _files(path)]
-    infos = [camera_info.read(document, rectified) for document in documents if camera_info.recognises(document)]
+    infos = [
+        camera_info.read(document, topics.is_rectified()) for document in documents if camera_info.recognises(document)
+    ]
     parts = [read_part(document) for document in documents if not camera_info.recognises(document)]
-    if infos:
+    if topics.mono and len(infos) == 1:
+        parts.append(camera_info.join(infos))
+    elif infos:
         if len(infos) != 2:
             raise InputError(f"{infos[0].source}: camera_info files come in pairs, left then right")
         if [side_named(Path(info.source).name) for info in infos] == [1, 0]:
             infos.reverse()
-        parts.append(camera_info.join(infos[0], infos[1]))
+        parts.append(camera_info.join(infos))
     return parts
 
 
-def load_rig(paths: Sequence[Path], rectified: bool = False) -> Rig:
-    return assemble(read_parts(paths, rectified))
+def load_rig(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
+    return assemble(read_parts(paths, topics), topics.mono)
 
 
 def _files(path: Path) -> list[Path]:

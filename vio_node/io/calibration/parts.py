@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vio_node.errors import InputError
+from vio_node.errors import InputError, OneCameraError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
 from vio_node.geometry.pose import Pose
@@ -77,8 +77,8 @@ def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
     return ImuNoise(*(where[key].number() for key in keys))
 
 
-def assemble(parts: Sequence[Part]) -> Rig:
-    """Later parts override earlier ones."""
+def assemble(parts: Sequence[Part], mono: bool = False) -> Rig:
+    """Later parts override earlier ones. With `mono`, the right camera is neither needed nor kept."""
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
     whole, turn = Part(", ".join(dict.fromkeys(part.source for part in parts))), 0
@@ -97,11 +97,14 @@ def assemble(parts: Sequence[Part]) -> Rig:
     if 0 in poses and 1 not in poses and whole.T_right_left is not None:
         poses[1] = poses[0] @ whole.T_right_left.inverse()
 
+    if mono and 0 in cameras and 0 in poses:
+        cameras[1], poses[1] = cameras[0], poses[0]
+    elif list(cameras) == [0] and not mono:
+        raise OneCameraError(f"{whole.source}: the calibration lacks the right camera; add a file that has it")
     for present, missing in (
         (0 in cameras, "the left camera"),
-        (1 in cameras, "the right camera"),
         (0 in poses, "the camera-IMU transform"),
-        (1 in poses, "the transform between the cameras"),
+        (1 in cameras and 1 in poses, "the transform between the cameras"),
     ):
         if not present:
             raise InputError(f"{whole.source}: the calibration lacks {missing}; add a file that has it")
@@ -110,17 +113,22 @@ def assemble(parts: Sequence[Part]) -> Rig:
         cameras[0], cameras[1], T_imu_body @ poses[0], T_imu_body @ poses[1], whole.time_offset_s or 0.0,
         whole.imu_noise or ImuNoise(), np.ones(6) if whole.imu_scale is None else whole.imu_scale,
     )  # fmt: skip
+    if not mono:
+        _check_stereo(rig, whole.source)
     _check(rig, whole.source)
     return rig
 
 
-def _check(rig: Rig, source: str) -> None:
+def _check_stereo(rig: Rig, source: str) -> None:
     if rig.baseline_m < 1e-3:
         raise InputError(f"{source}: the two cameras are {rig.baseline_m:.2g} m apart, which is no stereo baseline")
     along = (rig.T_imu_right.t - rig.T_imu_left.t) / rig.baseline_m
     axes = rig.T_imu_left.R[:, 2], rig.T_imu_right.R[:, 2]
     if axes[0] @ axes[1] < 0.5 or abs(axes[0] @ along) > 0.8:
         raise InputError(f"{source}: the two cameras must stand side by side and look the same way")
+
+
+def _check(rig: Rig, source: str) -> None:
     if max(rig.baseline_m, *abs(rig.T_imu_left.t)) > 1e5:
         raise InputError(f"{source}: a camera is over 100 km from the IMU")
     if abs(rig.time_offset_s) > MAX_TIME_OFFSET_S:
