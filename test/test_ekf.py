@@ -1,4 +1,4 @@
-import copy
+import itertools
 
 import numpy as np
 import pytest
@@ -6,30 +6,56 @@ from helpers import numerical_jacobian
 from numpy.testing import assert_allclose
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
-from vio_node.estimators.ekf.motion import expected_landmarks, move_on
-from vio_node.estimators.ekf.point_disparity import observe, to_points, transfer
-from vio_node.estimators.ekf.state import CORE_SIZE, LANDMARKS, LOCAL_POSE, TRAVEL_TRANSLATION, FilterState
+from vio_node.estimators.ekf.euclidean import Euclidean
+from vio_node.estimators.ekf.inverse_depth import InverseDepth
+from vio_node.estimators.ekf.mechanisation import BY_NAME
+from vio_node.estimators.ekf.motion import Predictor
+from vio_node.estimators.ekf.point_disparity import PointDisparity, observe, to_points, transfer
+from vio_node.estimators.ekf.scale import stretch
+from vio_node.estimators.ekf.state import CORE_SIZE, LOCAL_POSE, TIME_OFFSET, FilterState
 from vio_node.estimators.interface import Status
+from vio_node.estimators.start import Start
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
-from vio_node.settings import Settings, configure
+from vio_node.inertial.integration import ProcessNoise
+from vio_node.settings import MECHANISATIONS, Settings
 from vio_node.simulation.features import estimate_from_features
-from vio_node.simulation.recording import Scenario, Simulation
+from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
 RIG = make_rig()
 POINTS = np.array([[0.1, -0.2, 0.05], [-0.6, 0.4, 0.2], [0.7, 0.1, 0.0], [0.0, 0.3, -0.001], [1.9, -1.0, 0.02]])
 MOTION = Pose(rotations.exp(np.array([0.05, -0.1, 0.2])), np.array([0.1, -0.05, 0.08]))
-SIZE = CORE_SIZE + POINTS.size
+TURNS = {
+    "R_world_frame": slice(3, 6),
+    "R_imu_camera": slice(22, 25),
+    "R_stereo": slice(28, 31),
+    "R_local": slice(34, 37),
+    "R_travel": slice(40, 43),
+}
+FORMS = {"disparity": PointDisparity(), "inverse": InverseDepth(), "euclidean": Euclidean()}
+VARIANTS = [("disparity", "composed"), *itertools.product(("inverse", "euclidean"), MECHANISATIONS)]
+STILL = Pose.identity()
+FINITE = POINTS[POINTS[:, 2] > 0]
+FLIGHT = Simulation(RIG, Scenario(duration_s=1.0))
+START = Start.level(RIG, Settings(), START_NS, FLIGHT.imu)
 
 
-def some_state(error=0.0):
-    state = FilterState(RIG, rotations.exp(np.array([0.3, 0.2, 1.0])), configure({"filter.max_landmarks": len(POINTS)}))
-    state.correct(np.random.default_rng(0).normal(0, 0.1, SIZE))
-    state.landmarks[:] = POINTS
-    state.correct(np.zeros(SIZE) + error)
+def some_state(form, error=0.0, eye=STILL):
+    state = FilterState(START, len(FINITE), form.size)
+    state.correct(np.random.default_rng(0).normal(0, 0.1, len(state.x)))
+    state.x[TIME_OFFSET] = 0.001
+    state.landmarks[:] = form.create(FINITE, eye, 0.11)[0]
+    state.correct(np.zeros(len(state.x)) + error)
     return state
+
+
+def difference(state, other):
+    error = state.x - other.x
+    for name, part in TURNS.items():
+        error[part] = rotations.log(getattr(state, name) @ getattr(other, name).T)
+    return error
 
 
 def test_transfer_moves_the_point_it_stands_for():
@@ -44,10 +70,32 @@ def test_a_point_at_infinity_ignores_translation():
     assert_allclose(transfer(POINTS[2:3], Pose(np.eye(3), MOTION.t), 0.11)[0], POINTS[2:3])
 
 
-def test_measurement_jacobian_by_the_whole_state():
-    numerical = numerical_jacobian(lambda error: expected_landmarks(some_state(error), 0.11)[0].ravel(), SIZE)
-    assert_allclose(expected_landmarks(some_state(), 0.11)[1] @ np.eye(SIZE), numerical, atol=1e-7)
+@pytest.mark.parametrize("name", FORMS)
+def test_a_forms_jacobians_and_that_its_steps_agree(name):
+    form = FORMS[name]
+    eye = Pose.identity() if form.in_camera else MOTION.inverse()
+    landmarks = form.create(FINITE, eye, 0.11)[0]
+    assert_allclose(form.observe(landmarks, eye, 0.11)[0], FINITE, atol=1e-9)
+    moved = form.transfer(landmarks, MOTION, 0.11)[0]
+    assert_allclose(form.observe(moved, Pose.identity(), 0.11)[0], form.observe(landmarks, MOTION, 0.11)[0], atol=1e-9)
+    for step, given in ((form.observe, landmarks), (form.transfer, landmarks), (form.create, FINITE)):
+        by_first = numerical_jacobian(lambda e, f=step, x=given: f(x + e, MOTION, 0.11)[0], given.shape[1])
+        by_pose = numerical_jacobian(
+            lambda e, f=step, x=given: f(x, Pose(rotations.exp(e[3:]) @ MOTION.R, MOTION.t + e[:3]), 0.11)[0], 6
+        )
+        assert_allclose(step(given, MOTION, 0.11)[1], by_first, rtol=1e-6, atol=1e-6)
+        assert_allclose(step(given, MOTION, 0.11)[2], by_pose, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
+def test_measurement_jacobian_by_the_whole_state(name, mechanisation):
+    form = FORMS[name]
+    model, eye = BY_NAME[mechanisation](form, 0.11), STILL if mechanisation == "composed" else RIG.T_imu_rectified
+    state = some_state(form, eye=eye)
+    numerical = numerical_jacobian(lambda error: model.expected(some_state(form, error, eye))[0].ravel(), len(state.x))
+    assert_allclose(model.expected(state)[1] @ np.eye(len(state.x)), numerical, atol=1e-7)
     assert not numerical[:, :6].any(), "global position and attitude must not enter a measurement"
+    assert_allclose((numerical @ stretch(state, model)).reshape(-1, 3)[:, :2], 0, atol=1e-7)
 
 
 def test_stereo_rotation_jacobian():
@@ -60,22 +108,32 @@ def test_stereo_rotation_jacobian():
     assert_allclose(observe(left, right, MOTION.R)[2], numerical_jacobian(corrected_right, 3), atol=1e-7)
 
 
-def test_moving_on_carries_the_covariance_by_the_true_jacobian():
-    state = some_state()
-    root = np.random.default_rng(1).normal(size=(SIZE, SIZE))
-    state.P[:] = root @ root.T
-    before = copy.copy(state.P)
-    move_on(state, 0.11)
+@pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
+@pytest.mark.parametrize("action", ["move_on", "predict", "restart_travel"])
+def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, action):
+    form = FORMS[name]
+    model, noise = BY_NAME[mechanisation](form, 0.11), ProcessNoise(*np.zeros((3, 6)))
 
-    def moved(error):
-        other = some_state(error)
-        move_on(other, 0.11)
-        turn = rotations.log(other.R_world_imu @ state.R_world_imu.T)
-        travel = other.x[TRAVEL_TRANSLATION], rotations.log(other.R_travel @ state.R_travel.T)
-        return np.concatenate([other.x[:3], turn, other.x[6:9], error[9:37], *travel, other.x[LANDMARKS]])
+    def after(error, P=0.0):
+        state = some_state(form)
+        if action != "move_on":
+            model.move_on(state)
+        state.correct(np.zeros(len(state.x)) + error)
+        state.P[:] = P
+        if action == "predict":
+            reading = FLIGHT.imu.mean(START_NS - 3_000_000, START_NS + 5_000_000)
+            Predictor(noise, reading, 0.0, model.composes).predict(state, FLIGHT.imu, START_NS, START_NS + 50_000_000)
+        else:
+            getattr(model, action)(state)
+        return state
 
-    F, kept = numerical_jacobian(moved, SIZE), np.delete(np.arange(SIZE), LOCAL_POSE)
-    assert_allclose(state.P[np.ix_(kept, kept)], (F @ before @ F.T)[np.ix_(kept, kept)], atol=1e-5)
+    size = CORE_SIZE + form.size * len(FINITE)
+    root = np.random.default_rng(1).normal(0, 1e-4, (size, size))
+    root[TIME_OFFSET] = 0.0  # its Jacobian is of the smoothed readings
+    root[LOCAL_POSE] *= action == "move_on" or not model.composes
+    state = after(0.0, root @ root.T)
+    carried = numerical_jacobian(lambda error: difference(after(error), state), size) @ root
+    assert_allclose(state.P * 1e8, carried @ carried.T * 1e8, atol=0.03, rtol=1e-4)
 
 
 def test_the_update_is_the_textbook_one():

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from vio_node.errors import InputError
 
 Value = TypeVar("Value")
+MECHANISATIONS = ("composed", "sensor", "world")
 
 
 def setting(default: Value, meaning: str, low: float | None = None, high: float | None = None) -> Value:
@@ -33,6 +34,7 @@ class TrackerSettings:
     fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
     slide: float = setting(0.03, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
     slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
+    recover: bool = setting(False, "Give a lost feature its id back when it is seen again. Implied by `keyframe`.")
     left_mask: str = setting("", "An image of the left camera's size, black where the robot sees itself.")
     right_mask: str = setting("", "The same for the right camera.")
     compiled: bool = setting(True, "Use the compiled patch kernel where it is built.")
@@ -43,7 +45,7 @@ class ImuSettings:
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.25, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.7, "The same for the accelerometer.", 0.0, 2.0)
+    accel_roughness: float = setting(0.7, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,24 @@ class FilterSettings:
     iterations: int = setting(1, "Linearisations per update. More than one makes it an iterated EKF.", 1, 20)
     first_depth_m: float = setting(3.0, "Without stereo, the depth that is assumed until motion shows it.", 0.1, 1000.0)
     triangulate: bool = setting(True, "Without stereo, let a feature wait until motion has shown its depth.")
+    hold_scale: bool = setting(True, "Without stereo, keep the images from seeming to show the scale.")
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
     drift: float = setting(12.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
     speed_sigma: float = setting(2.0, "Uncertainty of the velocity at the start, in m/s.", 1e-3, 100.0)
     tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
     gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)
     accel_bias_sigma: float = setting(0.1, "The same for the accelerometer, in m/s².", 1e-6, 5.0)
+
+
+@dataclass(frozen=True)
+class SmoothingSettings:
+    recent_frames: int = setting(3, "`keyframe`: the latest frames, which keep their velocity and biases.", 2, 20)
+    keyframes: int = setting(7, "`keyframe`: the older frames that are kept.", 2, 30)
+    overlap: float = setting(0.55, "`keyframe`: a frame is kept if less of it matches the kept ones.", 0.1, 0.99)
+    submap_poses: int = setting(12, "`submap`: the poses, four a second, that fill a submap.", 4, 40)
+    iterations: int = setting(3, "The most steps of the solver in an ordinary frame.", 1, 50)
+    max_solve_s: float = setting(0.5, "CPU time after which a frame falls back on the IMU.", 1e-6, 60.0)
+    drift: float = setting(4.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
 
 
 @dataclass(frozen=True)
@@ -156,6 +170,7 @@ class Settings:
     tracker: TrackerSettings = TrackerSettings()
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
+    smoothing: SmoothingSettings = SmoothingSettings()
     calibrate: CalibrateSettings = CalibrateSettings()
     map: MapSettings = MapSettings()
     topics: TopicSettings = TopicSettings()
@@ -216,8 +231,13 @@ def configure(changes: Mapping[str, object]) -> Settings:
         if choice not in table:
             raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
         implied |= table[choice]
-    if str(changes.get("estimator", "")).strip() == "ekf-mono":
+    estimator = str(changes.get("estimator", "")).strip()
+    implied["tracker.recover"] = estimator == "keyframe"
+    if estimator == "ekf-mono":
         changes = {**changes, "topics.mono": True}
+    if _convert(known["topics.mono"], changes.get("topics.mono", False)):
+        # One camera has its scale from the accelerometer alone, and cannot afford to doubt it as stereo can.
+        implied["imu.accel_roughness"] = 0.1
     for key, given in {**implied, **changes}.items():
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)

@@ -8,10 +8,10 @@ replay.launch.py uses it where `ros2 bag play` cannot.
 
 from __future__ import annotations
 
-from dataclasses import replace
 import os
 import time
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 from vio_node.cli import options
 from vio_node.cli.job import with_progress
@@ -33,7 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    settings = graph.settings_of({**options.topics_of(arguments), **({"estimator": "ekf-mono"} if arguments.mono else {})})
+    settings = graph.settings_of(
+        {**options.topics_of(arguments), **({"estimator": "ekf-mono"} if arguments.mono else {})}
+    )
     recording = open_recording(arguments.recording, settings.topics)
     os.environ.update(graph.dds_environment())
     require_ros()

@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--motion",
         choices=MOTIONS,
         default="flight",
-        help="circle and straight are a ground robot, corridors a walk through a building (default: flight)",
+        help="circle and straight are a ground robot, corridors and hallway a walk (default: flight)",
     )
     parser.add_argument("--lens", choices=LENSES, default="radtan", help="the cameras (default: radtan)")
     parser.add_argument("--duration", type=between(0.5, 7200), default=20.0, metavar="S", help="seconds (default: 20)")

@@ -17,18 +17,19 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuHistory, ImuSamples
-from vio_node.settings import Settings
+from vio_node.settings import MECHANISATIONS, Settings
 from vio_node.tracking.features import StereoFeatures
 
 Factory = Callable[[Rig, Settings, int, ImuSamples], Estimator]
 # Named, not imported: only the node that runs one should wait for SciPy to load.
 ESTIMATORS = {
-    "ekf": "ekf.family:point_disparity",
-    "ekf-inverse-depth": "ekf.family:inverse_depth",
-    "ekf-euclidean": "ekf.family:euclidean",
-    "ekf-mono": "ekf.family:monocular",
+    "ekf": "family:point_disparity",
+    "ekf-inverse-depth": "family:inverse_depth",
+    "ekf-euclidean": "family:euclidean",
+    "ekf-mono": "family:inverse_depth",
+    "keyframe": "smoothing.keyframe:KeyframeWindow",
+    "submap": "smoothing.submap:Submaps",
 }
-MECHANISATIONS = ("composed", "sensor", "world")
 MAX_WAITING_FRAMES = 60
 # An image this much older than the first IMU sample cannot be the start.
 START_SLACK_NS = SECOND_NS // 50
@@ -44,7 +45,7 @@ def check_estimator(settings: Settings) -> None:
             f"filter.mechanisation {mechanisation} needs ekf-inverse-depth or ekf-euclidean: the landmarks of ekf "
             "exist only in the latest camera"
         )
-    if settings.topics.mono and settings.estimator != "ekf-mono":
+    if settings.topics.mono and settings.estimator not in ("ekf-mono", "submap"):
         raise InputError(f"topics.mono leaves {settings.estimator} without its second camera; use ekf-mono")
 
 

@@ -14,6 +14,8 @@ from vio_node.tracking.features import StereoFeatures
 
 # It takes this many landmarks to overrule the IMU.
 MIN_WITNESSES = 12
+# With fewer than this, an estimator coasts.
+MIN_INLIERS = 5
 
 
 class Status(IntEnum):
@@ -21,6 +23,10 @@ class Status(IntEnum):
     TRACKING = 1
     COASTING = 2
     LOST = 3
+
+    @staticmethod
+    def of(tracking: bool, has_tracked: bool) -> Status:
+        return Status.TRACKING if tracking else Status.COASTING if has_tracked else Status.STARTING
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,7 @@ class Estimate:
     """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent.
 
     `jolt_m` is how far the motion that vision saw lay from any that the IMU allows. It is not published.
+    `detail` says why an estimator fell back on the IMU although it had features.
     """
 
     frame_ns: int
@@ -80,6 +87,7 @@ class Estimate:
     estimator_ms: float = 0.0
     jolt_m: float = 0.0
     keyframe: bool = False
+    detail: str = ""
 
     def is_restart(self, last: Estimate | None) -> bool:
         return self.status == Status.LOST and (last is None or last.status != Status.LOST)

@@ -19,6 +19,7 @@ PATIENCE_NS = 4 * SECOND_NS // 10
 MAX_IMU_GAP_NS = SECOND_NS // 2
 MAX_JOLT_M = 0.015
 MAX_SPEED = 200.0  # m/s
+MAX_OFFSET_STEP_NS = SECOND_NS // 5
 # What the robot may have done between the last good pose and the new start.
 UNSEEN_SPEED, UNSEEN_TURN_RATE = 1.0, 0.3  # m/s, rad/s
 
@@ -56,7 +57,7 @@ class Supervisor:
             return self._restart(features, imu, None)
         if estimate is None:
             return None
-        if not _is_sane(estimate):
+        if not _is_sane(estimate) or abs(estimate.navigation.stamp_ns - self._reached_ns) > MAX_OFFSET_STEP_NS:
             return self._restart(features, imu, None)
         if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers) and estimate.jolt_m < MAX_JOLT_M:
             self._refuted_since_ns = None
@@ -87,7 +88,7 @@ class Supervisor:
 
 def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:
     stamps = imu.around(start_ns, end_ns).stamps_ns
-    return int((stamps[1:] - stamps[:-1]).max(initial=stamps[0] - start_ns))
+    return int((stamps[1:] - stamps[:-1]).max(initial=stamps[0] - start_ns)) if len(stamps) else 2 * MAX_IMU_GAP_NS
 
 
 def _is_sane(estimate: Estimate) -> bool:

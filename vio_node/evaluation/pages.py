@@ -12,7 +12,7 @@ from vio_node.errors import require
 from vio_node.geometry.arrays import Array
 
 MAX_PLOTTED = 5000
-COLOURS = ("#0072b2", "#d55e00", "#009e73")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7a5195")
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 2rem 0 0.3rem }
@@ -39,6 +39,10 @@ def plot(title: str, figure: Any) -> str:
     return f"<h2>{title}</h2>" + figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
 
 
+def note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
 def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     """A cell is text, a number or several numbers."""
 
@@ -57,6 +61,25 @@ def figure() -> Any:
 def grid(rows: int, columns: int, titles: list[str], across: str = "time (s)") -> Any:
     panels = require("plotly.subplots", "the report").make_subplots(rows, columns, subplot_titles=titles)
     return panels.update_annotations(font_size=13).update_xaxes(title_text=across, row=rows)
+
+
+def add_line(
+    panels: Any,
+    column: int,
+    x: Any,
+    y: Any,
+    name: str,
+    colour: int,
+    band: tuple[Array, Array] | None = None,
+    **line: Any,
+) -> None:
+    """Into a grid of one row. Lines of one name share their entry in the legend."""
+    common = {"row": 1, "col": column, "legendgroup": name, "mode": "lines"}
+    if band is not None:
+        outline = {"x": np.r_[x, x[::-1]], "y": np.r_[band[0], band[1][::-1]], "line_width": 0, "hoverinfo": "skip"}
+        panels.add_scatter(fill="toself", fillcolor=COLOURS[colour], opacity=0.2, showlegend=False, **outline, **common)
+    first = all(trace.name != name for trace in panels.data)
+    panels.add_scatter(x=x, y=y, name=name, showlegend=first, line={"color": COLOURS[colour], **line}, **common)
 
 
 def scene() -> Any:

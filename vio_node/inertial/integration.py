@@ -12,6 +12,8 @@ from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import ImuSettings
 
+# Half the span over which the readings at an image's time are averaged.
+RATE_SPAN_NS = 4_000_000
 # An interval longer than this lacks samples. What the rig may have done unseen, per second of it:
 GAP_S = 0.03
 _UNSEEN_CHANGE = np.repeat([2.0, 5.0], 3)  # rad/s², m/s³

@@ -3,59 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate
-from vio_node.geometry.arrays import homogeneous
+from vio_node.estimators.start import Start
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, homogeneous, squared_norm
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.settings import Settings
 from vio_node.simulation.recording import Simulation
+from vio_node.simulation.sensors import GYRO_BIAS_SIGMA
 from vio_node.tracking.features import StereoFeatures
+from vio_node.tracking.tracker import KEYFRAME_PERIOD_NS
 
-HALF_VIEW = np.array([0.75, 0.5])
-NOISE_PX = 0.2
-LOSS_RATE = 0.02
+# Settings that match a simulation with a true rig and a `known_start`.
+EXACT: dict[str, object] = {
+    **{f"calibrate.{part}": False for part in ("rotation", "translation", "time_offset", "stereo_rotation")},
+    **{
+        "calibrate.gyro_scale": False,
+        "calibrate.accel_scale": False,
+        "imu.gyro_roughness": 0,
+        "imu.accel_roughness": 0,
+    },
+    **{"filter.speed_sigma": 0.05, "filter.tilt_sigma_deg": 1.0, "filter.gyro_bias_sigma": GYRO_BIAS_SIGMA},
+}
 
 
-def simulate_features(
-    simulation: Simulation, given: Rig, count: int = 80, outlier_rate: float = 0.0
-) -> Iterator[StereoFeatures]:
-    """Points on the room's walls, each followed until it leaves the view or is lost by chance.
+@dataclass(frozen=True)
+class Sight:
+    """`half_view` is in normalised coordinates. With a `layout`, all seeds of one motion see the same points."""
+
+    count: int = 80
+    half_view: tuple[float, float] = (0.75, 0.5)
+    noise_px: float = 0.2
+    loss_rate: float = 0.02
+    outlier_rate: float = 0.0
+    layout: int | None = None
+
+
+def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Iterator[tuple[StereoFeatures, Array]]:
+    """Points on the room's walls, each followed until it leaves the view or is lost by chance, and where they are.
 
     They are rectified with the `given` rig, whose stereo rotation may be wrong.
     """
-    rig, rng = simulation.rig, np.random.default_rng([simulation.scenario.seed, 2])
-    sigma = NOISE_PX / rig.left.fx
+    rig, seed, view = simulation.rig, simulation.scenario.seed, np.array(sight.half_view)
+    rng, layout = np.random.default_rng([seed, 2]), np.random.default_rng([sight.layout or seed, 4])
     R_left, R_right = (
         given.T_imu_rectified.R.T @ assumed.R @ true.R.T @ rig.T_imu_rectified.R
         for assumed, true in ((given.T_imu_left, rig.T_imu_left), (given.T_imu_right, rig.T_imu_right))
     )
-    ids, points, next_id = np.empty(0, np.int64), np.empty((0, 3)), 0
+    ids, points, next_id, keyframe_ns = np.empty(0, np.int64), np.empty((0, 3)), 0, 0
     for stamp_ns, _, T_world_imu, lit in simulation.views():
         T_world_camera = T_world_imu @ rig.T_imu_rectified
         local = T_world_camera.inverse().apply(points)
-        keep = (abs(local[:, :2]) < HALF_VIEW * local[:, 2:]).all(axis=1) & (rng.random(len(ids)) > LOSS_RATE) & lit
-        born = (count - int(keep.sum())) * lit
-        rays = homogeneous(rng.uniform(-HALF_VIEW, HALF_VIEW, (born, 2))) @ T_world_camera.R.T
+        keep = (abs(local[:, :2]) < view * local[:, 2:]).all(axis=1) & (layout.random(len(ids)) > sight.loss_rate) & lit
+        born = (sight.count - int(keep.sum())) * lit
+        rays = homogeneous(layout.uniform(-view, view, (born, 2))) @ T_world_camera.R.T
         hits = T_world_camera.t + rays * simulation.room.reach(T_world_camera.t, rays.T).min(axis=0)[:, None]
         ids, points = np.append(ids[keep], next_id + np.arange(born)), np.vstack([points[keep], hits])
         next_id += born
 
         local, seen = T_world_camera.inverse().apply(points), len(ids)
-        noise = np.where(rng.random((seen, 1)) < outlier_rate, 30 * sigma, sigma)
-        left = local[:, :2] / local[:, 2:] + noise * rng.standard_normal((seen, 2))
-        right = left + rng.normal(0, sigma, (seen, 2))
+        left = local[:, :2] / local[:, 2:]
+        root = _by_pixel(left, rig.left) * sight.noise_px
+        size = np.where(rng.random((seen, 1)) < sight.outlier_rate, 30.0, 1.0)
+        left = left + size * apply(root, rng.standard_normal((seen, 2)))
+        right = left + apply(root, rng.standard_normal((seen, 2)))
         right[:, 0] -= rig.baseline_m / local[:, 2]
         left, right = (
             rays[:, :2] / rays[:, 2:] for rays in (homogeneous(left) @ R_left.T, homogeneous(right) @ R_right.T)
         )
-        covariance = np.tile(sigma**2 * np.eye(2), (seen, 1, 1))
-        right = right if given.is_stereo else np.full_like(right, np.nan)
-        yield StereoFeatures(stamp_ns, ids, left, right, covariance, np.full(seen, sigma**2), np.zeros(seen))
+        covariance, right = root @ root, right if given.is_stereo else np.full_like(right, np.nan)
+        if keyframe := bool(lit and stamp_ns - keyframe_ns >= KEYFRAME_PERIOD_NS):
+            keyframe_ns = stamp_ns
+        yield (
+            StereoFeatures(stamp_ns, ids, left, right, covariance, covariance[:, 0, 0], np.zeros(seen), 0.0, keyframe),
+            points,
+        )
+
+
+def _by_pixel(points: Array, camera: Camera) -> Array:
+    """Symmetric derivatives (n, 2, 2). A fisheye's pixel spans more toward the rim."""
+    radius = np.sqrt(squared_norm(points) + 1e-12)[:, None, None] * (camera.distortion == "equidistant") + 1e-12
+    outward = points[:, None] * points[..., None] / (squared_norm(points) + 1e-12)[:, None, None]
+    return ((1 + radius**2) * outward + radius / np.arctan(radius) * (np.eye(2) - outward)) / camera.fx
+
+
+def known_start(simulation: Simulation, settings: Settings, rng: np.random.Generator) -> Start:
+    """The true first state, with errors in tilt and velocity that are drawn as the settings say."""
+    stamp_ns, _, pose, _ = next(simulation.views())
+    start = Start.level(simulation.rig, settings, stamp_ns, simulation.imu)
+    error = rng.standard_normal(9) * np.sqrt(start.navigation.covariance.diagonal()[:9])
+    velocity = simulation.velocities(np.zeros(1))[0] @ pose.R + error[6:]
+    pose = Pose(rotations.exp(error[3:6]) @ pose.R, pose.t)
+    return replace(start, navigation=replace(start.navigation, T_world_imu=pose, velocity=velocity))
 
 
 def estimate_from_features(
@@ -63,7 +111,7 @@ def estimate_from_features(
 ) -> Iterator[Estimate]:
     """Run an estimator that is told `rig`, which need not be the simulation's true one."""
     driver, sent = EstimatorDriver(rig, settings), 0
-    for sequence, features in enumerate(simulate_features(simulation, rig, outlier_rate=outlier_rate)):
+    for sequence, (features, _) in enumerate(simulate_features(simulation, rig, Sight(outlier_rate=outlier_rate))):
         until = int(simulation.imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
         yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, simulation.imu[sent:until]))
         yield from driver.add_features(features)

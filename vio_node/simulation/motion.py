@@ -18,6 +18,7 @@ GROUND_RADIUS_M = 1.5
 WALKING_SPEED = 1.3
 # The building: how many blocks it has along x and y, and how far apart the corridors between them are.
 BLOCKS, BLOCK_M = (3, 2), (20.0, 15.0)
+HALLWAY_M, SIDEWAY_M = 30.0, 10_000.0
 
 
 def flight(rng: np.random.Generator) -> Motion:
@@ -71,10 +72,17 @@ def corridors(rng: np.random.Generator) -> Motion:
     return walk(np.column_stack([np.interp(np.arange(along[-1]), along, axis) for axis in junctions.T]), WALKING_SPEED)
 
 
+def hallway(_: np.random.Generator) -> Motion:
+    """Along a hallway, then right into a narrower one."""
+    along = np.arange(-5.0, SIDEWAY_M)
+    return walk(np.column_stack([np.minimum(along, HALLWAY_M), np.minimum(HALLWAY_M - along, 0)]), WALKING_SPEED)
+
+
 MOTIONS: dict[str, Callable[[np.random.Generator], Motion]] = {
     "flight": flight,
     "circle": lambda _: _planar(GROUND_SPEED, GROUND_SPEED / GROUND_RADIUS_M),
     "straight": lambda _: _planar(GROUND_SPEED, 0.0),
     "corridors": corridors,
+    "hallway": hallway,
     "rest": lambda _: _planar(0.0, 0.0),
 }

@@ -13,7 +13,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.recording import Event, interleave
 from vio_node.io.trajectories import Trajectory
-from vio_node.simulation.motion import BLOCK_M, BLOCKS, MOTIONS
+from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
 from vio_node.simulation.sensors import ideal_readings, noisy_readings
 from vio_node.tracking.frames import Frame
@@ -44,14 +44,12 @@ class Simulation:
         rng = np.random.default_rng(scenario.seed)
         self._motion = MOTIONS[scenario.motion](rng)
         times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
-        readings = noisy_readings(
-            ideal_readings(self._motion, times), scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng
-        )
-        self.imu = ImuSamples(_stamps(times), readings)
+        self.ideal_imu = ImuSamples(_stamps(times), ideal_readings(self._motion, times))
+        readings = noisy_readings(self.ideal_imu.readings, scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
+        self.imu = ImuSamples(self.ideal_imu.stamps_ns, readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
-        self.room = (
-            Room.building(BLOCKS, BLOCK_M) if scenario.motion == "corridors" else Room.around(self.truth.positions)
-        )
+        buildings = {"corridors": Room.building(BLOCKS, BLOCK_M), "hallway": Room.hallway(HALLWAY_M, SIDEWAY_M)}
+        self.room = buildings.get(scenario.motion) or Room.around(self.truth.positions)
         self.frame_times = np.arange(round(scenario.duration_s * scenario.camera_hz)) / scenario.camera_hz
 
     def views(self) -> Iterator[tuple[int, float, Pose, bool]]:
@@ -59,6 +57,9 @@ class Simulation:
         stamps = _stamps(self.frame_times - self.rig.time_offset_s).tolist()
         for stamp, time, position, R in zip(stamps, self.frame_times, *self._motion(self.frame_times), strict=True):
             yield stamp, time, Pose(R, position), not any(start <= time < end for start, end in self.scenario.dark)
+
+    def velocities(self, times: Array) -> Array:
+        return (self._motion(times + 1e-3)[0] - self._motion(times - 1e-3)[0]) / 2e-3
 
     def T_truth_map(self, estimate: Trajectory) -> Pose:
         """The frame of an estimate, which shares its first position and heading with the truth."""

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.mechanisation import Mechanisation, chained
-from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.point_disparity import transfer
 from vio_node.estimators.ekf.ranging import Ranger
+from vio_node.estimators.ekf.scale import follow, scale_error
 from vio_node.estimators.ekf.state import FREE, SHARED, STEREO_COLUMNS, FilterState
+from vio_node.estimators.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
 from vio_node.geometry.pose import Pose
@@ -16,9 +17,9 @@ from vio_node.settings import FilterSettings
 
 # χ² with three degrees of freedom, for a feature's last step against the camera's motion.
 PROBATION_GATE = 12.0
-# Without stereo, a new inverse depth has this σ relative to itself. It is far wider than its triangulation, which
-# rests on the filter's own scale and must not confirm it.
-DEPTH_SPREAD = 1.0
+# Without stereo, a new inverse depth has this σ relative to itself, or the second once motion has shown it.
+# That is wider than its triangulation, whose last view is about to be used again.
+DEPTH_SPREAD, KNOWN_SPREAD = 1.0, 0.3
 _RIGHT_TO_LEFT = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
@@ -27,6 +28,7 @@ class Admission:
 
     def __init__(self, model: Mechanisation, settings: FilterSettings, known: dict[int, float]) -> None:
         self._model, self._triangulate = model, settings.triangulate
+        self._hold_scale = settings.hold_scale
         self._previous: Observations | None = None
         self._ranger, self._usual = Ranger(known), 1 / settings.first_depth_m
 
@@ -67,6 +69,7 @@ class Admission:
     def _without_stereo(self, state: FilterState, seen: Observations, starving: bool) -> tuple[Array, Array, Array]:
         """Measurements with a guessed disparity, their covariances, and which of them may enter."""
         model, nearness, waiting = self._model, np.full(len(seen.ids), self._usual), np.ones(len(seen.ids), bool)
+        known = ~waiting
         if self._triangulate and len(seen.ids):
             eye = Pose(rotations.IDENTITY, np.array([model.baseline_m * seen.from_right, 0.0, 0.0]))
             nearness, known, waiting = self._ranger(
@@ -77,7 +80,9 @@ class Admission:
             waiting = waiting & known | starving
         measured, covariance = seen.measured.copy(), seen.covariance.copy()
         measured[:, 2] = model.baseline_m * nearness
-        covariance[:, 2, 2] = (DEPTH_SPREAD * model.baseline_m * np.maximum(nearness, self._usual)) ** 2
+        covariance[:, 2, 2] = (
+            np.where(known, KNOWN_SPREAD, DEPTH_SPREAD) * model.baseline_m * np.maximum(nearness, self._usual)
+        ) ** 2
         if seen.from_right:
             measured, covariance = measured @ _RIGHT_TO_LEFT.T, sandwich(_RIGHT_TO_LEFT, covariance)
         return measured, covariance, waiting
@@ -86,6 +91,7 @@ class Admission:
         """A new landmark is tied to the state by the camera's pose, and by the stereo rotation in its disparity."""
         model, rows = self._model, state.rows_of(slots)
         camera, by_shared = model.settled_camera(state)
+        row = scale_error(state, model) if self._hold_scale and not by_stereo.any() else None
         state.landmarks[slots], jacobian = chained(model.form.create(measured, camera, model.baseline_m), by_shared)
         jacobian.shared[..., STEREO_COLUMNS] = jacobian.own[..., 2:] * by_stereo[:, None]
         shared = jacobian.shared.reshape(len(rows), -1)
@@ -93,6 +99,11 @@ class Admission:
         cross[:, rows] = cross[:, SHARED] @ shared.T
         state.P[rows], state.P[:, rows] = cross, cross.T
         state.landmark_blocks[slots] += sandwich(jacobian.own, covariance)
+        if row is not None:
+            # A guessed depth is in the filter's own scale, and shares its error.
+            change = np.zeros(len(state.x))
+            change[rows] = (jacobian.own[..., 2] * -measured[:, 2:]).ravel()
+            follow(state, change, row)
 
 
 def _worth(seen: Observations, candidates: Array, held: Array) -> Array:

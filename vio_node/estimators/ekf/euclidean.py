@@ -12,6 +12,7 @@ from vio_node.geometry.pose import Pose, lever
 
 class Euclidean:
     size, in_camera, finite = 3, False, True
+    powers = np.ones(3)
 
     def observe(self, landmarks: Array, T_frame_camera: Pose, baseline_m: float) -> Linearised:
         rays = landmarks - T_frame_camera.t[..., None, :]

@@ -17,6 +17,8 @@ from vio_node.inertial.navigation import SCALE
 # a rotor's vibration repeats every few milliseconds and would fit a wrong offset as well as the right one.
 _DEAD_BANDS = np.repeat([[0.02, 0.2], [0.12, 1.0]], 3, axis=1)
 MEMORY_S = 1.0
+OFFSET_SETTLING_S = 0.7
+OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 
 _STATES = np.r_[SCALE, CAMERA_ROTATION, CAMERA_TRANSLATION, TIME_OFFSET]
 _OTHER_AXES = 1 - np.eye(3)
@@ -27,12 +29,15 @@ _REVEALED_BY = block_diag(
 
 
 class Excitation:
-    """`brisk_s` is the time so far in which the time offset could be seen."""
-
     def __init__(self) -> None:
         self._held: Array | None = None
         self._steady_s = np.full((2, 6), MEMORY_S)
-        self.brisk_s = 0.0
+        self._brisk_s = 0.0
+
+    @property
+    def brisk(self) -> bool:
+        """Whether the time offset can be seen."""
+        return bool(self._steady_s[1].min() < MEMORY_S)
 
     def observe(self, reading: Array, elapsed_s: float) -> None:
         """Take a frame's mean reading."""
@@ -40,7 +45,12 @@ class Excitation:
         changed = abs(reading - held) > _DEAD_BANDS
         self._held = np.where(changed, reading, held)
         self._steady_s = np.where(changed, 0.0, self._steady_s + elapsed_s)
-        self.brisk_s += elapsed_s * (self._steady_s[1].min() < MEMORY_S)
+        self._brisk_s += elapsed_s * self.brisk
+
+    def offset_noise(self, first_variance: float, variance: float, elapsed_s: float) -> float:
+        """The variance to add. Far from the true offset its Jacobian is poor, so it may grow sure only slowly."""
+        floor = first_variance * np.exp(-2 * self._brisk_s / OFFSET_SETTLING_S)
+        return float(max(OFFSET_WALK**2 * elapsed_s * (first_variance > 0), floor - variance))
 
     def hidden_states(self) -> Array:
         """Indices of the states that the last second's motion says nothing about."""

@@ -2,53 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from vio_node.estimators.ekf.admission import Admission
 from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.forms import Form
-from vio_node.estimators.ekf.mechanisation import MECHANISATIONS
-from vio_node.estimators.ekf.motion import RATE_SPAN_NS, Predictor, add_drift
-from vio_node.estimators.ekf.observations import Observations
+from vio_node.estimators.ekf.mechanisation import BY_NAME
+from vio_node.estimators.ekf.motion import Predictor, add_drift
 from vio_node.estimators.ekf.point_disparity import to_points
 from vio_node.estimators.ekf.state import CALIBRATION, CORE_SIZE, FREE, TIME_OFFSET, FilterState, diagonal_blocks
 from vio_node.estimators.ekf.update import LandmarkUpdate, epipolar_update
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status, Travel
-from vio_node.geometry import rotations
+from vio_node.estimators.interface import MIN_INLIERS, Estimate, Landmarks, OnlineCalibration, Status, Travel
+from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations
+from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import ATTITUDE, BIAS, NAVIGATION_SIZE, POSITION, SCALE, VELOCITY, NavigationState
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
+from vio_node.inertial.navigation import ATTITUDE, BIAS, NAVIGATION_SIZE, POSITION, SCALE, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-# The readings that give the first guess of gravity go back this far.
-START_SPAN_NS = SECOND_NS // 10
-MIN_INLIERS = 5
 LONG_COAST_NS, SETTLING_NS = SECOND_NS, 3 * SECOND_NS // 2
 _UNOBSERVABLE = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])  # position and heading
-EPIPOLAR_PERIOD = 10  # frames
-# With one camera, a disparity is only an inverse depth in other units.
-NOMINAL_BASELINE_M = 0.1
-
-
-@dataclass(frozen=True)
-class Start:
-    """What is known of the first frame. `nearness` has the inverse depths of features, by their ids."""
-
-    R_world_imu: Array
-    velocity: Array = field(default_factory=lambda: np.zeros(3))
-    bias: Array = field(default_factory=lambda: np.zeros(6))
-    nearness: dict[int, float] = field(default_factory=dict)
-
-    @staticmethod
-    def level(imu: ImuSamples, stamp_ns: int) -> Start:
-        force = imu.mean(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS)[3:]
-        return Start(rotations.level(force if force.any() else rotations.IDENTITY[2]))
 
 
 class Filter:
@@ -57,11 +34,10 @@ class Filter:
     def __init__(
         self, form: Form, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:
-        stamp_ns = frame_ns + round(rig.time_offset_s * SECOND_NS)
-        start = start or Start.level(imu, stamp_ns)
-        self.state = state = FilterState(rig, start.R_world_imu, settings, form.size)
-        state.x[VELOCITY], state.x[BIAS] = start.velocity, start.bias
-        self._model = model = MECHANISATIONS[settings.filter.mechanisation](form, rig.baseline_m or NOMINAL_BASELINE_M)
+        start = start or Start.level(rig, settings, frame_ns, imu)
+        stamp_ns = start.navigation.stamp_ns
+        self.state = state = FilterState(start, settings.filter.max_landmarks, form.size)
+        self._model = model = BY_NAME[settings.filter.mechanisation](form, rig.baseline_m or NOMINAL_BASELINE_M)
         model.start(state)
         model.restart_travel(state)
         noise = ProcessNoise.of(rig.imu_noise, settings.imu)
@@ -70,7 +46,7 @@ class Filter:
         self._update = LandmarkUpdate(model, settings.filter)
         self._admit = Admission(model, settings.filter, start.nearness)
         self._travelled = Pose.identity()
-        self._refine_stereo = settings.calibrate.stereo_rotation and rig.is_stereo
+        self._refine_stereo = start.calibration.sigma[-1] > 0
         self._frame_ns = self._tracked_ns = self._keyframe_ns = frame_ns
         self._settle_ns: int | None = None
         self._frames = 0
@@ -116,7 +92,7 @@ class Filter:
             calibration,
             self._landmarks(navigation.T_world_imu @ calibration.T_imu_rectified),
             travel,
-            Status.TRACKING if tracking else Status.COASTING if self._has_tracked else Status.STARTING,
+            Status.of(tracking, self._has_tracked),
             features=len(features),
             inliers=inliers,
             outliers=int(np.count_nonzero(present)) - inliers,

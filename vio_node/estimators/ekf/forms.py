@@ -31,6 +31,7 @@ class Form(Protocol):
     size: int
     in_camera: bool
     finite: bool
+    powers: Array  # of the scale, in each entry
 
     def observe(self, landmarks: Array, T_frame_camera: Pose, baseline_m: float) -> Linearised:
         """Their measurements."""

@@ -7,8 +7,8 @@ from scipy.linalg import blas
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.observations import Observations
 from vio_node.estimators.ekf.state import LOCAL_POSE, POSE_COLUMNS, STEREO_COLUMNS, FilterState, diagonal_blocks
+from vio_node.estimators.observations import Observations
 from vio_node.geometry.arrays import Array
 
 # χ² with six degrees of freedom, past which the prediction's error is not Gaussian noise.

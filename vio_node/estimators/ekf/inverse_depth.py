@@ -34,6 +34,7 @@ def angles_of(rays: Array) -> tuple[Array, Array]:
 
 class InverseDepth:
     size, in_camera, finite = 6, False, False
+    powers = np.array([1.0, 1.0, 1.0, 0.0, 0.0, -1.0])
 
     def observe(self, landmarks: Array, T_frame_camera: Pose, baseline_m: float) -> Linearised:
         arms, nearness = landmarks[..., :3] - T_frame_camera.t[..., None, :], landmarks[..., 5:]

@@ -25,6 +25,7 @@ from vio_node.geometry.pose import Pose, lever
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew
 from vio_node.inertial import navigation
 from vio_node.inertial.navigation import ATTITUDE, POSITION, VELOCITY
+from vio_node.settings import MECHANISATIONS
 
 MOVING = np.r_[LOCAL_POSE, VELOCITY]
 _COMPOSED = np.r_[POSITION, ATTITUDE, VELOCITY, TRAVEL, LOCAL_POSE]
@@ -103,8 +104,10 @@ class WorldCentric(SensorCentric):
 
     def start(self, state: FilterState) -> None:
         _turn_frame(state, OPTICAL)
-        P = state.P
-        P[LOCAL_ROTATION, LOCAL_ROTATION], P[ATTITUDE, ATTITUDE] = sandwich(OPTICAL.T, P[ATTITUDE, ATTITUDE]), 0.0
+        jacobian = np.eye(CORE_SIZE)
+        jacobian[ATTITUDE, ATTITUDE], jacobian[LOCAL_ROTATION, ATTITUDE] = 0.0, OPTICAL.T
+        jacobian[VELOCITY, ATTITUDE] = -skew(state.x[VELOCITY]) @ OPTICAL.T
+        transform_rows(state.P, slice(0, CORE_SIZE), jacobian)
 
 
 class Composing(SensorCentric):
@@ -149,12 +152,13 @@ class Composing(SensorCentric):
 
 
 Mechanisation = SensorCentric
-MECHANISATIONS = {"composed": Composing, "sensor": SensorCentric, "world": WorldCentric}
+BY_NAME = dict(zip(MECHANISATIONS, (Composing, SensorCentric, WorldCentric), strict=True))
 
 
 def _turn_frame(state: FilterState, R_world_frame: Array) -> None:
     state.R_local[:] = R_world_frame.T @ state.R_world_frame
     state.R_world_frame[:], state.x[VELOCITY] = R_world_frame, state.R_local @ state.x[VELOCITY]
+    transform_rows(state.P, VELOCITY, np.hstack([np.zeros((3, VELOCITY.start)), state.R_local]))
 
 
 def _travelled(state: FilterState, camera: Pose, by_shared: Array) -> tuple[Pose, Array]:

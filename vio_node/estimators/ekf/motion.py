@@ -19,18 +19,14 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import lever, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
 from vio_node.inertial import navigation
-from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate
 from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
 from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
 
-# Half the span over which the readings at an image's time are averaged.
-RATE_SPAN_NS = 4_000_000
 _MOVING_BLOCK = np.ix_(MOVING, MOVING)
 _WALKING = np.r_[VELOCITY, BIAS]
 # Variance per second that a squared metre of recent jolts adds to the velocity and the accelerometer bias.
 _WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
-OFFSET_SETTLING_S = 0.7
-OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 JOLT_SHARE = 0.5
 MAX_DOUBT_M = 0.005
 DOUBT_TIME_S = 1.0
@@ -61,10 +57,9 @@ class Predictor:
         ends = np.array([self.reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
         self.reading = ends[1]
 
-        # Far from the true offset its Jacobian is poor, so the filter is kept from growing sure of it too soon.
-        floor = self._offset_variance * np.exp(-2 * self.excitation.brisk_s / OFFSET_SETTLING_S)
-        drift = OFFSET_WALK**2 * increment.duration_s * (self._offset_variance > 0)
-        state.P[TIME_OFFSET, TIME_OFFSET] = max(state.P[TIME_OFFSET, TIME_OFFSET] + drift, floor)
+        state.P[TIME_OFFSET, TIME_OFFSET] += self.excitation.offset_noise(
+            self._offset_variance, state.P[TIME_OFFSET, TIME_OFFSET], increment.duration_s
+        )
 
         by_offset = by_time_shift(increment, *(ends * x[SCALE] - x[BIAS]))
         jacobian = np.zeros((9, TIME_OFFSET + 1 if self._composes else LOCAL_POSE.stop))

@@ -26,6 +26,7 @@ def transfer(landmarks: Array, T_old_new: Pose, baseline_m: float) -> Linearised
 
 class PointDisparity:
     size, in_camera, finite = 3, True, False
+    powers = np.array([0.0, 0.0, -1.0])
 
     def observe(self, landmarks: Array, T_frame_camera: Pose, baseline_m: float) -> Linearised:
         return transfer(landmarks, T_frame_camera, baseline_m)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.estimators.ekf.observations import Observations
+from vio_node.estimators.observations import Observations
 from vio_node.geometry.arrays import Array, homogeneous, squared_norm
 from vio_node.geometry.pose import Pose
 

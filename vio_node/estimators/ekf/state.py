@@ -6,12 +6,11 @@ import copy
 
 import numpy as np
 
+from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
 from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
-from vio_node.settings import Settings
 
 # The error state goes on from the navigation state, whose pose here is the strapdown frame's.
 # Every rotation's error is on its left.
@@ -33,14 +32,19 @@ _ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATI
 class FilterState:
     """Landmarks sit in fixed slots, so the covariance is never resized. A free slot's rows are zero."""
 
-    def __init__(self, rig: Rig, R_world_imu: Array, settings: Settings, size: int = 3) -> None:
-        slots, self._size = settings.filter.max_landmarks, size
-        self._hold(np.zeros(CORE_SIZE + size * slots), np.array([R_world_imu, rig.T_imu_rectified.R, *[np.eye(3)] * 3]))
-        self.x[SCALE], self.x[TIME_OFFSET] = rig.imu_scale, rig.time_offset_s
-        self.x[CAMERA_TRANSLATION] = rig.T_imu_rectified.t
+    def __init__(self, start: Start, slots: int, size: int = 3) -> None:
+        known, camera, self._size = start.navigation, start.calibration, size
+        turns = known.T_world_imu.R, camera.T_imu_rectified.R, camera.R_stereo, np.eye(3), np.eye(3)
+        self._hold(np.zeros(CORE_SIZE + size * slots), np.array(turns))
+        self.x[POSITION], self.x[VELOCITY] = known.T_world_imu.t, known.velocity
+        self.x[BIAS], self.x[SCALE] = known.bias, known.scale
+        self.x[TIME_OFFSET], self.x[CAMERA_TRANSLATION] = camera.time_offset_s, camera.T_imu_rectified.t
         self.ids = np.full(slots, FREE, np.int64)
         self.P = np.zeros((len(self.x), len(self.x)))
-        self.P[:CORE_SIZE, :CORE_SIZE] = np.diag(_prior_sigma(settings) ** 2)
+        self.P[:TIME_OFFSET, :TIME_OFFSET], self.P[CALIBRATION, CALIBRATION] = (
+            known.covariance,
+            np.diag(camera.sigma**2),
+        )
         self.landmark_blocks = diagonal_blocks(self.P[LANDMARKS, LANDMARKS], size)
 
     @property
@@ -99,18 +103,3 @@ def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
     *leading, row, column = matrix.strides
     shape = (*matrix.shape[:-2], matrix.shape[-1] // size, size, size)
     return np.lib.stride_tricks.as_strided(matrix, shape, (*leading, size * (row + column), row, column))
-
-
-def _prior_sigma(settings: Settings) -> Array:
-    """Position and heading define the world frame, so they start certain, as does whatever is switched off."""
-    start, calibrate = settings.filter, settings.calibrate
-    sigma = np.zeros(CORE_SIZE)
-    sigma[ATTITUDE][:2] = np.radians(start.tilt_sigma_deg)
-    sigma[VELOCITY] = start.speed_sigma
-    sigma[BIAS] = np.repeat([start.gyro_bias_sigma, start.accel_bias_sigma], 3)
-    sigma[SCALE] = np.repeat([calibrate.gyro_scale, calibrate.accel_scale], 3) * calibrate.scale_sigma
-    sigma[TIME_OFFSET] = calibrate.time_offset * calibrate.time_offset_sigma_s
-    sigma[CAMERA_ROTATION] = calibrate.rotation * np.radians(calibrate.rotation_sigma_deg)
-    sigma[CAMERA_TRANSLATION] = calibrate.translation * calibrate.translation_sigma_m
-    sigma[STEREO_ROTATION] = calibrate.stereo_rotation * np.radians(calibrate.stereo_rotation_sigma_deg)
-    return sigma

@@ -12,6 +12,11 @@ from vio_node.tracking.features import StereoFeatures
 
 # In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
 EPIPOLAR_GATE = 10.0
+# Epipolar errors are mostly the lens model's and repeat in every frame, so they count for far less than their noise.
+EPIPOLAR_DISCOUNT, EPIPOLAR_PERIOD = 100.0, 10  # frames
+_UPPER_QUARTILE = 4.108  # of χ² with three degrees of freedom
+ADAPTATION = 0.005  # per landmark above that quartile
+MAX_NOISE_SCALE = 25.0
 
 
 @dataclass(frozen=True)
@@ -55,3 +60,16 @@ class Observations:
             return np.zeros(len(ids), np.intp), np.zeros(len(ids), bool)
         rows = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
         return rows, self.ids[rows] == ids
+
+    def epipolar_information(self) -> tuple[Array, Array]:
+        """Normal equations for the turn of the right camera about x and z that puts matches in the same row."""
+        weights = self.stereo / (EPIPOLAR_DISCOUNT * self.covariance[:, 2, 2])
+        # The turn about y barely shows in the rows, less than lens errors do. It is left to the disparities.
+        A = self.by_stereo_rotation[:, 1, ::2]
+        return (A.T * weights) @ A, A.T @ (weights * self.epipolar)
+
+
+def adapted_noise(scale: float, chi2: Array) -> float:
+    """Real lenses and calibrations leave errors that no patch reveals, but that the residuals do."""
+    excess = np.count_nonzero(chi2 > _UPPER_QUARTILE) - len(chi2) / 4
+    return min(max(scale * float(np.exp(ADAPTATION * excess)), 1.0), MAX_NOISE_SCALE)

@@ -1,0 +1,204 @@
+"""Frames, landmarks and the terms between them, as a problem for the solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vio_node.estimators.smoothing.landmarks import Form
+from vio_node.estimators.smoothing.preintegration import LINK, Preintegration
+from vio_node.estimators.smoothing.prior import Prior
+from vio_node.estimators.smoothing.reprojection import VIEW, Reprojection
+from vio_node.estimators.smoothing.solver import System, cauchy, marginalise, minimise
+from vio_node.estimators.smoothing.values import FRAME_SIZE, MOTION, POSE, SHARED_SIZE, Values, columns_of
+from vio_node.geometry.arrays import Array, squared_norm
+
+# A frame that is no longer `moving` has only its pose. `drift` is how far that has gone since it entered the prior.
+FRAME = np.dtype([("serial", "i8"), ("frame_ns", "i8"), ("moving", "?"), ("keyframe", "?"), ("drift", "f8", 6)])
+# A landmark is `kept` in the system if the prior knows it, and `fixed` if it is no unknown at all.
+LANDMARK = np.dtype([("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?")])
+# χ² at which a term has half its weight.
+VIEW_SCALE, LINK_SCALE = 9.0, 50.0
+MIN_GROWTH = 0.05
+_FRAME_KEYS, _LANDMARK_KEYS = 32, 2**60
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Values, the sum of the steps that led to them, and the terms there."""
+
+    values: Values
+    moved: Array
+    seen: Reprojection
+    sensed: Preintegration
+
+
+class Graph:
+    """The pose of frame `origin` is the strapdown frame, and is held; there need be none.
+
+    `noise_scale` multiplies the variance of every view. With `first_estimates`, Jacobians by a pose that the prior
+    knows are taken where it entered the prior.
+    """
+
+    def __init__(
+        self, values: Values, form: Form, baseline_m: float, free_shared: Array, first_estimates: bool
+    ) -> None:
+        self.values, self.form, self.baseline_m = values, form, baseline_m
+        self.prior = Prior(np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0))
+        self.frames, self.landmarks = np.zeros(0, FRAME), np.zeros(0, LANDMARK)
+        self.views, self.links = np.zeros(0, VIEW), np.zeros(0, LINK)
+        self.origin: int | None = 0
+        self.noise_scale, self.view_scale, self.link_scale = 1.0, VIEW_SCALE, LINK_SCALE
+        self._free_shared = free_shared
+        self._first_estimates, self._serial = first_estimates, 0
+
+    def add_frames(self, stamps_ns: Array, states: Array, attitudes: Array) -> None:
+        rows = self._rows(len(states), FRAME)
+        rows["frame_ns"], rows["moving"] = stamps_ns, True
+        self.frames, values = np.append(self.frames, rows), self.values
+        self.values = replace(
+            values, frames=np.vstack([values.frames, states]), attitudes=np.vstack([values.attitudes, attitudes])
+        )
+
+    def add_landmarks(self, ids: Array, points: Array, anchors: Array | int) -> Array:
+        """Returns their indices."""
+        rows = self._rows(len(ids), LANDMARK)
+        rows["id"], rows["anchor"] = ids, anchors
+        self.landmarks = np.append(self.landmarks, rows)
+        self.values = replace(self.values, points=np.vstack([self.values.points, points]))
+        return np.arange(len(self.landmarks) - len(ids), len(self.landmarks))
+
+    def reproject(self, views: Array, values: Values | None = None) -> Reprojection:
+        return Reprojection(views, values or self.values, self.form, self.landmarks["anchor"], self.baseline_m)
+
+    def keys(self, kept: Array | None = None) -> Array:
+        """Of the system's columns."""
+        landmarks = self.landmarks["serial"][self.landmarks["kept"] if kept is None else kept]
+        frames = _FRAME_KEYS + FRAME_SIZE * self.frames["serial"][:, None] + np.arange(FRAME_SIZE)
+        points = _LANDMARK_KEYS + 3 * landmarks[:, None] + np.arange(3)
+        return np.concatenate([np.arange(SHARED_SIZE), frames.ravel(), points.ravel()])
+
+    def free(self) -> Array:
+        frames = np.ones((len(self.frames), FRAME_SIZE), bool)
+        frames[~self.frames["moving"], MOTION] = False
+        if self.origin is not None:
+            frames[self.origin, POSE] = False
+        return np.append(self._free_shared, frames)
+
+    def solve(self, iterations: int, tolerance: float, deadline_s: float = np.inf) -> tuple[Trial, System]:
+        """Nothing changes if it raises."""
+        self._quadratic = self.prior.among(self.keys())
+        start = self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links)
+        trial, system = minimise(self, start, iterations, tolerance, deadline_s)
+        self.values, self.prior = trial.values, replace(self.prior, g=self._quadratic.about(trial.moved).g)
+        self.frames["drift"] = self._drift(trial.moved)
+        return trial, system
+
+    def standing(self) -> System:
+        """The system at the values as they are."""
+        self._quadratic = self.prior.among(self.keys())
+        return self.system(self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links), 0.0)
+
+    def cost(self, point: Trial) -> float:
+        return self._weigh_views(point)[0] + self._weigh_links(point)[0] + self._quadratic.cost(point.moved)
+
+    def system(self, point: Trial, damping: float) -> System:
+        system = self._linearise(point, self.views, self.links, self.landmarks["kept"], damping)
+        system.factorise(self.free())
+        return system
+
+    def plus(self, point: Trial, step: Array, landmark_steps: Array) -> Trial:
+        before, values, growth = point.values, point.values.plus(step), 1.0
+        if not self.views["by_stereo"].any():
+            path = before.frames[:, :3].ravel()
+            growth = max(1 + (values.frames[:, :3].ravel() - path) @ path / (path @ path + 1e-8), MIN_GROWTH)
+        values = replace(values, points=self.form.plus(before.points, landmark_steps, growth))
+        return self._trial(values, point.moved + step, self.views, self.links)
+
+    def move_origin(self, frame: int) -> None:
+        """Make this frame's pose the strapdown frame. It is an exact change of the unknowns."""
+        assert self.origin is not None
+        T_old_new, keys = self.values.pose(frame), self.keys()
+        values = self.values.seen_from(T_old_new)
+        self.values = replace(values, points=self.form.seen_from(values.points, T_old_new))
+        F = np.eye(len(keys))
+        F[: values.size, : values.size] = values.by_new_origin(self.origin)
+        drift = np.zeros(values.size)
+        drift[columns_of(np.arange(len(self.frames)), POSE)] = self.frames["drift"]
+        back = self.values.seen_from(T_old_new.inverse()).by_new_origin(frame) @ drift
+        self.frames["drift"] = back[columns_of(np.arange(len(self.frames)), POSE)]
+        F[:, columns_of(np.array(frame), POSE)], self.origin = 0.0, frame
+        F = F[keys.searchsorted(self.prior.keys)]
+        self.prior = Prior.of(keys, F.T @ self.prior.H @ F, self.prior.g @ F)
+
+    def marginalise(self, poses: Array, motions: Array, landmarks: Array, views: Array) -> None:
+        """Each argument is a mask of what leaves. Those views, and the links of those motions, enter the prior.
+
+        Other views from a leaving pose are dropped.
+        """
+        links = motions[self.links["frame"]] | motions[self.links["next"]]
+        kept = self.landmarks["kept"].copy()
+        kept[self.views["landmark"][views]] |= ~landmarks[self.views["landmark"][views]]
+        keys, size = self.keys(kept), self.values.size
+        self._quadratic = self.prior.among(keys)
+        trial = self._trial(self.values, np.zeros(len(keys)), self.views[views], self.links[links])
+        system = self._linearise(trial, self.views[views], self.links[links], kept, 0.0)
+        leaving, free = np.zeros(len(keys), bool), system.H.diagonal() != 0
+        leaving[columns_of(np.flatnonzero(poses), POSE)] = leaving[columns_of(np.flatnonzero(motions), MOTION)] = True
+        leaving[size:] = np.repeat(landmarks[kept], 3)
+        free[:size] &= self.free()
+        staying = np.flatnonzero(free & ~leaving)
+        self.prior = Prior(keys[staying], *marginalise(system.H, system.g, np.flatnonzero(free & leaving), staying))
+        self.landmarks["kept"] = kept & ~landmarks
+        self.frames["moving"] &= ~motions
+        self.links, self.views = self.links[~links], self.views[~views]
+        self.drop(poses)
+
+    def drop(self, frames: Array) -> None:
+        """Remove frames that the prior does not know, with their terms, and the landmarks that nothing else holds."""
+        self.views = self.views[~frames[self.views["frame"]]]
+        self.links = self.links[~frames[self.links["next"]]]
+        held = self.landmarks["kept"].copy()
+        held[self.views["landmark"]] = True
+        values, numbers = self.values, np.cumsum(~frames) - 1
+        self.values = replace(
+            values, frames=values.frames[~frames], attitudes=values.attitudes[~frames], points=values.points[held]
+        )
+        self.frames, self.landmarks = self.frames[~frames], self.landmarks[held]
+        self.views["landmark"] = (np.cumsum(held) - 1)[self.views["landmark"]]
+        for indices in (self.views["frame"], self.links["frame"], self.links["next"], self.landmarks["anchor"]):
+            indices[:] = numbers[indices]
+        self.origin = None if self.origin is None else int(numbers[self.origin])
+
+    def _rows(self, count: int, kind: np.dtype) -> Array:
+        rows = np.zeros(count, kind)
+        rows["serial"], self._serial = self._serial + np.arange(count), self._serial + count
+        return rows
+
+    def _trial(self, values: Values, moved: Array, views: Array, links: Array) -> Trial:
+        return Trial(values, moved, self.reproject(views, values), Preintegration(links, values))
+
+    def _weigh_views(self, point: Trial) -> tuple[float, Array]:
+        cost, weights = cauchy(squared_norm(point.seen.residuals) / self.noise_scale, self.view_scale)
+        return cost, weights / np.sqrt(self.noise_scale)
+
+    def _weigh_links(self, point: Trial) -> tuple[float, Array]:
+        cost, weights = cauchy(squared_norm(point.sensed.residuals[:, :9]), self.link_scale)
+        return cost + float(squared_norm(point.sensed.residuals[:, 9:]).sum()), weights
+
+    def _drift(self, moved: Array) -> Array:
+        known = np.zeros(len(moved))
+        known[self._quadratic.columns] = moved[self._quadratic.columns]
+        return self.frames["drift"] + known[columns_of(np.arange(len(self.frames)), POSE)]
+
+    def _linearise(self, point: Trial, views: Array, links: Array, kept: Array, damping: float) -> System:
+        at = point
+        if self._first_estimates:
+            back = np.zeros(point.values.size)
+            back[columns_of(np.arange(len(self.frames)), POSE)] = -self._drift(point.moved)
+            at = self._trial(point.values.plus(back), back, views, links)
+        seen = at.seen.terms(point.seen.residuals, self._weigh_views(point)[1])
+        seen.by_landmark[self.landmarks["fixed"][seen.landmarks]] = 0.0
+        sensed = at.sensed.terms(point.sensed.residuals, self._weigh_links(point)[1])
+        return System(point.values.size, kept, seen, [sensed], self._quadratic.about(point.moved), damping)

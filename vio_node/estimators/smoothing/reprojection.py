@@ -1,0 +1,91 @@
+"""The terms that say where a frame saw a landmark."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.observations import Observations
+from vio_node.estimators.smoothing.landmarks import Form
+from vio_node.estimators.smoothing.solver import LandmarkTerms
+from vio_node.estimators.smoothing.values import (
+    CAMERA_ROTATION,
+    POSE,
+    STEREO_ROTATION,
+    Values,
+    columns_of,
+)
+from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.rotations import skew
+
+# `measured` is (x, y, d) without any stereo rotation, and `root` whitens its error.
+VIEW = np.dtype(
+    [
+        ("frame", "i8"),
+        ("landmark", "i8"),
+        ("measured", "f8", 3),
+        ("root", "f8", (3, 3)),
+        ("by_stereo", "f8", 3),
+        ("from_right", "f8"),
+    ]
+)
+_CALIBRATION = np.arange(CAMERA_ROTATION.start, STEREO_ROTATION.stop)
+
+
+def views_of(seen: Observations, frame: int) -> Array:
+    """One for each feature, with the landmark still to be filled in."""
+    views = np.zeros(len(seen.ids), VIEW)
+    views["frame"], views["measured"], views["from_right"] = frame, seen.measured, seen.from_right
+    views["root"] = np.linalg.inv(np.linalg.cholesky(seen.covariance))
+    views["root"][~seen.stereo, 2] = 0.0
+    views["by_stereo"] = seen.by_stereo_rotation[:, 0] * seen.stereo[:, None]
+    return views
+
+
+class Reprojection:
+    """`residuals` are whitened: expected minus measured."""
+
+    def __init__(self, views: Array, values: Values, form: Form, anchors: Array, baseline_m: float) -> None:
+        self._views, self._values, self._baseline_m = views, values, baseline_m
+        self._limit = form.limit
+        self._frames, self._landmarks = frames, landmarks = views["frame"], views["landmark"]
+        self._anchors = anchors[landmarks] if form.anchored else None
+        points, self._tangents = form.in_frame(values, anchors)
+        self._P, self._w = np.hsplit(points[landmarks], [3])
+        self._R_camera_frame = transposed(values.attitudes @ values.R_imu_camera)[frames]
+        self._eyes = (values.attitudes @ values.T_imu_camera.t + values.frames[:, :3])[frames]
+        self._rays = self._P - self._w * self._eyes
+        q = np.einsum("nij,nj->ni", self._R_camera_frame, self._rays)
+        self._shrink = 1 / np.maximum(q[:, 2:], 1e-9)
+        q[:, 2:] = baseline_m * self._w
+        self._expected = q * self._shrink
+        error = self._expected - views["measured"]
+        error[:, 0] -= views["from_right"] * self._expected[:, 2]
+        error[:, 2] += views["by_stereo"] @ values.shared[STEREO_ROTATION]
+        self.residuals = np.einsum("nij,nj->ni", views["root"], error)
+
+    def terms(self, residuals: Array, weights: Array) -> LandmarkTerms:
+        """With the Jacobians taken here, for residuals that may have been taken elsewhere."""
+        values, frames, w = self._values, self._frames, self._w[..., None]
+        root = self._views["root"] * weights[:, None, None]
+        by_stereo = root[..., 2:] * self._views["by_stereo"][:, None]
+        root[..., 2] -= self._views["from_right"][:, None] * root[..., 0]
+        by_q = root * self._shrink[..., None]
+        by_weight = by_q[..., 2:] * self._baseline_m
+        by_q[..., 2] = -np.einsum("nij,nj->ni", by_q, self._expected)
+        by_ray = by_q @ self._R_camera_frame
+        by_point = np.concatenate([by_ray, by_weight - apply(by_ray, self._eyes)[..., None]], axis=2)
+        by_shift, R = by_ray * -w, values.attitudes[frames]
+        parts = [by_ray @ skew(self._rays) @ R, by_shift @ R, by_stereo]
+        parts += [by_shift, by_ray @ skew(self._P - self._w * values.frames[frames, :3])]
+        columns = [np.broadcast_to(_CALIBRATION, (len(frames), 9)), columns_of(frames, POSE)]
+        if self._anchors is not None:
+            parts += [-by_shift, by_ray @ skew(self._w * values.frames[self._anchors, :3] - self._P)]
+            columns.append(columns_of(self._anchors, POSE))
+        return LandmarkTerms(
+            residuals * weights[:, None],
+            np.concatenate(parts, axis=2),
+            np.hstack(columns),
+            by_point @ self._tangents[self._landmarks],
+            self._landmarks,
+            self._limit,
+        )

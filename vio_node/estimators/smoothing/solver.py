@@ -1,0 +1,229 @@
+"""Levenberg-Marquardt for problems in which each landmark meets few other unknowns, and so can be eliminated."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.rotations import IDENTITY
+
+# Up to this many unknowns, dense arithmetic is the faster.
+MAX_DENSE = 1200
+# Keeps a landmark without parallax invertible. Far below what any sighting says.
+LANDMARK_FLOOR = 1e-6
+DAMPINGS = (0.0, 1.0, 1e2, 1e4, 1e6, 1e8)
+# Of a step that makes things worse, less is tried before a new factorisation is paid for.
+SHARES = (1.0, 0.4, 0.12)
+Point = TypeVar("Point")
+
+
+class OutOfTimeError(ArithmeticError):
+    pass
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Whitened residuals (m, r) and their Jacobians (m, r, c) by the unknowns in `columns` (m, c)."""
+
+    residuals: Array
+    jacobians: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class LandmarkTerms(Terms):
+    """Each also has a Jacobian (m, r, 3) by one landmark, whose third unknown can fall by `limit` at most."""
+
+    by_landmark: Array
+    landmarks: Array
+    limit: float = np.inf
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The cost xᵀHx + 2·gᵀx over some columns."""
+
+    columns: Array
+    H: Array
+    g: Array
+
+    def cost(self, x: Array) -> float:
+        return float((self.H @ x[self.columns] + 2 * self.g) @ x[self.columns])
+
+    def about(self, x: Array) -> Quadratic:
+        return Quadratic(self.columns, self.H, self.g + self.H @ x[self.columns])
+
+
+class System:
+    """The normal equations H·x = −g after the Schur complement.
+
+    The `size` unknowns are followed by three for each landmark that is `kept` instead of eliminated.
+    """
+
+    def __init__(
+        self, size: int, kept: Array, seen: LandmarkTerms, others: Sequence[Terms], prior: Quadratic, damping: float = 0
+    ) -> None:
+        total, count = size + 3 * np.count_nonzero(kept), len(kept)
+        self._size, self._kept, self._dense = size, kept, size <= MAX_DENSE
+        owners = sparse.csc_matrix(
+            (np.ones(len(seen.landmarks)), seen.landmarks, np.arange(len(seen.landmarks) + 1)),
+            (count, len(seen.landmarks)),
+        )
+        own = (owners @ (transposed(seen.by_landmark) @ seen.by_landmark).reshape(-1, 9)).reshape(-1, 3, 3)
+        own += (LANDMARK_FLOOR + damping) * IDENTITY
+        if np.isfinite(seen.limit):
+            # One that wants to go further is stiffened, or the poses would count on a step that it cannot take.
+            row, pull = np.linalg.inv(own)[:, 2], owners @ apply(transposed(seen.by_landmark), seen.residuals)
+            own[:, 2, 2] += np.maximum(np.einsum("ni,ni->n", row, pull) / seen.limit - 1, 0) / row[:, 2] * ~kept
+        self.roots = np.linalg.inv(np.linalg.cholesky(own))
+        unit = np.where(kept[:, None, None], IDENTITY, self.roots)
+        columns = 3 * seen.landmarks[:, None] + np.arange(3)
+        B = _matrix(seen.by_landmark @ transposed(unit)[seen.landmarks], columns, 3 * count)
+        A, self._used = self._compact(seen)
+        r, gone = seen.residuals.ravel(), np.repeat(~kept, 3)
+        W, pull = B.T @ A, B.T @ r
+        self._W, self._pull = (W[gone], pull[gone]) if kept.any() else (W, pull)
+
+        self.H: Any = np.zeros((total, total)) if self._dense else sparse.csr_matrix((total, total))
+        self.g = np.zeros(total)
+        self._add(self._used, A.T @ A - self._W.T @ self._W, A.T @ r - self._W.T @ self._pull)
+        if kept.any():
+            self.H[size:, self._used], self.H[self._used, size:], self.g[size:] = W[~gone], W[~gone].T, pull[~gone]
+            blocks = np.arange(size, total).reshape(-1, 3)
+            self.H[blocks[:, :, None], blocks[:, None]] = own[kept]
+        for terms in others:
+            A, used = self._compact(terms)
+            self._add(used, A.T @ A, A.T @ terms.residuals.ravel())
+        self._add(prior.columns, prior.H, prior.g)
+        self._damping = damping
+
+    def factorise(self, free: Array) -> None:
+        """The unknowns that the mask leaves out are held."""
+        self._free = np.flatnonzero(np.append(free, np.ones(len(self.g) - len(free), bool)))
+        H = self.H[self._free][:, self._free]
+        if self._dense:
+            H.flat[:: len(H) + 1] += self._damping
+            self._factor, failed = lapack.dpotrf(H.T, lower=True, clean=False)
+            if failed or not np.isfinite(self._factor[-1, -1]):
+                raise np.linalg.LinAlgError("met equations that are not positive")
+        else:
+            H = (H + self._damping * sparse.identity(H.shape[0])).tocsc()
+            try:
+                self._factor = splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from error
+
+    def step(self) -> tuple[Array, Array]:
+        """The minimum: all the unknowns, and every landmark's three again (n, 3)."""
+        x, landmarks, gone = -self._solve(self.g), np.empty((len(self._kept), 3)), ~self._kept
+        landmarks[self._kept] = x[self._size :].reshape(-1, 3)
+        landmarks[gone] = -apply(transposed(self.roots[gone]), (self._pull + self._W @ x[self._used]).reshape(-1, 3))
+        return x, landmarks
+
+    def covariance(self, columns: Array) -> Array:
+        picks = np.zeros((len(self.g), len(columns)))
+        picks[columns, np.arange(len(columns))] = 1.0
+        return self._solve(picks)[columns]
+
+    def landmark_covariances(self) -> Array:
+        """Each landmark's, were everything else known."""
+        covariances = transposed(self.roots) @ self.roots
+        if self._kept.any():
+            blocks = np.arange(self._size, len(self.g)).reshape(-1, 3)
+            covariances[self._kept] = np.linalg.inv(self.H[blocks[:, :, None], blocks[:, None]])
+        return covariances
+
+    def _solve(self, right: Array) -> Array:
+        x, right = np.zeros_like(right), right[self._free]
+        x[self._free] = lapack.dpotrs(self._factor, right, lower=True)[0] if self._dense else self._factor.solve(right)
+        return x
+
+    def _compact(self, terms: Terms) -> tuple[Any, Array]:
+        """The Jacobian as one matrix of only the columns that it uses, and those."""
+        used = np.zeros(self._size, bool)
+        used[terms.columns] = True
+        A = _matrix(terms.jacobians, (np.cumsum(used) - 1)[terms.columns], np.count_nonzero(used))
+        return A.toarray() if self._dense else A, np.flatnonzero(used)
+
+    def _add(self, columns: Array, H: Any, g: Array) -> None:
+        self.g[columns] += g
+        if self._dense:
+            self.H[columns[:, None], columns] += H
+        else:
+            H = sparse.coo_matrix(H)
+            self.H += sparse.csr_matrix((H.data, (columns[H.row], columns[H.col])), self.H.shape)
+
+
+def _matrix(blocks: Array, columns: Array, width: int) -> sparse.csr_matrix:
+    count, rows, each = blocks.shape
+    indices = np.repeat(columns.astype(np.int32), rows, axis=0).ravel()
+    starts = np.arange(count * rows + 1, dtype=np.int32) * each
+    return sparse.csr_matrix((blocks.ravel(), indices, starts), (count * rows, width))
+
+
+class Problem(Protocol[Point]):
+    def cost(self, point: Point) -> float: ...
+
+    def system(self, point: Point, damping: float) -> System:
+        """Linearised there, and factorised."""
+
+    def plus(self, point: Point, step: Array, landmark_steps: Array) -> Point: ...
+
+
+def minimise(
+    problem: Problem[Point], point: Point, iterations: int, tolerance: float, deadline_s: float = np.inf
+) -> tuple[Point, System]:
+    """Stops once a step gains less cost than the tolerance. The deadline is in the thread's CPU time."""
+    cost, level, system = problem.cost(point), 0, None
+    for _ in range(iterations):
+        if time.thread_time() > deadline_s:
+            raise OutOfTimeError("ran out of time")
+        try:
+            trial_system = problem.system(point, DAMPINGS[level])
+        except np.linalg.LinAlgError:
+            gain = -np.inf
+        else:
+            # Damping would shrink the covariance.
+            system = trial_system if system is None or not level else system
+            steps = trial_system.step()
+            for share in SHARES:
+                trial = problem.plus(point, share * steps[0], share * steps[1])
+                if (gain := cost - problem.cost(trial)) > -tolerance:
+                    break
+            if gain > 0:
+                point, cost = trial, cost - gain
+        if abs(gain) < tolerance:
+            break
+        level = max(level - 1, 0) if gain > 0 else min(level + 1, len(DAMPINGS) - 1)
+    if system is None or not np.isfinite(cost):
+        raise np.linalg.LinAlgError("found no finite minimum")
+    return point, system
+
+
+def cauchy(chi2: Array, scale: float) -> tuple[float, Array]:
+    """The robust cost of squared residuals, and the factors on them that give its gradient."""
+    return float(scale * np.log1p(chi2 / scale).sum()), (1 + chi2 / scale) ** -0.5
+
+
+def marginalise(H: Array, g: Array, leaving: Array, staying: Array) -> tuple[Array, Array]:
+    """H and g of the staying columns once the leaving ones are eliminated. Any others are held."""
+    rest, pull = H[staying][:, staying], g[staying]
+    if not len(leaving):
+        return rest, pull
+    block = H[leaving][:, leaving]
+    # What nothing constrains has nothing to pass on either.
+    block.flat[:: len(block) + 1] += 1e-9 + 1e-14 * block.diagonal()
+    L, failed = lapack.dpotrf(block, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("what is marginalised is not positive")
+    W = lapack.dtrtrs(L, np.column_stack([H[leaving][:, staying], g[leaving]]), lower=True)[0]
+    W, last = np.ascontiguousarray(W[:, :-1]), W[:, -1]
+    return rest - W.T @ W, pull - last @ W

@@ -1,0 +1,127 @@
+"""The thesis's filter of pose and landmarks alone, for many trials at once. Lengths are in baselines."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from vio_node.estimators.ekf.algebra import cholesky, kalman_update
+from vio_node.estimators.ekf.euclidean import Euclidean
+from vio_node.estimators.ekf.forms import Form
+from vio_node.estimators.ekf.inverse_depth import InverseDepth
+from vio_node.estimators.ekf.point_disparity import PointDisparity
+from vio_node.estimators.ekf.state import diagonal_blocks
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, sandwich, transposed
+from vio_node.geometry.pose import Pose, lever
+
+FORMS: dict[str, Form] = {
+    "Euclidean": Euclidean(),
+    "inverse-depth": InverseDepth(),
+    "point-disparity": PointDisparity(),
+}
+NOISE = 0.005  # of each image coordinate, in focal lengths
+# From the noise of left x, y and right x to that of (x, y, d).
+NOISE_ROOT = NOISE * np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [1.0, 0.0, -1.0]])
+COVARIANCE = NOISE_ROOT @ NOISE_ROOT.T
+SETTLED = NOISE / 20
+_FRAME, _CAMERA, _LANDMARKS = slice(0, 6), slice(6, 12), slice(12, None)
+
+
+def measure(points: Array, pose: Pose, rng: np.random.Generator | None = None) -> Array:
+    """Points (runs, n, 3) as (x, y, d), with noise if there is a generator."""
+    local = (points - pose.t[..., None, :]) @ pose.R
+    measured = np.concatenate([local[..., :2], np.ones_like(local[..., :1])], axis=-1) / local[..., 2:]
+    return measured if rng is None else measured + rng.standard_normal(measured.shape) @ NOISE_ROOT.T
+
+
+def then(pose: Pose, step: Pose) -> Pose:
+    return Pose(pose.R @ step.R, pose.t + apply(pose.R, step.t))
+
+
+def nudged(pose: Pose, errors: Array) -> Pose:
+    return Pose(rotations.exp(errors[..., 3:]) @ pose.R, pose.t + errors[..., :3])
+
+
+def origins(runs: int) -> Pose:
+    return Pose(np.tile(np.eye(3), (runs, 1, 1)), np.zeros((runs, 3)))
+
+
+class BatchFilter:
+    """The landmarks' frame stays the world's, unless their form needs it to follow the camera."""
+
+    def __init__(self, form: Form, runs: int, slots: int, iterations: int = 1) -> None:
+        self.form, self._iterations = form, iterations
+        self.frame, self.camera = origins(runs), origins(runs)
+        self.landmarks = np.zeros((runs, slots, form.size))
+        self.P = np.zeros((runs, *[12 + slots * form.size] * 2))
+        self.blocks = diagonal_blocks(self.P[:, _LANDMARKS, _LANDMARKS], form.size)
+        self._H, self._R = np.zeros((runs, 3 * slots, self.P.shape[1])), np.kron(np.eye(slots), COVARIANCE)
+        self._own = np.einsum("rkikj->rkij", self._H[..., _LANDMARKS].reshape(runs, slots, 3, slots, form.size))
+
+    def pose(self) -> tuple[Pose, Array]:
+        """The camera in the world, and its covariance."""
+        part = _FRAME if self.form.in_camera else _CAMERA
+        return then(self.frame, self.camera), self.P[:, part, part]
+
+    def predict(self, step: Pose, sigmas: Array) -> None:
+        P, F = self.P, lever(apply(self.camera.R, step.t))
+        P[:, _CAMERA] = F @ P[:, _CAMERA]
+        P[..., _CAMERA] = P[..., _CAMERA] @ transposed(F)
+        P[:, _CAMERA, _CAMERA] += np.diag(sigmas**2)
+        self.camera = then(self.camera, step)
+
+    def insert(self, slots: Array, measured: Array) -> None:
+        """Into the slots that a mask (runs, n) marks."""
+        runs, places = np.nonzero(slots)
+        camera = Pose(self.camera.R[runs], self.camera.t[runs])
+        self.landmarks[slots], by_measured, by_pose = (
+            part[:, 0] for part in self.form.create(measured[slots][:, None], camera, 1.0)
+        )
+        rows = 12 + self.form.size * places[:, None] + np.arange(self.form.size)
+        self.P[runs[:, None], rows] = by_pose @ self.P[runs, _CAMERA]
+        self.P[runs[:, None], :, rows] = by_pose @ transposed(self.P[runs, :, _CAMERA])
+        self.blocks[slots] += sandwich(by_measured, COVARIANCE)
+
+    def update(self, measured: Array) -> None:
+        """A run stops iterating once another linearisation no longer changes what it expects to see."""
+        errors, runs = np.zeros(self.P.shape[:2]), np.arange(len(self.P))
+        for remaining in range(self._iterations, 0, -1):
+            about = errors[runs]
+            camera, landmarks = self._plus(runs, about)
+            expected, own, by_pose = self.form.observe(landmarks, camera, 1.0)
+            H = self._H[: len(runs)]
+            H[..., _CAMERA], self._own[: len(runs)] = by_pose.reshape(len(runs), -1, 6), own
+            seen_as = apply(H, about)
+            residuals, going_on = (measured[runs] - expected).reshape(len(runs), -1) + seen_as, []
+            for run, J, residual, before in zip(runs.tolist(), H, residuals, seen_as, strict=True):
+                HP = J @ self.P[run]
+                L = cholesky(HP @ J.T + self._R)
+                if remaining > 1:
+                    errors[run] = lapack.dpotrs(L, residual, lower=True)[0] @ HP
+                    change = J @ errors[run] - before
+                    if change @ change > SETTLED**2 * len(change):
+                        going_on.append(run)
+                        continue
+                errors[run] = kalman_update(self.P[run], HP, L, residual)
+            if not len(runs := np.array(going_on, np.intp)):
+                break
+        self.frame, (self.camera, self.landmarks) = (
+            nudged(self.frame, errors[:, _FRAME]),
+            self._plus(slice(None), errors),
+        )
+        if self.form.in_camera:
+            self._compose()
+
+    def _plus(self, runs: Array | slice, errors: Array) -> tuple[Pose, Array]:
+        landmarks = self.landmarks[runs] + errors[:, _LANDMARKS].reshape(len(errors), -1, self.form.size)
+        return nudged(Pose(self.camera.R[runs], self.camera.t[runs]), errors[:, _CAMERA]), landmarks
+
+    def _compose(self) -> None:
+        F, R = np.zeros_like(self.P), self.frame.R
+        self.landmarks, own, by_pose = self.form.transfer(self.landmarks, self.camera, 1.0)
+        diagonal_blocks(F[:, _LANDMARKS, _LANDMARKS], self.form.size)[:] = own
+        F[:, _LANDMARKS, _CAMERA], F[:, _FRAME, _FRAME] = by_pose.reshape(len(F), -1, 6), lever(apply(R, self.camera.t))
+        F[:, :3, 6:9] = F[:, 3:6, 9:12] = R
+        self.P[:] = sandwich(F, self.P)
+        self.frame, self.camera = then(self.frame, self.camera), origins(len(F))

@@ -1,0 +1,148 @@
+"""Three landmark forms, with and without an iterated update (Petersen, 7.1)."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from vio_node.evaluation import pages
+from vio_node.evaluation.studies import paths, thesis
+from vio_node.evaluation.studies.batch_filter import FORMS, NOISE
+from vio_node.evaluation.studies.trials import BOUNDS, Job, Workers, informativity, interval, shown
+
+RUNS, STEPS, BATCH = 500, 1000, 50
+LANDMARKS, COUNTS = 15, (8, 15, 23, 38)
+# Set-up, landmarks, iterations, and the share of the runs, which keeps the whole study under ten minutes.
+CASES = {
+    "S1 EKF": ("S1", LANDMARKS, 1, 1.0),
+    "S2 EKF": ("S2", LANDMARKS, 1, 1.0),
+    "S1 IEKF": ("S1", LANDMARKS, 5, 0.3),
+    "S2 IEKF": ("S2", LANDMARKS, 5, 0.3),
+    "S1 EKF, nearer": ("S1, nearer", LANDMARKS, 1, 0.1),
+}
+
+
+def run(runs: int, workers: Workers, steps: int = STEPS) -> dict[str, Any]:
+    cases = CASES | {str(count): ("S1", count, 1, 0.1) for count in COUNTS if count != LANDMARKS}
+    jobs: list[tuple[Any, str, Job]] = [
+        (case, form, (paths.walk, form, *details, steps, first, min(BATCH, total - first)))
+        for case, (*details, share) in cases.items()
+        for total in [math.ceil(share * runs)]
+        for form in FORMS
+        for first in range(0, total, BATCH)
+    ]
+    jobs += [(case, form, (paths.arc, form, *case, min(runs, RUNS))) for case in thesis.ARC for form in FORMS]
+    found: dict[Any, dict[str, Any]] = defaultdict(lambda: defaultdict(list))
+    for (case, form, _), batch in zip(jobs, workers([job[2] for job in jobs]), strict=True):
+        found[case][form].append(batch)
+    walks = {case: {form: _summary(batches) for form, batches in found[case].items()} for case in cases}
+    return {
+        "set_up": {"steps": steps, "noise": NOISE, "half_view": paths.HALF_VIEW, "set_ups": paths.SET_UPS},
+        "walks": {case: walks[case] for case in CASES},
+        "sweep": {str(count): walks.get(str(count), walks["S1 EKF"]) for count in COUNTS},
+        "arcs": {
+            _arc_name(case): {
+                form: {
+                    "rmse": np.sqrt(batch["squared"].mean(axis=0)),
+                    "median_error": np.sqrt(np.median(batch["squared"], axis=0)),
+                    "informativity": informativity(batch["inside"].mean(axis=0)),
+                }
+                for form, (batch,) in found[case].items()
+            }
+            for case in thesis.ARC
+        },
+    }
+
+
+def _arc_name(case: tuple[int, int, int]) -> str:
+    return "{}°, {} steps, {} updates".format(*case)
+
+
+def _summary(batches: list[dict[str, Any]]) -> dict[str, Any]:
+    each = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+    return {
+        "runs": len(each["rmse"]),
+        "rmse": interval(each["rmse"]),
+        "nees": each["nees"].mean(axis=0),
+        "informativity": informativity(each["inside"].mean(axis=0)),
+        "updates_per_landmark": each["updates"].mean(),
+        "rms_x_along_path": np.sqrt(each["squared_x"].mean(axis=0)),
+    }
+
+
+def sections(results: dict[str, Any]) -> Iterator[str]:
+    set_up, walks = results["set_up"], results["walks"]
+    yield pages.note(
+        f"A stereo camera walks {set_up['steps']} steps of 2 baselines with {LANDMARKS} landmarks in each update. "
+        "A step's σ is 0.1 baselines and 0.1° in S1, 0.25 and 1° in S2. The thesis leaves out the rest: here the image "
+        f"noise is {NOISE} focal lengths, the view ±{paths.HALF_VIEW}, and landmarks start 10 to "
+        "35 baselines away, or 10 to 20 in the nearer case. So compare order and ratios. Brackets hold 95% intervals."
+    )
+    cases = [(case, k, form, walks[case][form]) for case in walks for k, form in enumerate(FORMS)]
+    yield pages.table(
+        "RMS error, in baselines and degrees",
+        ("Case", "Runs", "Form", "x", "y, z", "Angles", "NEES (3 is ideal)", "Thesis: x, y, z", "Angles"),
+        (
+            (case, ours["runs"], form, shown(ours["rmse"], 0), *np.split(ours["rmse"]["value"][1:], [2]), ours["nees"])
+            + ((thesis.RMSE[case][k][:3], thesis.RMSE[case][k][3:]) if case in thesis.RMSE else ())
+            for case, k, form, ours in cases
+        ),
+    )
+    theirs = thesis.INFORMATIVITY
+    yield pages.table(
+        "Informativity at 0.5, 1, 2 and 3 σ (0 is ideal, below it overconfident)",
+        ("Case", "Form", "x", "z", "Thesis: x"),
+        (
+            (case, form, *np.round(ours["informativity"])[[0, 2]], theirs[case][k] if case in theirs else "")
+            for case, k, form, ours in cases
+        ),
+    )
+    yield from _plots(results)
+    yield pages.table(
+        "Landmarks after an arc around them",
+        (
+            "Arc",
+            "Form",
+            "RMS error x, y, z",
+            "Of the median run",
+            "Informativity 1, 2, 3 σ",
+            "Thesis: error",
+            "Informativity",
+        ),
+        (
+            (
+                _arc_name(case),
+                form,
+                ours["rmse"],
+                ours["median_error"],
+                np.round(ours["informativity"][1:]),
+                row[:3],
+                row[3:],
+            )
+            for case, rows in thesis.ARC.items()
+            for row, (form, ours) in zip(rows, results["arcs"][_arc_name(case)].items(), strict=True)
+        ),
+    )
+
+
+def _plots(results: dict[str, Any]) -> Iterator[str]:
+    figure = pages.grid(1, 3, ["RMS error of x along the path", "Informativity of x", "RMS error of x"])
+    for k, form in enumerate(FORMS):
+        ours = results["walks"]["S1 EKF"][form]
+        curve = ours["rms_x_along_path"]
+        pages.add_line(
+            figure, 1, np.linspace(0, results["set_up"]["steps"], len(curve), endpoint=False), curve, form, k
+        )
+        pages.add_line(figure, 2, BOUNDS, ours["informativity"][0], form, k)
+        pages.add_line(figure, 2, BOUNDS, thesis.INFORMATIVITY["S1 EKF"][k], f"{form}, thesis", k, dash="dot")
+        pages.add_line(
+            figure, 3, COUNTS, [case[form]["rmse"]["value"][0] for case in results["sweep"].values()], form, k
+        )
+        pages.add_line(figure, 3, COUNTS, thesis.SWEEP[k], f"{form}, thesis", k, dash="dot")
+    for column, across in enumerate(("step", "bound (σ)", "landmarks"), 1):
+        figure.update_xaxes(title_text=across, col=column)
+    yield pages.plot("S1 with the plain update", figure)

@@ -1,0 +1,63 @@
+"""Runs seeded trials on all cores, and sums them up."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from vio_node.geometry.arrays import Array
+
+BOUNDS = np.array([0.5, 1.0, 2.0, 3.0])
+_GAUSSIAN_SHARES = np.array([38.29, 68.27, 95.45, 99.73])
+# A function and its arguments.
+Job = tuple[Any, ...]
+Workers = Callable[[Sequence[Job]], list[Any]]
+
+
+def on_all_cores(jobs: Sequence[Job]) -> list[Any]:
+    """The results, in the order of the jobs."""
+    cores = min(len(os.sched_getaffinity(0)), len(jobs))
+    with multiprocessing.get_context("fork").Pool(cores, _leave_signals_to_parent) as pool:
+        return list(tqdm(pool.imap(_call, jobs), total=len(jobs), unit="batch", disable=None, leave=False))
+
+
+def in_turn(jobs: Sequence[Job]) -> list[Any]:
+    return list(map(_call, jobs))
+
+
+def _call(job: Job) -> Any:
+    return job[0](*job[1:])
+
+
+def _leave_signals_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def interval(values: Any, statistic: Callable[..., Array] = np.mean) -> dict[str, Any]:
+    """A statistic over the first axis, the runs, and its 95% bootstrap interval."""
+    values = np.asarray(values)
+    picks = np.random.default_rng(0).integers(len(values), size=(400, len(values)))
+    low, high = np.percentile(statistic(values[picks], axis=1), (2.5, 97.5), axis=0)
+    return {"value": statistic(values, axis=0), "low": low, "high": high}
+
+
+def shown(result: dict[str, Any], index: Any = ()) -> str:
+    value, low, high = (float(np.asarray(result[key])[index]) for key in ("value", "low", "high"))
+    return f"{value:.3g} ({low:.3g} to {high:.3g})"
+
+
+def inside(errors: Array, variances: Array) -> Array:
+    """Whether each error is within each of the BOUNDS, on a new last axis."""
+    return errors[..., None] ** 2 < variances[..., None] * BOUNDS**2
+
+
+def informativity(shares: Array) -> Array:
+    """Percentage points more inside the BOUNDS than a Gaussian has. Below zero is overconfident."""
+    return 100 * shares - _GAUSSIAN_SHARES
