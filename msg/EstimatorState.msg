@@ -5,6 +5,7 @@ std_msgs/Header header
 int64 frame_ns                 # the image's own stamp
 bool from_image                # false while the cameras are silent
 uint8 status                   # as in Status
+string detail
 
 geometry_msgs/Pose pose        # of the IMU
 float64[3] velocity            # in the IMU's axes

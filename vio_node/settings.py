@@ -21,7 +21,7 @@ def setting(default: Value, meaning: str, low: float | None = None, high: float 
 
 @dataclass(frozen=True)
 class TrackerSettings:
-    max_features: int = setting(90, "Features followed at once.", 10, 1000)
+    max_features: int = setting(90, "Features followed at once. 130 with `keyframe`.", 10, 1000)
     max_width: int = setting(1000, "Wider images are halved until they fit, in pixels.", 128, 8192)
     min_depth_m: float = setting(0.4, "The nearest point that the stereo search looks for.", 0.02, 100.0)
     min_correlation: float = setting(0.8, "A patch that matches worse than this is lost.", 0.0, 1.0)
@@ -69,10 +69,10 @@ class FilterSettings:
 @dataclass(frozen=True)
 class SmoothingSettings:
     recent_frames: int = setting(3, "`keyframe`: the latest frames, which keep their velocity and biases.", 2, 20)
-    keyframes: int = setting(7, "`keyframe`: the older frames that are kept.", 2, 30)
+    keyframes: int = setting(12, "`keyframe`: the older frames that are kept.", 2, 30)
     overlap: float = setting(0.55, "`keyframe`: a frame is kept if less of it matches the kept ones.", 0.1, 0.99)
     submap_poses: int = setting(12, "`submap`: the poses, four a second, that fill a submap.", 4, 40)
-    iterations: int = setting(3, "The most steps of the solver in an ordinary frame.", 1, 50)
+    iterations: int = setting(3, "The most steps of the solver in an ordinary frame. 1 with `keyframe`.", 1, 50)
     max_solve_s: float = setting(0.5, "CPU time after which a frame falls back on the IMU.", 1e-6, 60.0)
     drift: float = setting(4.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
 
@@ -181,6 +181,9 @@ PRESETS: dict[str, dict[str, object]] = {
     "default": {},
     "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30},
 }
+_FOR_ESTIMATORS: dict[str, dict[str, object]] = {
+    "keyframe": {"tracker.max_features": 130, "tracker.recover": True, "smoothing.iterations": 1},
+}
 
 
 def _topics(prefix: str, left: str, right: str, imu: str) -> dict[str, object]:
@@ -222,17 +225,17 @@ def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
 
 
 def configure(changes: Mapping[str, object]) -> Settings:
-    """The defaults, then preset and driver, then the changes by dotted key. Values may be given as text."""
+    """The defaults, then what estimator, preset and driver imply, then the changes by dotted key. Values may be given
+    as text."""
     settings = Settings()
     known = {entry.key: entry for entry in entries(settings)}
-    implied: dict[str, object] = {}
+    estimator = str(changes.get("estimator", "")).strip()
+    implied = dict(_FOR_ESTIMATORS.get(estimator, {}))
     for key, table in (("preset", PRESETS), ("driver", DRIVERS)):
         choice = str(changes.get(key, known[key].value)).strip().lower()
         if choice not in table:
             raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
         implied |= table[choice]
-    estimator = str(changes.get("estimator", "")).strip()
-    implied["tracker.recover"] = estimator == "keyframe"
     if estimator == "ekf-mono":
         changes = {**changes, "topics.mono": True}
     if _convert(known["topics.mono"], changes.get("topics.mono", False)):

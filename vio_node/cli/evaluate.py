@@ -1,7 +1,8 @@
-"""Compare a trajectory with ground truth: ATE, relative error and NEES, as JSON.
+"""Compare a trajectory with ground truth: ATE, relative error, Fréchet distance and NEES, as JSON.
 
 ATE is the RMS position error after the best rigid fit. Relative errors are RMS over one second. NEES needs
-covariances and is 3 on average when they are honest.
+covariances and is 3 on average when they are honest. The Fréchet distance compares the
+paths' shapes, whatever their timing.
 
   vio eval MH_01_easy out/mh01
   vio eval truth.txt trajectory.txt --covariance covariance.txt
@@ -14,7 +15,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from vio_node.errors import InputError
-from vio_node.evaluation.errors import Comparison
+from vio_node.evaluation.errors import Comparison, frechet_m
 from vio_node.io.opening import open_ground_truth
 from vio_node.io.trajectories import read_tum
 
@@ -35,8 +36,8 @@ def execute(arguments: Namespace) -> int:
         path, covariance = path / "trajectory.txt", covariance or path / "covariance.txt"
     estimate, truth = read_tum(path, covariance), open_ground_truth(arguments.truth)
     try:
-        figures = Comparison.of(estimate, truth).figures()
+        comparison = Comparison.of(estimate, truth)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    print(json.dumps(figures, indent=2))
+    print(json.dumps(comparison.figures() | {"frechet_m": frechet_m(comparison)}, indent=2))
     return 0

@@ -15,11 +15,14 @@ from pathlib import Path
 
 from vio_node.cli import options
 from vio_node.cli.job import Job
+from vio_node.errors import InputError
 from vio_node.evaluation.map_results import Mapped
 from vio_node.interrupts import ignore_interrupts
+from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.export import export
 from vio_node.mapping.map_file import starting_map, write_map
 from vio_node.mapping.mapper import Mapper
+from vio_node.mapping.refinement import Refiner
 from vio_node.pipeline import Pipeline
 
 NAME = "run"
@@ -30,26 +33,41 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_out(parser)
     options.add_settings(parser)
     options.add_mapping(parser)
+    parser.add_argument("--refine", action="store_true", help="end with a full bundle adjustment; implies --map")
 
 
 def execute(arguments: Namespace) -> int:
+    arguments.map |= arguments.refine
     job = Job(arguments)
     settings = job.settings
     mapper = Mapper(job.rig, settings, job.masks, starting_map(settings.map)) if settings.map.wanted() else None
+    refiner = Refiner(job.rig, settings, len(mapper.atlas.nodes)) if mapper and arguments.refine else None
+    trail = None
     with job.writing(arguments.out):
         try:
-            for estimate in Pipeline(job.rig, settings, job.masks, mapper).run(job.events()):
+            for estimate in Pipeline(job.rig, settings, job.masks, mapper, refiner).run(job.events()):
                 job.results.add(estimate)
+            if mapper and refiner:
+                trail = _refine(mapper, refiner, job)
         finally:
             if mapper is not None and job.results.last is not None:
                 ignore_interrupts()
-                _keep_map(mapper, job, arguments.out)
+                _keep_map(mapper, trail, job, arguments.out)
     return 0
 
 
-def _keep_map(mapper: Mapper, job: Job, folder: Path) -> None:
+def _refine(mapper: Mapper, refiner: Refiner, job: Job) -> Trajectory | None:
+    mapper.adjust()
+    try:
+        return refiner.refine(mapper.atlas, mapper.trail())
+    except InputError as error:
+        job.results.notes.append(f"The map was not refined: {error}.")
+        return None
+
+
+def _keep_map(mapper: Mapper, trail: Trajectory | None, job: Job, folder: Path) -> None:
     settings, atlas = job.settings.map, mapper.compact()
-    job.results.mapped = Mapped(atlas, mapper.trail())
+    job.results.mapped = Mapped(atlas, trail or mapper.trail())
     export(mapper, folder, settings)
     if settings.save:
         write_map(Path(settings.save).expanduser(), atlas)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation, Slerp
 
 from vio_node.errors import InputError
@@ -19,6 +20,7 @@ from vio_node.io.trajectories import Trajectory
 # Motion capture is itself no better than this. It also keeps the first pose's zero covariance invertible.
 TRUTH_SIGMA_M, TRUTH_SIGMA_RAD = 0.005, 0.001
 RELATIVE_SPAN_NS = SECOND_NS
+MAX_FRECHET_POSES = 3000
 FALSE_LOOP_M, FALSE_LOOP_RAD = 0.3, np.radians(5.0)
 
 
@@ -115,3 +117,19 @@ def _motion(trajectory: Trajectory, later: Array) -> tuple[Array, Array]:
 
 def _rms(vectors: Array) -> float:
     return float(np.sqrt(squared_norm(vectors).mean()))
+
+
+def frechet_m(comparison: Comparison) -> float:
+    """The shortest leash that joins the two paths after the rigid fit, with each walked forward at any pace."""
+    ours, true = comparison.estimate.positions, comparison.truth.positions
+    step = len(ours) // MAX_FRECHET_POSES + 1
+    apart = cdist(rigid_fit(ours, true).apply(ours)[::step], true[::step])
+    leash = np.full((len(apart) + 1, len(apart) + 1), np.inf)
+    leash[0, 0] = 0.0
+    for diagonal in range(2 * len(apart) - 1):
+        i = np.arange(max(diagonal - len(apart) + 1, 0), min(diagonal + 1, len(apart)))
+        j = diagonal - i
+        leash[i + 1, j + 1] = np.maximum(
+            apart[i, j], np.minimum(np.minimum(leash[i, j + 1], leash[i + 1, j]), leash[i, j])
+        )
+    return float(leash[-1, -1])

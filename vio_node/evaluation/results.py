@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,7 @@ class Results:
         self.notes: list[str] = []
         self.findings: list[Finding] = []
         self._restarts = 0
+        self._details: Counter[str] = Counter()
         self.extra: dict[str, Any] = {}
         self.last: Estimate | None = None
         self._rig, self._settings = rig, settings
@@ -60,6 +62,7 @@ class Results:
         self._rows.append(np.concatenate([*pose, state.bias, counts]))
         self._stamps.append(state.stamp_ns)
         self._restarts += estimate.is_restart(self.last)
+        self._details[estimate.detail] += 1
         self.last = estimate
         self._remember(estimate.landmarks)
         if self._settings.map.wanted():
@@ -90,6 +93,7 @@ class Results:
         }
         if self._restarts:
             self.notes.append(f"The filter diverged and started again {self._restarts} times.")
+        self.notes += [f"{n} frames fell back on the IMU: {cause}." for cause, n in self._details.items() if cause]
         comparison = None
         if truth is not None and len(trajectory):
             try:

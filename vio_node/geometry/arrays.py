@@ -49,3 +49,12 @@ def homogeneous(points: Array) -> Array:
     result = np.ones((*points.shape[:-1], points.shape[-1] + 1))
     result[..., :-1] = points
     return result
+
+
+def whitening(matrices: Array) -> Array:
+    """The inverse of each 3x3 matrix's lower Cholesky factor."""
+    (a, _, _), (b, c, _), (d, e, f) = np.linalg.cholesky(matrices).transpose(1, 2, 0)
+    inverse = np.zeros((3, 3, len(a)))
+    inverse[0, 0], inverse[1, 1], inverse[2, 2] = 1 / a, 1 / c, 1 / f
+    inverse[1, 0], inverse[2, 1], inverse[2, 0] = -b / (a * c), -e / (c * f), (b * e - c * d) / (a * c * f)
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))

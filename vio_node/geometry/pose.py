@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.rotations import heading_part, skew
+from vio_node.geometry.rotations import exp, heading_part, skew
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Pose:
 
     def apply(self, points: Array) -> Array:
         return points @ self.R.T + self.t
+
+    def plus(self, errors: Array) -> Pose:
+        """Corrected by (position, rotation) in the outer frame's axes."""
+        return Pose(exp(errors[..., 3:]) @ self.R, self.t + errors[..., :3])
 
     def __matmul__(self, other: Pose) -> Pose:
         return Pose(self.R @ other.R, self.R @ other.t + self.t)

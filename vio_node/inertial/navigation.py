@@ -61,16 +61,23 @@ def compose(T_world_old: Pose, T_old_new: Pose, velocity: Array) -> tuple[Pose, 
 
 def advance(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise) -> NavigationState:
     """Dead reckoning to a later time."""
+    moved, F, Q = transition(state, samples, stamp_ns, noise)
+    return replace(moved, covariance=sandwich(F, state.covariance) + Q)
+
+
+def transition(
+    state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise
+) -> tuple[NavigationState, Array, Array]:
+    """The mean of `advance`, its Jacobian, and the noise that it adds."""
     increment = integrate(samples, state.stamp_ns, stamp_ns, state.scale, state.bias, noise)
     translation, velocity, by_state = local_motion(state.T_world_imu.R, state.velocity, increment)
     pose, velocity, by_pose, by_local = compose(state.T_world_imu, Pose(increment.R, translation), velocity)
     F = np.eye(NAVIGATION_SIZE)
     F[:9] = by_local @ by_state
     F[:9, :6] += by_pose
-    covariance = sandwich(F, state.covariance)
-    covariance[:9, :9] += sandwich(by_local, increment.covariance)
-    covariance[BIAS, BIAS] += np.diag(noise.walk**2 * increment.duration_s)
-    return replace(state, stamp_ns=stamp_ns, T_world_imu=pose, velocity=velocity, covariance=covariance)
+    Q = np.zeros_like(F)
+    Q[:9, :9], Q[BIAS, BIAS] = sandwich(by_local, increment.covariance), np.diag(noise.walk**2 * increment.duration_s)
+    return replace(state, stamp_ns=stamp_ns, T_world_imu=pose, velocity=velocity), F, Q
 
 
 def step_mean(state: NavigationState, ends: Array, stamp_ns: int) -> NavigationState:

@@ -70,7 +70,7 @@ def resect(points: Array, point_covariances: Array, seen: Array, noise: Array, g
         weights = 1 / (1 + chi2 / (scale * spread))
         H = np.tensordot(weights, transposed(J) @ information @ J, 1) + _STAY
         step = np.linalg.solve(H, weights @ apply(transposed(J), pull) - _STAY @ moved)
-        pose, moved = Pose(rotations.exp(step[3:]) @ pose.R, pose.t + step[:3]), moved + step
+        pose, moved = pose.plus(step), moved + step
     inliers = chi2 < INLIER_GATE * spread
     spread = max(chi2[inliers].sum() / max(2 * np.count_nonzero(inliers) - 6, 1), 1.0)
     return Resection(pose, spread * np.linalg.inv(H), inliers)

@@ -128,6 +128,7 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         frame_ns=estimate.frame_ns,
         from_image=estimate.from_image,
         status=int(estimate.status),
+        detail=estimate.detail,
         pose=pose_message(state.T_world_imu),
         velocity=state.velocity,
         bias=state.bias,
@@ -170,7 +171,7 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
     return Estimate(
         message.frame_ns, navigation_of(message), calibration, _landmarks_of(message, topic),
         _travel_of(message.travel, topic), Status(message.status), message.features, message.inliers,
-        message.outliers, message.from_image, message.tracker_ms, message.estimator_ms,
+        message.outliers, message.from_image, message.tracker_ms, message.estimator_ms, detail=message.detail,
     )  # fmt: skip
 
 

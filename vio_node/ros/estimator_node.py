@@ -143,7 +143,7 @@ class EstimatorNode(VioNode):
         if self._last is None:
             self._publish_status(convert.header(self.get_clock().now().nanoseconds, ""), Status.STARTING)
 
-    def _publish_status(self, header: Any, status: Status, **counts: int) -> None:
+    def _publish_status(self, header: Any, status: Status, **counts: Any) -> None:
         lost = self._driver.lost_windows if self._driver else 0
         message = msg.Status(header=header, state=int(status), name=status.name.lower(), lost_windows=lost, **counts)
         message.dropped_messages = self.dropped_messages
@@ -160,7 +160,12 @@ class EstimatorNode(VioNode):
         message.odom = self._odom
         self._state.publish(message)
         self._publish_status(
-            header, estimate.status, features=estimate.features, inliers=estimate.inliers, outliers=estimate.outliers
+            header,
+            estimate.status,
+            features=estimate.features,
+            inliers=estimate.inliers,
+            outliers=estimate.outliers,
+            detail=estimate.detail,
         )
         self._restarts.add(estimate.is_restart(self._last))
         self._last = estimate

@@ -7,7 +7,7 @@ import time
 import cv2
 import numpy as np
 
-from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import turn
@@ -20,6 +20,7 @@ from vio_node.tracking.frames import Frame, Masks
 from vio_node.tracking.health import LEFT, RIGHT, Watch
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 from vio_node.tracking.patches_numpy import AREA, SIDE
+from vio_node.tracking.recovery import Recovery
 from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks
 
@@ -55,7 +56,7 @@ class StereoTracker:
         self._watch, self._side = Watch(), LEFT  # features are followed in the right image only if the left is dead
         self._matcher = StereoMatcher(right, rig.baseline_m, settings)
         self._detectors = [Detector(side.usable_at_half_size(), settings.max_features) for side in (left, right)]
-        self._next_id = 0
+        self._next_id, self._recovery = 0, Recovery() if settings.recover else None
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None
         self._frames_since_detection = 0
@@ -90,12 +91,16 @@ class StereoTracker:
                 self.tracks = self.tracks.select(np.zeros(len(self.tracks), bool))
                 # Counting from the stamp keeps a restarted tracker's ids apart from the earlier ones.
                 self._next_id = max(self._next_id, stamp_ns)
-            elif len(self.tracks):
+            elif len(self.tracks) or self._recovery:
                 last_ns, last = self._previous
                 R_new_old, elapsed_s = self._turn(last_ns, stamp_ns), (stamp_ns - last_ns) / SECOND_NS
-                self.tracks = temporal.follow(
-                    self.tracks, (last, left), R_new_old, elapsed_s, self._rectifiers[self._side], self._settings
-                )
+                if self._recovery and len(self._imu.samples):
+                    force = self._imu.samples.mean(last_ns, stamp_ns)[3:] @ self._R_imu_rectified
+                    self._recovery.sense(R_new_old, force, elapsed_s)
+                if len(self.tracks):
+                    self.tracks = temporal.follow(
+                        self.tracks, (last, left), R_new_old, elapsed_s, self._rectifiers[self._side], self._settings
+                    )
             self._replenish_and_match(left, right)
         self._previous = stamp_ns, left
         tracks = self.tracks
@@ -103,6 +108,8 @@ class StereoTracker:
         keyframe = len(tracks) >= MIN_KEYFRAME_FEATURES and abs(stamp_ns - self._keyframe_ns) >= KEYFRAME_PERIOD_NS
         if keyframe := keyframe and side == LEFT:
             self._keyframe_ns = stamp_ns
+            if self._recovery:
+                self._recovery.remember(tracks, left)
         return StereoFeatures(
             stamp_ns, tracks.ids, tracks.points, tracks.points - tracks.parallax, covariance,
             tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began), keyframe, side == RIGHT,
@@ -139,7 +146,12 @@ class StereoTracker:
         if missing > 0.1 * wanted and missing * self._frames_since_detection > 0.6 * wanted:
             self._frames_since_detection = 0
             pixels = self._detectors[self._side].detect(left, tracks.pixels, missing + missing // 4)
-            tracks = tracks.joined(self._begin(pixels, left.cut(pixels)))
+            new = self._begin(pixels, left.cut(pixels))
+            if self._recovery and self._side == LEFT:
+                ids, pixels = self._recovery.recognise(new, tracks.ids, left)
+                new = Tracks.begin(ids, pixels, *self._rectifiers[LEFT].rectify(pixels), left.cut(pixels))
+                new = new.select(np.isfinite(squared_norm(new.points)))
+            tracks = tracks.joined(new)
             if right is not None:
                 self._matcher.search(tracks, left, right)
         if len(tracks):
@@ -153,4 +165,4 @@ class StereoTracker:
             keep = spread < MAX_NOISE_PX**2
             keep[old:] &= np.isfinite(tracks.parallax[old:, 0]) | (right is None)
             tracks = tracks.select(keep & (np.cumsum(keep) <= wanted))
-        self.tracks = tracks
+        self.tracks = tracks.by_id() if self._recovery else tracks

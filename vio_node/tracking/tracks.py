@@ -31,6 +31,10 @@ class Tracks:
         rows = np.flatnonzero(keep)
         return self if len(rows) == len(self) else Tracks(*(values.take(rows, 0) for values in vars(self).values()))
 
+    def by_id(self) -> Tracks:
+        order = np.argsort(self.ids)
+        return Tracks(*(values.take(order, 0) for values in vars(self).values()))
+
     def joined(self, other: Tracks) -> Tracks:
         return Tracks(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 

@@ -50,7 +50,7 @@ class Graph:
         self.views, self.links = np.zeros(0, VIEW), np.zeros(0, LINK)
         self.origin: int | None = 0
         self.noise_scale, self.view_scale, self.link_scale = 1.0, VIEW_SCALE, LINK_SCALE
-        self._free_shared = free_shared
+        self.free_shared = free_shared
         self._first_estimates, self._serial = first_estimates, 0
 
     def add_frames(self, stamps_ns: Array, states: Array, attitudes: Array) -> None:
@@ -84,7 +84,7 @@ class Graph:
         frames[~self.frames["moving"], MOTION] = False
         if self.origin is not None:
             frames[self.origin, POSE] = False
-        return np.append(self._free_shared, frames)
+        return np.append(self.free_shared, frames)
 
     def solve(self, iterations: int, tolerance: float, deadline_s: float = np.inf) -> tuple[Trial, System]:
         """Nothing changes if it raises."""

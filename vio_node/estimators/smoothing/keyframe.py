@@ -9,6 +9,7 @@ from vio_node.estimators.observations import Observations
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.estimators.smoothing.window import Window
 from vio_node.estimators.start import Start
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
@@ -18,8 +19,8 @@ from vio_node.tracking.features import StereoFeatures
 MIN_FEATURES = 8
 # After this long without a match, the keyframes are too loosely tied to the present to be of use.
 FORGET_NS = SECOND_NS
-FEJ = True
-COUNT = 1.0
+# While the rig moves, a keyframe is also due once this share of the features is all that matches.
+MOVING_SHARE, MOVED_M, TURNED_DEG = 0.93, 0.02, 2.0
 
 
 class KeyframeWindow(Window):
@@ -27,7 +28,7 @@ class KeyframeWindow(Window):
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:
         super().__init__(
-            Homogeneous(), FEJ, rig, settings, frame_ns, start or Start.level(rig, settings, frame_ns, imu)
+            Homogeneous(), True, rig, settings, frame_ns, start or Start.level(rig, settings, frame_ns, imu)
         )
         self._matched_ns = frame_ns
 
@@ -41,8 +42,11 @@ class KeyframeWindow(Window):
             return False
         # As angles, or the rim of a fisheye would be all that counts.
         points = np.arctan(seen.measured[:, :2]).astype(np.float32)
-        share = min(_area(points[rows]) / (_area(points[usable]) + 1e-9), COUNT * len(rows) / np.count_nonzero(usable))
-        return share < self.settings.overlap
+        share, keyframes = len(rows) / np.count_nonzero(usable), np.flatnonzero(self.graph.frames["keyframe"])
+        if min(share, _area(points[rows]) / (_area(points[usable]) + 1e-9)) < self.settings.overlap:
+            return True
+        step = self.graph.values.pose(keyframes[-1]).inverse() @ self.graph.values.pose(-1)
+        return share < MOVING_SHARE and (np.linalg.norm(step.t) > MOVED_M or rotations.angle_deg(step.R) > TURNED_DEG)
 
     def make_room(self) -> None:
         """`shrink` has."""

@@ -14,7 +14,7 @@ from vio_node.estimators.smoothing.values import (
     Values,
     columns_of,
 )
-from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.arrays import Array, apply, squared_norm, transposed, whitening
 from vio_node.geometry.rotations import skew
 
 # `measured` is (x, y, d) without any stereo rotation, and `root` whitens its error.
@@ -28,6 +28,7 @@ VIEW = np.dtype(
         ("from_right", "f8"),
     ]
 )
+MIN_COSINE = 0.05  # of the angle from the optical axis
 _CALIBRATION = np.arange(CAMERA_ROTATION.start, STEREO_ROTATION.stop)
 
 
@@ -35,7 +36,7 @@ def views_of(seen: Observations, frame: int) -> Array:
     """One for each feature, with the landmark still to be filled in."""
     views = np.zeros(len(seen.ids), VIEW)
     views["frame"], views["measured"], views["from_right"] = frame, seen.measured, seen.from_right
-    views["root"] = np.linalg.inv(np.linalg.cholesky(seen.covariance))
+    views["root"] = whitening(seen.covariance)
     views["root"][~seen.stereo, 2] = 0.0
     views["by_stereo"] = seen.by_stereo_rotation[:, 0] * seen.stereo[:, None]
     return views
@@ -55,7 +56,8 @@ class Reprojection:
         self._eyes = (values.attitudes @ values.T_imu_camera.t + values.frames[:, :3])[frames]
         self._rays = self._P - self._w * self._eyes
         q = np.einsum("nij,nj->ni", self._R_camera_frame, self._rays)
-        self._shrink = 1 / np.maximum(q[:, 2:], 1e-9)
+        least = MIN_COSINE * np.sqrt(squared_norm(q))[:, None] + 1e-12
+        self.in_view, self._shrink = (q[:, 2:] > least)[:, 0], 1 / np.maximum(q[:, 2:], least)
         q[:, 2:] = baseline_m * self._w
         self._expected = q * self._shrink
         error = self._expected - views["measured"]
@@ -66,7 +68,7 @@ class Reprojection:
     def terms(self, residuals: Array, weights: Array) -> LandmarkTerms:
         """With the Jacobians taken here, for residuals that may have been taken elsewhere."""
         values, frames, w = self._values, self._frames, self._w[..., None]
-        root = self._views["root"] * weights[:, None, None]
+        root = self._views["root"] * (weights * self.in_view)[:, None, None]
         by_stereo = root[..., 2:] * self._views["by_stereo"][:, None]
         root[..., 2] -= self._views["from_right"][:, None] * root[..., 0]
         by_q = root * self._shrink[..., None]

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.arrays import Array, apply, transposed, whitening
 from vio_node.geometry.rotations import IDENTITY
 
 # Up to this many unknowns, dense arithmetic is the faster.
@@ -73,23 +73,21 @@ class System:
     ) -> None:
         total, count = size + 3 * np.count_nonzero(kept), len(kept)
         self._size, self._kept, self._dense = size, kept, size <= MAX_DENSE
-        owners = sparse.csc_matrix(
-            (np.ones(len(seen.landmarks)), seen.landmarks, np.arange(len(seen.landmarks) + 1)),
-            (count, len(seen.landmarks)),
-        )
-        own = (owners @ (transposed(seen.by_landmark) @ seen.by_landmark).reshape(-1, 9)).reshape(-1, 3, 3)
+        rows, back = 3 * seen.landmarks[:, None] + np.arange(3), transposed(seen.by_landmark)
+        products = back @ np.concatenate([seen.by_landmark, seen.residuals[..., None]], axis=2)
+        sums = _summed(products, rows, np.arange(4)[None], (3 * count, 4), True).reshape(-1, 3, 4)
+        own, pull = sums[..., :3], sums[..., 3]
         own += (LANDMARK_FLOOR + damping) * IDENTITY
         if np.isfinite(seen.limit):
             # One that wants to go further is stiffened, or the poses would count on a step that it cannot take.
-            row, pull = np.linalg.inv(own)[:, 2], owners @ apply(transposed(seen.by_landmark), seen.residuals)
+            root = whitening(own)[:, 2]
+            row = root * root[:, 2:]
             own[:, 2, 2] += np.maximum(np.einsum("ni,ni->n", row, pull) / seen.limit - 1, 0) / row[:, 2] * ~kept
-        self.roots = np.linalg.inv(np.linalg.cholesky(own))
+        self.roots = whitening(own)
         unit = np.where(kept[:, None, None], IDENTITY, self.roots)
-        columns = 3 * seen.landmarks[:, None] + np.arange(3)
-        B = _matrix(seen.by_landmark @ transposed(unit)[seen.landmarks], columns, 3 * count)
-        A, self._used = self._compact(seen)
-        r, gone = seen.residuals.ravel(), np.repeat(~kept, 3)
-        W, pull = B.T @ A, B.T @ r
+        A, self._used, columns = self._compact(seen)
+        W = _summed(unit[seen.landmarks] @ back @ seen.jacobians, rows, columns, (3 * count, A.shape[1]), self._dense)
+        r, gone, pull = seen.residuals.ravel(), np.repeat(~kept, 3), apply(unit, pull).ravel()
         self._W, self._pull = (W[gone], pull[gone]) if kept.any() else (W, pull)
 
         self.H: Any = np.zeros((total, total)) if self._dense else sparse.csr_matrix((total, total))
@@ -100,7 +98,7 @@ class System:
             blocks = np.arange(size, total).reshape(-1, 3)
             self.H[blocks[:, :, None], blocks[:, None]] = own[kept]
         for terms in others:
-            A, used = self._compact(terms)
+            A, used, _ = self._compact(terms)
             self._add(used, A.T @ A, A.T @ terms.residuals.ravel())
         self._add(prior.columns, prior.H, prior.g)
         self._damping = damping
@@ -146,12 +144,16 @@ class System:
         x[self._free] = lapack.dpotrs(self._factor, right, lower=True)[0] if self._dense else self._factor.solve(right)
         return x
 
-    def _compact(self, terms: Terms) -> tuple[Any, Array]:
-        """The Jacobian as one matrix of only the columns that it uses, and those."""
+    def _compact(self, terms: Terms) -> tuple[Any, Array, Array]:
+        """The Jacobian as one matrix of only the columns that it uses; those; and the terms' columns among them."""
         used = np.zeros(self._size, bool)
         used[terms.columns] = True
-        A = _matrix(terms.jacobians, (np.cumsum(used) - 1)[terms.columns], np.count_nonzero(used))
-        return A.toarray() if self._dense else A, np.flatnonzero(used)
+        columns, rows = (
+            (np.cumsum(used) - 1)[terms.columns],
+            np.arange(terms.residuals.size).reshape(terms.residuals.shape),
+        )
+        A = _summed(terms.jacobians, rows, columns, (rows.size, np.count_nonzero(used)), self._dense)
+        return A, np.flatnonzero(used), columns
 
     def _add(self, columns: Array, H: Any, g: Array) -> None:
         self.g[columns] += g
@@ -162,11 +164,13 @@ class System:
             self.H += sparse.csr_matrix((H.data, (columns[H.row], columns[H.col])), self.H.shape)
 
 
-def _matrix(blocks: Array, columns: Array, width: int) -> sparse.csr_matrix:
-    count, rows, each = blocks.shape
-    indices = np.repeat(columns.astype(np.int32), rows, axis=0).ravel()
-    starts = np.arange(count * rows + 1, dtype=np.int32) * each
-    return sparse.csr_matrix((blocks.ravel(), indices, starts), (count * rows, width))
+def _summed(blocks: Array, rows: Array, columns: Array, shape: tuple[int, Any], dense: bool) -> Any:
+    """The matrix in which blocks (m, r, c) add up at their rows (m, r) and columns (m, c)."""
+    if dense:
+        places = (rows * shape[1])[..., None] + columns[:, None]
+        return np.bincount(places.ravel(), blocks.ravel(), shape[0] * shape[1]).astype(float, copy=False).reshape(shape)
+    ends = np.broadcast_arrays(rows[..., None], columns[:, None])
+    return sparse.csr_matrix((blocks.ravel(), (ends[0].ravel(), ends[1].ravel())), shape)
 
 
 class Problem(Protocol[Point]):

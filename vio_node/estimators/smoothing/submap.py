@@ -22,7 +22,7 @@ from vio_node.tracking.features import StereoFeatures
 # The tracker's keyframes are a little closer than this. It marks none in the dark.
 MAX_SPACING_NS = 3 * SECOND_NS // 10
 # Anchors beyond the poses of the window. The oldest bundle ends to keep to it.
-MAX_ANCHORS = 10
+MAX_ANCHORS = 30
 # One camera gives no pose until the way so far is known to this share, or to this length if it is at rest.
 KNOWN_SHARE, AT_REST_M = 0.03, 0.002
 MIN_WAIT_NS, MAX_WAIT_NS = SECOND_NS, 12 * SECOND_NS // 5

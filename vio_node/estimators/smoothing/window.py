@@ -39,7 +39,10 @@ TOLERANCE = 3.0
 FAR_OFF, FAR_ITERATIONS = 50.0, 6
 # A link is integrated again when its correction for the gyro's bias, or the time offset, has changed this much.
 STALE_RAD, STALE_S = 1e-3, 5e-4
-NOISE = 1.0
+# The tracker's variances allow for errors that last through many frames, most of which are dropped here.
+NOISE = 0.4
+# A residual after the solve shows only this share of its noise's variance.
+VISIBLE_SHARE = 2 / 3
 # Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
 # would lead into a wrong minimum.
 FIRST_NOISE_SCALE = 30.0
@@ -90,6 +93,7 @@ class Window(ABC):
             graph.noise_scale = max(graph.noise_scale, FIRST_NOISE_SCALE / (1 + self._frames / 5))
         step_covariance = self._predict(features.stamp_ns, imu) if self._frames else np.zeros((6, 6))
         candidates, passed, jolted = self._match(seen, step_covariance)
+        followed = int(np.isin(seen.ids[candidates.rows], self._previous_ids).sum())
         matches, rows = candidates.views["landmark"][passed], candidates.rows[passed]
         graph.frames["keyframe"][-1] = not self._frames or self.is_keyframe(features, seen, matches, rows)
         if self.starts_landmarks():
@@ -108,7 +112,7 @@ class Window(ABC):
         estimate = Estimate(
             features.stamp_ns, self._last, calibration, landmarks, readout.travel(),
             Status.of(tracking, self._has_tracked), len(features), len(inliers),
-            0 if detail else len(passed) - len(inliers), jolt_m=float(np.linalg.norm(jolt)), detail=detail,
+            0 if detail else max(followed - len(inliers), 0), jolt_m=float(np.linalg.norm(jolt)), detail=detail,
         )  # fmt: skip
         if self.scaled:
             self._learn_depth(landmarks)
@@ -196,7 +200,10 @@ class Window(ABC):
         wrong, inliers = matched & (chi2 > GATE), graph.views["landmark"][matched & (chi2 <= GATE)]
         wrong &= self.scaled
         graph.landmarks["id"][graph.views["landmark"][wrong]] = ENDED
-        graph.views, graph.noise_scale = graph.views[~wrong], adapted_noise(graph.noise_scale, ADAPT * chi2[matched])
+        graph.views, graph.noise_scale = (
+            graph.views[~wrong],
+            adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE),
+        )
         return system, inliers, ""
 
     def _learn_depth(self, landmarks: Landmarks) -> None:
@@ -205,18 +212,15 @@ class Window(ABC):
             self.usual_nearness = float(np.median(distances)) ** -0.5
 
     def _loosen(self, estimate: Estimate, slide: float) -> None:
-        """Process noise on the time offset, and on position and heading as in the filter's `add_drift`."""
+        """Process noise on the time offset, and on the global pose as in the filter's `add_drift`."""
         if self._frames < 2:
             return
         travel = estimate.travel
         share = self.settings.drift * slide * self._elapsed_s * SECOND_NS / (estimate.frame_ns - travel.since_ns)
-        variances = share * travel.covariance.diagonal().reshape(2, 3).mean(axis=1)[[0, 0, 0, 1]]
+        variances = share * travel.covariance.diagonal().reshape(2, 3).mean(axis=1).repeat(3)
         variances[:3] += (estimate.jolt_m / 2) ** 2
-        keys, first = GAUGE, self._start.calibration.sigma[0] ** 2
+        keys, first = np.arange(6), self._start.calibration.sigma[0] ** 2
         if first:
             offset = self._excitation.offset_noise(first, self._offset_variance, self._elapsed_s)
             keys, variances = np.append(keys, TIME_OFFSET), np.append(variances, offset)
         self.graph.prior = self.graph.prior.loosened(keys, np.sqrt(variances))
-
-
-ADAPT = 1.5

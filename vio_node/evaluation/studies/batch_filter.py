@@ -11,7 +11,6 @@ from vio_node.estimators.ekf.forms import Form
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.point_disparity import PointDisparity
 from vio_node.estimators.ekf.state import diagonal_blocks
-from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, sandwich, transposed
 from vio_node.geometry.pose import Pose, lever
 
@@ -37,10 +36,6 @@ def measure(points: Array, pose: Pose, rng: np.random.Generator | None = None) -
 
 def then(pose: Pose, step: Pose) -> Pose:
     return Pose(pose.R @ step.R, pose.t + apply(pose.R, step.t))
-
-
-def nudged(pose: Pose, errors: Array) -> Pose:
-    return Pose(rotations.exp(errors[..., 3:]) @ pose.R, pose.t + errors[..., :3])
 
 
 def origins(runs: int) -> Pose:
@@ -107,7 +102,7 @@ class BatchFilter:
             if not len(runs := np.array(going_on, np.intp)):
                 break
         self.frame, (self.camera, self.landmarks) = (
-            nudged(self.frame, errors[:, _FRAME]),
+            self.frame.plus(errors[:, _FRAME]),
             self._plus(slice(None), errors),
         )
         if self.form.in_camera:
@@ -115,7 +110,7 @@ class BatchFilter:
 
     def _plus(self, runs: Array | slice, errors: Array) -> tuple[Pose, Array]:
         landmarks = self.landmarks[runs] + errors[:, _LANDMARKS].reshape(len(errors), -1, self.form.size)
-        return nudged(Pose(self.camera.R[runs], self.camera.t[runs]), errors[:, _CAMERA]), landmarks
+        return Pose(self.camera.R[runs], self.camera.t[runs]).plus(errors[:, _CAMERA]), landmarks
 
     def _compose(self) -> None:
         F, R = np.zeros_like(self.P), self.frame.R

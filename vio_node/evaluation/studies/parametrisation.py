@@ -20,8 +20,8 @@ LANDMARKS, COUNTS = 15, (8, 15, 23, 38)
 CASES = {
     "S1 EKF": ("S1", LANDMARKS, 1, 1.0),
     "S2 EKF": ("S2", LANDMARKS, 1, 1.0),
-    "S1 IEKF": ("S1", LANDMARKS, 5, 0.3),
-    "S2 IEKF": ("S2", LANDMARKS, 5, 0.3),
+    "S1 IEKF": ("S1", LANDMARKS, 5, 0.2),
+    "S2 IEKF": ("S2", LANDMARKS, 5, 0.2),
     "S1 EKF, nearer": ("S1, nearer", LANDMARKS, 1, 0.1),
 }
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import to_points
-from vio_node.evaluation.studies.batch_filter import FORMS, BatchFilter, measure, nudged, origins, then
+from vio_node.evaluation.studies.batch_filter import FORMS, BatchFilter, measure, origins, then
 from vio_node.evaluation.studies.trials import BOUNDS, inside
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, homogeneous, mahalanobis, transposed
@@ -33,7 +33,7 @@ def walk(form: str, set_up: str, slots: int, iterations: int, steps: int, first:
     points, births = np.zeros((runs, slots, 3)), np.zeros(runs)
     errors, covariances = np.zeros((steps, runs, 6)), np.zeros((steps, runs, 6, 6))
     for step in range(steps):
-        onward = then(truth, nudged(STEP, rng.normal(0, sigmas, (runs, 6))))
+        onward = then(truth, STEP.plus(rng.normal(0, sigmas, (runs, 6))))
         # A slot is refilled as soon as its landmark has had its last update.
         local = (points - onward.t[:, None]) @ onward.R
         ending = (abs(local[..., :2]).max(axis=2) > HALF_VIEW * local[..., 2]) | (local[..., 2] < NEAREST) | (step == 0)
@@ -81,7 +81,7 @@ def arc(form: str, degrees: float, predictions: int, updates: int, runs: int) ->
     for count in range(1, predictions + 1):
         # Here the path is exact and the odometry is not.
         truth = then(truth, step)
-        ekf.predict(nudged(step, rng.normal(0, sigmas, (runs, 6))), sigmas)
+        ekf.predict(step.plus(rng.normal(0, sigmas, (runs, 6))), sigmas)
         if count % (predictions // updates) == 0:
             ekf.update(measure(points, truth, rng))
     pose, start = ekf.pose()[0], origins(runs)

@@ -1,0 +1,93 @@
+"""Tightly coupled, loosely coupled and vision-only estimation from the same features (Leutenegger et al.)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vio_node.estimators.smoothing.keyframe import KeyframeWindow
+from vio_node.evaluation import pages
+from vio_node.evaluation.studies.loose import fuse
+from vio_node.evaluation.studies.trials import Workers, interval, shown
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.integration import ProcessNoise
+from vio_node.settings import configure
+from vio_node.simulation.features import EXACT, Sight, known_start, simulate_features
+from vio_node.simulation.motion import WALKING_SPEED
+from vio_node.simulation.recording import Scenario, Simulation
+from vio_node.simulation.sensors import make_rig
+
+RUNS, DURATION_S, CAMERA_HZ, BINS = 20, 70.0, 10.0, 8
+SIGHT = Sight(count=50, noise_px=0.5)
+SETTINGS = configure({**EXACT, "estimator": "keyframe", "smoothing.keyframes": 7, "smoothing.max_solve_s": 60})
+METHODS = ("tightly coupled", "loosely coupled", "vision only")
+COLUMNS = ("translation error (m)", "heading error (°)", "tilt error (°)")
+# With noise densities this many times too large, the IMU's terms weigh nothing.
+DEAF = 1000.0
+
+
+def trial(seed: int, duration_s: float) -> Array:
+    """Errors (methods, distances, starts, COLUMNS)."""
+    simulation = Simulation(rig := make_rig(), Scenario("corridors", duration_s, seed, CAMERA_HZ))
+    start, imu = known_start(simulation, SETTINGS, np.random.default_rng([seed, 5])), simulation.imu
+    frames, truth = (
+        [features for features, _ in simulate_features(simulation, rig, SIGHT)],
+        [view[2] for view in simulation.views()],
+    )
+    densities = {name: DEAF * value for name, value in vars(rig.imu_noise).items() if "density" in name}
+    tight, alone = (
+        [estimate for features in frames if (estimate := estimator.step(features, imu))]
+        for given in (rig, replace(rig, imu_noise=replace(rig.imu_noise, **densities)))
+        for estimator in [KeyframeWindow(given, SETTINGS, frames[0].stamp_ns, imu, start)]
+    )
+    loose = list(fuse(alone, start.navigation, imu, ProcessNoise.of(rig.imu_noise, SETTINGS.imu)))
+    paths = ([each.navigation.T_world_imu for each in tight], loose, [each.navigation.T_world_imu for each in alone])
+    return np.array([_errors(path, truth) for path in paths])
+
+
+def _lags(frames: int) -> Array:
+    return np.arange(1, BINS + 1) * (frames // (BINS + 3))
+
+
+def _errors(path: list[Pose], truth: list[Pose]) -> Array:
+    """From many starts, at each of which the estimate is laid onto the truth. The first tenth is left to settle."""
+    (R, t), (R_true, t_true) = (map(np.array, zip(*((p.R, p.t) for p in each), strict=True)) for each in (path, truth))
+    starts = np.arange(len(t) // 10, len(t) - _lags(len(t))[-1])
+    ends, onto = starts + _lags(len(t))[:, None], R_true[starts] @ transposed(R[starts])
+    shift = t_true[ends] - t_true[starts] - apply(onto, t[ends] - t[starts])
+    turn = np.degrees(rotations.log(R_true[ends] @ transposed(onto @ R[ends])))
+    return np.stack([np.linalg.norm(shift, axis=2), abs(turn[..., 2]), np.linalg.norm(turn[..., :2], axis=2)], axis=2)
+
+
+def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:
+    found = np.array(workers([(trial, seed, duration_s) for seed in range(runs)]))
+    return {
+        "distances_m": _lags(round(duration_s * CAMERA_HZ)) * WALKING_SPEED / CAMERA_HZ,
+        "columns": COLUMNS,
+        "errors": {
+            method: {"mean": interval(each.mean(axis=2)), "percentiles": np.percentile(each, (5, 95), axis=(0, 2))}
+            for method, each in zip(METHODS, found.swapaxes(0, 1), strict=True)
+        },
+    }
+
+
+def sections(results: dict[str, Any]) -> Iterator[str]:
+    distances, errors = results["distances_m"], results["errors"]
+    yield pages.note(
+        "A walk through corridors. The keyframe estimator runs with the IMU, and with the IMU's terms at a millionth "
+        "of their weight; an inertial EKF then takes the second one's poses. Bands run from the 5th to the 95th "
+        "percentile."
+    )
+    rows = ((method, *(shown(ours["mean"], (-1, k)) for k in range(3))) for method, ours in errors.items())
+    yield pages.table(f"Mean after {distances[-1]:.0f} m, with 95% intervals", ("Method", *COLUMNS), rows)
+    figure = pages.grid(1, 3, list(COLUMNS), "distance travelled (m)")
+    for k, (method, ours) in enumerate(errors.items()):
+        for column in range(3):
+            low, high = ours["percentiles"][..., column]
+            pages.add_line(figure, column + 1, distances, ours["mean"]["value"][:, column], method, k, (low, high))
+    yield pages.plot("Error against distance", figure)
