@@ -12,7 +12,7 @@ from vio_node.threads import use_one_thread
 
 def main() -> None:
     use_one_thread()
-    from benchmarks import consistency, endurance, growth, live, loops, scenes
+    from benchmarks import broad, consistency, endurance, estimators, growth, live, loops, scenes, solver
     from benchmarks.tools import Bench
 
     parts = {
@@ -28,6 +28,13 @@ def main() -> None:
         "route": growth.route,
         "laps": growth.laps,
         "adjustment": growth.adjustment,
+        "refinement": loops.refinement,
+        **{
+            name: getattr(estimators, name)
+            for name in ("family", "variants", "keyframe", "standstill", "length", "heading")
+        },
+        "gtsam": solver.gtsam_against_ours,
+        "broad": broad.broad,
         "latency": live.latency,
         "respawn": live.respawn,
         "endurance": endurance.endurance,
@@ -44,7 +51,19 @@ def main() -> None:
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
     if (
-        set(chosen) - {"consistency", "hours", "endurance", "route", "laps", "adjustment"}
+        set(chosen)
+        - {
+            "consistency",
+            "hours",
+            "endurance",
+            "route",
+            "laps",
+            "adjustment",
+            "standstill",
+            "length",
+            "heading",
+            "gtsam",
+        }
         and not (arguments.shared / "bench").is_dir()
     ):
         parser.error(f"{arguments.shared} has no bench folder; name the right one with --shared")

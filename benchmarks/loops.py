@@ -35,6 +35,17 @@ def loops(bench: Bench) -> None:
     print(f"\nOver the four lit scenes the map has {first:.2f} of the odometry's ATE; {second:.2f} on other seeds.")
 
 
+def refinement(bench: Bench) -> None:
+    header("Recording", "ATE in the map, m", "With `--refine`")
+    ratios = {}
+    for name in ("euroc_mh01", *SCENES, *(f"{scene}2" for scene in SCENES)):
+        before, after = (bench.run(name, option)["map"]["ate_m"] for option in ("--map", "--refine"))
+        row(f"`{name}`", f"{before:.4f}", f"{after:.4f}")
+        ratios[name] = after / before
+    first, second = (geometric_mean(ratios[scene + seed] for scene in SCENES) for seed in ("", "2"))
+    print(f"\nOver the four lit scenes that is {first:.2f} of the ATE; {second:.2f} on other seeds.")
+
+
 def relocalisation(bench: Bench) -> None:
     header("Recording", "Second run starts at", "Localised after, s", "Error then, m", "RMS error, m")
     folder = bench.cache / "results/relocalisation"

@@ -18,7 +18,7 @@ from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.folders import FolderRecording
 from vio_node.io.recording import interleave
-from vio_node.settings import TrackerSettings
+from vio_node.settings import Settings
 from vio_node.tracking.frames import Frame
 
 FRAMES = 170
@@ -114,7 +114,7 @@ FAULTS = {
 
 
 def faults_of(rig, imu, frames):
-    doctor = Doctor(rig, TrackerSettings())
+    doctor = Doctor(rig, Settings())
     for event in interleave(imu, frames):
         doctor.add(event)
     return {finding.code: " ".join(str(finding).split()) for finding in doctor.findings() if finding.fault}

@@ -20,7 +20,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.settings import MECHANISATIONS, Settings
-from vio_node.simulation.features import estimate_from_features
+from vio_node.simulation.features import Sight, estimate_from_features
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
@@ -150,7 +150,7 @@ def test_the_update_is_the_textbook_one():
 @pytest.mark.parametrize("motion", ["flight", "rest"])
 def test_it_starts_by_itself_and_rejects_outliers(motion):
     simulation = Simulation(RIG, Scenario(motion, 8.0))
-    estimates = list(estimate_from_features(simulation, RIG, Settings(), outlier_rate=0.05))
+    estimates = list(estimate_from_features(simulation, RIG, Settings(), Sight(outlier_rate=0.05)))
     assert [estimate.status for estimate in estimates] == [Status.STARTING] + [Status.TRACKING] * 159
     assert compare(estimates, simulation.truth).ate_m() < 0.01
     assert np.mean([estimate.outliers for estimate in estimates]) > 2

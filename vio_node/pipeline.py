@@ -13,6 +13,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.samples import ImuSamples
 from vio_node.interrupts import deferred
+from vio_node.io.calibration.iron import read_iron
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.refinement import Refiner
 from vio_node.settings import Settings
@@ -34,8 +35,8 @@ class Pipeline:
         refiner: Refiner | None = None,
     ) -> None:
         self.tracker = StereoTracker(rig, settings.tracker, masks)
-        self.buffer = ImuBuffer(settings.imu, rig.time_offset_s)
-        self.driver = EstimatorDriver(rig, settings)
+        self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial)
+        self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer))
         self._frames = FrameQueue(MAX_WAITING_FRAMES)
         self._mapper, self._refiner = mapper, refiner
         self._pictures: deque[tuple[StereoFeatures, Array]] = deque(maxlen=MAX_WAITING_FRAMES)
@@ -59,7 +60,9 @@ class Pipeline:
         yield from self.driver.add_window(window)
         frame = self._frames.take(window)
         if frame is not None:
-            features = self.tracker.track(frame)
+            features = (
+                StereoFeatures.empty(frame.stamp_ns, frame.outside) if frame.outside else self.tracker.track(frame)
+            )
             if self._mapper is not None and features.keyframe:
                 self._pictures.append((features, self.tracker.picture(frame)))
             yield from self.driver.add_features(features)

@@ -78,6 +78,20 @@ class SmoothingSettings:
 
 
 @dataclass(frozen=True)
+class CloningSettings:
+    step_error: float = setting(0.01, "Share of each increment that calibration and slip may add as error.", 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class MagnetometerSettings:
+    use: bool = setting(
+        False, "Turn the output to east-north-up. Implied by `topics.mag`, `cloning` and `substitution`."
+    )
+    declination_deg: float = setting(0.0, "How far magnetic north is east of true north.", -180.0, 180.0)
+    calibration: str = setting("", "The file that `vio calibrate --magnetometer` writes.")
+
+
+@dataclass(frozen=True)
 class CalibrateSettings:
     rotation: bool = setting(True, "Refine the camera-IMU rotation.")
     translation: bool = setting(True, "Refine the camera-IMU translation.")
@@ -115,6 +129,9 @@ class TopicSettings:
     )
     imu: str = setting("", "IMU samples. Empty: imu0 live; found by type in a bag.")
     accel: str = setting("", "The accelerometer, if it has its own topic; `topics.imu` is then the gyro.")
+    mag: str = setting("", "MagneticField samples, in the IMU's axes. Empty: mag0 live; found by type in a bag.")
+    odometry: str = setting("", "`cloning`: Odometry from elsewhere, in place of the cameras.")
+    inertial: bool = setting(True, "Use the IMU. Off with `vo`.")
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
     mono: bool = setting(False, "Use the left camera alone. Implied by `ekf-mono`.")
@@ -125,6 +142,8 @@ class TopicSettings:
 
     def images(self) -> tuple[str, ...]:
         """Each image topic once."""
+        if self.odometry:
+            return ()
         return (self.left,) if self.mono or self.left == self.right else (self.left, self.right)
 
     def alone(self, message: Value) -> tuple[Value, Value | None]:
@@ -141,7 +160,7 @@ class TopicSettings:
         return self.rectified or bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", self.left))
 
 
-DEFAULT_TOPICS = TopicSettings("cam0/image_raw", "cam1/image_raw", "imu0")
+DEFAULT_TOPICS = TopicSettings("cam0/image_raw", "cam1/image_raw", "imu0", mag="mag0")
 
 
 @dataclass(frozen=True)
@@ -171,6 +190,8 @@ class Settings:
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
     smoothing: SmoothingSettings = SmoothingSettings()
+    cloning: CloningSettings = CloningSettings()
+    magnetometer: MagnetometerSettings = MagnetometerSettings()
     calibrate: CalibrateSettings = CalibrateSettings()
     map: MapSettings = MapSettings()
     topics: TopicSettings = TopicSettings()
@@ -183,6 +204,8 @@ PRESETS: dict[str, dict[str, object]] = {
 }
 _FOR_ESTIMATORS: dict[str, dict[str, object]] = {
     "keyframe": {"tracker.max_features": 130, "tracker.recover": True, "smoothing.iterations": 1},
+    "cloning": {"magnetometer.use": True},
+    "substitution": {"magnetometer.use": True},
 }
 
 
@@ -238,6 +261,10 @@ def configure(changes: Mapping[str, object]) -> Settings:
         implied |= table[choice]
     if estimator == "ekf-mono":
         changes = {**changes, "topics.mono": True}
+    if estimator == "vo":
+        changes = {**changes, "topics.inertial": False}
+    if changes.get("topics.mag"):
+        implied["magnetometer.use"] = True
     if _convert(known["topics.mono"], changes.get("topics.mono", False)):
         # One camera has its scale from the accelerometer alone, and cannot afford to doubt it as stereo can.
         implied["imu.accel_roughness"] = 0.1

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from vio_node.io.images import read_masks
 from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.recording import Event
 from vio_node.ros import graph
+from vio_node.ros.mounting import mounting_of
 from vio_node.tracking.frames import Frame
 
 
@@ -38,7 +40,7 @@ class Job:
         self.recording = open_recording(arguments.recording, self.settings.topics)
         self.rig = rig_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
         self.masks = read_masks(self.settings.tracker, self.rig)
-        self.doctor, self._examined = Doctor(self.rig, self.settings.tracker, self.masks), False
+        self.doctor, self._examined = Doctor(self.rig, self.settings, self.masks), False
         self.results = Results(self.recording.name, self.rig, self.settings)
 
     def events(self, examined: bool = True) -> Iterator[Event]:
@@ -48,6 +50,8 @@ class Job:
             if isinstance(event, Frame):
                 event.check_size(self.rig, self.recording.name)
                 self.results.frames += 1
+                if event.outside and (mounting := mounting_of(self.settings.output)):
+                    event = replace(event, outside=replace(event.outside, T_imu_body=mounting.inverse()))
             if examined:
                 self.doctor.add(event)
             yield event

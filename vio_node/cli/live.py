@@ -36,7 +36,8 @@ def execute(arguments: Namespace) -> int:
     require_ros()
     topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
     with Runner(nodes, respawn=True) as runner, suppress(KeyboardInterrupt):
-        print(f"Listening to {', '.join(topics.images())} and {topics.imu}. Ctrl-C stops.", flush=True)
+        heard = filter(None, (*topics.images(), topics.odometry, topics.imu * topics.inertial))
+        print(f"Listening to {', '.join(heard)}. Ctrl-C stops.", flush=True)
         while True:
             runner.check()
             time.sleep(0.1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,10 @@ _TOPICS = {
     "right": "right images",
     "imu": "IMU samples",
     "accel": "accelerometer, if apart from the gyro",
+    "mag": "magnetometer, for a heading",
+    "odometry": "outside odometry that cloning is to fuse",
 }
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 
 def between(low: float, high: float) -> Callable[[str], float]:
@@ -45,30 +48,37 @@ def add_namespace(parser: ArgumentParser) -> None:
     parser.add_argument("--namespace", default="", metavar="NAME", help="the ROS namespace")
 
 
-def add_topics(parser: ArgumentParser) -> None:
-    for name, carries in _TOPICS.items():
-        parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {carries}")
+def add_topics(parser: ArgumentParser, names: Iterable[str] = _TOPICS) -> None:
+    for name in names:
+        parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {_TOPICS[name]}")
 
 
 def topics_of(arguments: Namespace) -> dict[str, Any]:
-    return {f"topics.{name}": topic for name in _TOPICS if (topic := getattr(arguments, name))}
+    return {f"topics.{name}": topic for name in _TOPICS if (topic := getattr(arguments, name, None))}
 
 
-def add_settings(parser: ArgumentParser) -> None:
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+def add_calibration(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--calibration",
         type=Path,
         metavar="FILE",
         help="calibration files; later ones override earlier ones",
-        **several,
+        **_SEVERAL,
     )
+
+
+def add_settings(parser: ArgumentParser) -> None:
+    add_calibration(parser)
     add_topics(parser)
     parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")
     parser.add_argument("--preset", metavar="NAME", help="fast, for small boards (default: default)")
     parser.add_argument("--driver", metavar="NAME", help=f"a camera's topics: {', '.join(filter(None, DRIVERS))}")
+    add_changes(parser)
+
+
+def add_changes(parser: ArgumentParser) -> None:
     parser.add_argument("--params-file", type=Path, metavar="FILE", help="settings, as a ROS 2 parameter file")
-    parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **several)
+    parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **_SEVERAL)
 
 
 def add_mapping(parser: ArgumentParser) -> None:
@@ -86,12 +96,7 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, not {change!r}")
         values[key.strip()] = value
-    named = {
-        "estimator": arguments.estimator,
-        "preset": arguments.preset,
-        "driver": arguments.driver,
-        "calibration": arguments.calibration,
-    }
+    named = {key: getattr(arguments, key, None) for key in ("estimator", "preset", "driver", "calibration")}
     if "map" in arguments:
         named |= {"map.enabled": arguments.map, "map.load": arguments.load_map, "map.save": arguments.save_map}
         named["map.extend"] = "false" * arguments.localise_only

@@ -27,22 +27,21 @@ LINGER_S = 1.0
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_recording(parser)
     options.add_rate(parser)
-    options.add_topics(parser)
+    options.add_topics(parser, ("left", "right", "imu", "accel", "mag"))
     options.add_namespace(parser)
-    parser.add_argument("--mono", action="store_true", help="play the left camera alone")
+    parser.add_argument("--estimator", metavar="NAME", help="play only the sensors that this one needs")
+    options.add_changes(parser)
 
 
 def execute(arguments: Namespace) -> int:
-    settings = graph.settings_of(
-        {**options.topics_of(arguments), **({"estimator": "ekf-mono"} if arguments.mono else {})}
-    )
+    settings = graph.settings_of(options.values_of(arguments))
     recording = open_recording(arguments.recording, settings.topics)
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.player import Player
 
     with ros_session() as executor:
-        topics = replace(DEFAULT_TOPICS, mono=arguments.mono)
+        topics = replace(DEFAULT_TOPICS, mono=settings.topics.mono, inertial=settings.topics.inertial)
         player = Player(topics, time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
         executor.add_node(player)
         player.wait_for_nodes()

@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--motion",
         choices=MOTIONS,
         default="flight",
-        help="circle and straight are a ground robot, corridors and hallway a walk (default: flight)",
+        help="circle and straight are a ground robot, corridors, hallway and stairs a walk (default: flight)",
     )
     parser.add_argument("--lens", choices=LENSES, default="radtan", help="the cameras (default: radtan)")
     parser.add_argument("--duration", type=between(0.5, 7200), default=20.0, metavar="S", help="seconds (default: 20)")
@@ -47,11 +47,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a spell without light, in seconds",
     )
     parser.add_argument("--mover", action="store_true", help="add a moving object that covers a third of the view")
+    parser.add_argument("--magnetometer", action="store_true", help="add one, with disturbances")
 
 
 def execute(arguments: Namespace) -> int:
     dark = tuple(map(tuple, arguments.dark))
-    scenario = Scenario(arguments.motion, arguments.duration, int(arguments.seed), dark=dark, mover=arguments.mover)
+    scenario = Scenario(
+        arguments.motion,
+        arguments.duration,
+        int(arguments.seed),
+        dark=dark,
+        mover=arguments.mover,
+        magnetometer=arguments.magnetometer,
+    )
     simulation = Simulation(make_rig(arguments.lens), scenario)
     events = with_progress(simulation.events(), len(simulation.frame_times))
     if arguments.format == "folder":

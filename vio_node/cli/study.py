@@ -21,7 +21,7 @@ from vio_node.evaluation.studies.trials import on_all_cores
 from vio_node.io.files import make_folder, write_text
 
 NAME = "study"
-STUDIES = ("parametrisation", "linearisation", "mechanisation", "coupling", "efficiency")
+STUDIES = ("parametrisation", "linearisation", "mechanisation", "coupling", "efficiency", "cloning")
 FORMAT_VERSION = 1
 MAX_RUNS = 1_000_000
 

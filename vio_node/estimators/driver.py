@@ -15,7 +15,9 @@ from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
+from vio_node.inertial.compass import Compass
+from vio_node.inertial.magnetic import NO_IRON, Iron
 from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import MECHANISATIONS, Settings
 from vio_node.tracking.features import StereoFeatures
@@ -29,6 +31,9 @@ ESTIMATORS = {
     "ekf-mono": "family:inverse_depth",
     "keyframe": "smoothing.keyframe:KeyframeWindow",
     "submap": "smoothing.submap:Submaps",
+    "vo": "cloning.loose:VisionOnly",
+    "cloning": "cloning.loose:Cloning",
+    "substitution": "cloning.loose:Substitution",
 }
 MAX_WAITING_FRAMES = 60
 # An image this much older than the first IMU sample cannot be the start.
@@ -47,6 +52,10 @@ def check_estimator(settings: Settings) -> None:
         )
     if settings.topics.mono and settings.estimator not in ("ekf-mono", "submap"):
         raise InputError(f"topics.mono leaves {settings.estimator} without its second camera; use ekf-mono")
+    if settings.topics.odometry and (settings.estimator != "cloning" or settings.map.wanted()):
+        raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
+    if not settings.topics.inertial and (settings.estimator != "vo" or settings.magnetometer.use):
+        raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
 
 
 def factory_of(settings: Settings) -> Factory:
@@ -57,7 +66,8 @@ def factory_of(settings: Settings) -> Factory:
 class EstimatorDriver:
     """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large."""
 
-    def __init__(self, rig: Rig, settings: Settings) -> None:
+    def __init__(self, rig: Rig, settings: Settings, iron: Iron = NO_IRON) -> None:
+        self._settings, self._iron, self._inertial = settings, iron, settings.topics.inertial
         self._rig, self._start = rig, partial(factory_of(settings), rig, settings)
         self.lost_windows, self._spent_s = 0, 0.0
         self._next_sequence: int | None = None
@@ -65,6 +75,12 @@ class EstimatorDriver:
 
     def reset(self) -> None:
         self._imu = ImuHistory()
+        magnetometer = self._settings.magnetometer
+        self._compass = (
+            Compass(magnetometer.declination_deg, self._iron, self._settings.estimator == "substitution")
+            if magnetometer.use
+            else None
+        )
         self._estimator: Supervisor | None = None
         self._waiting: deque[tuple[StereoFeatures, bool]] = deque(maxlen=MAX_WAITING_FRAMES)
         self._last_frame_ns = self._last_window_ns = -1
@@ -82,6 +98,8 @@ class EstimatorDriver:
             self.reset()  # time has jumped back
         self._last_window_ns = window.stamp_ns
         self._imu.add(window.samples)
+        if self._compass and window.samples.magnetic:
+            self._compass.add(window.samples.magnetic)
         if window.silent and self._estimator is not None:
             self._queue(StereoFeatures.empty(window.stamp_ns), from_image=False)
         return self._drain()
@@ -97,21 +115,26 @@ class EstimatorDriver:
 
     def _drain(self) -> list[Estimate]:
         estimates, samples = [], self._imu.samples
-        while self._waiting and len(samples):
+        while self._waiting and (len(samples) or not self._inertial):
             features, from_image = self._waiting[0]
             began = time.process_time()
             if self._estimator is None:
-                if features.stamp_ns + self._rig.time_offset_s * SECOND_NS < samples.stamps_ns[0] - START_SLACK_NS:
+                now_ns = features.stamp_ns + self._rig.time_offset_s * SECOND_NS
+                if self._inertial and now_ns < samples.stamps_ns[0] - START_SLACK_NS:
                     self._waiting.popleft()
                     continue
                 self._estimator = Supervisor(self._start, features.stamp_ns, samples)
-            if self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
+            if self._inertial and self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
                 break
             self._waiting.popleft()
             if self._placement is not None:
                 self._estimator.place(*self._placement)
                 self._placement = None
+                if self._compass:
+                    self._compass.restart()
             estimate = self._estimator.step(features, samples)
+            if self._compass and estimate:
+                estimate = self._aligned(estimate, self._compass)
             self._spent_s += time.process_time() - began
             if estimate is None:
                 continue
@@ -119,3 +142,8 @@ class EstimatorDriver:
             estimate = replace(estimate, from_image=from_image, keyframe=features.keyframe)
             estimates.append(replace(estimate, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
         return estimates
+
+    def _aligned(self, estimate: Estimate, compass: Compass) -> Estimate:
+        until_ns = estimate.frame_ns + round(self._rig.time_offset_s * SECOND_NS) - MAGNETIC_LAG_NS
+        state = compass.align(estimate.navigation, self._imu.samples, until_ns)
+        return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(compass.T_enu_world))

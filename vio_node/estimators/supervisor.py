@@ -48,7 +48,7 @@ class Supervisor:
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         last_ns, self._reached_ns = self._reached_ns, self.imu_needed_until(features.stamp_ns)
-        if _longest_gap_ns(imu, last_ns, self._reached_ns) > MAX_IMU_GAP_NS:
+        if len(imu) and _longest_gap_ns(imu, last_ns, self._reached_ns) > MAX_IMU_GAP_NS:
             return self._restart(features, imu, None)
         try:
             with np.errstate(all="ignore"):

@@ -103,7 +103,8 @@ class Results:
                 self.notes.append(f"No errors are given: {error}")
         if self.last is not None:
             rig = refined_rig(self._rig, self.last)
-            write_text(folder / "calibration.yaml", kalibr.dumps(rig))
+            if not self._settings.topics.odometry:
+                write_text(folder / "calibration.yaml", kalibr.dumps(rig))
             summary["calibration"] = _calibration_summary(self._rig, rig, self.last)
         path = None if self.mapped is None else self._write_path(folder, trajectory, self.mapped)
         if self.mapped and path is not None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vio_node.inertial.intake import JumpGuard
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import ImuSettings
 
 MAX_WAITING_FRAMES = 120
+# A window takes only magnetic samples this much older than its image, so that their latency changes no result.
+MAGNETIC_LAG_NS = SECOND_NS // 20
 SILENT_PERIOD_NS = SECOND_NS // 10
 
 
@@ -24,8 +26,9 @@ class ImuWindow:
 
 
 class ImuBuffer:
-    def __init__(self, settings: ImuSettings, time_offset_s: float) -> None:
-        self.history = ImuHistory()
+    def __init__(self, settings: ImuSettings, time_offset_s: float, inertial: bool = True) -> None:
+        """Unless it is `inertial`, no samples come, and windows wait for none."""
+        self.history, self.magnetic, self._inertial = ImuHistory(), ImuHistory(), inertial
         self._margin_s, self._given_offset_s = settings.window_margin_s, time_offset_s
         self.follow_offset(time_offset_s)
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
@@ -41,6 +44,8 @@ class ImuBuffer:
         self._reach_ns = round((max(self._given_offset_s, time_offset_s) + self._margin_s) * SECOND_NS)
 
     def add(self, samples: ImuSamples) -> list[ImuWindow]:
+        if samples.magnetic:
+            self.magnetic.follow(samples.magnetic)
         samples, went_back = self._guard.admit(samples)
         if went_back:
             self.history, self._sent_ns, self._last_window_ns = ImuHistory(), -1, -1
@@ -58,7 +63,7 @@ class ImuBuffer:
 
     def _release(self) -> list[ImuWindow]:
         windows, latest_ns = [], self.history.latest_ns
-        while self._waiting and latest_ns >= max(self._waiting[0] + self._reach_ns, 0):
+        while self._waiting and (not self._inertial or latest_ns >= max(self._waiting[0] + self._reach_ns, 0)):
             windows.append(self._cut(self._waiting.popleft(), silent=False))
         # Silent windows trail the IMU by the timeout, so that an image still on its way is not overtaken.
         trailing_ns = latest_ns - self._timeout_ns - self._reach_ns
@@ -71,7 +76,9 @@ class ImuBuffer:
     def _cut(self, stamp_ns: int, silent: bool) -> ImuWindow:
         samples = self.history.samples
         first, last = samples.stamps_ns.searchsorted((self._sent_ns + 1, stamp_ns + self._reach_ns))
-        window = ImuWindow(self._sequence, stamp_ns, samples[first : last + 1], silent)
+        lag_ns = round(self._given_offset_s * SECOND_NS) - MAGNETIC_LAG_NS
+        magnetic = self.magnetic.samples.between(self._last_window_ns + lag_ns, stamp_ns + lag_ns)
+        window = ImuWindow(self._sequence, stamp_ns, replace(samples[first : last + 1], magnetic=magnetic), silent)
         if len(window.samples):
             self._sent_ns = int(window.samples.stamps_ns[-1])
         self._sequence += 1

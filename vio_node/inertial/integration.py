@@ -93,6 +93,17 @@ def turn(samples: ImuSamples, start_ns: int, end_ns: int) -> Array:
     return rotations.exp((times[1:] - times[:-1]) @ (readings[1:, :3] + readings[:-1, :3]) / 2)
 
 
+def turns_to(samples: ImuSamples, stamps_ns: Array, at_ns: int, scale: Array, bias: Array) -> Array:
+    """R_at_stamp for each of some stamps, from the gyro."""
+    wanted = np.append(stamps_ns, at_ns)
+    times, readings, _ = resample(samples, int(wanted.min()), int(wanted.max()))
+    rates, wanted = (readings[1:, :3] + readings[:-1, :3]) / 2 * scale[:3] - bias[:3], (wanted - wanted.min()) * 1e-9
+    path = np.vstack([rotations.IDENTITY[None], rotations.accumulate(rotations.exp(rates * np.diff(times)[:, None]))])
+    steps = np.clip(times.searchsorted(wanted) - 1, 0, len(rates) - 1)
+    R = path[steps] @ rotations.exp(rates[steps] * (wanted - times[steps])[:, None])
+    return R[-1].T @ R[:-1]
+
+
 def integrate(
     samples: ImuSamples, start_ns: int, end_ns: int, scale: Array, bias: Array, noise: ProcessNoise
 ) -> Increment:

@@ -15,6 +15,8 @@ from vio_node.inertial.samples import GRAVITY, ImuSamples
 # The error state. Position and attitude are in world axes, the attitude error on the left of R.
 POSITION, ATTITUDE, VELOCITY, BIAS, SCALE = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 15), slice(15, 21)
 NAVIGATION_SIZE = 21
+# Position and heading, which neither camera nor IMU can see.
+GAUGE = np.array([0, 1, 2, 5])
 _GRAVITY_CROSS = skew(GRAVITY)
 
 

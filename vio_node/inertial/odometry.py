@@ -38,6 +38,7 @@ class ContinuousOdometry:
         self._estimate_ns = 0
         self._base: NavigationState | None = None  # the latest estimate, carried forward in full now and then
         self._head: NavigationState | None = None  # its mean, carried on to the latest sample
+        self._before: NavigationState | None = None
         self._covariances: tuple[Array, Array] | None = None
 
     def correct(self, estimate: NavigationState, samples: ImuSamples) -> None:
@@ -49,7 +50,7 @@ class ContinuousOdometry:
             elif old.stamp_ns < new.stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
                 old = advance(old, samples, new.stamp_ns, self._noise)
             self._absorb(old.T_world_imu, new.T_world_imu)
-        self._base = self._head = new
+        self._base, self._head, self._before = new, new, old
         self._estimate_ns, self._covariances = estimate.stamp_ns, None
 
     def predict(self, samples: ImuSamples, T_imu_body: Pose) -> Odometry | None:
@@ -65,10 +66,23 @@ class ContinuousOdometry:
         self._head = head
         if self._covariances is None:
             self._covariances = self._body_covariances(head, samples, T_imu_body)
+        return self._odometry(head, samples, T_imu_body, self._covariances)
+
+    def without_imu(self, state: NavigationState, T_imu_body: Pose) -> Odometry:
+        """At the estimate just taken, with the turn rate since the one before."""
+        before = self._before or state
+        turn = rotations.log(before.T_world_imu.R.T @ state.T_world_imu.R)
+        rate = turn * SECOND_NS / max(state.stamp_ns - before.stamp_ns, 1)
+        samples = ImuSamples(np.array([state.stamp_ns]), np.append(rate, np.zeros(3))[None])
+        return self._odometry(state, samples, T_imu_body, self._body_covariances(state, samples, T_imu_body))
+
+    def _odometry(
+        self, head: NavigationState, samples: ImuSamples, T_imu_body: Pose, covariances: tuple[Array, Array]
+    ) -> Odometry:
         rate = samples.readings[-1, :3] * head.scale[:3] - head.bias[:3]
         twist = np.array([head.velocity + rotations.skew(rate) @ T_imu_body.t, rate]) @ T_imu_body.R
         T_odom_body = self.T_map_odom.inverse() @ head.T_world_imu @ T_imu_body
-        return Odometry(stamp_ns, T_odom_body, twist.ravel(), *self._covariances)
+        return Odometry(head.stamp_ns, T_odom_body, twist.ravel(), *covariances)
 
     def _absorb(self, before: Pose, after: Pose) -> None:
         # Tilt is left out: odom has to stay level.

@@ -18,10 +18,14 @@ JUMP_NS = SECOND_NS // 2
 
 @dataclass(frozen=True)
 class ImuSamples:
-    """Rising stamps (n,) and readings (n, 6): turn rate in rad/s, then specific force in m/s²."""
+    """Rising stamps (n,) and readings (n, 6): turn rate in rad/s, then specific force in m/s².
+
+    A batch may bring `magnetic` samples along, whose readings (m, 3) are in tesla. A part of it has none.
+    """
 
     stamps_ns: Array
     readings: Array
+    magnetic: ImuSamples | None = None
 
     @staticmethod
     def empty() -> ImuSamples:
@@ -37,6 +41,9 @@ class ImuSamples:
         """The samples in an interval, with the neighbour on each side that interpolation needs."""
         first, last = self.stamps_ns.searchsorted((start_ns + 1, end_ns))
         return self[max(first - 1, 0) : last + 1]
+
+    def between(self, after_ns: int, until_ns: int) -> ImuSamples:
+        return self[slice(*self.stamps_ns.searchsorted((after_ns, until_ns), "right"))]
 
     def mean(self, start_ns: int, end_ns: int) -> Array:
         readings = self.around(start_ns, end_ns).readings
@@ -67,7 +74,7 @@ class ImuHistory:
         if not len(new):
             return
         stamps = np.concatenate([self.samples.stamps_ns, new.stamps_ns])
-        readings = np.concatenate([self.samples.readings, new.readings])
+        readings = np.concatenate([self.samples.readings, new.readings]) if len(self.samples) else new.readings
         if new.stamps_ns[0] <= self.latest_ns:
             stamps, order = np.unique(stamps, return_index=True)
             readings = readings[order]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,11 @@ from vio_node.io.matching import RecordedPairs
 from vio_node.io.recording import PAIR_TOLERANCE_NS, Event, Recording, interleave
 from vio_node.io.tables import format_rows, read_numbers, rows, stamp_of
 from vio_node.io.trajectories import Trajectory
-from vio_node.settings import TopicSettings
+from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 from vio_node.tracking.frames import MISSING, Frame
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
+MAGNETIC, MAGNETIC_HEADER = Path("mag0/data.csv"), "#timestamp [ns],x [T],y [T],z [T]\n"
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
 
 
@@ -44,14 +46,18 @@ def read_imu(path: Path) -> ImuSamples:
     imu = ImuSamples(*read_numbers(file, 6))
     if abs(imu.readings).max() > MAX_READING:
         raise InputError(f"{file}: holds a reading over {MAX_READING:g}, which no IMU gives")
-    return imu
+    field = euroc.root_of(path) / MAGNETIC
+    return replace(imu, magnetic=ImuSamples(*read_numbers(field, 3))) if field.exists() else imu
 
 
 class FolderRecording(Recording):
-    def __init__(self, path: Path, mono: bool = False) -> None:
-        self.name, self.notes, self.topics = str(path), [], TopicSettings(mono=mono)
+    def __init__(self, path: Path, topics: TopicSettings = DEFAULT_TOPICS) -> None:
+        if topics.odometry:
+            raise InputError(f"{path}: a folder holds no topics, so topics.odometry needs a bag")
+        self.name, self.notes, mono = str(path), [], topics.mono
+        self.topics = TopicSettings(mono=mono, inertial=topics.inertial)
         self._root = euroc.root_of(path)
-        self._imu = read_imu(path)
+        self._imu = read_imu(path) if topics.inertial else ImuSamples.empty()
         if not (self._root / "cam0").is_dir():
             raise IncompleteError(f"{path}: lacks the folder cam0")
         if not (mono or (self._root / "cam1").is_dir()):
@@ -92,10 +98,13 @@ def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajector
         for name, text in zip(euroc.SENSORS, euroc.dumps(rig), strict=True):
             (root / name / ("data" if name.startswith("cam") else "")).mkdir(parents=True)
             (root / name / "sensor.yaml").write_text(text)
+        magnetic: list[str] = []
         imu, index = [IMU_HEADER], ["#timestamp [ns],filename\n"]
         for event in events:
             if isinstance(event, ImuSamples):
-                imu.append(format_rows(list(map(str, event.stamps_ns.tolist())), event.readings, ",", 17))
+                for lines, part in ((imu, event), (magnetic, event.magnetic)):
+                    if part:
+                        lines.append(format_rows(list(map(str, part.stamps_ns.tolist())), part.readings, ",", 17))
                 continue
             index.append(f"{event.stamp_ns},{event.stamp_ns}.png\n")
             for name, image in (("cam0", event.left), ("cam1", event.right)):
@@ -103,6 +112,9 @@ def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajector
                 (root / name / "data" / f"{event.stamp_ns}.png").write_bytes(encoded.tobytes())
         for name, lines in zip(euroc.SENSORS, (index, index, imu), strict=True):
             (root / name / "data.csv").write_text("".join(lines))
+        if magnetic:
+            (root / MAGNETIC).parent.mkdir()
+            (root / MAGNETIC).write_text("".join([MAGNETIC_HEADER, *magnetic]))
         if truth is not None:
             (root / GROUND_TRUTH).parent.mkdir()
             (root / GROUND_TRUTH).write_text(trajectories.format_euroc(truth))

@@ -14,6 +14,10 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
 from vio_node.settings import TopicSettings
+from vio_node.tracking.frames import Outside
+
+# Outside odometry that comes faster than this is thinned.
+MIN_ODOMETRY_PERIOD_NS = SECOND_NS // 26
 
 
 def stamp_of(header: Any) -> int:
@@ -37,6 +41,20 @@ def imu_rows(imu: Any, topic: str, names: TopicSettings, split: SplitImu) -> lis
     if stamp_ns < 0:
         raise InputError(f"{topic}: a stamp is negative")
     return split.add(topic == names.imu, stamp_ns, reading) if names.accel else [(stamp_ns, reading)]
+
+
+def field_row(message: Any, topic: str) -> tuple[int, Array]:
+    stamp_ns, reading = stamp_of(message.header), np.array(vector_of(message.magnetic_field))
+    if stamp_ns < 0 or not (abs(reading) < 1e9).all():
+        raise InputError(f"{topic}: a reading is not finite, or a stamp is negative")
+    return stamp_ns, reading
+
+
+def outside_of(odometry: Any, topic: str, T_imu_body: Pose) -> Outside:
+    pose, variances = odometry.pose.pose, np.array(odometry.twist.covariance)[::7]
+    if stamp_of(odometry.header) < 0 or np.isnan(variances).any():
+        raise InputError(f"{topic}: a variance is not a number, or a stamp is negative")
+    return Outside(pose_of(pose.position, pose.orientation, topic), np.clip(variances, 0, 1e6), T_imu_body)
 
 
 def pose_of(position: Any, orientation: Any, source: str) -> Pose:

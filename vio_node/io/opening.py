@@ -18,21 +18,27 @@ from vio_node.io.recording import Recording, interleave
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 
+_NEITHER = "is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)"
+
 
 def open_recording(path: Path, topics: TopicSettings) -> Recording:
     with blaming(path):
         path.stat()
         if folders.is_folder_recording(path):
-            return folders.FolderRecording(path, topics.mono)
+            return folders.FolderRecording(path, topics)
         if is_bag(path):
             return reading.BagRecording(path, topics)
-    raise InputError(f"{path}: is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)")
+    raise InputError(f"{path}: {_NEITHER}")
 
 
 def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples]:
-    """The IMU alone, of a recording that may lack the rest."""
+    """The IMU alone, with any magnetometer, of a recording that may lack the rest."""
+    with blaming(path):
+        path.stat()
     if folders.is_folder_recording(path):
         return (event for event in interleave(folders.read_imu(path), []) if isinstance(event, ImuSamples))
+    if not is_bag(path):
+        raise InputError(f"{path}: {_NEITHER}")
     return reading.read_imu(Bag(path), topics)
 
 
@@ -46,9 +52,9 @@ def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
         # The files may be there to replace just what is broken or missing.
         if not given:
             raise
-    if not own and not given:
+    if not (own or given or recording.topics.odometry):
         raise IncompleteError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
-    return assemble(own + given, recording.topics.mono)
+    return assemble(own + given, recording.topics)
 
 
 def open_ground_truth(path: Path) -> Trajectory:

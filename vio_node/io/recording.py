@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.calibration.parts import Part
@@ -46,7 +47,8 @@ def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[Event]:
         nonlocal sent
         while sent < until:
             end = min(int(imu.stamps_ns.searchsorted(imu.stamps_ns[sent] + BATCH_NS)), until)
-            yield imu[sent:end]
+            batch, after_ns = imu[sent:end], int(imu.stamps_ns[sent - 1]) if sent else -1
+            yield replace(batch, magnetic=imu.magnetic and imu.magnetic.between(after_ns, int(batch.stamps_ns[-1])))
             sent = end
 
     for frame in frames:

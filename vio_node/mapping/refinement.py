@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.smoothing import batch, preintegration
-from vio_node.estimators.smoothing.beginning import GAUGE, first_graph
+from vio_node.estimators.smoothing.beginning import first_graph
 from vio_node.estimators.smoothing.graph import VIEW_SCALE, Graph
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.estimators.smoothing.prior import Prior
@@ -20,6 +20,7 @@ from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
+from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.atlas import Atlas

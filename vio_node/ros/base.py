@@ -137,7 +137,7 @@ class VioNode(Node):
 
         def on_calibration(message: String) -> None:
             if waiting:
-                callback(assemble([read_part(parse_document(message.data, graph.CALIBRATION))], self.topics.mono))
+                callback(assemble([read_part(parse_document(message.data, graph.CALIBRATION))], self.topics))
                 waiting.clear()
 
         self.listen(String, graph.CALIBRATION, on_calibration, LATCHED)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from functools import partial
 
-from sensor_msgs.msg import Imu
+from sensor_msgs.msg import Imu, MagneticField
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
@@ -14,6 +15,7 @@ from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
 from vio_node.diagnosis.load import LIVE_HORIZON_S
+from vio_node.diagnosis.magnetometer import MagnetometerChecks
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
@@ -23,6 +25,7 @@ from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.odometry import ContinuousOdometry
 from vio_node.io import messages
+from vio_node.io.calibration.iron import read_iron
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, LATCHED, VioNode
 from vio_node.ros.mounting import mounting_of
@@ -42,11 +45,13 @@ class BufferNode(VioNode):
         rig, self._output = self.given_rig, self.settings.output
         # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
         self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
-        self._buffer = ImuBuffer(self.settings.imu, self._offset_s)
+        self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial)
         self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
         self._imu_checks, self._clock_checks = ImuChecks(noise, LIVE_HORIZON_S), ClockChecks(self._offset_s)
         self._tree, self._split = FrameTree(), SplitImu()
         self._rows: list[tuple[int, Array]] = []
+        self._fields: list[tuple[int, Array]] = []
+        self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
         self._inputs: list[SensorInput] = []
         self._imu_frame, self._body_frame, self._T_imu_body = "", "", Pose.identity()
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
@@ -58,11 +63,14 @@ class BufferNode(VioNode):
         self.listen(TFMessage, "/tf_static", self._on_static, LATCHED)
         self.follow_mapper()
         self.every(0.1, lambda: self._description.attempt(self._imu_frame))
-        self.when_joined(lambda: self._windows.get_subscription_count() >= 2, self._start)
+        self.when_joined(lambda: self._windows.get_subscription_count() > (not self.topics.odometry), self._start)
 
     def work(self) -> None:
         rows, self._rows = self._rows, []
         for samples in batches(rows):
+            if self._fields:
+                samples, self._fields = replace(samples, magnetic=batches(self._fields)[-1]), []
+            self._field_checks.add(samples)
             self._send(self._buffer.add(samples))
             self._imu_checks.add(samples)
             self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
@@ -73,17 +81,36 @@ class BufferNode(VioNode):
                 self._odometry_out.publish(odometry, T_map_odom, self._body_frame)
 
     def findings(self) -> list[Finding]:
+        if not self.topics.inertial:
+            return self._description.findings()
         found, latest_ns = silences(self._inputs), self._buffer.history.latest_ns
         if not found and latest_ns >= 0 and time.monotonic() - self._inputs[0].heard_at < 0.5:
             sim_time, now_ns = self.get_parameter("use_sim_time").value, self.get_clock().now().nanoseconds
             found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
         return distinct(
-            [*found, *self._description.findings(), *self._imu_checks.findings(), *self._clock_checks.findings()]
+            [
+                *found,
+                *self._description.findings(),
+                *self._imu_checks.findings(),
+                *self._clock_checks.findings(),
+                *self._field_checks.findings(),
+            ]
         )
 
     def _start(self) -> None:
+        if not self.topics.inertial:
+            self._imu_frame = "imu"
+            self._find_body()
+            return
         for topic in filter(None, (self.topics.imu, self.topics.accel)):
             self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH))
+        if self.settings.magnetometer.use:
+            source = SensorInput(self, (MagneticField,), self.topics.mag, self._on_field, IMU_DEPTH)
+            # One that was not asked for by name may be absent.
+            self._inputs += [source] * bool(self.settings.topics.mag)
+
+    def _on_field(self, message: MagneticField) -> None:
+        self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
 
     def _on_imu(self, topic: str, message: Imu) -> None:
         self._rows += messages.imu_rows(message, topic, self.topics, self._split)
@@ -105,6 +132,9 @@ class BufferNode(VioNode):
                     f"{self._output.base_frame}, so poses are those of {self._imu_frame}"
                 )
         self._odometry.correct(state, self._buffer.history.samples)
+        if not self.topics.inertial:
+            odometry = self._odometry.without_imu(state, self._T_imu_body)
+            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
         if abs(message.time_offset_s - self._offset_s) < 1.0:
             self._buffer.follow_offset(message.time_offset_s)
         last, odom = self._window.last_estimate, self._window.odom

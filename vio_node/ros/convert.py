@@ -104,6 +104,8 @@ def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> No
         window.silent,
     )
     message.stamps_ns, message.readings = _packed(window.samples.stamps_ns, "q"), _packed(window.samples.readings)
+    magnetic = window.samples.magnetic or ImuSamples.empty()
+    message.magnetic_stamps_ns, message.magnetic_readings = _packed(magnetic.stamps_ns, "q"), _packed(magnetic.readings)
 
 
 def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
@@ -118,7 +120,11 @@ def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
 def window_of(message: msg.ImuWindow) -> ImuWindow:
     stamps = _rising(message.stamps_ns, graph.IMU_WINDOW, 100_000)
     readings = _unpacked(message.readings, (len(stamps), 6), graph.IMU_WINDOW, MAX_READING)
-    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings), message.silent)
+    magnetic_stamps = _rising(message.magnetic_stamps_ns, graph.IMU_WINDOW, 100_000)
+    magnetic = ImuSamples(
+        magnetic_stamps, _unpacked(message.magnetic_readings, (len(magnetic_stamps), 3), graph.IMU_WINDOW)
+    )
+    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings, magnetic), message.silent)
 
 
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:

@@ -27,9 +27,11 @@ from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import SECOND_NS
+from vio_node.io.calibration.iron import read_iron
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
+from vio_node.ros.outside import OutsideInput
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
 from vio_node.tracking.features import StereoFeatures
@@ -66,6 +68,7 @@ class EstimatorNode(VioNode):
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
         self.listen(msg.StereoFeatures, graph.FEATURES, partial(self._pair, 0))
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
+        self._outside = OutsideInput(self) if self.topics.odometry else None
 
     def work(self) -> None:
         if self._driver is None or not self._inbox:
@@ -85,14 +88,14 @@ class EstimatorNode(VioNode):
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        found = self._load.findings()
+        found = self._load.findings() + (self._outside.findings() if self._outside else [])
         if count := self._restarts.total():
             evidence = f"The filter diverged and started again {count} times in the last minute."
             found.append(Finding("diverged", evidence, "see the other findings for the cause"))
         return found
 
     def _build(self, rig: Rig) -> None:
-        self._driver = EstimatorDriver(rig, self.settings)
+        self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
 
     def _on_window(self, message: msg.ImuWindow) -> None:
         window = convert.window_of(message)
@@ -106,7 +109,9 @@ class EstimatorNode(VioNode):
                     covariance + unseen_motion(window.stamp_ns - stamp_of(message.last_estimate.header)),
                 )
         self._inbox.append(window)
-        if not window.silent:
+        if self._outside:
+            self._inbox += self._outside.take(window.stamp_ns, self._T_imu_body)
+        elif not window.silent:
             self._pair(1, message)
 
     def _on_frame(self, features: msg.StereoFeatures, _: msg.ImuWindow) -> None:

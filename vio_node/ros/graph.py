@@ -12,6 +12,7 @@ from typing import Any
 from vio_node.errors import InputError
 from vio_node.estimators.driver import check_estimator
 from vio_node.geometry.rig import Rig
+from vio_node.io.calibration.iron import read_iron
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.images import read_masks
 from vio_node.io.parameters import NODE_PARAMETERS
@@ -51,7 +52,9 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     settings = settings_of(values)
     files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
     read_masks(settings.tracker, rig_of(files, settings))
-    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or NODES + (MAPPER,) * settings.map.wanted()
+    read_iron(settings.magnetometer)
+    usual = NODES[bool(settings.topics.odometry) :] + (MAPPER,) * settings.map.wanted()
+    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or usual
     if unknown := set(chosen) - {*NODES, MAPPER}:
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
     if MAPPER in chosen:
@@ -62,7 +65,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}
     if files:
         parameters["calibration"] = [str(file) for file in files]
-    for key in ("tracker.left_mask", "tracker.right_mask", "map.load", "map.save"):
+    for key in ("tracker.left_mask", "tracker.right_mask", "map.load", "map.save", "magnetometer.calibration"):
         if parameters.get(key):
             parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
@@ -70,7 +73,13 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
 
 def rig_of(files: Sequence[Path], settings: Settings) -> Rig | None:
-    return load_rig(files, settings.topics) if files else None
+    return load_rig(files, settings.topics) if files or settings.topics.odometry else None
+
+
+def playable(settings: Settings) -> Settings:
+    if settings.topics.odometry:
+        raise InputError("a replay plays cameras and IMU only; for topics.odometry use `vio run`, or the live nodes")
+    return settings
 
 
 def checked_namespace(namespace: str) -> str:

@@ -28,6 +28,8 @@ _SHARED: Arguments = {
     "imu": ("", "The IMU topic."),
     "params_file": ("", "A parameter file like config/vio.yaml."),
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
+    "mag": ("", "The magnetometer's topic, for a heading."),
+    "odometry": ("", "Odometry for the estimator cloning to fuse, in place of the cameras."),
     "driver": ("", "A camera's topics: d435i, d455, zed or oak-d."),
     "estimator": ("", "The estimator; ekf-mono for a single camera."),
     "preset": ("", "fast, for small boards."),
@@ -43,7 +45,7 @@ LIVE_ARGUMENTS: Arguments = {
     "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
 }
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
-_SENSORS = ("left", "right", "imu", "accel")
+_SENSORS = ("left", "right", "imu", "accel", "mag", "odometry")
 # `ros2 bag play` does not wait for subscribers.
 BAG_PLAY_DELAY_S = 4
 
@@ -66,7 +68,9 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     if not arguments["bag"]:
         raise InputError("name the recording with bag:=PATH")
     bag, values = Path(arguments["bag"]).expanduser().resolve(), {**_values(arguments), "use_sim_time": True}
-    recording = open_recording(bag, graph.settings_of(values).topics)
+    settings = graph.playable(graph.settings_of(values))
+    recording = open_recording(bag, settings.topics)
+    values["magnetometer.use"] = settings.magnetometer.use
     rig = rig_for(recording, graph.calibration_files(values.get("calibration", "")))
     folder = Path(tempfile.mkdtemp(prefix="vio_node_"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -77,7 +81,7 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
     else:
         player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
-        player += ["--mono"] * recording.topics.mono
+        player += [f"--estimator={settings.estimator}", "--set", f"topics.mono={settings.topics.mono}"]
         player += [f"--{name}={topic}" for name, topic in found.items()]
         # Our player sends plain images and whole IMU samples on the default topics.
         found = dict.fromkeys(_SENSORS, "")

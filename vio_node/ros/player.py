@@ -10,7 +10,7 @@ from typing import Any
 
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Image, Imu
+from sensor_msgs.msg import Image, Imu, MagneticField
 
 from vio_node.errors import InputError
 from vio_node.inertial.samples import ImuSamples
@@ -35,11 +35,12 @@ class Player(Node):
         self._idle = idle
         self._images = [self.create_publisher(Image, topic, 10) for topic in topics.images()]
         self._imu = self.create_publisher(Imu, topics.imu, 1000)
+        self._field, self._inertial = self.create_publisher(MagneticField, topics.mag, 1000), topics.inertial
         self._time = self.create_publisher(Clock, "/clock", 1) if clock else None
 
     def wait_for_nodes(self, ready: Callable[[], bool] = lambda: True) -> None:
         deadline = time.monotonic() + START_TIMEOUT_S
-        while not (ready() and all(p.get_subscription_count() for p in (*self._images, self._imu))):
+        while not (ready() and all(p.get_subscription_count() for p in (*self._images, *[self._imu] * self._inertial))):
             if time.monotonic() > deadline:
                 raise InputError(f"the nodes did not subscribe to the recording within {START_TIMEOUT_S:g} s")
             self._idle(0.05)
@@ -51,12 +52,20 @@ class Player(Node):
         origin_s, latest_s = None, 0.0
         for stamp_ns, item in _read_ahead(_singly(events)):
             at_s = (stamp_ns * 1e-9 + (time_offset_s if isinstance(item, Frame) else 0.0)) / rate
-            # Only the IMU sets the pace, so a camera on another clock cannot stall the playing.
-            if not isinstance(item, Frame):
+            if not isinstance(item, Frame) and len(item) == 3:
+                message = MagneticField(header=convert.header(stamp_ns, "imu"))
+                convert.fill_vector(message.magnetic_field, item)
+                self._field.publish(message)
+                continue
+            # Where there is an IMU it alone sets the pace, so a camera on another clock cannot stall the playing.
+            if not (isinstance(item, Frame) and self._inertial):
                 if origin_s is None or not -MAX_LAG_S < origin_s + at_s - time.monotonic() < 10.0:
                     origin_s = time.monotonic() - at_s
                 latest_s = origin_s + at_s
                 self._wait_until(latest_s)
+                if self._time is not None:
+                    self._time.publish(Clock(clock=convert.header(stamp_ns, "").stamp))
+            if not isinstance(item, Frame):
                 self._send_imu(stamp_ns, item)
                 continue
             due_s = time.monotonic() if origin_s is None else min(origin_s + at_s, latest_s + 0.02 / rate)
@@ -71,8 +80,6 @@ class Player(Node):
         message.orientation_covariance[0] = -1.0
         convert.fill_vector(message.angular_velocity, reading[:3])
         convert.fill_vector(message.linear_acceleration, reading[3:])
-        if self._time is not None:
-            self._time.publish(Clock(clock=message.header.stamp))
         self._imu.publish(message)
 
     def _wait_until(self, due_s: float) -> None:
@@ -102,6 +109,7 @@ def _read_ahead(items: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
 def _singly(events: Iterable[Event]) -> Iterator[tuple[int, Any]]:
     for event in events:
         if isinstance(event, ImuSamples):
-            yield from zip(event.stamps_ns.tolist(), event.readings, strict=True)
+            for samples in filter(None, (event.magnetic, event)):
+                yield from zip(samples.stamps_ns.tolist(), samples.readings, strict=True)
         else:
             yield event.stamp_ns, event

@@ -50,8 +50,10 @@ class SelfDescription:
                 raise InputError(f"no CameraInfo has come on {' and '.join(silent)}")
             rectified = self._node.topics.is_rectified()
             infos = [camera_info.from_message(self._infos[topic], topic, rectified) for topic in self._topics]
-            parts = [camera_info.join(infos, self._tree), camera_info.place(infos[0], self._tree, imu_frame)]
-            rig = assemble(parts, self._node.topics.mono)
+            parts = [camera_info.join(infos, self._tree)]
+            if self._node.topics.inertial:
+                parts.append(camera_info.place(infos[0], self._tree, imu_frame))
+            rig = assemble(parts, self._node.topics)
         except InputError as error:
             self._missing = str(error)
             return

@@ -25,7 +25,7 @@ class SensorInput:
         self, node: VioNode, kinds: tuple[Any, ...], topic: str, callback: Callable[[Any], None], depth: int
     ) -> None:
         self._node, self._callback, self._depth = node, callback, depth
-        self._kinds = {f"sensor_msgs/msg/{kind.__name__}": kind for kind in kinds}
+        self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
         self.topic = node.resolve_topic_name(topic)
         self.heard_at = time.monotonic()
         self._choice = kinds[-1] if topic.endswith("/compressed") else kinds[0], ReliabilityPolicy.RELIABLE

@@ -48,6 +48,9 @@ class Sight:
     layout: int | None = None
 
 
+PLAIN_SIGHT = Sight()
+
+
 def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Iterator[tuple[StereoFeatures, Array]]:
     """Points on the room's walls, each followed until it leaves the view or is lost by chance, and where they are.
 
@@ -107,12 +110,14 @@ def known_start(simulation: Simulation, settings: Settings, rng: np.random.Gener
 
 
 def estimate_from_features(
-    simulation: Simulation, rig: Rig, settings: Settings, outlier_rate: float = 0.0
+    simulation: Simulation, rig: Rig, settings: Settings, sight: Sight = PLAIN_SIGHT
 ) -> Iterator[Estimate]:
     """Run an estimator that is told `rig`, which need not be the simulation's true one."""
-    driver, sent = EstimatorDriver(rig, settings), 0
-    for sequence, (features, _) in enumerate(simulate_features(simulation, rig, Sight(outlier_rate=outlier_rate))):
-        until = int(simulation.imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
-        yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, simulation.imu[sent:until]))
+    driver, sent, imu = EstimatorDriver(rig, settings), 0, simulation.imu
+    for sequence, (features, _) in enumerate(simulate_features(simulation, rig, sight)):
+        until = int(imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
+        ends_ns = int(imu.stamps_ns[sent - 1]) if sent else -1, int(imu.stamps_ns[until - 1])
+        samples = replace(imu[sent:until], magnetic=imu.magnetic and imu.magnetic.between(*ends_ns))
+        yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, samples))
         yield from driver.add_features(features)
         sent = until

@@ -19,6 +19,7 @@ WALKING_SPEED = 1.3
 # The building: how many blocks it has along x and y, and how far apart the corridors between them are.
 BLOCKS, BLOCK_M = (3, 2), (20.0, 15.0)
 HALLWAY_M, SIDEWAY_M = 30.0, 10_000.0
+STOREY_M, STAIRS_S = 3.0, (20.0, 27.0)
 
 
 def flight(rng: np.random.Generator) -> Motion:
@@ -78,11 +79,24 @@ def hallway(_: np.random.Generator) -> Motion:
     return walk(np.column_stack([np.minimum(along, HALLWAY_M), np.minimum(HALLWAY_M - along, 0)]), WALKING_SPEED)
 
 
+def stairs(rng: np.random.Generator) -> Motion:
+    """The same, climbing a storey on the way round the corner."""
+    level = hallway(rng)
+
+    def at(times: Array) -> tuple[Array, Array]:
+        (positions, attitudes), share = level(times), np.clip((times - STAIRS_S[0]) / np.ptp(STAIRS_S), 0, 1)
+        positions[:, 2] += STOREY_M * (share - np.sin(2 * np.pi * share) / (2 * np.pi))
+        return positions, attitudes
+
+    return at
+
+
 MOTIONS: dict[str, Callable[[np.random.Generator], Motion]] = {
     "flight": flight,
     "circle": lambda _: _planar(GROUND_SPEED, GROUND_SPEED / GROUND_RADIUS_M),
     "straight": lambda _: _planar(GROUND_SPEED, 0.0),
     "corridors": corridors,
     "hallway": hallway,
+    "stairs": stairs,
     "rest": lambda _: _planar(0.0, 0.0),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.recording import Event, interleave
 from vio_node.io.trajectories import Trajectory
-from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M
+from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
-from vio_node.simulation.sensors import ideal_readings, noisy_readings
+from vio_node.simulation.sensors import ideal_readings, magnetic_readings, noisy_readings
 from vio_node.tracking.frames import Frame
 
 START_NS = 1_700_000_000 * SECOND_NS
@@ -34,6 +34,7 @@ class Scenario:
     imu_hz: float = 200.0
     dark: tuple[tuple[float, float], ...] = ()
     mover: bool = False
+    magnetometer: bool = False
 
 
 class Simulation:
@@ -48,7 +49,14 @@ class Simulation:
         readings = noisy_readings(self.ideal_imu.readings, scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
         self.imu = ImuSamples(self.ideal_imu.stamps_ns, readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
-        buildings = {"corridors": Room.building(BLOCKS, BLOCK_M), "hallway": Room.hallway(HALLWAY_M, SIDEWAY_M)}
+        if scenario.magnetometer:
+            fields = magnetic_readings(times[::4], self.truth.attitudes[::4], np.random.default_rng([scenario.seed, 6]))
+            self.imu = replace(self.imu, magnetic=ImuSamples(self.imu.stamps_ns[::4], fields))
+        buildings = {
+            "corridors": Room.building(BLOCKS, BLOCK_M),
+            "hallway": Room.hallway(HALLWAY_M, SIDEWAY_M),
+            "stairs": Room.hallway(HALLWAY_M, SIDEWAY_M, STOREY_M),
+        }
         self.room = buildings.get(scenario.motion) or Room.around(self.truth.positions)
         self.frame_times = np.arange(round(scenario.duration_s * scenario.camera_hz)) / scenario.camera_hz
 

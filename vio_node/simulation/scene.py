@@ -33,10 +33,10 @@ class Room:
         return Room(np.array([-HALF_CORRIDOR_M, -HALF_CORRIDOR_M, -1.2]), np.append(far, 1.5), blocks)
 
     @staticmethod
-    def hallway(length_m: float, sideway_m: float) -> Room:
+    def hallway(length_m: float, sideway_m: float, rise_m: float = 0.0) -> Room:
         """3.5 m wide along x, then 2.5 m wide along −y."""
         block = np.array([[-7.0, -sideway_m - 1], [length_m - 1.25, -1.75]])
-        return Room(np.array([-6.0, -sideway_m, -1.4]), np.array([length_m + 1.25, 1.75, 1.6]), (block,))
+        return Room(np.array([-6.0, -sideway_m, -1.4]), np.array([length_m + 1.25, 1.75, 1.6 + rise_m]), (block,))
 
     @staticmethod
     def around(positions: Array) -> Room:

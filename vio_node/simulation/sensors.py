@@ -18,6 +18,8 @@ LENSES = {
     "rectified": Camera(640, 480, 385.0, 385.0, 319.5, 239.5),
 }
 GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA = 0.02, 0.1
+EARTH_FIELD_T = np.array([0.0, 20e-6, -44e-6])
+FIELD_NOISE_T, BENDING_T, DISTURBANCE_T, DISTURBANCE_PERIOD_S = 3e-7, 3e-7, 8e-6, 25.0
 
 
 def make_rig(lens: str = "radtan", halved: bool = False) -> Rig:
@@ -42,3 +44,13 @@ def noisy_readings(ideal: Array, rate_hz: float, noise: ImuNoise, scale: Array, 
     return (
         ideal + bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0) + rng.normal(0, white, ideal.shape)
     ) / scale
+
+
+def magnetic_readings(times: Array, attitudes: Array, rng: np.random.Generator) -> Array:
+    """The Earth's field, a little bent everywhere, and much more for some seconds near a lump of iron now and then."""
+    waves = rng.normal(0, BENDING_T / 2**0.5, (4, 3)), rng.uniform(0.03, 0.3, 4), rng.uniform(0, 2 * np.pi, 4)
+    field = EARTH_FIELD_T + np.sin(times[:, None] * waves[1] + waves[2]) @ waves[0]
+    for start in np.arange(10.0, times[-1], DISTURBANCE_PERIOD_S):
+        middle, width_s = start + rng.uniform(2, DISTURBANCE_PERIOD_S), rng.uniform(1, 4)
+        field += np.exp(-(((times[:, None] - middle) / width_s) ** 2)) * rng.normal(0, DISTURBANCE_T, 3)
+    return apply(transposed(attitudes), field) + rng.normal(0, FIELD_NOISE_T, field.shape)

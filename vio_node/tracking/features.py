@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array
+from vio_node.tracking.frames import Outside
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,14 @@ class StereoFeatures:
     cpu_ms: float = 0.0
     keyframe: bool = False
     from_right: bool = False
+    outside: Outside | None = None  # never sent: the estimator hears it itself
 
     @staticmethod
-    def empty(stamp_ns: int) -> StereoFeatures:
+    def empty(stamp_ns: int, outside: Outside | None = None) -> StereoFeatures:
         points, values = np.empty((0, 2)), np.empty(0)
-        return StereoFeatures(stamp_ns, np.empty(0, np.int64), points, points, np.empty((0, 2, 2)), values, values)
+        return StereoFeatures(
+            stamp_ns, np.empty(0, np.int64), points, points, np.empty((0, 2, 2)), values, values, outside=outside
+        )
 
     def __len__(self) -> int:
         return len(self.ids)

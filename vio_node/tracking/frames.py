@@ -12,6 +12,7 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import JUMP_NS
@@ -19,6 +20,15 @@ from vio_node.inertial.samples import JUMP_NS
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
 MISSING = np.empty((0, 0), np.uint8)
+
+
+@dataclass(frozen=True)
+class Outside:
+    """A pose from another odometer, which stands in for the images. The variances (6,) are of its twist."""
+
+    T_odom_body: Pose
+    twist_variances: Array
+    T_imu_body: Pose
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,7 @@ class Frame:
     left: Array
     right: Array
     colour: Callable[[], Array | None] = lambda: None
+    outside: Outside | None = None
 
     def misfit(self, rig: Rig) -> tuple[str, tuple[int, ...], Camera] | None:
         """For an image that is not of its camera's size: a sentence that says so, its shape, and that camera."""

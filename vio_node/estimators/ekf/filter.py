@@ -19,13 +19,13 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
-from vio_node.inertial.navigation import ATTITUDE, BIAS, NAVIGATION_SIZE, POSITION, SCALE, NavigationState
+from vio_node.inertial.navigation import ATTITUDE, BIAS, GAUGE, NAVIGATION_SIZE, POSITION, SCALE, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
 LONG_COAST_NS, SETTLING_NS = SECOND_NS, 3 * SECOND_NS // 2
-_UNOBSERVABLE = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])  # position and heading
+_UNOBSERVABLE = np.ix_(GAUGE, GAUGE)
 
 
 class Filter:

@@ -11,10 +11,10 @@ from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.values import SHARED_SIZE, Values
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
+from vio_node.inertial.navigation import GAUGE
 
 # What defines the world is certain, but an information matrix cannot hold that.
 CERTAIN = 1e-6
-GAUGE = np.array([0, 1, 2, 5])  # position and heading
 # From a navigation state and its calibration to the shared unknowns and a frame's motion.
 _ORDER = np.r_[0:6, 15:31, 6:15]
 

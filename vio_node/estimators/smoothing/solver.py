@@ -88,7 +88,8 @@ class System:
         A, self._used, columns = self._compact(seen)
         W = _summed(unit[seen.landmarks] @ back @ seen.jacobians, rows, columns, (3 * count, A.shape[1]), self._dense)
         r, gone, pull = seen.residuals.ravel(), np.repeat(~kept, 3), apply(unit, pull).ravel()
-        self._W, self._pull = (W[gone], pull[gone]) if kept.any() else (W, pull)
+        self._W: Any = W[gone] if kept.any() else W
+        self._pull: Array = pull[gone]
 
         self.H: Any = np.zeros((total, total)) if self._dense else sparse.csr_matrix((total, total))
         self.g = np.zeros(total)

@@ -15,6 +15,7 @@ from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -98,9 +99,9 @@ class Submaps(Window):
 def _placed(estimate: Estimate, T_world_imu: Pose, covariance: Array) -> Estimate:
     state = estimate.navigation
     move, P = level_move(state.T_world_imu, T_world_imu), state.covariance.copy()
-    P[3:6], gauge = move.R @ P[3:6], np.array([0, 1, 2, 5])
+    P[3:6] = move.R @ P[3:6]
     P[:, 3:6] = P[:, 3:6] @ move.R.T
-    P[gauge], P[:, gauge] = 0.0, 0.0
-    P[np.ix_(gauge, gauge)] = covariance[np.ix_(gauge, gauge)]
+    P[GAUGE], P[:, GAUGE] = 0.0, 0.0
+    P[np.ix_(GAUGE, GAUGE)] = covariance[np.ix_(GAUGE, GAUGE)]
     state = replace(state, T_world_imu=move @ state.T_world_imu, covariance=P)
     return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(move))

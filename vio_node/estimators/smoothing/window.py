@@ -13,7 +13,7 @@ from vio_node.estimators.interface import MIN_INLIERS, MIN_WITNESSES, Estimate, 
 from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations, adapted_noise
 from vio_node.estimators.smoothing import preintegration
 from vio_node.estimators.smoothing.association import ENDED, Candidates, start_landmarks
-from vio_node.estimators.smoothing.beginning import CERTAIN, GAUGE, first_graph
+from vio_node.estimators.smoothing.beginning import CERTAIN, first_graph
 from vio_node.estimators.smoothing.graph import VIEW_SCALE
 from vio_node.estimators.smoothing.landmarks import Form
 from vio_node.estimators.smoothing.readout import Readout
@@ -25,7 +25,7 @@ from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.pose import Pose, level_move, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, integrate
-from vio_node.inertial.navigation import local_motion
+from vio_node.inertial.navigation import GAUGE, local_motion
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -152,7 +152,7 @@ class Window(ABC):
         change = abs(preintegration.sensor_of(graph.values, links["frame"]) - links["at"])
         stale = (change[:, :3].max(axis=1) * links["duration_s"] > STALE_RAD) | (change[:, 12] > STALE_S)
         for k in np.flatnonzero(stale & (stamps[links["frame"]] - SECOND_NS // 4 > imu.stamps_ns[0] - SECOND_NS // 2)):
-            fresh = self._link(imu, links["frame"][k], links["next"][k], links["by_sensor"][k, :, 12].any())
+            fresh = self._link(imu, links["frame"][k], links["next"][k], bool(links["by_sensor"][k, :, 12].any()))
             fresh["covariance"], fresh["root"] = links["covariance"][k], links["root"][k]
             links[k] = fresh[0]
         newest = len(stamps) - 1

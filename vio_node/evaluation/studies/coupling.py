@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from vio_node.estimators.cloning.inertial import InertialFilter, Step
+from vio_node.estimators.interface import Estimate
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.evaluation import pages
-from vio_node.evaluation.studies.loose import fuse
 from vio_node.evaluation.studies.trials import Workers, interval, shown
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
-from vio_node.geometry.pose import Pose
+from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
+from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import configure
 from vio_node.simulation.features import EXACT, Sight, known_start, simulate_features
 from vio_node.simulation.motion import WALKING_SPEED
@@ -45,9 +48,20 @@ def trial(seed: int, duration_s: float) -> Array:
         for given in (rig, replace(rig, imu_noise=replace(rig.imu_noise, **densities)))
         for estimator in [KeyframeWindow(given, SETTINGS, frames[0].stamp_ns, imu, start)]
     )
-    loose = list(fuse(alone, start.navigation, imu, ProcessNoise.of(rig.imu_noise, SETTINGS.imu)))
+    loose = list(_fused(alone, InertialFilter(start.navigation, ProcessNoise.of(rig.imu_noise, SETTINGS.imu)), imu))
     paths = ([each.navigation.T_world_imu for each in tight], loose, [each.navigation.T_world_imu for each in alone])
     return np.array([_errors(path, truth) for path in paths])
+
+
+def _fused(vision: list[Estimate], ekf: InertialFilter, imu: ImuSamples) -> Iterator[Pose]:
+    """Half of the uncertainty that vision gives for its travel is taken for drift, and half for jitter."""
+    yield ekf.state.T_world_imu
+    for before, now in pairwise(vision):
+        half = turn_covariance(now.calibration.T_imu_rectified.R, now.travel.covariance) / 2
+        share = (now.frame_ns - before.frame_ns) / (now.frame_ns - now.travel.since_ns)
+        ekf.predict(imu, now.navigation.stamp_ns)
+        ekf.follow(Step(before.navigation.T_world_imu.inverse() @ now.navigation.T_world_imu, share * half, half), True)
+        yield ekf.state.T_world_imu
 
 
 def _lags(frames: int) -> Array:

@@ -83,7 +83,7 @@ def run(runs: int, workers: Workers, duration_s: int = DURATION_S) -> dict[str, 
     times = list(range(PERIOD_S, duration_s + 1, PERIOD_S))
     jobs: list[Job] = [(bound, time) for time in times]
     found = workers(jobs + [(trial, seed, duration_s) for seed in range(runs)])
-    bounds, (errors, claimed) = np.array(found[: len(times)]), np.moveaxis(found[len(times) :], 2, 0)
+    bounds, (errors, claimed) = np.array(found[: len(times)]), np.moveaxis(np.array(found[len(times) :]), 2, 0)
     within = 100 * (abs(errors) < bounds)
     return {
         "times_s": times,

@@ -20,13 +20,16 @@ def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
     """The chosen topics as the bag spells them, and the others where there is only one choice."""
     left, right = (_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right))
     found = candidates(bag, IMAGE_KINDS)
-    if chosen.mono and (left or len(found) == 1):
+    if chosen.odometry:
+        left = right = ""
+    elif chosen.mono and (left or len(found) == 1):
         left = left or found[0]
     else:
         left, right = _find_images(bag, left, right)
-    imu, accel = find_imu(bag, chosen)
+    chosen = with_imu(bag, chosen) if chosen.inertial else replace(chosen, imu="", accel="", mag="")
+    odometry = _named(bag, chosen.odometry, ("Odometry",))
     left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
-    return replace(chosen, left=left, right=right, imu=imu, accel=accel, left_info=left_info, right_info=right_info)
+    return replace(chosen, left=left, right=right, odometry=odometry, left_info=left_info, right_info=right_info)
 
 
 def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
@@ -36,7 +39,14 @@ def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
     return matches[0] if topic else ""
 
 
-def find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
+def with_imu(bag: Bag, chosen: TopicSettings) -> TopicSettings:
+    """With the topics of the IMU and of any magnetometer."""
+    (imu, accel), found = _find_imu(bag, chosen), candidates(bag, ("MagneticField",))
+    mag = _named(bag, chosen.mag, ("MagneticField",)) or (found[0] if len(found) == 1 else "")
+    return replace(chosen, imu=imu, accel=accel, mag=mag)
+
+
+def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
     """Its topic, and the accelerometer's if that is apart."""
     imu, accel = (_named(bag, topic, IMU_KINDS) for topic in (chosen.imu, chosen.accel))
     if imu:

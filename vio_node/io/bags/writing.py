@@ -48,6 +48,10 @@ class MessageMaker:
         level = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
         return self.make("sensor_msgs/Imu", self.header(stamp_ns, "imu"), level, absent, gyro, unknown, accel, unknown)
 
+    def field(self, stamp_ns: int, reading: Array) -> Any:
+        vector = self.make("geometry_msgs/Vector3", *reading)
+        return self.make("sensor_msgs/MagneticField", self.header(stamp_ns, "imu"), vector, np.zeros(9))
+
     def pose(self, stamp_ns: int, position: Array, quaternion: Array) -> Any:
         parts = self.make("geometry_msgs/Point", *position), self.make("geometry_msgs/Quaternion", *quaternion)
         return self.make(
@@ -57,8 +61,13 @@ class MessageMaker:
     def of_event(self, event: Event) -> list[tuple[str, int, Any]]:
         """Topic, stamp and message."""
         if isinstance(event, ImuSamples):
-            samples = zip(event.stamps_ns.tolist(), event.readings, strict=True)
-            return [(f"/{DEFAULT_TOPICS.imu}", stamp, self.imu(stamp, reading)) for stamp, reading in samples]
+            kinds = (DEFAULT_TOPICS.mag, event.magnetic, self.field), (DEFAULT_TOPICS.imu, event, self.imu)
+            return [
+                (f"/{topic}", stamp, make(stamp, reading))
+                for topic, samples, make in kinds
+                if samples
+                for stamp, reading in zip(samples.stamps_ns.tolist(), samples.readings, strict=True)
+            ]
         sides = (DEFAULT_TOPICS.left, "cam0", event.left), (DEFAULT_TOPICS.right, "cam1", event.right)
         return [
             (f"/{topic}", event.stamp_ns, self.image(event.stamp_ns, frame, image)) for topic, frame, image in sides

@@ -42,7 +42,7 @@ def read_parts(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) ->
 
 
 def load_rig(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
-    return assemble(read_parts(paths, topics), topics.mono)
+    return assemble(read_parts(paths, topics), topics)
 
 
 def _files(path: Path) -> list[Path]:

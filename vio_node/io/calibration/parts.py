@@ -12,7 +12,9 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, Rig
+from vio_node.geometry.rotations import OPTICAL
 from vio_node.io.documents import Document
+from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 MIN_SIDE_PX, MAX_SIDE_PX = 64, 8192
 MAX_TIME_OFFSET_S = 2e9
@@ -77,8 +79,9 @@ def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
     return ImuNoise(*(where[key].number() for key in keys))
 
 
-def assemble(parts: Sequence[Part], mono: bool = False) -> Rig:
-    """Later parts override earlier ones. With `mono`, the right camera is neither needed nor kept."""
+def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
+    """Later parts override earlier ones. A sensor that the topics do without is neither needed nor kept."""
+    mono = topics.mono or bool(topics.odometry)
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
     whole, turn = Part(", ".join(dict.fromkeys(part.source for part in parts))), 0
@@ -94,6 +97,11 @@ def assemble(parts: Sequence[Part], mono: bool = False) -> Rig:
         for name in ("T_right_left", "T_body_imu", "time_offset_s", "imu_noise", "imu_scale"):
             if getattr(part, name) is not None:
                 setattr(whole, name, getattr(part, name))
+    if topics.odometry:
+        cameras, poses = {0: Camera(MIN_SIDE_PX, MIN_SIDE_PX, 100.0, 100.0, 0.0, 0.0)}, {0: Pose.identity()}
+        whole.time_offset_s = 0.0
+    if not topics.inertial:
+        poses.setdefault(0, Pose(OPTICAL, np.zeros(3)))
     if 0 in poses and 1 not in poses and whole.T_right_left is not None:
         poses[1] = poses[0] @ whole.T_right_left.inverse()
 

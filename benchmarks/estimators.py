@@ -1,0 +1,101 @@
+"""Every estimator side by side, and what only some of them promise."""
+
+from __future__ import annotations
+
+import resource
+from dataclasses import replace
+from itertools import islice
+from statistics import geometric_mean
+
+import numpy as np
+
+from benchmarks.scenes import SCENES
+from benchmarks.tools import Bench, header, row
+from vio_node.estimators.driver import ESTIMATORS
+from vio_node.evaluation.errors import Comparison, interpolate
+from vio_node.evaluation.monte_carlo import compare
+from vio_node.pipeline import Pipeline
+from vio_node.settings import configure
+from vio_node.simulation.features import estimate_from_features
+from vio_node.simulation.recording import Scenario, Simulation
+from vio_node.simulation.sensors import make_rig
+
+
+def family(bench: Bench) -> None:
+    header("Estimator", "ATE on `euroc_mh01`, m", "On `room`", "NEES on `room`", "CPU on `room`, yardsticks")
+    for name in ESTIMATORS:
+        real, room = bench.run("euroc_mh01", "--estimator", name), bench.run("room", "--estimator", name, timed=True)
+        row(
+            f"`{name}`",
+            f"{real['ate_m']:.4f}",
+            f"{room['ate_m']:.4f}",
+            f"{room['position_nees']:.1f}",
+            f"{room['yardsticks']:.2f}",
+        )
+
+
+def variants(bench: Bench) -> None:
+    changes = ("filter.iterations=3", "filter.mechanisation=sensor", "filter.mechanisation=world")
+    header("ATE on `euroc_mh01`, m", *(f"`{change}`" for change in changes))
+    for name in ("ekf", "ekf-inverse-depth", "ekf-euclidean"):
+        runs = (
+            bench.run("euroc_mh01", "--estimator", name, "--set", change)
+            for change in changes[: 1 if name == "ekf" else 3]
+        )
+        row(f"`{name}`", *(f"{ours['ate_m']:.4f}" for ours in runs))
+    print()
+    header("`euroc_mh05_mono`", "ATE, m", "Coverage", "NEES")
+    for name in ("ekf-mono", "submap"):
+        ours = bench.run("euroc_mh05_mono", "--estimator", name, "--set", "topics.mono=true")
+        row(f"`{name}`", f"{ours['ate_m']:.3f}", f"{ours['coverage']:.2f}", f"{ours['position_nees']:.0f}")
+
+
+def keyframe(bench: Bench) -> None:
+    header("Scene", "ATE, m", "NEES", "CPU, yardsticks")
+    runs = [bench.run(name, "--estimator", "keyframe", timed=True) for name in SCENES]
+    for name, ours in zip(SCENES, runs, strict=True):
+        row(f"`{name}`", f"{ours['ate_m']:.4f}", f"{ours['position_nees']:.1f}", f"{ours['yardsticks']:.2f}")
+    print(f"\nThe geometric mean of the ATE is {geometric_mean(ours['ate_m'] for ours in runs):.4f} m.")
+
+
+def standstill(_: Bench) -> None:
+    rig = make_rig(halved=True)
+    simulation = Simulation(rig, Scenario("rest", 600.0, camera_hz=5.0))
+    positions = compare(
+        Pipeline(rig, configure({"estimator": "keyframe"})).run(simulation.events()), simulation.truth
+    ).estimate.positions
+    print(f"In ten minutes at rest, `keyframe` stays within {1e3 * np.linalg.norm(positions, axis=1).max():.1f} mm.")
+
+
+def length(_: Bench) -> None:
+    header("Estimator", "CPU per frame after 200 s, over that after 20 s", "Peak memory grew by, MiB")
+    simulation = Simulation(rig := make_rig(), Scenario(duration_s=200.0, camera_hz=10.0))
+    for name in ("keyframe", "submap"):
+        long, short = (estimate_from_features(simulation, rig, configure({"estimator": name})) for _ in range(2))
+        peaks = []
+        for run, count in ((short, 100), (long, 200), (long, 1700)):
+            for _estimate in islice(run, count):
+                pass
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        # In turns, so that both meet the same machine.
+        late, early = np.sum([(a.estimator_ms, b.estimator_ms) for a, b in zip(long, short, strict=False)], axis=0)
+        row(f"`{name}`", f"{late / early:.2f}", f"{peaks[2] - peaks[1]:.1f}")
+
+
+def heading(_: Bench) -> None:
+    header("Seed", "Worst heading error after 10 s, °", "RMS", "Without the magnetometer, at the end")
+    for seed in (0, 1):
+        simulation = Simulation(rig := make_rig(), Scenario("corridors", 1800.0, seed, 5.0, 100.0, magnetometer=True))
+        settings = {"filter.max_landmarks": 20}
+        with_it = compare(
+            estimate_from_features(simulation, rig, configure({**settings, "magnetometer.use": True})), simulation.truth
+        )
+        with_it = replace(with_it, truth=interpolate(simulation.truth, with_it.estimate.stamps_ns))
+        errors = abs(np.degrees(with_it.errors()[50:, 5]))
+        alone: Comparison = compare(estimate_from_features(simulation, rig, configure(settings)), simulation.truth)
+        row(
+            seed,
+            f"{errors.max():.2f}",
+            f"{np.sqrt((errors**2).mean()):.2f}",
+            f"{abs(np.degrees(alone.errors()[-1, 5])):.2f}",
+        )

@@ -1,0 +1,1 @@
+"""Loosely coupled estimators, built on pose increments; docs/cloning.md has the method."""

@@ -1,0 +1,136 @@
+"""Turns an estimator's world about the vertical, so that x is east and y north. It can never tilt it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, sandwich
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.integration import turns_to
+from vio_node.inertial.magnetic import FieldJudge, Iron, Latency
+from vio_node.inertial.navigation import BIAS, NavigationState
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+
+# The errors: x, y and heading of the output, how far the local field is bent from north, and the heading's rate.
+_HEADING, _BEND, _RATE = 2, 3, 4
+_MEASURED = np.array([0.0, 0.0, 1.0, 1.0, 0.0])
+BEND_RAD, BEND_S = np.radians(1.0), 20.0
+NOISE = 0.02  # rad·√s, of a field that is trusted in full
+# A heading from the gyro alone walks by this much, in rad/√s, and by more past this turn rate in rad/s.
+GYRO_WALK, WALK_RATE = 2e-3, 1.5
+UNKNOWN_RAD = 1.0
+# A heading further than this from a proven field was taken from a disturbed one.
+MISLED_RAD = np.radians(8.0)
+OUTLIER_CHI2 = 4.0
+MAX_AGE_NS = SECOND_NS // 2
+
+
+def vertical_bias_variance(state: NavigationState) -> float:
+    return float(state.T_world_imu.R[2] @ state.covariance[BIAS, BIAS][:3, :3] @ state.T_world_imu.R[2]) + 1e-20
+
+
+class Compass:
+    """A Kalman filter of the heading's error, which grows as the estimator says that its own does.
+
+    A heading that is `gyro_only` runs away with the bias about the vertical instead, so that is estimated too.
+    """
+
+    def __init__(self, declination_deg: float, iron: Iron, gyro_only: bool = False) -> None:
+        self._north, self._iron, self._gyro_only = np.pi / 2 - np.radians(declination_deg), iron, gyro_only
+        self._samples, self._used_ns, self._last_reading = ImuHistory(), -1, np.zeros(3)
+        self._latency = Latency()
+        self.restart()
+
+    def restart(self) -> None:
+        self.T_enu_world, self._bend, self._rate, self._P = Pose.identity(), 0.0, 0.0, np.zeros((5, 5))
+        self._judge: FieldJudge | None = None
+        self._last: NavigationState | None = None
+
+    @property
+    def aligned(self) -> bool:
+        return self._judge is not None
+
+    def add(self, magnetic: ImuSamples) -> None:
+        self._samples.follow(magnetic)
+
+    def align(self, state: NavigationState, imu: ImuSamples, until_ns: int) -> NavigationState:
+        """Take the samples up to a time, and give the state in east-north-up."""
+        last, self._last, since_ns = self._last or state, state, self._used_ns
+        self._predict(last, state)
+        if (field := self._field(state, imu, until_ns)) is not None:
+            self._update(field, state, min(self._used_ns - since_ns, MAX_AGE_NS) / SECOND_NS)
+        if not self.aligned:
+            return state
+        turn, P = np.eye(len(state.covariance)), state.covariance.copy()
+        turn[:3, :3] = turn[3:6, 3:6] = self.T_enu_world.R
+        P[5], P[:, 5] = 0.0, 0.0
+        P = sandwich(turn, P)
+        P[np.ix_((0, 1, 5), (0, 1, 5))] += self._P[:3, :3]
+        return replace(state, T_world_imu=self.T_enu_world @ state.T_world_imu, covariance=P)
+
+    def _field(self, state: NavigationState, imu: ImuSamples, until_ns: int) -> Array | None:
+        """The mean of the new samples, in the estimator's world. A frozen sensor repeats itself and gives none."""
+        new = self._samples.samples.between(max(self._used_ns, until_ns - MAX_AGE_NS), until_ns)
+        if not len(new):
+            return None
+        fresh: Any = np.diff(np.vstack([self._last_reading, new.readings]), axis=0).any(axis=1)
+        first, self._used_ns, self._last_reading = self._used_ns < 0, int(new.stamps_ns[-1]), new.readings[-1]
+        if not (new := new[fresh]) or (first and len(new) < len(fresh) / 2):
+            return None
+        stamps = np.minimum(new.stamps_ns - round(self._latency.seconds * SECOND_NS), imu.stamps_ns[-1])
+        R = state.T_world_imu.R @ turns_to(imu, stamps, state.stamp_ns, state.scale, state.bias)
+        fields, rates = self._iron.removed(new.readings), imu.readings[imu.stamps_ns.searchsorted(stamps), :3]
+        field = apply(R, fields).mean(axis=0)
+        self._latency.learn(field, apply(R, np.cross(fields, rates - state.bias[:3])).mean(axis=0))
+        return field
+
+    def _predict(self, last: NavigationState, state: NavigationState) -> None:
+        elapsed_s, F = max(state.stamp_ns - last.stamp_ns, 0) / SECOND_NS, np.eye(5)
+        step = self.T_enu_world.R @ (state.T_world_imu.t - last.T_world_imu.t)
+        F[:2, _HEADING], F[_BEND, _BEND] = (-step[1], step[0]), np.exp(-elapsed_s / BEND_S)
+        Q = np.diag(
+            [0, 0, max(state.covariance[5, 5] - last.covariance[5, 5], 0), BEND_RAD**2 * (1 - F[_BEND, _BEND] ** 2), 0]
+        )
+        if self._gyro_only:
+            turned = rotations.log(last.T_world_imu.R.T @ state.T_world_imu.R) / (elapsed_s + 1e-9)
+            before, now = vertical_bias_variance(last), vertical_bias_variance(state)
+            # What the estimator learns of its bias is no longer ours to make up for.
+            F[_HEADING, _RATE], F[_RATE, _RATE] = elapsed_s, min(now / before, 1.0)
+            Q[_HEADING, _HEADING] = GYRO_WALK**2 * (1 + turned @ turned / WALK_RATE**2) * elapsed_s
+            Q[_RATE, _RATE] = max(now - F[_RATE, _RATE] ** 2 * before, 0.0)
+        self._P, self._bend = sandwich(F, self._P) + Q, self._bend * F[_BEND, _BEND]
+        self._move(np.array([0.0, 0.0, self._rate * elapsed_s]), state.T_world_imu)
+        self._rate *= F[_RATE, _RATE]
+
+    def _update(self, field: Array, state: NavigationState, elapsed_s: float) -> None:
+        pose = state.T_world_imu
+        if self._judge is None:
+            self._judge = FieldJudge(field, pose.R)
+            self._P = np.diag([0, 0, UNKNOWN_RAD**2, BEND_RAD**2, self._gyro_only * vertical_bias_variance(state)])
+        weight = self._judge.weigh(field, pose.R, elapsed_s)
+        if (proven := self._judge.proven()) is not None and abs(self._miss(proven)) > MISLED_RAD:
+            self._P[_HEADING, _HEADING] += UNKNOWN_RAD**2
+            field, weight = proven, 1.0
+        residual, spread = self._miss(field) - self._bend, self._P @ _MEASURED
+        known = spread @ _MEASURED
+        # Disturbances last, so a residual is judged against the noise of a second, not of one sample.
+        noise = NOISE**2 / (weight * elapsed_s + 1e-12) * (1 + residual**2 / (OUTLIER_CHI2 * (known + NOISE**2))) ** 2
+        if known > UNKNOWN_RAD**2 / 2:
+            noise = NOISE**2 / elapsed_s
+        gain = spread / (known + noise)
+        self._P, error = self._P - np.outer(gain, spread), gain * residual
+        self._bend, self._rate = self._bend + error[_BEND], self._rate + error[_RATE]
+        self._move(error, pose)
+
+    def _move(self, error: Array, pose: Pose) -> None:
+        """It turns about where the rig is now."""
+        R, here = rotations.exp(error[_HEADING] * rotations.IDENTITY[2]), self.T_enu_world.apply(pose.t)
+        self.T_enu_world = Pose(R, here - R @ here + (*error[:2], 0.0)) @ self.T_enu_world
+
+    def _miss(self, field: Array) -> float:
+        x, y, _ = self.T_enu_world.R @ field
+        return float((self._north - np.arctan2(y, x) + np.pi) % (2 * np.pi) - np.pi)
