@@ -9,10 +9,13 @@ from pathlib import Path
 
 from vio_node.threads import use_one_thread
 
+# These need no shared folder.
+SIMULATED = set("consistency hours endurance route laps adjustment standstill length heading gtsam starts rig".split())  # noqa: SIM905
+
 
 def main() -> None:
     use_one_thread()
-    from benchmarks import broad, consistency, endurance, estimators, growth, live, loops, scenes, solver
+    from benchmarks import broad, consistency, endurance, estimators, growth, live, loops, scenes, solver, target
     from benchmarks.tools import Bench
 
     parts = {
@@ -28,13 +31,15 @@ def main() -> None:
         "route": growth.route,
         "laps": growth.laps,
         "adjustment": growth.adjustment,
-        "refinement": loops.refinement,
         **{
             name: getattr(estimators, name)
             for name in ("family", "variants", "keyframe", "standstill", "length", "heading")
         },
         "gtsam": solver.gtsam_against_ours,
         "broad": broad.broad,
+        "aprilgrid": target.real,
+        "starts": target.monte_carlo,
+        "rig": target.end_to_end,
         "latency": live.latency,
         "respawn": live.respawn,
         "endurance": endurance.endurance,
@@ -50,22 +55,7 @@ def main() -> None:
     chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
-    if (
-        set(chosen)
-        - {
-            "consistency",
-            "hours",
-            "endurance",
-            "route",
-            "laps",
-            "adjustment",
-            "standstill",
-            "length",
-            "heading",
-            "gtsam",
-        }
-        and not (arguments.shared / "bench").is_dir()
-    ):
+    if set(chosen) - SIMULATED and not (arguments.shared / "bench").is_dir():
         parser.error(f"{arguments.shared} has no bench folder; name the right one with --shared")
     for name in chosen:
         print(f"\n## {name}\n", flush=True)

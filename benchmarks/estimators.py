@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import resource
-from dataclasses import replace
 from itertools import islice
 from statistics import geometric_mean
 
@@ -83,19 +82,10 @@ def length(_: Bench) -> None:
 
 
 def heading(_: Bench) -> None:
-    header("Seed", "Worst heading error after 10 s, °", "RMS", "Without the magnetometer, at the end")
+    header("Seed", "Worst heading error after the first 20 s, °", "RMS")
+    settings = configure({"filter.max_landmarks": 20, "magnetometer.use": True})
     for seed in (0, 1):
         simulation = Simulation(rig := make_rig(), Scenario("corridors", 1800.0, seed, 5.0, 100.0, magnetometer=True))
-        settings = {"filter.max_landmarks": 20}
-        with_it = compare(
-            estimate_from_features(simulation, rig, configure({**settings, "magnetometer.use": True})), simulation.truth
-        )
-        with_it = replace(with_it, truth=interpolate(simulation.truth, with_it.estimate.stamps_ns))
-        errors = abs(np.degrees(with_it.errors()[50:, 5]))
-        alone: Comparison = compare(estimate_from_features(simulation, rig, configure(settings)), simulation.truth)
-        row(
-            seed,
-            f"{errors.max():.2f}",
-            f"{np.sqrt((errors**2).mean()):.2f}",
-            f"{abs(np.degrees(alone.errors()[-1, 5])):.2f}",
-        )
+        estimate = compare(estimate_from_features(simulation, rig, settings), simulation.truth).estimate[100:]
+        errors = abs(np.degrees(Comparison(estimate, interpolate(simulation.truth, estimate.stamps_ns)).errors()[:, 5]))
+        row(seed, f"{errors.max():.2f}", f"{np.sqrt((errors**2).mean()):.2f}")

@@ -18,32 +18,23 @@ from vio_node.io.trajectories import read_tum
 
 
 def loops(bench: Bench) -> None:
-    header("Recording", "ATE, m", "In the map", "Landmarks", "Loop edges", "False ones")
+    header("Recording", "ATE, m", "In the map", "Refined", "Landmarks", "Loop edges", "False ones")
     ratios = {}
     for name in ("euroc_mh01", *SCENES, *(f"{scene}2" for scene in SCENES), "blackout", "blackout2"):
+        refined = read_tum(bench.run(name, "--refine")["out"] / "trajectory_map.txt")
         ours, truth = bench.run(name, "--map"), open_ground_truth(bench.recording(name))
-        paths = [read_tum(ours["out"] / file) for file in ("trajectory.txt", "trajectory_map.txt")]
+        paths = [*(read_tum(ours["out"] / file) for file in ("trajectory.txt", "trajectory_map.txt")), refined]
         if name.startswith("blackout"):
             times = (paths[0].stamps_ns - truth.stamps_ns[0]) * 1e-9 + (11.9 if name.endswith("2") else 0.0)
             dark = yaml.safe_load((bench.shared / "bench/scenes/blackout.yaml").read_text())["look"]["dark"]
             paths = [path[~np.any([(times >= a) & (times < b) for a, b in dark], axis=0)] for path in paths]
-        before, after = (Comparison.of(path, truth).ate_m() for path in paths)
+        ates = np.array([Comparison.of(path, truth).ate_m() for path in paths])
         wrong = false_loops(ours["out"] / "loops.txt", truth, load_rig([bench.recording(name)]))
-        row(f"`{name}`", f"{before:.4f}", f"{after:.4f}", ours["map"]["landmarks"], len(wrong), wrong.sum())
-        ratios[name] = after / before
-    first, second = (geometric_mean(ratios[scene + seed] for scene in SCENES) for seed in ("", "2"))
-    print(f"\nOver the four lit scenes the map has {first:.2f} of the odometry's ATE; {second:.2f} on other seeds.")
-
-
-def refinement(bench: Bench) -> None:
-    header("Recording", "ATE in the map, m", "With `--refine`")
-    ratios = {}
-    for name in ("euroc_mh01", *SCENES, *(f"{scene}2" for scene in SCENES)):
-        before, after = (bench.run(name, option)["map"]["ate_m"] for option in ("--map", "--refine"))
-        row(f"`{name}`", f"{before:.4f}", f"{after:.4f}")
-        ratios[name] = after / before
-    first, second = (geometric_mean(ratios[scene + seed] for scene in SCENES) for seed in ("", "2"))
-    print(f"\nOver the four lit scenes that is {first:.2f} of the ATE; {second:.2f} on other seeds.")
+        row(f"`{name}`", *(f"{ate:.4f}" for ate in ates), ours["map"]["landmarks"], len(wrong), wrong.sum())
+        ratios[name] = ates[1:] / ates[:-1]
+    for k, text in enumerate(("the map has {} of the odometry's ATE", "refining leaves {} of the map's")):
+        first, second = (geometric_mean(ratios[scene + seed][k] for scene in SCENES) for seed in ("", "2"))
+        print(f"\nOver the four lit scenes {text.format(f'{first:.2f}')}; {second:.2f} on other seeds.")
 
 
 def relocalisation(bench: Bench) -> None:

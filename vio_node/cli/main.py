@@ -16,7 +16,7 @@ INTERRUPTED = 130
 
 def build_parser() -> argparse.ArgumentParser:
     # Imported late: the thread count must be set before NumPy loads.
-    from vio_node.cli import attitude, doctor, evaluate, live, play, reference, replay, run, simulate, study
+    from vio_node.cli import attitude, calibrate, doctor, evaluate, live, play, reference, replay, run, simulate, study
 
     parser = argparse.ArgumentParser(
         prog="vio",
@@ -28,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"vio_node {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (run, replay, live, doctor, attitude, play, simulate, evaluate, study, reference):
+    for module in (run, replay, live, doctor, calibrate, attitude, play, simulate, evaluate, study, reference):
         assert module.__doc__
         command = commands.add_parser(
             module.NAME,

@@ -9,6 +9,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from vio_node.calibration.targets import aprilgrid
 from vio_node.cli.job import with_progress
 from vio_node.cli.options import between
 from vio_node.io.bags.writing import write_bag
@@ -16,6 +17,7 @@ from vio_node.io.folders import write_folder
 from vio_node.simulation.motion import MOTIONS
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import LENSES, make_rig
+from vio_node.simulation.target import board_of
 
 NAME = "simulate"
 
@@ -32,7 +34,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--motion",
         choices=MOTIONS,
         default="flight",
-        help="circle and straight are a ground robot, corridors, hallway and stairs a walk (default: flight)",
+        help="circle and straight are a ground robot; corridors, hallway and stairs a walk; waving stays in front of "
+        "an AprilGrid of 6x6 tags of 0.088 m (default: flight)",
     )
     parser.add_argument("--lens", choices=LENSES, default="radtan", help="the cameras (default: radtan)")
     parser.add_argument("--duration", type=between(0.5, 7200), default=20.0, metavar="S", help="seconds (default: 20)")
@@ -60,7 +63,8 @@ def execute(arguments: Namespace) -> int:
         mover=arguments.mover,
         magnetometer=arguments.magnetometer,
     )
-    simulation = Simulation(make_rig(arguments.lens), scenario)
+    board = board_of(aprilgrid(6, 6, 0.088, 0.3)) if arguments.motion == "waving" else None
+    simulation = Simulation(make_rig(arguments.lens), scenario, board)
     events = with_progress(simulation.events(), len(simulation.frame_times))
     if arguments.format == "folder":
         write_folder(arguments.out, events, simulation.rig, simulation.truth)

@@ -22,6 +22,7 @@ BEND_RAD, BEND_S = np.radians(1.0), 20.0
 NOISE = 0.02  # rad·√s, of a field that is trusted in full
 # A heading from the gyro alone walks by this much, in rad/√s, and by more past this turn rate in rad/s.
 GYRO_WALK, WALK_RATE = 2e-3, 1.5
+TILT_S = 4.0  # how long an error of the tilt lasts
 UNKNOWN_RAD = 1.0
 # A heading further than this from a proven field was taken from a disturbed one.
 MISLED_RAD = np.radians(8.0)
@@ -117,10 +118,13 @@ class Compass:
             field, weight = proven, 1.0
         residual, spread = self._miss(field) - self._bend, self._P @ _MEASURED
         known = spread @ _MEASURED
+        # The field dips steeply, so an error of the tilt shows as a larger one of the heading.
+        tilted = state.covariance[3:5, 3:5].trace() / 2 * min(field[2] ** 2 / (field[:2] @ field[:2] + 1e-300), 100.0)
         # Disturbances last, so a residual is judged against the noise of a second, not of one sample.
-        noise = NOISE**2 / (weight * elapsed_s + 1e-12) * (1 + residual**2 / (OUTLIER_CHI2 * (known + NOISE**2))) ** 2
+        doubt = (1 + residual**2 / (OUTLIER_CHI2 * (known + tilted + NOISE**2))) ** 2
+        noise = (NOISE**2 / (weight + 1e-12) * doubt + tilted * TILT_S) / elapsed_s
         if known > UNKNOWN_RAD**2 / 2:
-            noise = NOISE**2 / elapsed_s
+            noise, self._P[_HEADING, _HEADING] = 0.0, self._P[_HEADING, _HEADING] + NOISE**2 / elapsed_s + tilted
         gain = spread / (known + noise)
         self._P, error = self._P - np.outer(gain, spread), gain * residual
         self._bend, self._rate = self._bend + error[_BEND], self._rate + error[_RATE]

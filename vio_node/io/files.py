@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import gzip
+import io
 import os
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +15,7 @@ from typing import BinaryIO
 
 from vio_node.errors import InputError
 
+_GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -38,13 +42,25 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """With Unix line ends. Only numbers and keys matter, so bytes of an unknown code page are let through."""
+    """Unzipped, with Unix line ends. Only numbers and keys matter, so bytes of an unknown code page are let through."""
     data = read_bytes(path, max_bytes)
+    if data.startswith(_GZIP):
+        data = _unzipped(path, data, max_bytes)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
+
+
+def _unzipped(path: Path, data: bytes, max_bytes: int) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(max_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is a broken gzip file: {error}") from error
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: unpacks to over the limit of {max_bytes / 2**20:g} MiB")
+    return data
 
 
 def make_folder(path: Path) -> None:

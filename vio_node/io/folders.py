@@ -28,12 +28,13 @@ from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 from vio_node.tracking.frames import MISSING, Frame
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
+LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
 MAGNETIC, MAGNETIC_HEADER = Path("mag0/data.csv"), "#timestamp [ns],x [T],y [T],z [T]\n"
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
 
 
 def is_folder_recording(path: Path) -> bool:
-    return any((euroc.root_of(path) / name).is_dir() for name in euroc.SENSORS)
+    return any((euroc.root_of(path) / name).is_dir() for name in euroc.SENSORS) or (path / LOOSE_IMU).exists()
 
 
 def read_ground_truth(path: Path) -> Trajectory | None:
@@ -43,6 +44,7 @@ def read_ground_truth(path: Path) -> Trajectory | None:
 
 def read_imu(path: Path) -> ImuSamples:
     file = euroc.root_of(path) / "imu0/data.csv"
+    file = path / LOOSE_IMU if (path / LOOSE_IMU).exists() and not file.exists() else file
     imu = ImuSamples(*read_numbers(file, 6))
     if abs(imu.readings).max() > MAX_READING:
         raise InputError(f"{file}: holds a reading over {MAX_READING:g}, which no IMU gives")
@@ -80,7 +82,7 @@ class FolderRecording(Recording):
         return interleave(self._imu, (_frame(*pair) for pair in self._pairs))
 
     def calibration(self) -> list[Part]:
-        return read_parts([file for name in euroc.SENSORS if (file := self._root / name / "sensor.yaml").exists()])
+        return read_parts(euroc.files_of(self._root))
 
     def ground_truth(self) -> Trajectory | None:
         return read_ground_truth(self._root)

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.calibration.parts import Part
 from vio_node.io.trajectories import Trajectory
@@ -55,3 +57,13 @@ def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[Event]:
         yield from batches(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right")))
         yield frame
     yield from batches(len(imu))
+
+
+def joined(batches: Iterable[ImuSamples]) -> ImuSamples:
+    """All of a recording's samples, in order of time."""
+    parts = list(batches)
+    if not parts:
+        return ImuSamples.empty()
+    stamps, order = np.unique(np.concatenate([part.stamps_ns for part in parts]), return_index=True)
+    magnetic = joined(part.magnetic for part in parts if part.magnetic)
+    return ImuSamples(stamps, np.vstack([part.readings for part in parts])[order], magnetic or None)

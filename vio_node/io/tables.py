@@ -63,7 +63,14 @@ def stamp_of(path: Path, number: int, cell: str, unit_ns: int = 1) -> int:
 
 
 def read_numbers(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Array]:
-    """Stamps (n,) and the `columns` finite numbers after them, in order of time and without repeated stamps."""
+    """As `read_rows`, in order of time and without repeated stamps."""
+    stamps, values = read_rows(path, columns, unit_ns)
+    unique, order = np.unique(stamps, return_index=True)
+    return unique, values[order]
+
+
+def read_rows(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Array]:
+    """Stamps (n,) and the `columns` finite numbers after them."""
     stamps, values = [], []
     for number, cells in rows(path, columns + 1):
         stamps.append(stamp_of(path, number, cells[0], unit_ns))
@@ -74,8 +81,7 @@ def read_numbers(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Arr
         if not abs(sum(row)) < 1e100:
             raise InputError(f"{path}, line {number}: holds a value that is not finite")
         values.append(row)
-    unique, order = np.unique(np.array(stamps, np.int64), return_index=True)
-    return unique, np.array(values)[order]
+    return np.array(stamps, np.int64), np.array(values)
 
 
 def seconds_text(stamp_ns: int) -> str:

@@ -22,6 +22,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import ImuSamples
+from vio_node.io.recording import joined
 from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.atlas import Atlas
 from vio_node.mapping.sighting import Sighting
@@ -85,8 +86,7 @@ class Refiner:
 
     def _graph(self, kept: list[_Kept], trail: Trajectory) -> Graph:
         """Its strapdown frame is the map's."""
-        stamps, order = np.unique(np.concatenate([part.stamps_ns for part in self._imu]), return_index=True)
-        imu = ImuSamples(stamps, np.vstack([part.readings for part in self._imu])[order])
+        imu = joined(self._imu)
         last, start = kept[-1].estimate, Start.level(self._rig, self._settings, kept[0].estimate.frame_ns, imu)
         # The estimator's calibration is only a place to start from. Its offset of the camera is too weak to keep.
         mount = Pose(last.calibration.T_imu_rectified.R, self._rig.T_imu_rectified.t)
@@ -159,9 +159,9 @@ class Refiner:
             cameras.attitudes[at, 2],
         )
         # The edges must agree, or the next adjustment would undo it all.
-        joined = moved[edges["b"]] & (moved[edges["a"]] | (edges["a"] < self._loaded))
-        a, b = nodes[edges["a"][joined]], nodes[edges["b"][joined]]
-        edges["R"][joined], edges["t"][joined] = transposed(a["R"]) @ b["R"], apply(transposed(a["R"]), b["t"] - a["t"])
+        tied = moved[edges["b"]] & (moved[edges["a"]] | (edges["a"] < self._loaded))
+        a, b = nodes[edges["a"][tied]], nodes[edges["b"][tied]]
+        edges["R"][tied], edges["t"][tied] = transposed(a["R"]) @ b["R"], apply(transposed(a["R"]), b["t"] - a["t"])
         points, known = graph.values.points[indices], atlas.landmarks[rows]
         anchors, ranges = nodes[known["anchor"]], np.sqrt(squared_norm(known["position"]))
         factors = np.sqrt(squared_norm(points[:, :3] - points[:, 3:] * anchors["t"])) / (points[:, 3] * ranges + 1e-12)

@@ -22,18 +22,25 @@ HALLWAY_M, SIDEWAY_M = 30.0, 10_000.0
 STOREY_M, STAIRS_S = 3.0, (20.0, 27.0)
 
 
-def flight(rng: np.random.Generator) -> Motion:
-    """All six axes swing at once, each as a slow wave plus a faster one, at about 1 m/s."""
-    # x, y, z in metres, then yaw, pitch, roll in radians.
-    amplitude = np.array([[1.5, 1.2, 0.4, 1.2, 0.15, 0.15], [0.12, 0.12, 0.08, 0.15, 0.08, 0.1]])
-    rate = np.array([[0.45], [1.9]]) * rng.uniform(0.75, 1.3, (2, 6))
-    phase = rng.uniform(0, 2 * np.pi, (2, 6))
+def _waves(amplitude: Array, rates: tuple[float, float], rng: np.random.Generator) -> Motion:
+    """All six axes swing at once, each as a slow wave plus a faster one: x, y, z in metres, then yaw, pitch, roll."""
+    rate, phase = np.array(rates)[:, None] * rng.uniform(0.75, 1.3, (2, 6)), rng.uniform(0, 2 * np.pi, (2, 6))
 
     def at(times: Array) -> tuple[Array, Array]:
         axes = (amplitude * np.sin(rate * times[:, None, None] + phase)).sum(axis=1)
         return axes[:, :3], Rotation.from_euler("ZYX", axes[:, 3:]).as_matrix()
 
     return at
+
+
+def flight(rng: np.random.Generator) -> Motion:
+    """At about 1 m/s."""
+    return _waves(np.array([[1.5, 1.2, 0.4, 1.2, 0.15, 0.15], [0.12, 0.12, 0.08, 0.15, 0.08, 0.1]]), (0.45, 1.9), rng)
+
+
+def waving(rng: np.random.Generator) -> Motion:
+    """By hand, in front of a calibration target."""
+    return _waves(np.array([[0.15, 0.3, 0.2, 0.3, 0.2, 0.4], [0.05, 0.05, 0.05, 0.15, 0.12, 0.2]]), (0.9, 3.5), rng)
 
 
 def _planar(speed: float, turn_rate: float) -> Motion:
@@ -93,6 +100,7 @@ def stairs(rng: np.random.Generator) -> Motion:
 
 MOTIONS: dict[str, Callable[[np.random.Generator], Motion]] = {
     "flight": flight,
+    "waving": waving,
     "circle": lambda _: _planar(GROUND_SPEED, GROUND_SPEED / GROUND_RADIUS_M),
     "straight": lambda _: _planar(GROUND_SPEED, 0.0),
     "corridors": corridors,

@@ -40,8 +40,8 @@ class Scenario:
 class Simulation:
     """`rig` is the true one: its time offset and scale factors go into the data."""
 
-    def __init__(self, rig: Rig, scenario: Scenario) -> None:
-        self.rig, self.scenario = rig, scenario
+    def __init__(self, rig: Rig, scenario: Scenario, board: Board | None = None) -> None:
+        self.rig, self.scenario, self._board = rig, scenario, board
         rng = np.random.default_rng(scenario.seed)
         self._motion = MOTIONS[scenario.motion](rng)
         times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
@@ -84,7 +84,7 @@ class Simulation:
         cameras = [(Renderer(rig.left, self.room, texture), rig.T_imu_left)]
         cameras += [(Renderer(rig.right, self.room, texture), rig.T_imu_right)]
         for stamp_ns, time, T_world_imu, lit in self.views():
-            board = _mover(T_world_imu @ rig.T_imu_left, time) if self.scenario.mover else None
+            board = _mover(T_world_imu @ rig.T_imu_left, time) if self.scenario.mover else self._board
             images = []
             for side, (renderer, T_imu_camera) in enumerate(cameras):
                 gain = (1 + 0.1 * np.sin(time + 2 * side)) * (1.0 if lit else 0.005)

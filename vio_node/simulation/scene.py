@@ -70,11 +70,12 @@ class Room:
 
 @dataclass(frozen=True)
 class Board:
-    """A textured rectangle in the x-y plane of its own frame."""
+    """A textured rectangle in the x-y plane of its own frame. It may show a `picture` instead, bottom row first."""
 
     T_world_board: Pose
     half_width_m: float
     half_height_m: float
+    picture: Array | None = None
 
 
 def make_texture(rng: np.random.Generator) -> Array:
@@ -110,6 +111,19 @@ class Renderer:
             u, v = np.where(hit, 2 * x + 5, u), np.where(hit, 2 * y + 5, v)
         u, v = ((axis / np.float32(TEXEL_M)).reshape(self._shape) for axis in (u, v))
         u, v = (axis - np.floor(axis / TEXTURE_SIDE) * TEXTURE_SIDE for axis in (u, v))
-        return cv2.GaussianBlur(
-            cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP), (0, 0), 0.6
-        )
+        image = cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+        if board is not None and board.picture is not None:
+            halves, sides = (board.half_width_m, board.half_height_m), board.picture.shape[::-1]
+            u, v = (
+                np.float32(side / 2) * (axis / np.float32(half) + 1) - np.float32(0.5)
+                for axis, half, side in zip((x, y), halves, sides, strict=True)
+            )
+            shown = cv2.remap(
+                board.picture,
+                u.reshape(self._shape),
+                v.reshape(self._shape),
+                cv2.INTER_LINEAR,
+                borderMode=cv2.BORDER_REPLICATE,
+            )
+            image = np.where(hit.reshape(self._shape), shown, image)
+        return cv2.GaussianBlur(image, (0, 0), 0.6)

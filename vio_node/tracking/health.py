@@ -9,8 +9,7 @@ from vio_node.tracking.frames import MISSING, Frame
 
 DARK_LEVEL = 16
 LEFT, RIGHT = 0, 1
-# A camera that shows nothing for this many frames, while the other does, is dead. One image revives it.
-PATIENCE = 3
+# A camera with less contrast than this, or a frozen one, is dead at once: its features can still move over.
 MIN_CONTRAST = 0.2  # of the other camera's
 
 
@@ -29,7 +28,7 @@ def ailment(now: Array, last: Array) -> str:
 
 class Watch:
     def __init__(self) -> None:
-        self._last, self._failures = [MISSING, MISSING], [0, 0]
+        self._last = [MISSING, MISSING]
 
     def alone(self, frame: Frame) -> int | None:
         """The side that has to work without the other, if there is one."""
@@ -38,12 +37,9 @@ class Watch:
         if not (now[LEFT].size and now[RIGHT].size):
             return LEFT if now[LEFT].size else RIGHT
         contrast = [int(image.max()) - int(image.min()) for image in now]
-        # A frozen image has plenty of features, all wrong, so it gets no patience.
         frozen = [np.array_equal(*pair) for pair in zip(now, last, strict=True)]
         for side, other in ((LEFT, RIGHT), (RIGHT, LEFT)):
-            self._failures[side] = (self._failures[side] + 1) * (contrast[side] < MIN_CONTRAST * contrast[other])
-            if self._failures[side] >= PATIENCE or (
-                frozen[side] and not frozen[other] and contrast[other] > DARK_LEVEL
-            ):
+            dead = contrast[side] < MIN_CONTRAST * contrast[other] or (frozen[side] and not frozen[other])
+            if dead and contrast[other] > DARK_LEVEL:
                 return other
         return None

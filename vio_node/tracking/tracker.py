@@ -16,7 +16,7 @@ from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.frames import Frame, Masks
+from vio_node.tracking.frames import MISSING, Frame, Masks
 from vio_node.tracking.health import LEFT, RIGHT, Watch
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 from vio_node.tracking.patches_numpy import AREA, SIDE
@@ -59,6 +59,7 @@ class StereoTracker:
         self._next_id, self._recovery = 0, Recovery() if settings.recover else None
         self._imu = ImuHistory()
         self._previous: tuple[int, Pyramid] | None = None
+        self._last_right = MISSING
         self._frames_since_detection = 0
         self._keyframe_ns = 0
         self.tracks = self._begin(np.empty((0, 2)), np.empty((0, AREA), np.float32))
@@ -82,7 +83,8 @@ class StereoTracker:
         began, stamp_ns = time.process_time(), frame.stamp_ns
         alone = self._watch.alone(frame) if self._rig.is_stereo else LEFT
         if (side := alone or LEFT) != self._side:
-            self._side, self._previous = side, None
+            self._change_side(side)
+        self._last_right = frame.right
         left = self._pyramid((frame.left, frame.right)[side], temporal.LEVELS[0] + 1)
         right = self._pyramid(frame.right, SEARCH_LEVEL + 1) if alone is None else None
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
@@ -114,6 +116,19 @@ class StereoTracker:
             stamp_ns, tracks.ids, tracks.points, tracks.points - tracks.parallax, covariance,
             tracks.disparity_variance, tracks.slide, 1e3 * (time.process_time() - began), keyframe, side == RIGHT,
         )  # fmt: skip
+
+    def _change_side(self, side: int) -> None:
+        """Features with a stereo match move over to the right image under their ids, so that their depths live on."""
+        self._side, previous, self._previous = side, self._previous, None
+        if side == RIGHT and previous is not None and self._last_right.size:
+            tracks, rectifier = self.tracks.select(np.isfinite(self.tracks.parallax[:, 0])), self._rectifiers[RIGHT]
+            image, pixels = (
+                self._pyramid(self._last_right, temporal.LEVELS[0] + 1),
+                rectifier.pixels(tracks.points - tracks.parallax),
+            )
+            moved = Tracks.begin(tracks.ids, pixels, *rectifier.rectify(pixels), image.cut(pixels))
+            moved.flow, moved.covariance = tracks.flow, tracks.covariance
+            self.tracks, self._previous = moved.select(np.isfinite(squared_norm(moved.points))), (previous[0], image)
 
     def _halved(self, image: Array) -> Array:
         for _ in range(self.halvings):

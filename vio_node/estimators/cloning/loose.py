@@ -38,7 +38,7 @@ class Loose(ABC):
         self._offset_ns, self._step_error = start.navigation.stamp_ns - frame_ns, settings.cloning.step_error
         self._odometry, self._has_tracked = VisualOdometry(rig), False
         self._outside: Outside | None = None
-        self._since, self._spread, self._unseen_ns = (frame_ns, self.state.T_world_imu), np.zeros((6, 6)), 0
+        self._travelled, self._unseen_ns = Travel(frame_ns, Pose.identity(), np.zeros((6, 6))), 0
         self.begin(ProcessNoise.of(rig.imu_noise, settings.imu))
 
     @abstractmethod
@@ -55,11 +55,10 @@ class Loose(ABC):
         move, P = level_move(self.state.T_world_imu, T_world_imu), self.state.covariance.copy()
         P[:6], P[:, :6], P[:6, :6] = 0.0, 0.0, covariance
         self.state = replace(self.state, T_world_imu=move @ self.state.T_world_imu, covariance=P)
-        self._since = self._since[0], move @ self._since[1]
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
         stamp_ns, jolt_m, odometry = features.stamp_ns + self._offset_ns, 0.0, self._odometry
-        elapsed_ns = stamp_ns - self.state.stamp_ns
+        before, elapsed_ns = self.state, stamp_ns - self.state.stamp_ns
         step = self._step_from_outside(features.outside, elapsed_ns) if features.outside else odometry.step(features)
         self._outside = features.outside
         if step is not None:
@@ -70,7 +69,7 @@ class Loose(ABC):
         self._has_tracked |= step is not None
         return Estimate(
             features.stamp_ns, self.state, self._calibration, odometry.landmarks(self.state.T_world_imu),
-            self._travel(features, step, elapsed_ns), Status.of(step is not None, self._has_tracked), len(features),
+            self._travel(features, step, before), Status.of(step is not None, self._has_tracked), len(features),
             odometry.inliers, odometry.outliers, jolt_m=0.0 if features.outside else jolt_m,
         )  # fmt: skip
 
@@ -84,14 +83,17 @@ class Loose(ABC):
         drift = sandwich(lever(motion.R @ mount.inverse().t), np.diag(np.minimum(variances, 0.01))) + _OUTSIDE_FLOOR
         return Step(mount @ motion @ mount.inverse(), turn_covariance(mount.R, drift), np.zeros((6, 6)))
 
-    def _travel(self, features: StereoFeatures, step: Step | None, elapsed_ns: int) -> Travel:
-        (since_ns, then), mount, now = self._since, self._calibration.T_imu_rectified, self.state.T_world_imu
-        self._unseen_ns += elapsed_ns * (step is None)
-        self._spread = self._spread + (step.drift if step else 0.0)
-        covariance = turn_covariance(mount.R.T, self._spread + (2 * step.jitter if step else 0.0))
-        travel = Travel(since_ns, (then @ mount).inverse() @ now @ mount, covariance + unseen_motion(self._unseen_ns))
+    def _travel(self, features: StereoFeatures, step: Step | None, before: NavigationState) -> Travel:
+        """By the steps themselves, which hold no correction of earlier errors."""
+        since, mount = self._travelled, self._calibration.T_imu_rectified
+        motion = step.T_old_new if step else before.T_world_imu.inverse() @ self.state.T_world_imu
+        self._unseen_ns += (self.state.stamp_ns - before.stamp_ns) * (step is None)
+        drift = since.covariance + (turn_covariance(mount.R.T, step.drift) if step else 0.0)
+        self._travelled = travel = Travel(since.since_ns, since.T_then_now @ mount.inverse() @ motion @ mount, drift)
+        passing = turn_covariance(mount.R.T, 2 * step.jitter) if step else 0.0
+        travel = replace(travel, covariance=drift + passing + unseen_motion(self._unseen_ns))
         if features.keyframe:
-            self._since, self._spread, self._unseen_ns = (features.stamp_ns, now), np.zeros((6, 6)), 0
+            self._travelled, self._unseen_ns = Travel(features.stamp_ns, Pose.identity(), np.zeros((6, 6))), 0
         return travel
 
 

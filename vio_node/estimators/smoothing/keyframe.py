@@ -46,7 +46,7 @@ class KeyframeWindow(Window):
         if min(share, _area(points[rows]) / (_area(points[usable]) + 1e-9)) < self.settings.overlap:
             return True
         step = self.graph.values.pose(keyframes[-1]).inverse() @ self.graph.values.pose(-1)
-        return share < MOVING_SHARE and bool(
+        return bool(share < MOVING_SHARE) and bool(
             np.linalg.norm(step.t) > MOVED_M or rotations.angle_deg(step.R) > TURNED_DEG
         )
 

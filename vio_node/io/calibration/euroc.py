@@ -20,6 +20,10 @@ def root_of(folder: Path) -> Path:
     return folder / "mav0" if (folder / "mav0").is_dir() else folder
 
 
+def files_of(folder: Path) -> list[Path]:
+    return [file for name in SENSORS if (file := root_of(folder) / name / "sensor.yaml").exists()]
+
+
 def recognises(document: Document) -> bool:
     return "T_BS" in document
 

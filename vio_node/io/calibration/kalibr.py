@@ -11,7 +11,7 @@ import yaml
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuNoise, Rig
 from vio_node.io.calibration.parts import Part, make_camera, make_noise
 from vio_node.io.documents import Document
 
@@ -24,11 +24,15 @@ def recognises(document: Document) -> bool:
     return "cam0" in document or "imu0" in document or bare_imu
 
 
+def check_version(document: Document) -> None:
+    if VERSION_KEY in document and document[VERSION_KEY].number() > FORMAT_VERSION:
+        raise document[VERSION_KEY].error(f"is newer than {FORMAT_VERSION}; update vio_node")
+
+
 def read(document: Document) -> Part:
     part = Part(document.source, side=0)
     for sensor in (document[name] for name in ("cam0", "cam1") if name in document and "cam0" in document):
-        if VERSION_KEY in sensor and sensor[VERSION_KEY].number() > FORMAT_VERSION:
-            raise sensor[VERSION_KEY].error(f"is newer than {FORMAT_VERSION}; update vio_node")
+        check_version(sensor)
         part.cameras.append(read_camera(sensor, "distortion_coeffs"))
         if len(part.T_body_cameras) == len(part.cameras) - 1:
             if "T_cam_imu" in sensor:
@@ -43,6 +47,7 @@ def read(document: Document) -> Part:
         part.T_body_imu = Pose.identity()
     if "imu0" in document or "cam0" not in document:
         imu = document["imu0"] if "imu0" in document else document  # noqa: SIM401
+        check_version(imu)
         part.imu_noise = make_noise(imu)
         if "gyroscopes" in imu and "accelerometers" in imu:
             part.imu_scale = np.concatenate([_scale(imu["gyroscopes"]["M"]), _scale(imu["accelerometers"]["M"])])
@@ -80,8 +85,24 @@ def camera_fields(camera: Camera, coefficients_key: str) -> dict[str, Any]:
     }
 
 
+class _Indented(yaml.SafeDumper):
+    """OpenCV's reader, which OpenVINS uses, needs a list indented under its key."""
+
+    def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+        super().increase_indent(flow, False)
+
+
+def text_of(document: dict[str, Any]) -> str:
+    """With the one header that both OpenCV and other YAML readers take."""
+    return yaml.dump(document, Dumper=_Indented, sort_keys=False, default_flow_style=None, width=1000, version=(1, 1))
+
+
 def dumps(rig: Rig) -> str:
     """The camera chain and the IMU in one file."""
+    return text_of({**camera_chain(rig), "imu0": imu_fields(rig.imu_noise, rig.imu_scale)})
+
+
+def camera_chain(rig: Rig) -> dict[str, Any]:
     document: dict[str, Any] = {}
     for side, (camera, T_imu_camera) in enumerate(rig.cameras()):
         document[f"cam{side}"] = {
@@ -92,10 +113,12 @@ def dumps(rig: Rig) -> str:
     document["cam0"][VERSION_KEY] = FORMAT_VERSION
     if rig.is_stereo:
         document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
-    document["imu0"] = {
-        **asdict(rig.imu_noise),
-        "model": "scale-misalignment",
-        "gyroscopes": {"M": np.diag(1 / rig.imu_scale[:3]).tolist()},
-        "accelerometers": {"M": np.diag(1 / rig.imu_scale[3:]).tolist()},
-    }
-    return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120)
+    return document
+
+
+def imu_fields(noise: ImuNoise, scale: Array | None = None) -> dict[str, Any]:
+    fields = {**asdict(noise), VERSION_KEY: FORMAT_VERSION}
+    if scale is not None:
+        gyro, accel = ({"M": np.diag(1 / part).tolist()} for part in scale.reshape(2, 3))
+        fields |= {"model": "scale-misalignment", "gyroscopes": gyro, "accelerometers": accel}
+    return fields

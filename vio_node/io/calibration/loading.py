@@ -48,7 +48,7 @@ def load_rig(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> R
 def _files(path: Path) -> list[Path]:
     if not os.path.isdir(path):
         return [path]
-    files = [file for name in euroc.SENSORS if (file := euroc.root_of(path) / name / "sensor.yaml").exists()]
+    files = euroc.files_of(path)
     if not files:
         raise InputError(f"{path}: is a folder without EuRoC's cam0/sensor.yaml; name the calibration files")
     return files

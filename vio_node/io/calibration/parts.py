@@ -79,9 +79,8 @@ def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
     return ImuNoise(*(where[key].number() for key in keys))
 
 
-def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
-    """Later parts override earlier ones. A sensor that the topics do without is neither needed nor kept."""
-    mono = topics.mono or bool(topics.odometry)
+def gather(parts: Sequence[Part]) -> tuple[dict[int, Camera], dict[int, Pose], Part]:
+    """The cameras and their poses on the body by side, and the rest. Later parts override earlier ones."""
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
     whole, turn = Part(", ".join(dict.fromkeys(part.source for part in parts))), 0
@@ -97,6 +96,12 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
         for name in ("T_right_left", "T_body_imu", "time_offset_s", "imu_noise", "imu_scale"):
             if getattr(part, name) is not None:
                 setattr(whole, name, getattr(part, name))
+    return cameras, poses, whole
+
+
+def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
+    """A sensor that the topics do without is neither needed nor kept."""
+    (cameras, poses, whole), mono = gather(parts), topics.mono or bool(topics.odometry)
     if topics.odometry:
         cameras, poses = {0: Camera(MIN_SIDE_PX, MIN_SIDE_PX, 100.0, 100.0, 0.0, 0.0)}, {0: Pose.identity()}
         whole.time_offset_s = 0.0
