@@ -45,7 +45,7 @@ def variants(bench: Bench) -> None:
     print()
     header("`euroc_mh05_mono`", "ATE, m", "Coverage", "NEES")
     for name in ("ekf-mono", "submap"):
-        ours = bench.run("euroc_mh05_mono", "--estimator", name, "--set", "topics.mono=true")
+        ours = bench.run("euroc_mh05_mono", "--estimator", name)
         row(f"`{name}`", f"{ours['ate_m']:.3f}", f"{ours['coverage']:.2f}", f"{ours['position_nees']:.0f}")
 
 

@@ -23,7 +23,7 @@ def latency(bench: Bench) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     times = "Median, ms", "99th percentile, ms", "Worst, ms"
     header("Options", "Dropped frames", "From `vio run`, m", *times, "CPU taken by the host")
-    for options in ([], ["--map"]):
+    for options in ([], ["--map"], ["--estimator", "keyframe"]):
         offline, out = bench.run("euroc_mh01", *options), bench.cache / "results/replay"
         psutil.cpu_times_percent()
         # With a robot's limit on the backlog, not a replay's.

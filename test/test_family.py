@@ -14,6 +14,7 @@ from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.matching import RecordedPairs
 from vio_node.pipeline import Pipeline
+from vio_node.ros.graph import describe
 from vio_node.settings import Settings, configure
 from vio_node.simulation.features import Sight, estimate_from_features, simulate_features
 from vio_node.simulation.recording import Scenario, Simulation
@@ -97,6 +98,13 @@ def test_the_other_camera_carries_on(flight, side, death):
     estimates = list(Pipeline(simulation.rig, Settings()).run(events))
     assert {estimate.status for estimate in estimates[40:]} == {Status.TRACKING}
     assert compare(estimates, simulation.truth).ate_m() < 0.04
+
+
+def test_the_submap_makes_do_with_one_calibrated_camera(simulated):
+    files = [simulated / "mav0" / name / "sensor.yaml" for name in ("cam0", "imu0")]
+    assert describe({"estimator": "submap", "calibration": files}).parameters["topics.mono"]
+    with pytest.raises(InputError, match="ekf-mono"):
+        describe({"calibration": files})
 
 
 def test_a_stream_that_stops_leaves_the_other_alone():

@@ -121,3 +121,10 @@ def test_a_lens_model_that_folds_back_loses_only_its_rim():
     centre, corner = folded.rectify(np.array([[400.0, 250.0], [5.0, 5.0]]))[0]
     assert np.isfinite(centre).all()
     assert np.isnan(corner).all()
+
+
+@pytest.mark.parametrize("stamp", ["", "n/a"])
+def test_a_broken_stamp_in_the_first_row_is_no_title(stamp, tmp_path):
+    (tmp_path / "data.csv").write_text(f"#time,x,y,z\n{stamp},2.1e-05,3.5e-06,4.4e-05\n2,2.1e-05,3.5e-06,4.4e-05\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_numbers(tmp_path / "data.csv", 3)

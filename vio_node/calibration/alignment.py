@@ -86,13 +86,13 @@ def first_sigmas(cameras: int, size_sigma: float) -> Array:
     return sigmas
 
 
-def second_sigmas(first: Run) -> Array:
+def second_sigmas(first: Run, excess: float) -> Array:
     """Wide enough that the first pass counts for nothing, and narrow enough that the second never strays far from it.
 
     Straying by centimetres and degrees, as the first does early on, leaves a filter too sure of itself.
     """
     sigmas = np.minimum(
-        SECOND_PASS * np.sqrt(first.covariance.diagonal()), first_sigmas(len(first.result.T_imu_cameras), 0.0)
+        SECOND_PASS * np.sqrt(excess * first.covariance.diagonal()), first_sigmas(len(first.result.T_imu_cameras), 0.0)
     )
     sigmas[BIAS] += _SIGMAS[BIAS] / 10  # They have walked since the start.
     return sigmas

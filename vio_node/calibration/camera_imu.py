@@ -24,6 +24,7 @@ from vio_node.settings import ImuSettings
 
 MIN_VIEWS = 30
 MAX_RMS_PX = 1.5
+_MEDIAN_CHI2 = 5.35  # with six degrees of freedom
 SIZE_SIGMA, MAX_SIZE_ERROR = 0.3, 0.03
 MAX_SIGMA_M, MAX_SIGMA_DEG = 0.01, 0.5
 # A rig in the hand has no rotors.
@@ -72,7 +73,10 @@ def calibrate(target: Target, corners: Array, imu: ImuSamples, given: Given) -> 
         first = align(shots, imu, noise, start_of(shots, imu, offset_s, mounts), first_sigmas(len(mounts), SIZE_SIGMA))
         size = first.result.size, float(np.sqrt(first.covariance[SIZE, SIZE]))
         _check_size(target, *size)
-        run = align(shots, imu, noise, replace(first.result, size=1.0), second_sigmas(first))
+        # Real lenses and boards leave errors in a view's pose that its own corners do not reveal, but the IMU does.
+        excess = max(float(np.median(first.history[:, 1])) / _MEDIAN_CHI2, 1.0)
+        shots = [replace(shot, covariance=excess * shot.covariance) for shot in shots]
+        run = align(shots, imu, noise, replace(first.result, size=1.0), second_sigmas(first, excess))
     except np.linalg.LinAlgError as error:
         raise InputError("the filter broke down; run `vio doctor` on the IMU") from error
     _check_result(run)

@@ -150,8 +150,8 @@ def _cameras(arguments: Namespace, settings: Settings, imu: ImuSamples) -> None:
         summary["estimates"][key] for key in ("cam0_position_m", "cam0_rotation_vector_deg", "time_offset_s")
     )
     print(
-        f"{summary['views']} views fit to {summary['reprojection_rms_px']:.2f} px. The camera is placed to "
-        f"{1e3 * max(position['sigma']):.1f} mm and {max(turn['sigma']):.2f}°; the time offset is "
+        f"{summary['views']} views fit to {summary['reprojection_rms_px']:.2f} px. The camera's σ is "
+        f"{1e3 * max(position['sigma']):.1f} mm and {max(turn['sigma']):.2g}°; the time offset is "
         f"{1e3 * offset['estimate']:.2f} ms."
     )
     print(*summary["static_transforms"], f"Calibration: {arguments.out / 'camchain-imucam.yaml'}", sep="\n")

@@ -35,9 +35,10 @@ def with_progress(events: Iterable[Event], frames: int) -> Iterator[Event]:
 
 class Job:
     def __init__(self, arguments: Namespace) -> None:
-        self.values = options.values_of(arguments)
+        self.values, self.recording = graph.with_cameras_at_hand(
+            options.values_of(arguments), lambda settings: open_recording(arguments.recording, settings.topics)
+        )
         self.settings = graph.settings_of(self.values)
-        self.recording = open_recording(arguments.recording, self.settings.topics)
         self.rig = rig_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
         self.masks = read_masks(self.settings.tracker, self.rig)
         self.doctor, self._examined = Doctor(self.rig, self.settings, self.masks), False

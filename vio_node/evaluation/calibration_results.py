@@ -76,8 +76,8 @@ def _estimates(found: Calibrated) -> Iterator[tuple[str, Any, Any]]:
 def _sections(found: Calibrated, summary: dict[str, Any]) -> Iterator[str]:
     yield pages.note(
         f"{summary['views']} views, whose corners fit to {summary['reprojection_rms_px']:.2f} px RMS. The first stage "
-        f"ended after {found.first_stage_s:.1f} s. Cameras are given in the IMU's frame. Each σ takes the lenses as "
-        "exact."
+        f"ended after {found.first_stage_s:.1f} s. Cameras are given in the IMU's frame. Each σ takes "
+        "the lenses and the board as exact, so on a real rig it is a lower bound."
     )
     yield pages.table(
         "Result", ("", "Estimate", "σ"), ((key, *pair.values()) for key, pair in summary["estimates"].items())
@@ -101,7 +101,7 @@ def _sections(found: Calibrated, summary: dict[str, Any]) -> Iterator[str]:
         ]
         times, chi2 = found.run.history[rows, :2].T
         pages.add_line(figure, 1, times, [rms_px([found.shots[row]]) for row in rows], f"cam{side}", side, width=1)
-        pages.add_line(figure, 2, times, chi2, f"cam{side}", side, width=1)
+        pages.add_line(figure, 2, times, np.maximum(chi2, 0.1), f"cam{side}", side, width=1)
     yield pages.plot("Residuals", figure.update_yaxes(type="log", col=2))
     yield _coverage(found)
 

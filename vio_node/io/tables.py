@@ -17,7 +17,7 @@ from vio_node.io.files import read_text
 MAX_TABLE_BYTES = 2**30
 MAX_STAMP_NS = 2**62
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?\d[\d.,]*([eE][-+]?\d+)?["']?\s*([\s,;|]|$)""")
-_HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}\.\w+|\d+[.,]\d+)\s*([,;\t]|$)")
+_HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}\.\w+|\d+[.,]\d+([eE][-+]?\d+)?)\s*([,;\t]|$)")
 _QUOTED_THOUSANDS = re.compile(r'"\d{1,3}(,\d{3}){2,}(\.\d+)?"')
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NUM!|REF!|VALUE!)")
 
@@ -28,14 +28,15 @@ def rows(path: Path, columns: int) -> Iterator[tuple[int, list[str]]]:
     for number, line in enumerate(read_text(path, MAX_TABLE_BYTES).split("\n"), 1):
         if '"' in line:
             line = _QUOTED_THOUSANDS.sub(lambda number: number[0].replace(",", ""), line)
-        line = line.replace('"', "").strip(" \t,;|")
+        whole = line.replace('"', "")
+        line = whole.strip(" \t,;|")
         if not line or (line[0] == "#" and not _SPREADSHEET_ERROR.match(line)):
             continue
         if not started:
             separator = next((mark for mark in ";\t|," if mark in line), None)
             # A row with a broken stamp is still no title.
-            is_data = _STARTS_WITH_NUMBER.match(line[:200]) or _HOLDS_DATA.search(line[:200])
-            if not is_data or len(line.split(separator)) < columns:
+            is_data = _STARTS_WITH_NUMBER.match(line[:200]) or _HOLDS_DATA.search(whole[:200])
+            if not is_data or len(line.split(separator)) + whole.startswith(tuple(",;|")) < columns:
                 continue
             started = True
         # Where the comma does not separate, it is a decimal point.

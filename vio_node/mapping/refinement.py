@@ -70,6 +70,8 @@ class Refiner:
         """Moves the map, and returns the trail anew. If it raises InputError, the map is as it was."""
         if not 2 <= len(trail) <= MAX_KEYFRAMES or len(self._kept) > MAX_KEYFRAMES:
             raise InputError(f"it takes 2 to {MAX_KEYFRAMES} keyframes in the map")
+        if not any(self._imu):
+            raise InputError("it needs the IMU")
         if (np.diff(trail.stamps_ns) <= 0).any():
             raise InputError("time jumps back in the recording")
         kept = [self._kept[stamp] for stamp in trail.stamps_ns.tolist()]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from vio_node.errors import InputError
+from vio_node.errors import InputError, OneCameraError
 from vio_node.estimators.driver import check_estimator
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.iron import read_iron
@@ -31,6 +32,7 @@ KEYFRAME, KEYFRAME_IMAGE, MAP_STATE = "vio/keyframe", "vio/keyframe_image", "vio
 MAP_PATH, MAP_CLOUD, LOOPS, FLOOR_PLAN = "vio/map_path", "vio/map_cloud", "vio/loops", "vio/floor_plan"
 SAVE_MAP, LOAD_MAP, EXPORT_MAP, REMOVE_LOOP = "vio/save_map", "vio/load_map", "vio/export_map", "vio/remove_loop"
 
+Found = TypeVar("Found")
 _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
@@ -49,9 +51,10 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
     `nodes` lists those to start here, with commas between them; empty is all that the settings ask for.
     """
-    settings = settings_of(values)
     files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
-    read_masks(settings.tracker, rig_of(files, settings))
+    values, rig = with_cameras_at_hand(values, partial(rig_of, files))
+    settings = settings_of(values)
+    read_masks(settings.tracker, rig)
     read_iron(settings.magnetometer)
     usual = NODES[bool(settings.topics.odometry) :] + (MAPPER,) * settings.map.wanted()
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or usual
@@ -70,6 +73,19 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
             parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
     return Graph(checked_namespace(namespace), parameters, chosen)
+
+
+def with_cameras_at_hand(
+    values: Mapping[str, Any], attempt: Callable[[Settings], Found]
+) -> tuple[dict[str, Any], Found]:
+    """`submap` takes one camera if the attempt finds no second. Returns the values that worked, and its result."""
+    try:
+        return dict(values), attempt(settings_of(values))
+    except OneCameraError:
+        if settings_of(values).estimator != "submap":
+            raise
+    values = {**values, "topics.mono": True}
+    return values, attempt(settings_of(values))
 
 
 def rig_of(files: Sequence[Path], settings: Settings) -> Rig | None:

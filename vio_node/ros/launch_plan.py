@@ -68,8 +68,10 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     if not arguments["bag"]:
         raise InputError("name the recording with bag:=PATH")
     bag, values = Path(arguments["bag"]).expanduser().resolve(), {**_values(arguments), "use_sim_time": True}
-    settings = graph.playable(graph.settings_of(values))
-    recording = open_recording(bag, settings.topics)
+    values, recording = graph.with_cameras_at_hand(
+        values, lambda each: open_recording(bag, graph.playable(each).topics)
+    )
+    settings = graph.settings_of(values)
     values["magnetometer.use"] = settings.magnetometer.use
     rig = rig_for(recording, graph.calibration_files(values.get("calibration", "")))
     folder = Path(tempfile.mkdtemp(prefix="vio_node_"))

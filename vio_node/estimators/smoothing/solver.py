@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -85,22 +86,22 @@ class System:
             own[:, 2, 2] += np.maximum(np.einsum("ni,ni->n", row, pull) / seen.limit - 1, 0) / row[:, 2] * ~kept
         self.roots = whitening(own)
         unit = np.where(kept[:, None, None], IDENTITY, self.roots)
-        A, self._used, columns = self._compact(seen)
-        W = _summed(unit[seen.landmarks] @ back @ seen.jacobians, rows, columns, (3 * count, A.shape[1]), self._dense)
-        r, gone, pull = seen.residuals.ravel(), np.repeat(~kept, 3), apply(unit, pull).ravel()
+        used = np.zeros(size, bool)
+        used[seen.columns] = True
+        self._used, columns = np.flatnonzero(used), (np.cumsum(used) - 1)[seen.columns]
+        W = _summed(
+            unit[seen.landmarks] @ back @ seen.jacobians, rows, columns, (3 * count, len(self._used)), self._dense
+        )
+        gone, pull = np.repeat(~kept, 3), apply(unit, pull).ravel()
         self._W: Any = W[gone] if kept.any() else W
         self._pull: Array = pull[gone]
 
-        self.H: Any = np.zeros((total, total)) if self._dense else sparse.csr_matrix((total, total))
-        self.g = np.zeros(total)
-        self._add(self._used, A.T @ A - self._W.T @ self._W, A.T @ r - self._W.T @ self._pull)
+        self.H, self.g = _normal_equations([seen, *others], total, self._dense)
+        self._add(self._used, -(self._W.T @ self._W), -(self._W.T @ self._pull))
         if kept.any():
             self.H[size:, self._used], self.H[self._used, size:], self.g[size:] = W[~gone], W[~gone].T, pull[~gone]
             blocks = np.arange(size, total).reshape(-1, 3)
             self.H[blocks[:, :, None], blocks[:, None]] = own[kept]
-        for terms in others:
-            A, used, _ = self._compact(terms)
-            self._add(used, A.T @ A, A.T @ terms.residuals.ravel())
         self._add(prior.columns, prior.H, prior.g)
         self._damping = damping
 
@@ -145,17 +146,6 @@ class System:
         x[self._free] = lapack.dpotrs(self._factor, right, lower=True)[0] if self._dense else self._factor.solve(right)
         return x
 
-    def _compact(self, terms: Terms) -> tuple[Any, Array, Array]:
-        """The Jacobian as one matrix of only the columns that it uses; those; and the terms' columns among them."""
-        used = np.zeros(self._size, bool)
-        used[terms.columns] = True
-        columns, rows = (
-            (np.cumsum(used) - 1)[terms.columns],
-            np.arange(terms.residuals.size).reshape(terms.residuals.shape),
-        )
-        A = _summed(terms.jacobians, rows, columns, (rows.size, np.count_nonzero(used)), self._dense)
-        return A, np.flatnonzero(used), columns
-
     def _add(self, columns: Array, H: Any, g: Array) -> None:
         self.g[columns] += g
         if self._dense:
@@ -163,6 +153,21 @@ class System:
         else:
             H = sparse.coo_matrix(H)
             self.H += sparse.csr_matrix((H.data, (columns[H.row], columns[H.col])), self.H.shape)
+
+
+def _normal_equations(all_terms: Sequence[Terms], size: int, dense: bool) -> tuple[Any, Array]:
+    """Terms with the same columns, such as a frame's views, are multiplied out together."""
+    parts, g = [], np.zeros(size)
+    for terms in (each for each in all_terms if len(each.residuals)):
+        width = terms.columns.shape[1]
+        order = np.argsort(terms.columns[:, width // 2] * size + terms.columns[:, -1], kind="stable")
+        columns, J = terms.columns[order], np.concatenate([terms.jacobians, terms.residuals[..., None]], axis=2)[order]
+        starts = np.flatnonzero(np.append(True, (columns[1:] != columns[:-1]).any(axis=1)))
+        groups = (J[first:end].reshape(-1, width + 1) for first, end in pairwise([*starts.tolist(), len(J)]))
+        blocks, columns = np.array([group.T @ group for group in groups]), columns[starts]
+        parts.append(_summed(blocks[:, :-1, :-1], columns, columns, (size, size), dense))
+        g += np.bincount(columns.ravel(), blocks[:, -1, :-1].ravel(), size)
+    return sum(parts[1:], parts[0]) if parts else np.zeros((size, size)), g
 
 
 def _summed(blocks: Array, rows: Array, columns: Array, shape: tuple[int, Any], dense: bool) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.interface import Estimate
+from vio_node.estimators.interface import Estimate, Status
 from vio_node.estimators.observations import Observations
 from vio_node.estimators.smoothing.graph import LINK_SCALE
 from vio_node.estimators.smoothing.landmarks import Bundled
@@ -48,6 +48,8 @@ class Submaps(Window):
         estimate = super().step(features, imu)
         if self.scaled or estimate is None:
             return estimate
+        if estimate.status != Status.TRACKING:
+            self._began_ns = features.stamp_ns
         way, waited_ns = np.linalg.norm(self.graph.values.frames[-1, :3]), features.stamp_ns - self._began_ns
         known = self.local_covariance[:3, :3].trace() < (KNOWN_SHARE * way + AT_REST_M) ** 2
         if waited_ns < (MIN_WAIT_NS if known else MAX_WAIT_NS):
