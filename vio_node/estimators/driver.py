@@ -146,4 +146,6 @@ class EstimatorDriver:
     def _aligned(self, estimate: Estimate, compass: Compass) -> Estimate:
         until_ns = estimate.frame_ns + round(self._rig.time_offset_s * SECOND_NS) - MAGNETIC_LAG_NS
         state = compass.align(estimate.navigation, self._imu.samples, until_ns)
+        if not compass.aligned:
+            return estimate
         return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(compass.T_enu_world))

@@ -60,6 +60,8 @@ class Compass:
 
     def align(self, state: NavigationState, imu: ImuSamples, until_ns: int) -> NavigationState:
         """Take the samples up to a time, and give the state in east-north-up."""
+        if not len(self._samples.samples):
+            return state
         last, self._last, since_ns = self._last or state, state, self._used_ns
         self._predict(last, state)
         if (field := self._field(state, imu, until_ns)) is not None:

@@ -17,10 +17,11 @@ from vio_node.tracking.features import StereoFeatures
 
 MIN_INLIERS, GATE = 8, 16.3
 _ANY_MOTION = np.diag(np.repeat([0.5, 0.3], 3) ** 2)  # m, rad
+_ANY_INFORMATION = np.linalg.inv(_ANY_MOTION)
 # The share of a step's error that stays even where all its features go on, as their weights and depths change.
 LASTING = 0.08
-# RANSAC works on linearised residuals, so two wide steps come before it; two more refine its choice.
-APPROACH, REFINEMENTS = 2, 2
+# RANSAC works on linearised residuals, so a wide step comes before it; two more refine its choice.
+APPROACH, REFINEMENTS, TRIES = 1, 2, 24
 
 
 class VisualOdometry:
@@ -50,10 +51,10 @@ class VisualOdometry:
             chi2 = squared_norm(residuals)
             if stage == APPROACH:
                 unit = np.broadcast_to(rotations.IDENTITY, root.shape)
-                chi2 = distance_from_consensus(residuals, J, unit, _ANY_MOTION, points[:, 2])
+                chi2 = distance_from_consensus(residuals, J, unit, _ANY_MOTION, points[:, 2], TRIES)
             weights = 1 / (1 + chi2 / (np.median(chi2) + 1)) if stage < APPROACH else (chi2 < GATE).astype(float)
             weighted = (J * weights[:, None, None]).reshape(-1, 6).T
-            covariance = np.linalg.inv(weighted @ J.reshape(-1, 6) + np.linalg.inv(_ANY_MOTION))
+            covariance = np.linalg.inv(weighted @ J.reshape(-1, 6) + _ANY_INFORMATION)
             motion = motion.plus(covariance @ weighted @ residuals.ravel())
         self._noise_scale, inliers = adapted_noise(self._noise_scale, chi2), weights > 0
         if np.count_nonzero(inliers) < MIN_INLIERS:
@@ -62,7 +63,13 @@ class VisualOdometry:
         self._motion, self.inliers, self.outliers = motion, int(inliers.sum()), int((~inliers).sum())
         # A feature that also served the last step takes its error back in this one, unless it has slid.
         last_ids, self._used_ids = self._used_ids, seen.ids[rows[inliers]]
-        lasting = min(1 - np.isin(self._used_ids, last_ids).mean() + seen.slide[rows].mean() + LASTING, 1.0)
+        lasting = min(
+            1
+            - len(set(last_ids.tolist()) & set(self._used_ids.tolist())) / self.inliers
+            + seen.slide[rows].mean()
+            + LASTING,
+            1.0,
+        )
         return self._of_imu(motion, lasting * covariance, (1 - lasting) / 2 * covariance)
 
     def landmarks(self, T_world_imu: Pose) -> Landmarks:

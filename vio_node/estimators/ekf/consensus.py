@@ -12,7 +12,9 @@ SUPPORT_GATE = 12.0
 REFINEMENTS = 4
 
 
-def distance_from_consensus(residual: Array, shared: Array, own: Array, prior: Array, disparity: Array) -> Array:
+def distance_from_consensus(
+    residual: Array, shared: Array, own: Array, prior: Array, disparity: Array, tries: int = len(_TRIPLES)
+) -> Array:
     """Each residual's χ² (n,) once the common motion is taken out, found by RANSAC and reweighted least squares.
 
     `shared` (n, 3, k) is the Jacobian by states with covariance `prior`, and `own` each landmark's own covariance.
@@ -22,7 +24,7 @@ def distance_from_consensus(residual: Array, shared: Array, own: Array, prior: A
     live = np.flatnonzero(b.any(axis=1))
     if len(live) < 3:
         return np.zeros(len(b))
-    picks = live[(_TRIPLES * len(live)).astype(np.intp)]
+    picks = live[(_TRIPLES[:tries] * len(live)).astype(np.intp)]
     A_picked, b_picked = A[picks].reshape(len(picks), 9, -1), b[picks].reshape(len(picks), 9, 1)
     gains = prior @ transposed(A_picked)
     motions = (gains @ np.linalg.solve(A_picked @ gains + np.eye(9), b_picked))[..., 0]
