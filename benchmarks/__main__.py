@@ -20,7 +20,6 @@ def main() -> None:
 
     parts = {
         "scenes": scenes.accuracy,
-        "seeds": scenes.other_seeds,
         "presets": scenes.presets,
         "calibration": scenes.wrong_calibration,
         "blackout": scenes.blackout,

@@ -37,13 +37,6 @@ def accuracy(bench: Bench) -> None:
     print(f"On `euroc_v101_rest` the position stays within {moved_mm:.1f} mm.")
 
 
-def other_seeds(bench: Bench) -> None:
-    header("Scene", "ATE, m", "Coverage", "NEES")
-    for name in SCENES:
-        ours = bench.run(f"{name}2")
-        row(f"`{name}`", f"{ours['ate_m']:.4f}", f"{ours['coverage']:.2f}", f"{ours['position_nees']:.1f}")
-
-
 def presets(bench: Bench) -> None:
     header("Settings", "ATE on `room`, m", "ATE on `euroc_mh01`, m", "CPU on `room`, yardsticks")
     for change in ("preset=default", "preset=fast", "filter.max_landmarks=90", "tracker.compiled=false"):
