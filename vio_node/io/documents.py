@@ -129,7 +129,8 @@ def _build(events: Any, source: str) -> Any:
                 anchors[start.anchor] = value, nodes - before
         if nodes > MAX_NODES or len(stack) > MAX_DEPTH:
             raise InputError(f"{source}: expands to over {MAX_NODES} values or {MAX_DEPTH} levels")
-    return stack[0][0][0] if stack[0][0] else None
+    # A header that stands twice makes an empty first document.
+    return next(filter(None, stack[0][0]), None)
 
 
 def _mapping(items: list[Any], where: str) -> dict[str, Any]:

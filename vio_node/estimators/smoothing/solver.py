@@ -72,7 +72,7 @@ class System:
     def __init__(
         self, size: int, kept: Array, seen: LandmarkTerms, others: Sequence[Terms], prior: Quadratic, damping: float = 0
     ) -> None:
-        total, count = size + 3 * np.count_nonzero(kept), len(kept)
+        total, count = size + 3 * int(kept.sum()), len(kept)
         self._size, self._kept, self._dense = size, kept, size <= MAX_DENSE
         rows, back = 3 * seen.landmarks[:, None] + np.arange(3), transposed(seen.by_landmark)
         products = back @ np.concatenate([seen.by_landmark, seen.residuals[..., None]], axis=2)
