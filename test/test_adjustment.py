@@ -23,12 +23,13 @@ def rms(atlas, truth):
 
 def test_an_edges_jacobians():
     atlas = drifting_graph(40, 0, np.random.default_rng(0))[0]
-    edge = atlas.edges[7:8]
+    edge, R_a = atlas.edges[7:8], atlas.nodes["R"][7]
+    edge["t"] += 0.3
 
     def error(nudge):
         R, t = atlas.nodes["R"].copy(), atlas.nodes["t"].copy()
         R[7:9], t[7:9] = rotations.exp(nudge.reshape(2, 6)[:, 3:]) @ R[7:9], t[7:9] + nudge.reshape(2, 6)[:, :3]
-        return residuals(R, t, edge)[0][0]
+        return (residuals(R, t, edge)[0].reshape(2, 3) @ R[7] @ R_a.T).ravel()
 
     by_a = residuals(atlas.nodes["R"], atlas.nodes["t"], edge)[1][0]
     assert_allclose(np.hstack([by_a, np.eye(6)]), numerical_jacobian(error, 12), atol=1e-7)

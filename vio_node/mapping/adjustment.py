@@ -23,10 +23,13 @@ _HELD = 1e12
 
 
 def residuals(R: Array, t: Array, edges: Array) -> tuple[Array, Array]:
-    """Each edge's error (m, 6) in the map's axes, and its Jacobian by node a. That by node b is the identity."""
-    R_a, arm = R[edges["a"]], apply(R[edges["a"]], edges["t"])
+    """Each edge's error (m, 6) in the map's axes, and its Jacobian by node a. That by node b is the identity.
+
+    The error's weights turn with node a, so the Jacobian leaves that turn out. Else the edges could tip the whole map.
+    """
+    R_a, arm = R[edges["a"]], t[edges["b"]] - t[edges["a"]]
     turn = rotations.log(R[edges["b"]] @ transposed(R_a @ edges["R"]))
-    return np.hstack([t[edges["b"]] - t[edges["a"]] - arm, turn]), -lever(arm)
+    return np.hstack([arm - apply(R_a, edges["t"]), turn]), -lever(arm)
 
 
 def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
@@ -45,6 +48,7 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
     ends = np.concatenate([edges["a"], edges["b"]])
     gather = sparse.csr_matrix((np.ones(len(ends)), (ends, np.arange(len(ends)))), (count, len(ends)))
     factor, factor_weights, turned, done = None, np.ones(len(edges)), 0.0, fixed >= count
+    last_size = np.inf
     for iteration in range(MAX_ITERATIONS + 1):
         error, by_a = residuals(R, t, edges)
         R_a = R[edges["a"]]
@@ -55,18 +59,23 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
             break
         trusting = iteration < 2 and trusted_loop != ODOMETRY
         weights = np.where(is_loop & ~(trusting & (edges["loop"] == trusted_loop)), 1 / (1 + chi2 / LOOP_SCALE), 1.0)
-        if factor is None or turned > STALE_RAD or abs(np.log(weights / factor_weights)).max(initial=0) > 0.4:
-            W = turn_covariance(R_a, information) * weights[:, None, None]
-            factor, factor_weights, turned = _factorise(edges, W, by_a, prior, gather, fixed), weights, 0.0
         pull = (pull.reshape(-1, 2, 3) @ transposed(R_a)).reshape(-1, 6) * weights[:, None]
         gradient = gather @ np.vstack([apply(transposed(by_a), pull), pull])
         up = apply(R, nodes["up"])
         gradient[:, 3:5] += tilt_weight[:, None] * np.column_stack([-up[:, 1], up[:, 0]])
-        step = -factor.solve(gradient[fixed:].ravel()).reshape(-1, 6)
+        downhill, step = -gradient[fixed:].ravel(), None
+        if factor is not None and turned <= STALE_RAD and abs(np.log(weights / factor_weights)).max(initial=0) <= 0.4:
+            step = factor.solve(downhill).reshape(-1, 6)
+        # Gravity holds the map's tilt so loosely that an old factorisation can make the steps grow.
+        if step is None or abs(step).max() > last_size:
+            W = turn_covariance(R_a, information) * weights[:, None, None]
+            factor, factor_weights, turned = _factorise(edges, W, by_a, prior, gather, fixed), weights, 0.0
+            step = factor.solve(downhill).reshape(-1, 6)
+        last_size = abs(step).max()
         t[fixed:] += step[:, :3]
         R[fixed:] = rotations.exp(step[:, 3:]) @ R[fixed:]
         turned += abs(step[:, 3:]).max()
-        done = abs(step).max() < TOLERANCE_M and not trusting
+        done = last_size < TOLERANCE_M and not trusting
     # Tilts about changing axes add up to a turn, which would slowly swing the whole map round.
     level = np.cross(nodes["up"][0], rotations.IDENTITY[np.argmin(abs(nodes["up"][0]))])
     swing = np.diff([np.arctan2(*(turn @ level)[1::-1]) for turn in (R[0], nodes["R"][0])])
