@@ -15,7 +15,7 @@ from vio_node.geometry.cameras import Camera
 VIEWS = 40
 _UNTIL = (cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_MAX_ITER, 25, 1e-7)
 # The fisheye model is taken only where it fits clearly better.
-FISHEYE_GAIN = 0.8
+FISHEYE_GAIN = 0.9
 
 
 def fit_camera(views: list[Array], size: tuple[int, int]) -> Camera:
