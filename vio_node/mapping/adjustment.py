@@ -67,7 +67,7 @@ def adjust(atlas: Atlas, fixed: int = 0, trusted_loop: int = ODOMETRY) -> Array:
         if factor is not None and turned <= STALE_RAD and abs(np.log(weights / factor_weights)).max(initial=0) <= 0.4:
             step = factor.solve(downhill).reshape(-1, 6)
         # Gravity holds the map's tilt so loosely that an old factorisation can make the steps grow.
-        if step is None or abs(step).max() > last_size:
+        if step is None or abs(step).max() > max(last_size, 10 * TOLERANCE_M):
             W = turn_covariance(R_a, information) * weights[:, None, None]
             factor, factor_weights, turned = _factorise(edges, W, by_a, prior, gather, fixed), weights, 0.0
             step = factor.solve(downhill).reshape(-1, 6)
