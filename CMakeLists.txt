@@ -30,7 +30,7 @@ target_link_libraries(patches m)
 # The messages have claimed the Python package's name, which rules out ament_python_install_package.
 ament_get_python_install_dir(python_dir)
 set(package_dir ${python_dir}/${PROJECT_NAME})
-install(DIRECTORY vio_node/ DESTINATION ${package_dir} FILES_MATCHING PATTERN "*.py" PATTERN "__pycache__" EXCLUDE)
+install(DIRECTORY vio_node/ DESTINATION ${package_dir} FILES_MATCHING PATTERN "*.py" PATTERN "py.typed" PATTERN "__pycache__" EXCLUDE)
 install(TARGETS patches LIBRARY DESTINATION ${package_dir}/tracking)
 install(DIRECTORY config DESTINATION ${package_dir})
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)

@@ -10,7 +10,7 @@ setup(
     python_requires=">=3.10",
     packages=[*find_packages(include=["vio_node", "vio_node.*"]), "vio_node.config"],
     package_dir={"vio_node.config": "config"},
-    package_data={"vio_node.config": ["*"]},
+    package_data={"vio_node": ["py.typed"], "vio_node.config": ["*"]},
     # Without a compiler the install still succeeds, and the tracker uses NumPy.
     ext_modules=[
         Extension(

@@ -14,6 +14,7 @@ SIMULATED = set("consistency hours endurance route laps adjustment standstill le
 
 
 def main() -> None:
+    """Run the parts that the command line names."""
     use_one_thread()
     from benchmarks import broad, consistency, endurance, estimators, growth, live, loops, scenes, solver, target
     from benchmarks.tools import Bench

@@ -15,6 +15,7 @@ VQF_DEG = {"11": 0.90, "28": 4.04, "30": 2.57}  # version 2.1.2, causal
 
 
 def write_trial(trial: dict[str, np.ndarray], folder: Path) -> None:
+    """Write a trial's IMU and magnetometer as a recording folder."""
     stamps = [str(round(1e9 * (1 + k / trial["sampling_rate"]))) for k in range(len(trial["imu_gyr"]))]
     for name, values in (("imu0", np.hstack([trial["imu_gyr"], trial["imu_acc"]])), ("mag0", 1e-6 * trial["imu_mag"])):
         (folder / name).mkdir(parents=True, exist_ok=True)
@@ -32,9 +33,11 @@ def errors_deg(trial: dict[str, np.ndarray], quaternions: np.ndarray) -> np.ndar
 
 
 def broad(bench: Bench) -> None:
+    """Print `vio attitude`'s errors on each trial, beside VQF's."""
     header("Trial", "RMS error, °", "Heading", "Tilt", "VQF")
     for file in sorted((bench.shared / "data/broad").glob("*.mat")):
-        trial, folder = loadmat(file, simplify_cells=True), bench.cache / "results" / file.stem
+        trial = loadmat(file, simplify_cells=True)
+        folder = bench.cache / "results" / file.stem
         write_trial(trial, folder)
         output_of(*VIO, "attitude", folder, "--out", folder)
         errors = errors_deg(trial, np.loadtxt(folder / "attitude.txt")[:, 1:])

@@ -18,6 +18,7 @@ RUNS = 50
 
 
 def monte_carlo(_: Bench) -> None:
+    """Print the mean NEES over many flights, from features and from rendered images."""
     header("Input", "Runs", "Seconds each", "Position NEES", "Orientation NEES")
     with Pool() as pool:
         for label, rendered, seconds in (("features", False, 20.0), ("rendered images", True, 8.0)):
@@ -27,11 +28,15 @@ def monte_carlo(_: Bench) -> None:
 
 def hours(_: Bench) -> None:
     """Three hours of flight from features, with a small state to keep it quick."""
-    rig, settings = make_rig(), configure({"filter.max_landmarks": 15})
+    rig = make_rig()
+    settings = configure({"filter.max_landmarks": 15})
     simulation = Simulation(rig, Scenario(duration_s=3 * 3600, camera_hz=5.0, imu_hz=50.0))
-    asymmetry, least, lost = 0.0, 1.0, 0
+    asymmetry = 0.0
+    least = 1.0
+    lost = 0
     for count, estimate in enumerate(estimate_from_features(simulation, rig, settings)):
-        lost += estimate.status == Status.LOST
+        if estimate.status == Status.LOST:
+            lost += 1
         if count % 100 == 99:
             P = estimate.navigation.covariance
             correlation = P / np.sqrt(np.outer(P.diagonal(), P.diagonal()))

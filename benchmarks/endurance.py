@@ -23,23 +23,30 @@ from vio_node.simulation.sensors import make_rig
 from vio_node.tracking.frames import Frame
 
 # Small images at low rates and the fast preset let two cores play the hour in about ten minutes.
-HOUR_S, LAP_S, CAMERA_HZ, IMU_HZ, RATE = 3600, 30, 10, 50, 8.0
+HOUR_S = 3600
+LAP_S = 30
+CAMERA_HZ = 10
+IMU_HZ = 50
+RATE = 8.0
 FAULTS = ("dark", "frozen", "wrong size", "cameras silent", "IMU silent", "NaN", "spike", "stray stamp", "loop")
 
 
 def laps(simulation: Simulation) -> Iterator[Event]:
     """One flight again and again, so the robot is also carried off at every lap. Each lap has 3 s of one fault."""
     frames = [event for event in simulation.events() if isinstance(event, Frame)]
-    per_frame, first = IMU_HZ // CAMERA_HZ, int(simulation.imu.stamps_ns.searchsorted(frames[0].stamp_ns))
+    per_frame = IMU_HZ // CAMERA_HZ
+    first = int(simulation.imu.stamps_ns.searchsorted(frames[0].stamp_ns))
     shift_ns = 0
     for lap in range(HOUR_S // LAP_S):
         fault = FAULTS[lap % len(FAULTS)]
         for index, frame in enumerate(frames):
             now = fault if 10 * CAMERA_HZ <= index < 13 * CAMERA_HZ else ""
             imu = simulation.imu[first + index * per_frame : first + (index + 1) * per_frame]
-            stamps, readings = imu.stamps_ns + shift_ns, imu.readings.copy()
+            stamps = imu.stamps_ns + shift_ns
+            readings = imu.readings.copy()
             readings[0] += {"NaN": np.nan, "spike": 30.0}.get(now, 0.0)
-            stamps[0] += 1000 * SECOND_NS * (now == "stray stamp")
+            if now == "stray stamp":
+                stamps[0] += 1000 * SECOND_NS
             left = {"dark": frame.left // 64, "frozen": frames[0].left, "wrong size": frame.left[::2]}.get(
                 now, frame.left
             )
@@ -47,10 +54,12 @@ def laps(simulation: Simulation) -> Iterator[Event]:
                 yield Frame(frame.stamp_ns + shift_ns, left, frame.right)
             if now != "IMU silent":
                 yield ImuSamples(stamps, readings)
-        shift_ns += LAP_S * SECOND_NS * (fault != "loop")
+        if fault != "loop":
+            shift_ns += LAP_S * SECOND_NS
 
 
 def endurance(bench: Bench) -> None:
+    """Run the live nodes through an hour of faults, and print their memory and CPU over time."""
     os.environ.update(graph.dds_environment(local=True), ROS_DOMAIN_ID=str(random.randint(10, 100)))
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
@@ -87,7 +96,8 @@ def endurance(bench: Bench) -> None:
                 runner.check()
                 samples.append([(p.memory_info().rss / 2**20, sum(p.cpu_times()[:2])) for p in processes])
         runner.check()
-    series, tenth = np.array(samples), len(samples) // 10
+    series = np.array(samples)
+    tenth = len(samples) // 10
     # The player's work is the same in every lap, so dividing by its CPU time takes out the machine's mood.
     first, last = (spent[:, 1] / spent[-1, 1] for spent in (series[tenth] - series[0], series[-1] - series[-1 - tenth]))
     header("Node", "Memory after 6 min, MiB", "After 30 min", "After 60 min", "CPU, last tenth over first")

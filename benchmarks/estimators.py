@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.scenes import SCENES
 from benchmarks.tools import Bench, header, row
-from vio_node.estimators.driver import ESTIMATORS
+from vio_node.estimators.choice import ESTIMATORS
 from vio_node.evaluation.errors import Comparison, interpolate
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.pipeline import Pipeline
@@ -21,9 +21,11 @@ from vio_node.simulation.sensors import make_rig
 
 
 def family(bench: Bench) -> None:
+    """Print every estimator's accuracy and CPU."""
     header("Estimator", "ATE on `euroc_mh01`, m", "On `room`", "NEES on `room`", "CPU on `room`, yardsticks")
     for name in ESTIMATORS:
-        real, room = bench.run("euroc_mh01", "--estimator", name), bench.run("room", "--estimator", name, timed=True)
+        real = bench.run("euroc_mh01", "--estimator", name)
+        room = bench.run("room", "--estimator", name, timed=True)
         row(
             f"`{name}`",
             f"{real['ate_m']:.4f}",
@@ -34,6 +36,7 @@ def family(bench: Bench) -> None:
 
 
 def variants(bench: Bench) -> None:
+    """Print the accuracy of the filter's iterations and mechanisations, and of the estimators for one camera."""
     changes = ("filter.iterations=3", "filter.mechanisation=sensor", "filter.mechanisation=world")
     header("ATE on `euroc_mh01`, m", *(f"`{change}`" for change in changes))
     for name in ("ekf", "ekf-inverse-depth", "ekf-euclidean"):
@@ -50,6 +53,7 @@ def variants(bench: Bench) -> None:
 
 
 def keyframe(bench: Bench) -> None:
+    """Print `keyframe`'s figures on the lit scenes."""
     header("Scene", "ATE, m", "NEES", "CPU, yardsticks")
     runs = [bench.run(name, "--estimator", "keyframe", timed=True) for name in SCENES]
     for name, ours in zip(SCENES, runs, strict=True):
@@ -58,6 +62,7 @@ def keyframe(bench: Bench) -> None:
 
 
 def standstill(_: Bench) -> None:
+    """Print how far `keyframe` wanders in ten minutes at rest."""
     rig = make_rig(halved=True)
     simulation = Simulation(rig, Scenario("rest", 600.0, camera_hz=5.0))
     positions = compare(
@@ -67,6 +72,7 @@ def standstill(_: Bench) -> None:
 
 
 def length(_: Bench) -> None:
+    """Print whether the optimising estimators' CPU and memory grow with a run's length."""
     header("Estimator", "CPU per frame after 200 s, over that after 20 s", "Peak memory grew by, MiB")
     simulation = Simulation(rig := make_rig(), Scenario(duration_s=200.0, camera_hz=10.0))
     for name in ("keyframe", "submap"):
@@ -82,6 +88,7 @@ def length(_: Bench) -> None:
 
 
 def heading(_: Bench) -> None:
+    """Print the compass's error over half an hour of walking past iron."""
     header("Seed", "Worst heading error after the first 20 s, °", "RMS")
     settings = configure({"filter.max_landmarks": 20, "magnetometer.use": True})
     for seed in (0, 1):

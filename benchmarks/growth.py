@@ -30,12 +30,14 @@ from vio_node.simulation.graphs import drifting_graph
 from vio_node.simulation.motion import GROUND_RADIUS_M, GROUND_SPEED
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
-from vio_node.tracking.tracker import rectifiers
+from vio_node.tracking.views import TrackedViews
 
-RIG, SETTINGS = make_rig(halved=True), configure({"map.enabled": True})
+RIG = make_rig(halved=True)
+SETTINGS = configure({"map.enabled": True})
 
 
 def route(bench: Bench) -> None:
+    """Print the map's accuracy after ten minutes through corridors, and what a query of it costs."""
     loops = "Loop edges", "False ones", "Points within 3σ of a surface"
     header("Images", "Path, m", "ATE, m", "In the map", "With its scale fitted", *loops)
     _walk(bench, make_rig())
@@ -43,27 +45,35 @@ def route(bench: Bench) -> None:
 
 
 def _walk(bench: Bench, rig: Rig) -> tuple[Atlas, list[View]]:
-    simulation, mapper = Simulation(rig, Scenario("corridors", 607.0, camera_hz=10.0)), Mapper(rig, SETTINGS)
-    results, pipeline, views = Results("corridors", rig, SETTINGS), Pipeline(rig, SETTINGS, mapper=mapper), []
-    rectifier = rectifiers(rig, SETTINGS.tracker, (None, None))[0]
+    simulation = Simulation(rig, Scenario("corridors", 607.0, camera_hz=10.0))
+    mapper = Mapper(rig, SETTINGS)
+    results = Results("corridors", rig, SETTINGS)
+    pipeline = Pipeline(rig, SETTINGS, mapper=mapper)
+    views = []
+    rectifier = TrackedViews.of(rig, SETTINGS.tracker, (None, None)).left
     for count, estimate in enumerate(pipeline.run(simulation.events())):
         results.add(estimate)
         if count < 200 and count % 5 == 0:
             up = estimate.navigation.T_world_imu.R[2] @ rig.T_imu_rectified.R
             views.append(View(pipeline.tracker.image, rectifier, up, True))
     results.frames = len(simulation.frame_times)
-    out, atlas = bench.cache / f"results/route{rig.left.width}", mapper.compact()
+    out = bench.cache / f"results/route{rig.left.width}"
+    atlas = mapper.compact()
     export(mapper, out, SETTINGS.map)
     results.mapped = Mapped(atlas, mapper.trail())
-    summary, wrong = results.write(out, simulation.truth), false_loops(out / "loops.txt", simulation.truth, rig)
-    errors, cloud = summary["errors"], Cloud.of(mapper.atlas)
+    summary = results.write(out, simulation.truth)
+    wrong = false_loops(out / "loops.txt", simulation.truth, rig)
+    errors = summary["errors"]
+    cloud = Cloud.of(mapper.atlas)
     points = simulation.T_truth_map(read_tum(out / "trajectory_map.txt")).apply(cloud.points)
-    distances, sigmas = simulation.room.distance(points), cloud.sigmas(mapper.atlas)
+    distances = simulation.room.distance(points)
+    sigmas = cloud.sigmas(mapper.atlas)
     path = Comparison.of(read_tum(out / "trajectory_map.txt"), simulation.truth)
     scale = np.sqrt(path.truth.positions.var(axis=0).sum() / path.estimate.positions.var(axis=0).sum())
     scaled = replace(path, estimate=replace(path.estimate, positions=scale * path.estimate.positions))
     ates = (f"{ate:.3f}" for ate in (errors["ate_m"], path.ate_m(), scaled.ate_m()))
-    size, within = f"{rig.left.width}x{rig.left.height}", f"{(distances < 3 * sigmas).mean():.1%}"
+    size = f"{rig.left.width}x{rig.left.height}"
+    within = f"{(distances < 3 * sigmas).mean():.1%}"
     row(size, f"{errors['path_m']:.0f}", *ates, len(wrong), wrong.sum(), within)
     return atlas, views
 
@@ -72,7 +82,8 @@ def _queries(whole: Atlas, views: list[View]) -> None:
     """Pictures from the start of the route, in a tenth of its map and in all of it, in turns."""
     landmarks = whole.landmarks[: whole.places["first"][len(whole.places) // 10]]
     atlases = Atlas(whole.nodes.rows, whole.edges.rows, landmarks), whole
-    indices, spent = [Database(atlas).index for atlas in atlases], np.zeros(2)
+    indices = [Database(atlas).index for atlas in atlases]
+    spent = np.zeros(2)
     for view in views * 3:
         for which, (atlas, index) in enumerate(zip(atlases, indices, strict=True)):
             began = time.process_time()
@@ -83,8 +94,11 @@ def _queries(whole: Atlas, views: list[View]) -> None:
 
 
 def laps(bench: Bench) -> None:
-    lap_s, file = 2 * np.pi * GROUND_RADIUS_M / GROUND_SPEED, bench.cache / "results/laps.viomap"
-    simulation, mapper = Simulation(RIG, Scenario("circle", 10 * lap_s + 0.2, camera_hz=10.0)), Mapper(RIG, SETTINGS)
+    """Print how a map grows over ten laps of one circle."""
+    lap_s = 2 * np.pi * GROUND_RADIUS_M / GROUND_SPEED
+    file = bench.cache / "results/laps.viomap"
+    simulation = Simulation(RIG, Scenario("circle", 10 * lap_s + 0.2, camera_hz=10.0))
+    mapper = Mapper(RIG, SETTINGS)
     header("Laps", "Places", "Landmarks", "File, KiB")
     due = [1, 2, 5, 10]
     for estimate in Pipeline(RIG, SETTINGS, mapper=mapper).run(simulation.events()):
@@ -94,6 +108,7 @@ def laps(bench: Bench) -> None:
 
 
 def adjustment(_: Bench) -> None:
+    """Print the time that a large pose graph takes to adjust."""
     header("Poses", "Loops", "CPU, s", "RMS error before, m", "After")
     for loops in (8, 1000):
         atlas, truth = drifting_graph(26_335, loops, np.random.default_rng(0))

@@ -24,7 +24,8 @@ def latency(bench: Bench) -> None:
     times = "Median, ms", "99th percentile, ms", "Worst, ms"
     header("Options", "Dropped frames", "From `vio run`, m", *times, "CPU taken by the host")
     for options in ([], ["--map"], ["--estimator", "keyframe"]):
-        offline, out = bench.run("euroc_mh01", *options), bench.cache / "results/replay"
+        offline = bench.run("euroc_mh01", *options)
+        out = bench.cache / "results/replay"
         psutil.cpu_times_percent()
         # With a robot's limit on the backlog, not a replay's.
         limit = f"output.max_backlog_s={OutputSettings().max_backlog_s}"
@@ -64,7 +65,8 @@ def _outage_s(recording: Path, name: str) -> float:
         if status.state == Status.TRACKING:
             tracked_at.append(time.monotonic())
 
-    nodes, killed_at = graph.describe({"calibration": [recording]}), math.inf
+    nodes = graph.describe({"calibration": [recording]})
+    killed_at = math.inf
     with Runner(nodes, respawn=True, quiet=True) as runner, ros_session() as executor:
         player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(executor, seconds))
         player.create_subscription(Status, graph.STATUS, on_status, 100)

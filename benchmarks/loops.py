@@ -18,11 +18,13 @@ from vio_node.io.trajectories import read_tum
 
 
 def loops(bench: Bench) -> None:
+    """Print each scene's error with and without the mapper, and its false loops."""
     header("Recording", "ATE, m", "In the map", "Refined", "Landmarks", "Loop edges", "False ones")
     ratios = {}
     for name in ("euroc_mh01", *SCENES, *(f"{scene}2" for scene in SCENES), "blackout", "blackout2"):
         refined = read_tum(bench.run(name, "--refine")["out"] / "trajectory_map.txt")
-        ours, truth = bench.run(name, "--map"), open_ground_truth(bench.recording(name))
+        ours = bench.run(name, "--map")
+        truth = open_ground_truth(bench.recording(name))
         paths = [*(read_tum(ours["out"] / file) for file in ("trajectory.txt", "trajectory_map.txt")), refined]
         if name.startswith("blackout"):
             times = (paths[0].stamps_ns - truth.stamps_ns[0]) * 1e-9 + (11.9 if name.endswith("2") else 0.0)
@@ -38,12 +40,15 @@ def loops(bench: Bench) -> None:
 
 
 def relocalisation(bench: Bench) -> None:
+    """Print how soon and how well a second run finds itself in the map of a recording's first half."""
     header("Recording", "Second run starts at", "Localised after, s", "Error then, m", "RMS error, m")
     folder = bench.cache / "results/relocalisation"
     for name in ("room", "euroc_mh01"):
         shutil.rmtree(folder, ignore_errors=True)
-        recording, saved = bench.recording(name), folder / "first.viomap"
-        truth, first = open_ground_truth(recording), _run_part(recording, folder, 0.0, 0.5, "--save-map", saved)
+        recording = bench.recording(name)
+        saved = folder / "first.viomap"
+        truth = open_ground_truth(recording)
+        first = _run_part(recording, folder, 0.0, 0.5, "--save-map", saved)
         mapped = read_tum(first / "trajectory_map.txt")
         T_truth_map = rigid_fit(mapped.positions, interpolate(truth, mapped.stamps_ns).positions)
         for start in (0.5, 0.6, 0.7, 0.8):
@@ -60,7 +65,8 @@ def relocalisation(bench: Bench) -> None:
 
 
 def _run_part(recording: Path, folder: Path, start: float, end: float, *options: object) -> Path:
-    part, out = folder / f"from{start}", folder / f"out{start}"
+    part = folder / f"from{start}"
+    out = folder / f"out{start}"
     write_part(recording, part, start, end)
     output_of(*VIO, "run", part, "--out", out, *options)
     return out

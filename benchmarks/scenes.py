@@ -21,6 +21,7 @@ SCENES = ("room", "hall", "agile", "fisheye")
 
 
 def accuracy(bench: Bench) -> None:
+    """Print ATE, NEES and CPU on each recording, beside OpenVINS's."""
     header("Recording", "ATE, m", "OpenVINS", "Coverage", "NEES", "OpenVINS", "CPU, yardsticks", "OpenVINS")
     runs = {}
     for name in ("euroc_mh01", *SCENES, "blackout"):
@@ -38,13 +39,16 @@ def accuracy(bench: Bench) -> None:
 
 
 def presets(bench: Bench) -> None:
+    """Print what the presets and the compiled kernel do to accuracy and CPU."""
     header("Settings", "ATE on `room`, m", "ATE on `euroc_mh01`, m", "CPU on `room`, yardsticks")
     for change in ("preset=default", "preset=fast", "filter.max_landmarks=90", "tracker.compiled=false"):
-        room, real = bench.run("room", "--set", change, timed=True), bench.run("euroc_mh01", "--set", change)
+        room = bench.run("room", "--set", change, timed=True)
+        real = bench.run("euroc_mh01", "--set", change)
         row(f"`{change}`", f"{room['ate_m']:.4f}", f"{real['ate_m']:.4f}", f"{room['yardsticks']:.2f}")
 
 
 def wrong_calibration(bench: Bench) -> None:
+    """Print how well `room` recovers from a wrong mounting or time offset."""
     true = load_rig([bench.recording("room")])
     axis = np.array([1.0, -1.0, 1.0]) / 3**0.5
     turn = rotations.exp(np.radians(6) * axis)
@@ -66,11 +70,14 @@ def wrong_calibration(bench: Bench) -> None:
 
 
 def blackout(bench: Bench) -> None:
-    scene, ours = yaml.safe_load((bench.shared / "bench/scenes/blackout.yaml").read_text()), bench.run("blackout")
+    """Print the error at the end of each dark spell, and how tracking resumes."""
+    scene = yaml.safe_load((bench.shared / "bench/scenes/blackout.yaml").read_text())
+    ours = bench.run("blackout")
     estimate = read_tum(ours["out"] / "trajectory.txt", ours["out"] / "covariance.txt")
     comparison = Comparison.of(estimate, open_ground_truth(bench.recording("blackout")))
     times = (comparison.estimate.stamps_ns - comparison.estimate.stamps_ns[0]) * 1e-9 + scene.get("start", 0.1)
-    errors, covariances = comparison.errors()[:, :3], comparison.estimate.covariances
+    errors = comparison.errors()[:, :3]
+    covariances = comparison.estimate.covariances
     assert covariances is not None
     relative = 1e3 * np.linalg.norm(comparison.relative_errors()[:, :3], axis=1)
     header(
@@ -81,11 +88,9 @@ def blackout(bench: Bench) -> None:
         "In the 10 s before, mm",
     )
     for start, end in scene["look"]["dark"]:
-        last, after, before = (
-            times.searchsorted(end - 0.05) - 1,
-            times.searchsorted([end + 2, end + 5]),
-            times.searchsorted([start - 11, start - 1]),
-        )
+        last = times.searchsorted(end - 0.05) - 1
+        after = times.searchsorted([end + 2, end + 5])
+        before = times.searchsorted([start - 11, start - 1])
         sigmas = abs(errors[last]) / np.sqrt(covariances[last].diagonal()[:3])
         figures = (
             np.linalg.norm(errors[last]),

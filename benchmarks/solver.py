@@ -10,7 +10,7 @@ import numpy as np
 
 from vio_node.estimators.smoothing import batch
 from vio_node.estimators.smoothing.beginning import first_graph
-from vio_node.estimators.smoothing.graph import Graph
+from vio_node.estimators.smoothing.graph import FactorGraph
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
@@ -21,16 +21,18 @@ from vio_node.simulation.features import EXACT, Sight, known_start, simulate_fea
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
-RIG, SETTINGS = make_rig("rectified"), configure(EXACT)
+RIG = make_rig("rectified")
+SETTINGS = configure(EXACT)
 NOISE = ProcessNoise.of(RIG.imu_noise, SETTINGS.imu)
 
 
-def problem(frames: int, features: int) -> tuple[Graph, Simulation]:
+def problem(frames: int, features: int) -> tuple[FactorGraph, Simulation]:
     """Its values come from dead reckoning, and its loss is not robust."""
     simulation = Simulation(RIG, Scenario(duration_s=frames / 20, imu_hz=1000.0))
     start = known_start(simulation, SETTINGS, np.random.default_rng(0))
     seen = [each for each, _ in simulate_features(simulation, RIG, Sight(count=features))]
-    graph, state = first_graph(start, seen[0].stamp_ns, Homogeneous(), RIG.baseline_m, False), start.navigation
+    graph = first_graph(start, seen[0].stamp_ns, Homogeneous(), RIG.baseline_m, False)
+    state = start.navigation
     for each in seen[1:]:
         state = advance(state, simulation.imu, each.stamp_ns, NOISE)
         pose = start.navigation.T_world_imu.inverse() @ state.T_world_imu
@@ -43,11 +45,12 @@ def problem(frames: int, features: int) -> tuple[Graph, Simulation]:
     return graph, simulation
 
 
-def positions_of(graph: Graph) -> Array:
+def positions_of(graph: FactorGraph) -> Array:
+    """The world positions (n, 3) of a graph's frames."""
     return graph.values.T_world_frame.apply(graph.values.frames[:, :3])
 
 
-def solve_with_gtsam(graph: Graph, simulation: Simulation, iterations: int) -> Array:
+def solve_with_gtsam(graph: FactorGraph, simulation: Simulation, iterations: int) -> Array:
     """The positions. It integrates the IMU and projects the points itself."""
     import gtsam
     from gtsam.symbol_shorthand import B, L, V, X
@@ -55,13 +58,13 @@ def solve_with_gtsam(graph: Graph, simulation: Simulation, iterations: int) -> A
     def pose3(pose: Pose) -> Any:
         return gtsam.Pose3(pose.matrix())
 
-    factors, guess, values, Sigmas = (
-        gtsam.NonlinearFactorGraph(),
-        gtsam.Values(),
-        graph.values,
-        gtsam.noiseModel.Diagonal.Sigmas,
-    )
-    world, zero, start = values.T_world_frame, gtsam.imuBias.ConstantBias(), SETTINGS.filter
+    factors = gtsam.NonlinearFactorGraph()
+    guess = gtsam.Values()
+    values = graph.values
+    Sigmas = gtsam.noiseModel.Diagonal.Sigmas
+    world = values.T_world_frame
+    zero = gtsam.imuBias.ConstantBias()
+    start = SETTINGS.filter
     for k in range(len(graph.frames)):
         guess.insert(X(k), pose3(world @ values.pose(k)))
         guess.insert(V(k), world.R @ values.frames[k, 6:9])
@@ -80,10 +83,8 @@ def solve_with_gtsam(graph: Graph, simulation: Simulation, iterations: int) -> A
     sensor.setAccelerometerCovariance(NOISE.white[3] ** 2 * np.eye(3))
     sensor.setIntegrationCovariance(1e-10 * np.eye(3))
     for k, (begin, end) in enumerate(zip(graph.frames["frame_ns"], graph.frames["frame_ns"][1:], strict=False)):
-        summed, readings = (
-            gtsam.PreintegratedImuMeasurements(sensor, zero),
-            simulation.imu.between(begin - 1000, end + 1000).readings,
-        )
+        summed = gtsam.PreintegratedImuMeasurements(sensor, zero)
+        readings = simulation.imu.between(begin - 1000, end + 1000).readings
         for reading in (readings[1:] + readings[:-1]) / 2:
             summed.integrateMeasurement(reading[3:], reading[:3], 1 / simulation.scenario.imu_hz)
         factors.add(gtsam.ImuFactor(X(k), V(k), X(k + 1), V(k + 1), B(k), summed))
@@ -91,7 +92,8 @@ def solve_with_gtsam(graph: Graph, simulation: Simulation, iterations: int) -> A
             gtsam.BetweenFactorConstantBias(B(k), B(k + 1), zero, Sigmas(NOISE.walk[::-1] * summed.deltaTij() ** 0.5))
         )
     # Its measurement is (left x, right x, y).
-    camera, mount = gtsam.Cal3_S2Stereo(1, 1, 0, 0, 0, RIG.baseline_m), pose3(values.T_imu_camera)
+    camera = gtsam.Cal3_S2Stereo(1, 1, 0, 0, 0, RIG.baseline_m)
+    mount = pose3(values.T_imu_camera)
     theirs = np.array([[1.0, 0, 0], [1, 0, -1], [0, 1, 0]])
     noise = gtsam.noiseModel.Gaussian.Covariance(theirs @ theirs.T / graph.views["root"][0, 0, 0] ** 2)
     for view in graph.views:
@@ -107,10 +109,14 @@ def solve_with_gtsam(graph: Graph, simulation: Simulation, iterations: int) -> A
 
 
 def gtsam_against_ours(_: object) -> None:
+    """Print the time that GTSAM and our solver take for one window."""
     graph, simulation = problem(15, 110)
-    spent, (values, prior) = np.zeros(2), (graph.values, graph.prior)
+    spent = np.zeros(2)
+    values, prior = (graph.values, graph.prior)
     for _repeat in range(10):
-        graph.values, graph.prior, began = replace(values), prior, time.process_time()
+        graph.values = replace(values)
+        graph.prior = prior
+        began = time.process_time()
         solve_with_gtsam(graph, simulation, 1)
         middle = time.process_time()
         graph.solve(1, 0.0)

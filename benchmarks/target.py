@@ -36,6 +36,7 @@ TARGET = aprilgrid(6, 6, 0.088, 0.3)
 
 
 def published(folder: Path) -> Rig:
+    """The calibration that EuRoC's authors published."""
     return load_rig([folder / f"{name}_sensor.yaml" for name in ("cam0", "cam1", "imu0")])
 
 
@@ -46,14 +47,20 @@ def off(pose: Pose, degrees: float, rng: np.random.Generator) -> Pose:
 
 
 def errors_of(found: Pose, true: Pose) -> Array:
+    """The true pose minus the one found (6,): position, then rotation."""
     return np.r_[true.t - found.t, rotations.log(true.R @ found.R.T)]
 
 
 def real(bench: Bench) -> None:
-    folder, rng = bench.shared / "data/euroc_aprilgrid", np.random.default_rng(0)
-    true, began = published(folder), time.process_time()
-    corners, imu = read_corners(folder / "corners.csv.gz", TARGET), read_imu(folder)
-    reading_s, lenses = time.process_time() - began, Given({0: true.left, 1: true.right}, noise=true.imu_noise)
+    """Print how far `vio calibrate` lands from the published calibration on EuRoC's real run."""
+    folder = bench.shared / "data/euroc_aprilgrid"
+    rng = np.random.default_rng(0)
+    true = published(folder)
+    began = time.process_time()
+    corners = read_corners(folder / "corners.csv.gz", TARGET)
+    imu = read_imu(folder)
+    reading_s = time.process_time() - began
+    lenses = Given({0: true.left, 1: true.right}, noise=true.imu_noise)
     starts = [("40° and 10 cm off", replace(lenses, T_imu_left=off(true.T_imu_left, 40, rng))) for _ in range(2)]
     starts += [("no guess", lenses), ("no guess, no lenses", Given(sizes=dict.fromkeys((0, 1), (752, 480))))]
     header("Start", "Rotation, °", "Translation, mm", "Time offset, ms", "CPU, s")
@@ -75,9 +82,14 @@ def real(bench: Bench) -> None:
 
 
 def detection(folder: Path) -> tuple[float, float]:
-    rig, shots, found, visible = published(folder), [], 0, 0
+    """The share of the tags found in the real images, and their corners' RMS error in pixels."""
+    rig = published(folder)
+    shots = []
+    found = 0
+    visible = 0
     for file in sorted((folder / "images").glob("*.jpg")):
-        camera, (indices, pixels) = rig.cameras()[int(file.stem[-1])][0], detect(TARGET, read_image(file))
+        camera = rig.cameras()[int(file.stem[-1])][0]
+        indices, pixels = detect(TARGET, read_image(file))
         shots += shots_of([table_of(0, 0, pixels, TARGET.points[indices])], camera)
         expected = camera.project(shots[-1].T_board_camera.inverse().apply(np.pad(TARGET.points, [(0, 0), (0, 1)])))
         visible += (
@@ -89,7 +101,8 @@ def detection(folder: Path) -> tuple[float, float]:
 
 def trial(seed: int, duration_s: float = 20.0) -> Array:
     """The errors of the left camera and the time offset, then their NEES. NaN if it was refused."""
-    rng, rig = np.random.default_rng([seed, 8]), make_rig()
+    rng = np.random.default_rng([seed, 8])
+    rig = make_rig()
     rig = replace(rig, time_offset_s=rng.normal(0, 0.02), imu_scale=rng.normal(1, 0.005, 6))
     simulation = Simulation(rig, Scenario("waving", duration_s, seed, camera_hz=10.0))
     given = Given({0: rig.left, 1: rig.right}, T_imu_left=off(rig.T_imu_left, 40 * rng.random() ** (1 / 3), rng))
@@ -97,14 +110,13 @@ def trial(seed: int, duration_s: float = 20.0) -> Array:
         found = calibrate(TARGET, simulate_corners(simulation, TARGET), simulation.imu, given)
     except InputError:
         return np.full(10, np.nan)
-    errors, P = (
-        np.r_[rig.time_offset_s - found.rig.time_offset_s, errors_of(found.rig.T_imu_left, rig.T_imu_left)],
-        found.run.covariance[OFFSET : CAMERAS + 6, OFFSET : CAMERAS + 6],
-    )
+    errors = np.r_[rig.time_offset_s - found.rig.time_offset_s, errors_of(found.rig.T_imu_left, rig.T_imu_left)]
+    P = found.run.covariance[OFFSET : CAMERAS + 6, OFFSET : CAMERAS + 6]
     return np.r_[errors, [mahalanobis(errors[k], P[k, k]) for k in (slice(0, 1), slice(1, 4), slice(4, 7))]]
 
 
 def monte_carlo(_: Bench) -> None:
+    """Print how many of a hundred wrong starts converge, and their NEES."""
     found = np.array(on_all_cores([(trial, seed) for seed in range(100)]))
     metres, radians = (np.linalg.norm(found[:, k : k + 3], axis=1) for k in (1, 4))
     good = (metres < 0.01) & (np.degrees(radians) < 0.3) & (abs(found[:, 0]) < 1e-3)
@@ -122,6 +134,7 @@ def monte_carlo(_: Bench) -> None:
 
 
 def end_to_end(_: Bench) -> None:
+    """Calibrate from rendered images, and print the odometry's error with the result."""
     true = replace(make_rig(), time_offset_s=0.008)
     waving = Simulation(true, Scenario("waving", 30.0, camera_hz=10.0), board_of(TARGET))
     corners, sizes = detect_all(TARGET, (event for event in waving.events() if isinstance(event, Frame)))

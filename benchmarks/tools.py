@@ -14,28 +14,35 @@ import yaml
 
 VIO = [sys.executable, "-m", "vio_node.cli"]
 # `room2` is `room` with other furniture and noise, started in mid-flight.
-OTHER_SEED, OTHER_START_S = 10, 12.0
+OTHER_SEED = 10
+OTHER_START_S = 12.0
 
 
 def output_of(*command: object) -> str:
+    """Run a command, and return what it prints."""
     return subprocess.run([str(word) for word in command], check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def row(*cells: object) -> None:
+    """Print a row of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def header(*cells: str) -> None:
+    """Print the head of a Markdown table."""
     row(*cells)
     print("|---" * len(cells) + "|")
 
 
 @dataclass(frozen=True)
 class Bench:
+    """The shared folder with its scenes and scorer, and a cache for rendered recordings and results."""
+
     shared: Path
     cache: Path
 
     def recording(self, name: str) -> Path:
+        """The folder of a real recording, or of a scene, which is rendered on first use."""
         if name.startswith("euroc"):
             return self.shared / "data" / name
         if not (self.cache / name).exists():
@@ -44,8 +51,9 @@ class Bench:
 
     def run(self, name: str, *options: object, timed: bool = False) -> dict[str, Any]:
         """The run's summary with the scorer's figures, its folder as `out`, and `yardsticks` if it is timed."""
-        recording, out = self.recording(name), self.cache / "results" / name
-        yardstick = [sys.executable, self.shared / "bench/yardstick.py"] * timed
+        recording = self.recording(name)
+        out = self.cache / "results" / name
+        yardstick = [sys.executable, self.shared / "bench/yardstick.py"] if timed else []
         printed = output_of(*yardstick, *VIO, "run", recording, "--out", out, *options)
         figures = {**json.loads((out / "summary.json").read_text()), **self.score(recording, out), "out": out}
         if timed:
@@ -53,6 +61,7 @@ class Bench:
         return figures
 
     def score(self, recording: Path, out: Path) -> dict[str, float]:
+        """The scorer's figures for a run's output folder."""
         files = out / "trajectory.txt", "--covariance", out / "covariance.txt"
         return json.loads(output_of(sys.executable, self.shared / "bench/score.py", recording, *files))
 

@@ -6,4 +6,5 @@ from vio_node.ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:
+    """What `ros2 launch` starts."""
     return describe(LIVE_ARGUMENTS, plan_live)

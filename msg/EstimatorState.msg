@@ -30,3 +30,6 @@ float64 tracker_ms
 float64 estimator_ms
 
 geometry_msgs/Pose odom        # odom in the map as last heard from imu_buffer, which resumes from it after a restart
+
+int64[] restart_frames_ns      # the frames, since the last message, at which the estimator was started again
+string[] restart_causes

@@ -6,7 +6,7 @@ uint8 LOST=3                   # the filter diverged and is starting again
 std_msgs/Header header
 uint8 state
 string name                    # the state in lower case
-string detail                  # why the estimator fell back on the IMU although it had features; usually empty
+string detail                  # when and why it was restarted, or why it fell back on the IMU; usually empty
 
 uint32 features                # tracked in this frame
 uint32 inliers                 # landmarks that updated the filter

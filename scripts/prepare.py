@@ -26,10 +26,22 @@ FROM_PYPI = """
     ros-ament-cmake ros-ament-cmake-python ros-ament-cmake-ros ros-ament-cmake-ros-core
     ros-ament-cmake-include-directories ros-ament-package ros-ament-index-python
 """.split()  # noqa: SIM905
-FOR_TESTS = ["pytest", "hypothesis", "evo", "psutil", "ruff", "mypy", "import-linter", "types-PyYAML", "types-tqdm"]
+FOR_TESTS = [
+    "pytest",
+    "hypothesis",
+    "evo",
+    "psutil",
+    "ruff",
+    "mypy",
+    "import-linter",
+    "types-PyYAML",
+    "types-tqdm",
+    "pytest-xdist",
+]
 # GTSAM only checks our solver. Its wheels choose their own NumPy, which a sourced ROS does not allow.
-FOR_TESTS += ["gtsam"] * (not SOURCED and platform.machine() == "x86_64")
-FOR_BENCHMARKS = ["numba", "psutil", *set(FOR_TESTS) & {"gtsam"}]
+GTSAM = ["gtsam"] if not SOURCED and platform.machine() == "x86_64" else []
+FOR_TESTS += GTSAM
+FOR_BENCHMARKS = ["numba", "psutil", *GTSAM]
 
 # PyPI has no tf2_msgs. A message of the same name and fields is the same type on the wire.
 TF2_MSGS = {
@@ -53,11 +65,15 @@ ament_package()
 
 
 class Environment:
+    """A folder with a virtual environment and a colcon workspace."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder, self.venv = folder, folder / "venv"
+        self.folder = folder
+        self.venv = folder / "venv"
         self.python = self.venv / "bin/python"
 
     def step(self, name: str, inputs: object, action: Callable[[], None]) -> None:
+        """Run an action, unless it has already run with the same inputs."""
         stamp = self.folder / f"{name}.done"
         digest = hashlib.sha256(repr((inputs, str(self.folder))).encode()).hexdigest()
         if not stamp.exists() or stamp.read_text() != digest:
@@ -66,6 +82,7 @@ class Environment:
             stamp.write_text(digest)
 
     def run(self, *command: object) -> str:
+        """Run a command in the environment and return what it prints. Exits if it fails."""
         variables = {**os.environ, "PATH": f"{self.venv / 'bin'}:{os.environ['PATH']}"}
         if not SOURCED:
             variables |= {"AMENT_PREFIX_PATH": str(self.venv), "CMAKE_PREFIX_PATH": str(self.venv), "PYTHONPATH": ""}
@@ -76,15 +93,18 @@ class Environment:
         return done.stdout.strip()
 
     def install(self, packages: list[str]) -> None:
+        """Install packages with pip."""
         if SOURCED:
             # ROS's binaries were built against the system's NumPy, so pip must not replace it.
             packages = [*packages, "numpy==" + self.run(self.python, "-c", "import numpy; print(numpy.__version__)")]
         self.run(self.python, "-m", "pip", "install", *packages)
 
     def create(self) -> None:
+        """Make the virtual environment anew, with what the nodes need."""
         for stamp in self.folder.glob("*.done"):
             stamp.unlink()
-        self.run(sys.executable, "-m", "venv", "--clear", *["--system-site-packages"] * SOURCED, self.venv)
+        options = ["--clear", "--system-site-packages"] if SOURCED else ["--clear"]
+        self.run(sys.executable, "-m", "venv", *options, self.venv)
         self.install(EXTRAS if SOURCED else EXTRAS + FROM_PYPI)
         if not SOURCED:
             self.mend_wheels()
@@ -100,6 +120,7 @@ class Environment:
                 file.write_text(mended)
 
     def build(self) -> None:
+        """Build the messages and the kernel with colcon."""
         source = self.folder / "vio_node"
         for stale in (source, self.folder / "build/vio_node", self.folder / "install"):
             shutil.rmtree(stale, ignore_errors=True)
@@ -107,18 +128,21 @@ class Environment:
         source.mkdir()
         for name in ("package.xml", "CMakeLists.txt", "msg", "srv", "vio_node", "config", "launch", "scripts"):
             (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-        packages, options = [source], [f"-DPython3_EXECUTABLE={self.python}"]
+        packages = [source]
+        options = [f"-DPython3_EXECUTABLE={self.python}"]
         if not SOURCED:
             for name, text in TF2_MSGS.items():
                 (self.folder / "tf2_msgs" / name).parent.mkdir(parents=True, exist_ok=True)
                 (self.folder / "tf2_msgs" / name).write_text(text)
-            packages, options = [source, self.folder / "tf2_msgs"], [*options, "-GNinja"]
+            packages = [source, self.folder / "tf2_msgs"]
+            options = [*options, "-GNinja"]
         self.run("colcon", "build", "--merge-install", "--paths", *packages, "--cmake-args", *options)
         built = next((self.folder / "install").glob("**/*-packages/vio_node"))
         (self.folder / "python_path").write_text(str(built.parent))
 
 
 def main() -> None:
+    """Bring the environment that the command line names up to date."""
     if sys.version_info < (3, 10):  # noqa: UP036
         sys.exit("vio_node needs Python 3.10 or later; name one in the variable PYTHON")
     environment = Environment(Path(sys.argv[1]).resolve())

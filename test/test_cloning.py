@@ -18,7 +18,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.magnetic import NO_IRON
-from vio_node.inertial.samples import ImuSamples
+from vio_node.inertial.samples import MagneticSamples
 from vio_node.io.bags.writing import MessageMaker
 from vio_node.io.folders import write_folder
 from vio_node.io.recording import interleave
@@ -40,7 +40,7 @@ FAULTS = {
 
 def with_fields(simulation, change):
     magnetic = simulation.imu.magnetic
-    return replace(simulation.imu, magnetic=ImuSamples(magnetic.stamps_ns, change(magnetic.readings)))
+    return replace(simulation.imu, magnetic=MagneticSamples(magnetic.stamps_ns, change(magnetic.readings)))
 
 
 def fused(simulation, **changes):

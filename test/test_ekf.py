@@ -8,18 +8,18 @@ from numpy.testing import assert_allclose
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
 from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
-from vio_node.estimators.ekf.mechanisation import BY_NAME
+from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES
 from vio_node.estimators.ekf.motion import Predictor
-from vio_node.estimators.ekf.point_disparity import PointDisparity, observe, to_points, transfer
+from vio_node.estimators.ekf.point_disparity import PointDisparity, measure_pairs, to_points, transfer
 from vio_node.estimators.ekf.scale import stretch
-from vio_node.estimators.ekf.state import CORE_SIZE, LOCAL_POSE, TIME_OFFSET, FilterState
+from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.interface import Status
 from vio_node.estimators.start import Start
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.settings import MECHANISATIONS, Settings
+from vio_node.settings import MECHANISATIONS, Settings, configure
 from vio_node.simulation.features import Sight, estimate_from_features
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
@@ -27,13 +27,7 @@ from vio_node.simulation.sensors import make_rig
 RIG = make_rig()
 POINTS = np.array([[0.1, -0.2, 0.05], [-0.6, 0.4, 0.2], [0.7, 0.1, 0.0], [0.0, 0.3, -0.001], [1.9, -1.0, 0.02]])
 MOTION = Pose(rotations.exp(np.array([0.05, -0.1, 0.2])), np.array([0.1, -0.05, 0.08]))
-TURNS = {
-    "R_world_frame": slice(3, 6),
-    "R_imu_camera": slice(22, 25),
-    "R_stereo": slice(28, 31),
-    "R_local": slice(34, 37),
-    "R_travel": slice(40, 43),
-}
+
 FORMS = {"disparity": PointDisparity(), "inverse": InverseDepth(), "euclidean": Euclidean()}
 VARIANTS = [("disparity", "composed"), *itertools.product(("inverse", "euclidean"), MECHANISATIONS)]
 STILL = Pose.identity()
@@ -42,20 +36,19 @@ FLIGHT = Simulation(RIG, Scenario(duration_s=1.0))
 START = Start.level(RIG, Settings(), START_NS, FLIGHT.imu)
 
 
-def some_state(form, error=0.0, eye=STILL):
-    state = FilterState(START, len(FINITE), form.size)
-    state.correct(np.random.default_rng(0).normal(0, 0.1, len(state.x)))
-    state.x[TIME_OFFSET] = 0.001
-    state.landmarks[:] = form.create(FINITE, eye, 0.11)[0]
-    state.correct(np.zeros(len(state.x)) + error)
+def some_state(form, error=0.0, eye=STILL, start=START):
+    state = FilterState(start, len(FINITE), form.size)
+    state.correct(np.random.default_rng(0).normal(0, 0.1, state.size))
+    state.time_offset.value = np.array([0.001])
+    state.landmarks[:] = form.create(FINITE, eye, 0.11).value
+    state.correct(np.zeros(state.size) + error)
     return state
 
 
 def difference(state, other):
-    error = state.x - other.x
-    for name, part in TURNS.items():
-        error[part] = rotations.log(getattr(state, name) @ getattr(other, name).T)
-    return error
+    pairs = zip(state.core.blocks, other.core.blocks, strict=True)
+    of_blocks = [block.difference(earlier.value) for block, earlier in pairs if block.estimated]
+    return np.concatenate([*of_blocks, (state.landmarks - other.landmarks).ravel()])
 
 
 def test_transfer_moves_the_point_it_stands_for():
@@ -90,10 +83,13 @@ def test_a_forms_jacobians_and_that_its_steps_agree(name):
 @pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
 def test_measurement_jacobian_by_the_whole_state(name, mechanisation):
     form = FORMS[name]
-    model, eye = BY_NAME[mechanisation](form, 0.11), STILL if mechanisation == "composed" else RIG.T_imu_rectified
+    model, eye = (
+        MECHANISATION_TYPES[mechanisation](form, 0.11),
+        STILL if mechanisation == "composed" else RIG.T_imu_rectified,
+    )
     state = some_state(form, eye=eye)
-    numerical = numerical_jacobian(lambda error: model.expected(some_state(form, error, eye))[0].ravel(), len(state.x))
-    assert_allclose(model.expected(state)[1] @ np.eye(len(state.x)), numerical, atol=1e-7)
+    numerical = numerical_jacobian(lambda error: model.expected(some_state(form, error, eye))[0].ravel(), state.size)
+    assert_allclose(model.expected(state)[1] @ np.eye(state.size), numerical, atol=1e-7)
     assert not numerical[:, :6].any(), "global position and attitude must not enter a measurement"
     assert_allclose((numerical @ stretch(state, model)).reshape(-1, 3)[:, :2], 0, atol=1e-7)
 
@@ -102,38 +98,52 @@ def test_stereo_rotation_jacobian():
     left, right = POINTS[:, :2], POINTS[:, :2] - (0.05, 0.001)
 
     def corrected_right(error):
-        measured, epipolar, _ = observe(left, right, rotations.exp(error) @ MOTION.R)
+        measured, epipolar, _ = measure_pairs(left, right, rotations.exp(error) @ MOTION.R)
         return left - np.column_stack([measured[:, 2], epipolar])
 
-    assert_allclose(observe(left, right, MOTION.R)[2], numerical_jacobian(corrected_right, 3), atol=1e-7)
+    assert_allclose(measure_pairs(left, right, MOTION.R)[2], numerical_jacobian(corrected_right, 3), atol=1e-7)
 
 
 @pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
-@pytest.mark.parametrize("action", ["move_on", "predict", "restart_travel"])
+@pytest.mark.parametrize("action", ["settle", "predict", "predict further", "restart_travel"])
 def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, action):
     form = FORMS[name]
-    model, noise = BY_NAME[mechanisation](form, 0.11), ProcessNoise(*np.zeros((3, 6)))
+    model, noise = MECHANISATION_TYPES[mechanisation](form, 0.11), ProcessNoise(*np.zeros((3, 6)))
 
     def after(error, P=0.0):
         state = some_state(form)
-        if action != "move_on":
-            model.move_on(state)
-        state.correct(np.zeros(len(state.x)) + error)
+        if action != "settle":
+            model.settle(state)
+        state.correct(np.zeros(state.size) + error)
         state.P[:] = P
-        if action == "predict":
+        if action.startswith("predict"):
             reading = FLIGHT.imu.mean(START_NS - 3_000_000, START_NS + 5_000_000)
-            Predictor(noise, reading, 0.0, model.composes).predict(state, FLIGHT.imu, START_NS, START_NS + 50_000_000)
+            from_frame = model.composes and action == "predict"
+            predictor = Predictor(state, noise, reading)
+            predictor.excitation.offset_noise = lambda *_: 0.0
+            predictor.predict(state, FLIGHT.imu, START_NS, START_NS + 50_000_000, from_frame)
         else:
             getattr(model, action)(state)
         return state
 
-    size = CORE_SIZE + form.size * len(FINITE)
+    layout = some_state(form)
+    size = layout.size
     root = np.random.default_rng(1).normal(0, 1e-4, (size, size))
-    root[TIME_OFFSET] = 0.0  # its Jacobian is of the smoothed readings
-    root[LOCAL_POSE] *= action == "move_on" or not model.composes
+    root[layout.time_offset.rows] = 0.0  # its Jacobian is of the smoothed readings
+    if model.composes and action in ("predict", "restart_travel"):
+        root[layout.local_pose.rows] = 0.0
     state = after(0.0, root @ root.T)
     carried = numerical_jacobian(lambda error: difference(after(error), state), size) @ root
     assert_allclose(state.P * 1e8, carried @ carried.T * 1e8, atol=0.03, rtol=1e-4)
+
+
+def test_a_block_that_is_switched_off_has_no_rows_and_keeps_its_value():
+    settings = configure({"calibrate.gyro_scale": False, "calibrate.rotation": False})
+    state = some_state(PointDisparity(), start=Start.level(RIG, settings, START_NS, FLIGHT.imu))
+    assert state.size == some_state(PointDisparity()).size - 6
+    assert_allclose(state.T_imu_camera.R, RIG.T_imu_rectified.R)
+    assert not state.sigma(state.camera_rotation).any()
+    assert state.sigma(state.accel_scale).all()
 
 
 def test_the_update_is_the_textbook_one():

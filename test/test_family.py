@@ -5,8 +5,10 @@ import pytest
 from helpers import refused, shared, summary, vio
 
 from vio_node.errors import InputError
-from vio_node.estimators.driver import EstimatorDriver, check_estimator
+from vio_node.estimators.choice import check_estimator
+from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Status
+from vio_node.estimators.placement import Placement
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
@@ -50,8 +52,8 @@ def test_each_can_be_placed_and_tells_its_travel(changes):
     estimates, truth = driver.add_window(ImuWindow(0, 0, simulation.imu)), {v[0]: v[2] for v in simulation.views()}
     for count, (features, _) in enumerate(simulate_features(simulation, RIG, Sight(count=25))):
         if count == 40:
-            driver.place(target, 0.04 * np.eye(6))
-        estimates += driver.add_features(features)
+            driver.place(Placement(target, 0.04 * np.eye(6)))
+        estimates += driver.add(features)
     last = estimates[-1]
     assert np.linalg.norm(estimates[40].navigation.T_world_imu.t - target.t) < 0.2
     assert 0.039 < estimates[40].navigation.covariance[0, 0] < 0.045

@@ -51,7 +51,7 @@ def test_jacobian_by_the_readings():
 
 
 def test_jacobian_by_the_time_offset():
-    readings = resample(IMU, START, END)[1]
+    readings = resample(IMU, START, END).readings
     numerical = numerical_jacobian(lambda shift: as_vector(over(shift_ns=round(shift[0] * 1e9)), over()), 1, 1e-3)
     assert_allclose(by_time_shift(over(), readings[0], readings[-1]), numerical[:, 0], atol=2e-4)
 

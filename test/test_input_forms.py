@@ -148,7 +148,7 @@ def arriving(frames, rows, burst=1, late_ns=0):
     for start in range(0, len(rows), burst):
         while frames and frames[0].stamp_ns <= rows[start : start + burst][-1][0] + late_ns:
             yield frames.pop(0)
-        yield from batches(rows[start : start + burst])
+        yield from batches(rows[start : start + burst], ImuSamples)
 
 
 ROWS = list(zip(SIMULATION.imu.stamps_ns.tolist(), SIMULATION.imu.readings, strict=True))

@@ -7,15 +7,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import ROOT, poses, summary
+from helpers import ROOT, poses, shared, summary
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.install
 SOURCES = "vio_node config launch msg srv scripts package.xml CMakeLists.txt setup.py pyproject.toml LICENSE"
 HAS_KERNEL = (
     "import vio_node.tracking.patches as p, vio_node.resources as r; "
-    "assert p.COMPILED and r.config_file('vio.rviz').exists()"
+    "assert p.COMPILED and r.config_file('vio.rviz').exists() and r.Path(r.__file__).with_name('py.typed').exists(); "
+    "from vio_node import Odometer, load_calibration"
 )
 
 
@@ -24,6 +26,7 @@ def run(*command, cwd, **variables):
         list(map(str, command)), cwd=cwd, env={**os.environ, **variables}, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
 
 
 @pytest.fixture
@@ -35,7 +38,7 @@ def source(tmp_path):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_pip(route, source, simulated, simulated_run, tmp_path):
+def test_pip(route, source, simulated, simulated_run, tmp_path, request):
     clean = {"cwd": tmp_path, "PYTHONPATH": ""}
     if route == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", source, **clean)
@@ -55,6 +58,10 @@ def test_pip(route, source, simulated, simulated_run, tmp_path):
     assert summary(tmp_path / "out")["errors"]["ate_m"] == pytest.approx(
         summary(simulated_run)["errors"]["ate_m"], abs=1e-3
     )
+
+    if route == "git":
+        printed = run("venv/bin/python", ROOT / "examples/euroc_folder.py", shared("data/euroc_mh01"), **clean)
+        assert_allclose(np.loadtxt(printed.splitlines()), poses(request.getfixturevalue("mh01_run")), rtol=0, atol=1e-6)
 
 
 @pytest.mark.ros

@@ -42,7 +42,7 @@ def test_reprojection_jacobians(form):
     graph, rng = small.problem(3, 6)[0], np.random.default_rng(0)
     values, anchors = graph.values.plus(rng.normal(0, 0.02, graph.values.size)), graph.landmarks["anchor"]
     points = form.create(rng.normal(0, 0.3, (len(anchors), 2)), rng.uniform(0.1, 1, len(anchors)), values, 0)
-    values, graph.views["from_right"][::2] = replace(values, points=points), 1
+    values, graph.views["from_right"][::2] = replace(values, points=points), True
 
     def at(other):
         return Reprojection(graph.views, other, form, anchors, 0.11)

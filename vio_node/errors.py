@@ -17,6 +17,8 @@ class IncompleteError(InputError):
 
 
 class OneCameraError(IncompleteError):
+    """The right camera is what is lacking."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause}. With a single camera, use --estimator ekf-mono")
 

@@ -24,6 +24,7 @@ def interrupt_once() -> None:
 
 
 def ignore_interrupts() -> None:
+    """Ignore both signals from now on, as while results are being written."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 

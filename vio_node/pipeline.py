@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import logging
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
+from vio_node.estimators.aiding import SourceMaker
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
+from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.samples import ImuSamples
 from vio_node.interrupts import deferred
 from vio_node.io.calibration.iron import read_iron
+from vio_node.io.recording import Event
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.refinement import Refiner
 from vio_node.settings import Settings
@@ -22,56 +27,95 @@ from vio_node.tracking.frames import Frame, FrameQueue, Masks
 from vio_node.tracking.tracker import StereoTracker
 
 # Nothing is late offline, so frames wait for as long as a recorder may have held the IMU back.
-MAX_WAITING_FRAMES = 100
+MAX_OFFLINE_FRAMES = 100
+_log = logging.getLogger("vio_node")
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """What the mapper will need of a keyframe, once the estimator has got to it."""
+
+    features: StereoFeatures
+    image: Array
 
 
 class Pipeline:
+    """Takes what the sensors send, in the order in which it arrives, and gives estimates.
+
+    A rig without cameras takes odometry poses in place of frames. `sources` add further sensors to the filter.
+    """
+
     def __init__(
         self,
-        rig: Rig,
+        rig: ImuRig,
         settings: Settings,
         masks: Masks = (None, None),
         mapper: Mapper | None = None,
         refiner: Refiner | None = None,
+        sources: Sequence[SourceMaker] = (),
     ) -> None:
-        self.tracker = StereoTracker(rig, settings.tracker, masks)
+        self.tracker = StereoTracker(rig, settings.tracker, masks) if isinstance(rig, Rig) else None
         self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial)
-        self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer))
-        self._frames = FrameQueue(MAX_WAITING_FRAMES)
-        self._mapper, self._refiner = mapper, refiner
-        self._pictures: deque[tuple[StereoFeatures, Array]] = deque(maxlen=MAX_WAITING_FRAMES)
+        self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer), sources)
+        self.frames: FrameQueue[Frame | OdometryPose] = FrameQueue(MAX_OFFLINE_FRAMES)
+        self._mapper = mapper
+        self._refiner = refiner
+        self._pictures: deque[_Picture] = deque(maxlen=MAX_OFFLINE_FRAMES)
 
-    def run(self, events: Iterable[ImuSamples | Frame]) -> Iterator[Estimate]:
+    def run(self, events: Iterable[Event]) -> Iterator[Estimate]:
+        """The estimates of a whole recording, each as soon as it is complete."""
         for event in events:
-            if isinstance(event, ImuSamples):
-                windows = self.buffer.add(event)
-            else:
-                windows = self.buffer.announce(event.stamp_ns) if self._frames.add(event) else []
-            for window in windows:
-                for estimate in self._deliver(window):
-                    if self._mapper is not None and estimate.keyframe:
-                        self._map(self._mapper, estimate)
-                    yield estimate
+            yield from self.add(event)
+        yield from self.finish()
 
-    def _deliver(self, window: ImuWindow) -> Iterator[Estimate]:
-        self.tracker.add_imu(window.samples)
-        if self._refiner is not None:
-            self._refiner.add_imu(window.samples)
-        yield from self.driver.add_window(window)
-        frame = self._frames.take(window)
-        if frame is not None:
-            features = (
-                StereoFeatures.empty(frame.stamp_ns, frame.outside) if frame.outside else self.tracker.track(frame)
-            )
-            if self._mapper is not None and features.keyframe:
-                self._pictures.append((features, self.tracker.picture(frame)))
-            yield from self.driver.add_features(features)
+    def add(self, event: Event) -> list[Estimate]:
+        """Take IMU samples, a frame or a measurement. Returns the estimates that this completes."""
+        if isinstance(event, ImuSamples):
+            return self._deliver(self.buffer.add(event))
+        if isinstance(event, Frame | OdometryPose):
+            return self._deliver(self.buffer.announce(event.stamp_ns)) if self.frames.add(event) else []
+        return self._pass_on(self.driver.add(event))
+
+    def finish(self) -> list[Estimate]:
+        """The data has ended. Returns the estimates of the frames that waited for a last few IMU samples."""
+        return self._deliver(self.buffer.flush()) + self._pass_on(self.driver.finish())
+
+    def _deliver(self, windows: list[ImuWindow]) -> list[Estimate]:
+        estimates = []
+        for window in windows:
+            if self.tracker is not None:
+                self.tracker.add_imu(window.samples)
+            if self._refiner is not None:
+                self._refiner.add_imu(window.samples)
+            estimates += self._pass_on(self.driver.add_window(window))
+            frame = self.frames.take(window)
+            if frame is not None:
+                measurement = self._track(frame) if isinstance(frame, Frame) else frame
+                estimates += self._pass_on(self.driver.add(measurement))
+        return estimates
+
+    def _track(self, frame: Frame) -> StereoFeatures:
+        assert self.tracker is not None, "a rig without cameras takes no images"
+        features = self.tracker.track(frame)
+        if self._mapper is not None and features.keyframe:
+            self._pictures.append(_Picture(features, self.tracker.picture(frame)))
+        return features
+
+    def _pass_on(self, estimates: list[Estimate]) -> list[Estimate]:
+        """Log the estimates' restarts, and give their keyframes to the mapper."""
+        for estimate in estimates:
+            for restart in estimate.restarts:
+                _log.warning("the estimator %s", restart)
+            if self._mapper is not None and estimate.keyframe:
+                self._map(self._mapper, estimate)
+        return estimates
 
     def _map(self, mapper: Mapper, estimate: Estimate) -> None:
-        while (waiting := self._pictures.popleft())[0].stamp_ns != estimate.frame_ns:
-            pass
+        picture = self._pictures.popleft()
+        while picture.features.stamp_ns != estimate.frame_ns:
+            picture = self._pictures.popleft()
         # The map is saved after an interrupt, and must be whole then.
         with deferred():
-            sightings = mapper.add(Keyframe.of(estimate), waiting[1])
+            sightings = mapper.add(Keyframe.of(estimate), picture.image)
             if self._refiner is not None:
-                self._refiner.add(estimate, waiting[0], sightings)
+                self._refiner.add(estimate, picture.features, sightings)

@@ -16,11 +16,14 @@ MECHANISATIONS = ("composed", "sensor", "world")
 
 
 def setting(default: Value, meaning: str, low: float | None = None, high: float | None = None) -> Value:
+    """A dataclass field with its meaning and, for a number, its range."""
     return field(default=default, metadata={"meaning": meaning, "low": low, "high": high})
 
 
 @dataclass(frozen=True)
 class TrackerSettings:
+    """`tracker.*`: detection, tracking and stereo matching."""
+
     max_features: int = setting(90, "Features followed at once. 130 with `keyframe`.", 10, 1000)
     max_width: int = setting(1000, "Wider images are halved until they fit, in pixels.", 128, 8192)
     min_depth_m: float = setting(0.4, "The nearest point that the stereo search looks for.", 0.02, 100.0)
@@ -42,6 +45,8 @@ class TrackerSettings:
 
 @dataclass(frozen=True)
 class ImuSettings:
+    """`imu.*`: the IMU's windows and its noise."""
+
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.25, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
@@ -50,6 +55,8 @@ class ImuSettings:
 
 @dataclass(frozen=True)
 class FilterSettings:
+    """`filter.*`: the EKF, and every estimator's priors at the start."""
+
     max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
     mechanisation: str = setting(
         "composed", "The [strapdown frame](estimators.md#mechanisations): composed, sensor or world."
@@ -68,6 +75,8 @@ class FilterSettings:
 
 @dataclass(frozen=True)
 class SmoothingSettings:
+    """`smoothing.*`: the optimising estimators."""
+
     recent_frames: int = setting(3, "`keyframe`: the latest frames, which keep their velocity and biases.", 2, 20)
     keyframes: int = setting(12, "`keyframe`: the older frames that are kept.", 2, 30)
     overlap: float = setting(0.55, "`keyframe`: a frame is kept if less of it matches the kept ones.", 0.1, 0.99)
@@ -79,11 +88,15 @@ class SmoothingSettings:
 
 @dataclass(frozen=True)
 class CloningSettings:
+    """`cloning.*`: the loosely coupled estimators."""
+
     step_error: float = setting(0.01, "Share of each increment that calibration and slip may add as error.", 0.0, 1.0)
 
 
 @dataclass(frozen=True)
 class MagnetometerSettings:
+    """`magnetometer.*`: the heading."""
+
     use: bool = setting(
         False, "Turn the output to east-north-up. Implied by `topics.mag`, `cloning` and `substitution`."
     )
@@ -93,6 +106,8 @@ class MagnetometerSettings:
 
 @dataclass(frozen=True)
 class CalibrateSettings:
+    """`calibrate.*`: what is refined while running, and its priors."""
+
     rotation: bool = setting(True, "Refine the camera-IMU rotation.")
     translation: bool = setting(True, "Refine the camera-IMU translation.")
     time_offset: bool = setting(True, "Refine the camera-IMU time offset.")
@@ -108,6 +123,8 @@ class CalibrateSettings:
 
 @dataclass(frozen=True)
 class MapSettings:
+    """`map.*`: the mapper and its floor plan."""
+
     enabled: bool = setting(False, "Run the mapper. Implied by `map.load` and `map.save`.")
     load: str = setting("", "A map file to start from.")
     save: str = setting("", "Where the map is saved at the end.")
@@ -118,11 +135,14 @@ class MapSettings:
     plan_above_m: float = setting(1.0, "Points further above the camera are ceiling.", -10.0, 100.0)
 
     def wanted(self) -> bool:
+        """Whether the mapper is to run."""
         return bool(self.enabled or self.load or self.save)
 
 
 @dataclass(frozen=True)
 class TopicSettings:
+    """`topics.*`: which sensors are used, and where their data is."""
+
     left: str = setting("", "Left images. Empty: cam0/image_raw live; found by type in a bag.")
     right: str = setting(
         "", "Right images; the left topic again if side by side. Empty: cam1/image_raw live; found by type in a bag."
@@ -138,6 +158,7 @@ class TopicSettings:
     rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
 
     def named(self) -> dict[str, str]:
+        """The topics that are set, by the name of their setting."""
         return {key: topic for key, topic in vars(self).items() if isinstance(topic, str) and topic}
 
     def images(self) -> tuple[str, ...]:
@@ -146,25 +167,32 @@ class TopicSettings:
             return ()
         return (self.left,) if self.mono or self.left == self.right else (self.left, self.right)
 
-    def alone(self, message: Value) -> tuple[Value, Value | None]:
+    def as_pair(self, message: Value) -> tuple[Value, Value | None]:
         """The left and right message of a frame that comes on a single topic."""
         return message, message if self.left == self.right else None
 
     def info_topics(self) -> tuple[str, ...]:
-        left, right = (
-            re.sub(r"[^/]*(/compressed)?$", "camera_info", topic, count=1) for topic in (self.left, self.right)
-        )
-        return (self.left_info or left, self.right_info or right)[: 2 - self.mono]
+        """The CameraInfo topic of each camera that is used."""
+        left = self.left_info or _info_beside(self.left)
+        right = self.right_info or _info_beside(self.right)
+        return (left,) if self.mono else (left, right)
 
     def is_rectified(self) -> bool:
+        """Whether the images are rectified already, by the setting or by their topic's name."""
         return self.rectified or bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", self.left))
 
 
-DEFAULT_TOPICS = TopicSettings("cam0/image_raw", "cam1/image_raw", "imu0", mag="mag0")
+def _info_beside(image_topic: str) -> str:
+    return re.sub(r"[^/]*(/compressed)?$", "camera_info", image_topic, count=1)
+
+
+DEFAULT_TOPICS = TopicSettings(left="cam0/image_raw", right="cam1/image_raw", imu="imu0", mag="mag0")
 
 
 @dataclass(frozen=True)
 class OutputSettings:
+    """`output.*`: frames, tf and what the nodes publish."""
+
     map_frame: str = setting("map", "The frame of vio/pose, the path and the landmarks.")
     odom_frame: str = setting("odom", "The continuous frame of vio/odometry.")
     base_frame: str = setting("base_link", "The robot's frame.")
@@ -183,6 +211,8 @@ class OutputSettings:
 
 @dataclass(frozen=True)
 class Settings:
+    """All settings. Make them with `configure`."""
+
     estimator: str = setting("ekf", "The [estimator](estimators.md).")
     preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
     driver: str = setting("", "Topics and priors for a camera: d435i, d455, zed or oak-d.")
@@ -230,6 +260,8 @@ DRIVERS: dict[str, dict[str, object]] = {
 
 @dataclass(frozen=True)
 class Entry:
+    """One setting: its dotted key, its value, its meaning and its range."""
+
     key: str
     value: Any
     meaning: str
@@ -248,35 +280,44 @@ def entries(settings: Any, prefix: str = "") -> Iterator[Entry]:
 
 
 def configure(changes: Mapping[str, object]) -> Settings:
-    """The defaults, then what estimator, preset and driver imply, then the changes by dotted key. Values may be given
-    as text."""
+    """The defaults, then what estimator, preset and driver imply, then the changes by dotted key.
+
+    Values may be given as text. An unknown key or a value out of range raises InputError.
+    """
     settings = Settings()
     known = {entry.key: entry for entry in entries(settings)}
     estimator = str(changes.get("estimator", "")).strip()
-    implied = dict(_FOR_ESTIMATORS.get(estimator, {}))
-    for key, table in (("preset", PRESETS), ("driver", DRIVERS)):
-        choice = str(changes.get(key, known[key].value)).strip().lower()
-        if choice not in table:
-            raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
-        implied |= table[choice]
     if estimator == "ekf-mono":
         changes = {**changes, "topics.mono": True}
     if estimator == "vo":
         changes = {**changes, "topics.inertial": False}
-    if changes.get("topics.mag"):
-        implied["magnetometer.use"] = True
-    if _convert(known["topics.mono"], changes.get("topics.mono", False)):
-        # One camera has its scale from the accelerometer alone, and cannot afford to doubt it as stereo can.
-        implied["imu.accel_roughness"] = 0.1
-    for key, given in {**implied, **changes}.items():
+    for key, given in {**_implied(estimator, changes, known), **changes}.items():
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             hint = f"did you mean {close[0]}?" if close else "`vio settings` lists them"
             raise InputError(f"unknown setting {key!r}; {hint}")
         group, _, name = key.rpartition(".")
         change: dict[str, Any] = {name: _convert(known[key], given)}
-        settings = replace(settings, **({group: replace(getattr(settings, group), **change)} if group else change))
+        if group:
+            change = {group: replace(getattr(settings, group), **change)}
+        settings = replace(settings, **change)
     return settings
+
+
+def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Entry]) -> dict[str, object]:
+    """The defaults that differ because of other settings."""
+    implied = dict(_FOR_ESTIMATORS.get(estimator, {}))
+    for key, table in (("preset", PRESETS), ("driver", DRIVERS)):
+        choice = str(changes.get(key, known[key].value)).strip().lower()
+        if choice not in table:
+            raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
+        implied |= table[choice]
+    if changes.get("topics.mag"):
+        implied["magnetometer.use"] = True
+    if _convert(known["topics.mono"], changes.get("topics.mono", False)):
+        # One camera has its scale from the accelerometer alone, and must trust it more than stereo needs to.
+        implied["imu.accel_roughness"] = 0.1
+    return implied
 
 
 def _convert(entry: Entry, given: object) -> object:

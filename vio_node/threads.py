@@ -6,7 +6,7 @@ import os
 
 
 def use_one_thread() -> None:
-    """Call it before NumPy is first imported, because BLAS reads the environment only then."""
+    """Hold BLAS and OpenCV to one thread. Call it before NumPy is first imported, when BLAS reads the environment."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
     # Bad images are reported as one error of ours, not also by OpenCV.

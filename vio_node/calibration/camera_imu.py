@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vio_node.calibration import rotation
-from vio_node.calibration.alignment import CAMERAS, FAR, SIZE, Run, align, first_sigmas, second_sigmas, start_of
+from vio_node.calibration.alignment import BOARD_SIZE, CAMERAS, FAR, Run, align, first_sigmas, second_sigmas, start_of
 from vio_node.calibration.corners import views_of
 from vio_node.calibration.intrinsics import fit_camera
 from vio_node.calibration.poses import Shot, rms_px, shots_of
@@ -16,6 +16,7 @@ from vio_node.errors import InputError
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
+from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, Rig
 from vio_node.inertial.integration import ProcessNoise
@@ -24,9 +25,11 @@ from vio_node.settings import ImuSettings
 
 MIN_VIEWS = 30
 MAX_RMS_PX = 1.5
-_MEDIAN_CHI2 = 5.35  # with six degrees of freedom
-SIZE_SIGMA, MAX_SIZE_ERROR = 0.3, 0.03
-MAX_SIGMA_M, MAX_SIGMA_DEG = 0.01, 0.5
+_MEDIAN_CHI2 = chi2_gate(6, 0.5)
+SIZE_SIGMA = 0.3
+MAX_SIZE_ERROR = 0.03
+MAX_SIGMA_M = 0.01
+MAX_SIGMA_DEG = 0.5
 # A rig in the hand has no rotors.
 HAND_HELD = ImuSettings(gyro_roughness=0.15, accel_roughness=0.15)
 
@@ -43,7 +46,7 @@ class Given:
 
 @dataclass(frozen=True)
 class Calibrated:
-    """`size` is the target's as the IMU measures it, over the stated one, and its σ."""
+    """A calibration's result. `size` is the target's as the IMU measures it, over the stated one, and its σ."""
 
     rig: Rig
     run: Run
@@ -53,6 +56,7 @@ class Calibrated:
 
 
 def calibrate(target: Target, corners: Array, imu: ImuSamples, given: Given) -> Calibrated:
+    """Calibrate from CORNER rows and the IMU's samples. Raises InputError, with advice, if they do not suffice."""
     cameras, each = _shots(target, corners, imu, given)
     rotation.check_swing(each[0])
     turns = rotation.Turns.of(each[0], int(imu.stamps_ns[0]))
@@ -71,37 +75,48 @@ def calibrate(target: Target, corners: Array, imu: ImuSamples, given: Given) -> 
     noise = ProcessNoise.of(given.noise, HAND_HELD)
     try:
         first = align(shots, imu, noise, start_of(shots, imu, offset_s, mounts), first_sigmas(len(mounts), SIZE_SIGMA))
-        size = first.result.size, float(np.sqrt(first.covariance[SIZE, SIZE]))
+        size = first.result.size, float(np.sqrt(first.covariance[BOARD_SIZE, BOARD_SIZE]))
         _check_size(target, *size)
         # Real lenses and boards leave errors in a view's pose that its own corners do not reveal, but the IMU does.
-        excess = max(float(np.median(first.history[:, 1])) / _MEDIAN_CHI2, 1.0)
+        excess = max(float(np.median(first.history["chi2"])) / _MEDIAN_CHI2, 1.0)
         shots = [replace(shot, covariance=excess * shot.covariance) for shot in shots]
         run = align(shots, imu, noise, replace(first.result, size=1.0), second_sigmas(first, excess))
     except np.linalg.LinAlgError as error:
         raise InputError("the filter broke down; run `vio doctor` on the IMU") from error
     _check_result(run)
-    poses, scale = run.result.T_imu_cameras, run.result.state.scale
-    rig = Rig(cameras[0], cameras[-1], poses[0], poses[-1], float(run.result.time_offset_s), given.noise, scale)
+    poses = run.result.T_imu_cameras
+    scale = run.result.state.scale
+    rig = Rig(
+        cameras[0],
+        cameras[-1],
+        poses[0],
+        poses[-1],
+        time_offset_s=float(run.result.time_offset_s),
+        imu_noise=given.noise,
+        imu_scale=scale,
+    )
     return Calibrated(rig, run, shots, sure_s - turns.spans_s[0, 0], size)
 
 
 def _shots(target: Target, corners: Array, imu: ImuSamples, given: Given) -> tuple[list[Camera], list[list[Shot]]]:
-    views, cameras, shots = views_of(corners), [], []
+    views = views_of(corners)
+    cameras = []
+    shots = []
     for side in range(1 + max([0, *given.sizes, *np.unique(corners["camera"])])):
         own = [view for view in views if view["camera"][0] == side]
         if len(own) < MIN_VIEWS:
             found = f"was found in only {len(own)} images of cam{side}" if own else f"was not found in cam{side}"
             raise InputError(f"the {target.kind} target {found}; check its file, and keep it sharp and large in view")
         camera = given.cameras.get(side) or fit_camera(own, given.sizes[side])
-        if given.sizes.get(side, size := (camera.width, camera.height)) != size:
-            raise InputError(
-                "cam{}'s images are {}x{}, but its lens is for {}x{}".format(side, *given.sizes[side], *size)
-            )
+        if side in given.sizes and (difference := camera.size_mismatch(given.sizes[side][::-1])):
+            raise InputError(f"cam{side}'s image {difference}")
         cameras.append(camera)
         shots.append(shots_of(own, camera))
         if len(shots[-1]) < MIN_VIEWS or (rms := rms_px(shots[-1])) > MAX_RMS_PX * max(camera.width / 1000, 1):
             misfit = f"by {rms:.1f} px" if len(shots[-1]) >= MIN_VIEWS else "altogether"
-            causes = "the target's size, rows, columns or spacing" + ", or the given lens" * (side in given.cameras)
+            causes = "the target's size, rows, columns or spacing"
+            if side in given.cameras:
+                causes += ", or the given lens"
             raise InputError(f"cam{side}'s corners miss the target {misfit}; check {causes}")
     if not 8 < (force := float(np.median(np.linalg.norm(imu.readings[:, 3:], axis=1)))) < 12:
         raise InputError(f"the accelerometer reads {force:.3g} where gravity gives 9.81; it must be in m/s²")
@@ -127,7 +142,7 @@ def _check_size(target: Target, size: float, sigma: float) -> None:
 
 
 def _check_result(run: Run) -> None:
-    if np.mean(run.history[:, 1] > FAR) > 0.3:
+    if np.mean(run.history["chi2"] > FAR) > 0.3:
         raise InputError(
             "camera and IMU disagree on the motion; keep the target still, and run `vio doctor` on the IMU"
         )

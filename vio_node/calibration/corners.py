@@ -21,13 +21,17 @@ MIN_PERIOD_NS = 95_000_000
 
 
 def table_of(stamp_ns: int | Array, camera: int | Array, pixels: Array, points: Array) -> Array:
+    """CORNER rows from pixels (n, 2) and the points on the board (n, 2) that they show."""
     rows = np.zeros(len(pixels), CORNER)
-    rows["stamp_ns"], rows["camera"], rows["pixel"], rows["point"] = stamp_ns, camera, pixels, points
+    rows["stamp_ns"] = stamp_ns
+    rows["camera"] = camera
+    rows["pixel"] = pixels
+    rows["point"] = points
     return rows
 
 
 def views_of(corners: Array) -> list[Array]:
-    """Split by image, in order of time and without those that have too few."""
+    """CORNER rows split by image, in order of time, without the images that have too few."""
     corners = corners[np.lexsort((corners["camera"], corners["stamp_ns"]))]
     views = np.split(corners, np.flatnonzero(np.diff(corners["stamp_ns"]) | np.diff(corners["camera"])) + 1)
     return [
@@ -38,29 +42,32 @@ def views_of(corners: Array) -> list[Array]:
 
 
 def detect_all(target: Target, frames: Iterable[Frame]) -> tuple[Array, dict[int, tuple[int, int]]]:
-    """The corners, and each camera's width and height."""
-    found, sizes, last_ns, heading = [np.zeros(0, CORNER)], {}, -MIN_PERIOD_NS, None
+    """The CORNER rows of some frames, and each camera's width and height."""
+    found = [np.zeros(0, CORNER)]
+    sizes = {}
+    last_ns = -MIN_PERIOD_NS
+    heading = None
     for frame in frames:
         if abs(frame.stamp_ns - last_ns) < MIN_PERIOD_NS:
             continue
         last_ns = frame.stamp_ns
         for camera, image in enumerate((frame.left, frame.right)):
             if image.size:
-                sizes[camera], (indices, pixels) = (image.shape[1], image.shape[0]), detect(target, image, heading)
+                sizes[camera] = image.shape[1], image.shape[0]
+                indices, pixels = detect(target, image, heading)
                 found.append(table_of(frame.stamp_ns, camera, pixels, target.points[indices]))
                 heading = pixels[1] - pixels[0] if len(pixels) > 1 else heading
     return np.concatenate(found), sizes
 
 
 def read_corners(path: Path, target: Target) -> Array:
-    """Its columns are stamp, camera, tag, corner, u, v, and the board's x and y."""
+    """CORNER rows from a table whose columns are stamp, camera, tag, corner, u, v, and the board's x and y."""
     stamps, values = read_rows(path, 7)
     if not np.isin(values[:, 0], (0, 1)).all():
         raise InputError(f"{path}: the second column must be the camera, 0 or 1")
     points = np.unique(values[:, 5:], axis=0)[: 4 * len(target.points)]
-    off = np.linalg.norm(
-        (points - points.min(axis=0))[:, None] - (target.points - target.points.min(axis=0)), axis=2
-    ).min(axis=1)
+    apart = (points - points.min(axis=0))[:, None] - (target.points - target.points.min(axis=0))
+    off = np.linalg.norm(apart, axis=2).min(axis=1)
     if (off > 0.02 * target.size_m).any():
         spans = (" by ".join(f"{side:.3f}" for side in np.ptp(each, axis=0)) for each in (points, target.points))
         raise InputError(f"{path}: its board spans {next(spans)} m, but the target is of another size, {next(spans)} m")

@@ -9,7 +9,8 @@ from vio_node.calibration import markers
 from vio_node.calibration.targets import Target
 from vio_node.geometry.arrays import Array, squared_norm
 
-MAX_WINDOW_PX, EDGE_PX = 6, 3.0
+MAX_WINDOW_PX = 6
+EDGE_PX = 3.0
 _UNTIL = (cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_MAX_ITER, 30, 0.005)
 _NOTHING = np.zeros(0, np.intp), np.zeros((0, 2))
 
@@ -23,7 +24,8 @@ def detect(target: Target, image: Array, heading: Array | None = None) -> tuple[
 
 
 def _sharpened(image: Array, pixels: Array, reach_px: float) -> Array:
-    window, rough = int(np.clip(reach_px, 2, MAX_WINDOW_PX)), pixels.astype(np.float32).reshape(-1, 1, 2)
+    window = int(np.clip(reach_px, 2, MAX_WINDOW_PX))
+    rough = pixels.astype(np.float32).reshape(-1, 1, 2)
     return cv2.cornerSubPix(image, rough, (window, window), (-1, -1), _UNTIL).reshape(-1, 2).astype(float)
 
 
@@ -33,7 +35,8 @@ def _checkerboard(target: Target, image: Array, heading: Array | None) -> tuple[
     if not found:
         return _NOTHING
     grid = corners.reshape(*target.grid[::-1], 2)
-    (ax, ay), (ux, uy) = grid[0, -1] - grid[0, 0], grid[-1, 0] - grid[0, 0]
+    ax, ay = grid[0, -1] - grid[0, 0]
+    ux, uy = grid[-1, 0] - grid[0, 0]
     grid = grid[::-1] if ax * uy - ay * ux > 0 else grid
     turns = [turned for k in range(4) if (turned := np.rot90(grid, k)).shape == grid.shape]
     grid = max(turns, key=lambda each: (each[0, -1] - each[0, 0]) @ ((1, 0) if heading is None else heading))
@@ -44,7 +47,8 @@ def _checkerboard(target: Target, image: Array, heading: Array | None) -> tuple[
 def _marked(target: Target, image: Array) -> tuple[Array, Array]:
     """Some markers are found at once. Each then shows where its neighbours must be, and their codes confirm it."""
     seeds = markers.find(image, target.dictionary, len(target.quads), target.border)
-    middles, smooth = target.quads.mean(axis=1), cv2.GaussianBlur(image, (0, 0), 0.7)
+    middles = target.quads.mean(axis=1)
+    smooth = cv2.GaussianBlur(image, (0, 0), 0.7)
     apart = squared_norm(middles[:, None] - middles)
     near = apart < 2.1 * apart[apart > 0].min()
     quads: dict[int, Array] = {}
@@ -68,16 +72,20 @@ def _confirmed(
     target: Target, number: int, homography: Array, sharp: Array, image: Array
 ) -> tuple[Array, dict[int, Array]] | None:
     """The marker's own corners and the sharp points beside it, if it is where the homography says."""
-    quad, beside = target.quads[number], target.beside[number][target.beside[number] >= 0]
-    rough, outline = markers.mapped(homography, target.points[beside]), markers.mapped(homography, quad)
-    side_px, far = np.sqrt(squared_norm(outline - np.roll(outline, 1, axis=0)).min()), np.array(image.shape[::-1]) - 1
-    if not (side_px > markers.MIN_SIDE_PX and (rough > EDGE_PX).all() and (rough < far - EDGE_PX).all()):
+    quad = target.quads[number]
+    beside = target.beside[number][target.beside[number] >= 0]
+    rough = markers.mapped(homography, target.points[beside])
+    outline = markers.mapped(homography, quad)
+    side_px = np.sqrt(squared_norm(outline - np.roll(outline, 1, axis=0)).min())
+    far = np.array(image.shape[::-1]) - 1
+    if not (side_px > markers.MIN_MARKER_PX and (rough > EDGE_PX).all() and (rough < far - EDGE_PX).all()):
         return None
     # A wide window draws a corner in from further off; one that stays clear of the code then places it.
     pixels = _sharpened(image, _sharpened(image, rough, 0.17 * side_px), 0.12 * side_px)
     if len(beside) == 4:
         homography = cv2.getPerspectiveTransform(target.points[beside].astype(np.float32), pixels.astype(np.float32))
-    cells, outline = markers.cells_of(target.dictionary, number, target.border), markers.mapped(homography, quad)
+    cells = markers.cells_of(target.dictionary, number, target.border)
+    outline = markers.mapped(homography, quad)
     if not (np.isfinite(outline).all() and squared_norm(pixels - rough).max() < (0.2 * side_px) ** 2):
         return None
     if (markers.read(sharp, outline, len(cells)) != cells).mean() > markers.MAX_WRONG_CELLS:

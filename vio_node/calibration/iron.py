@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -10,14 +12,17 @@ from vio_node.estimators.cloning.attitude import attitudes
 from vio_node.geometry.arrays import Array, apply, transposed
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.magnetic import NO_IRON, Iron
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
-from vio_node.io.recording import interleave
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.io.recording import in_batches
 
 # The gyro's drift is small over this long, and the field is fitted anew for each such stretch.
 STRETCH_NS = 4 * SECOND_NS
-MAX_SAMPLES, MIN_SAMPLES = 5000, 100
+MAX_SAMPLES = 5000
+MIN_SAMPLES = 100
 MIN_SPREAD = 0.35  # of the directions in which the rig has faced; a full turn on the spot gives 1
-NOISE, SOFT_SIGMA, INDEPENDENT = 0.02, 0.1, 30  # shares of the field, and samples
+NOISE_SHARE = 0.02  # of the field
+SOFT_SIGMA = 0.1  # the prior of each soft-iron term
+INDEPENDENT = 30  # a recording counts for this many samples
 MAX_MISFIT = 0.1
 
 
@@ -27,23 +32,30 @@ def _distortion(x: Array) -> Array:
     return np.array([[1 + xx, xy, xz], [xy, 1 + yy, yz], [xz, yz, 1 - xx - yy]])
 
 
-def fit_iron(imu: ImuSamples) -> tuple[Iron, float, float]:
-    """Also the share of the field that does not turn as the gyro says: before, and after."""
-    if not imu.magnetic or len(fields := imu.magnetic.between(*imu.stamps_ns[[0, -1]])) < MIN_SAMPLES:
+class IronFit(NamedTuple):
+    """A misfit is the share of the field that does not turn as the gyro says."""
+
+    iron: Iron
+    misfit_before: float
+    misfit_after: float
+
+
+def fit_iron(imu: ImuSamples) -> IronFit:
+    """The rig's iron, from IMU samples that bring magnetic ones along. Raises InputError if they cannot show it."""
+    fields = (imu.magnetic or MagneticSamples.empty()).between(*imu.stamps_ns[[0, -1]])
+    if len(fields) < MIN_SAMPLES:
         raise InputError(f"has fewer than {MIN_SAMPLES} magnetometer samples beside the IMU's")
-    fields, plain = fields[:: len(fields) // MAX_SAMPLES + 1], ImuSamples(imu.stamps_ns, imu.readings)
-    batches = (batch for batch in interleave(plain, []) if isinstance(batch, ImuSamples))
-    R = np.concatenate([part for _, part in attitudes(batches, Compass(0.0, NO_IRON))])
+    fields = fields[:: len(fields) // MAX_SAMPLES + 1]
+    plain = ImuSamples(imu.stamps_ns, imu.readings)
+    R = np.concatenate([part for _, part in attitudes(in_batches(plain), Compass(0.0, NO_IRON))])
     R = R[imu.stamps_ns.searchsorted(fields.stamps_ns)]
     if 1 - np.linalg.svd(R.mean(axis=0))[1][1] < MIN_SPREAD:
         raise InputError("the rig turned too little; turn it fully round, and tumble it if you can")
     if not np.ptp(fields.readings, axis=0).all():
         raise InputError("an axis of the magnetometer is frozen")
     unit = 2 * float(np.linalg.norm(fields.readings.std(axis=0)))
-    readings, stretches = (
-        fields.readings / unit,
-        np.unique((fields.stamps_ns - fields.stamps_ns[0]) // STRETCH_NS, return_inverse=True)[1],
-    )
+    readings = fields.readings / unit
+    stretches = np.unique((fields.stamps_ns - fields.stamps_ns[0]) // STRETCH_NS, return_inverse=True)[1]
 
     # Neighbouring samples share their errors.
     weight = np.sqrt(INDEPENDENT / len(readings))
@@ -57,7 +69,7 @@ def fit_iron(imu: ImuSamples) -> tuple[Iron, float, float]:
 
     def residuals(x: Array) -> Array:
         # What the motion does not show stays near no iron at all.
-        errors = misfits(x).ravel() / NOISE
+        errors = misfits(x).ravel() / NOISE_SHARE
         return np.r_[weight * errors / (1 + errors**2) ** 0.25, 0.3 * x[:3], x[3:] / SOFT_SIGMA]
 
     x = least_squares(residuals, np.zeros(8)).x
@@ -66,4 +78,4 @@ def fit_iron(imu: ImuSamples) -> tuple[Iron, float, float]:
     before, after = (float(np.median(np.linalg.norm(misfits(each), axis=1)) / size) for each in (0 * x, x))
     if after > MAX_MISFIT:
         raise InputError(f"{after:.0%} of the field fits no iron on the rig; record away from steel, in the IMU's axes")
-    return iron, before, after
+    return IronFit(iron, before, after)

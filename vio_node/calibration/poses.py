@@ -21,7 +21,10 @@ MIN_NOISE_PX = 0.02
 
 @dataclass(frozen=True)
 class Shot:
-    """The covariance is of (position, rotation) in the board's axes. `residuals` are in pixels, at `pixels`."""
+    """One camera's pose on the board at one image.
+
+    The covariance is of (position, rotation) in the board's axes. `residuals` are in pixels, at `pixels`.
+    """
 
     stamp_ns: int
     camera: int
@@ -32,24 +35,25 @@ class Shot:
 
 
 def shots_of(views: list[Array], camera: Camera) -> list[Shot]:
-    """Of one camera."""
+    """The pose at each of one camera's views that has enough usable corners."""
     rays = camera.unproject(np.vstack([view["pixel"] for view in views]))
     usable = rays[:, 2] > MIN_COSINE
     flat = np.where(usable[:, None], rays[:, :2], 0.0) / np.where(usable, rays[:, 2], 1.0)[:, None]
     at = camera.project(homogeneous(flat))
     to_pixels = np.stack([camera.project(homogeneous(flat + nudge)) - at for nudge in 1e-6 * np.eye(2)], axis=2) / 1e-6
-    ends, shots = np.cumsum(list(map(len, views))), []
+    ends = np.cumsum(list(map(len, views)))
+    shots = []
     for view, end in zip(views, ends, strict=True):
-        rows = np.flatnonzero(usable[end - len(view) : end])
-        if len(rows) >= MIN_CORNERS and (
-            shot := _shot(view[rows], flat[end - len(view) + rows], to_pixels[end - len(view) + rows])
-        ):
+        first = end - len(view)
+        rows = np.flatnonzero(usable[first:end])
+        if len(rows) >= MIN_CORNERS and (shot := _shot(view[rows], flat[first + rows], to_pixels[first + rows])):
             shots.append(shot)
     return shots
 
 
 def _shot(view: Array, flat: Array, to_pixels: Array) -> Shot | None:
-    points, weights = np.column_stack([view["point"], np.zeros(len(view))]), np.ones(len(view), bool)
+    points = np.column_stack([view["point"], np.zeros(len(view))])
+    weights = np.ones(len(view), bool)
     try:
         found, turn, shift = cv2.solvePnP(points, flat, np.eye(3), np.zeros(4))
     except cv2.error:
@@ -65,9 +69,13 @@ def _shot(view: Array, flat: Array, to_pixels: Array) -> Shot | None:
         unit = np.linalg.inv(J.T @ J + 1e-6 * np.eye(6))
         pose = pose.plus(unit @ J.T @ residuals[weights].ravel())
     variance = max((residuals[weights] ** 2).sum() / (len(J) - 6), MIN_NOISE_PX**2)
-    stamp_ns, camera = int(view["stamp_ns"][0]), int(view["camera"][0])
-    return Shot(stamp_ns, camera, pose, variance * unit, view["pixel"][weights], residuals[weights])
+    stamp_ns = int(view["stamp_ns"][0])
+    camera = int(view["camera"][0])
+    return Shot(
+        stamp_ns, camera, pose, covariance=variance * unit, pixels=view["pixel"][weights], residuals=residuals[weights]
+    )
 
 
 def rms_px(shots: list[Shot]) -> float:
+    """The RMS reprojection error of these shots' corners."""
     return float(np.sqrt(squared_norm(np.vstack([shot.residuals for shot in shots])).mean()))

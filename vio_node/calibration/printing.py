@@ -9,23 +9,27 @@ from vio_node.io.calibration.kalibr import FORMAT_VERSION, VERSION_KEY
 
 PAPERS_M = {"a4": (0.210, 0.297), "letter": (0.2159, 0.2794), "a3": (0.297, 0.420), "a0": (0.841, 1.189)}
 POINTS_PER_M = 72 / 0.0254
-MARGIN_M, COLUMNS, ROWS, SPACING = 0.015, 5, 6, 0.3
+MARGIN_M = 0.015
+TAG_COLUMNS = 5
+TAG_ROWS = 6
+SPACING = 0.3
 
 
 def file_for(paper: str) -> str:
     """The target file of an AprilGrid that fills this paper."""
-    size_m = np.floor(1e3 * (PAPERS_M[paper][0] - 2 * MARGIN_M) / (COLUMNS + (COLUMNS + 1) * SPACING)) / 1e3
+    size_m = np.floor(1e3 * (PAPERS_M[paper][0] - 2 * MARGIN_M) / (TAG_COLUMNS + (TAG_COLUMNS + 1) * SPACING)) / 1e3
     return (
-        f"target_type: aprilgrid\ntagCols: {COLUMNS}\ntagRows: {ROWS}\n"
+        f"target_type: aprilgrid\ntagCols: {TAG_COLUMNS}\ntagRows: {TAG_ROWS}\n"
         f"tagSize: {size_m:g}  # metres, across one tag's black border; measure the print and correct this\n"
         f"tagSpacing: {SPACING}\n{VERSION_KEY}: {FORMAT_VERSION}\n"
     )
 
 
 def pdf_of(target: Target, paper: str) -> bytes:
-    """The page grows beyond the paper if the target needs that."""
+    """The target on a sheet of this paper. The page grows beyond the paper if the target needs that."""
     boxes = target.rectangles()
-    low, high = boxes[:, :2].min(axis=0), (boxes[:, :2] + boxes[:, 2:]).max(axis=0)
+    low = boxes[:, :2].min(axis=0)
+    high = (boxes[:, :2] + boxes[:, 2:]).max(axis=0)
     page = np.maximum(PAPERS_M[paper], high - low + (2 * MARGIN_M, 3 * MARGIN_M))
     boxes[:, :2] += (page - low - high) / 2
     ruler = (MARGIN_M, 0.6 * MARGIN_M, 0.1, 0.001)
@@ -43,7 +47,9 @@ def pdf_of(target: Target, paper: str) -> bytes:
         f"<< /Type /Page /Parent 2 0 R /MediaBox {box} /Contents 4 0 R /Resources {font} >>",
         f"<< /Length {len(content)} >>\nstream\n{content}\nendstream",
     )
-    text, index = "%PDF-1.6\n", "0000000000 65535 f \n"
+    text = "%PDF-1.6\n"
+    index = "0000000000 65535 f \n"
     for number, body in enumerate(objects, 1):
-        text, index = f"{text}{number} 0 obj\n{body}\nendobj\n", f"{index}{len(text):010d} 00000 n \n"
+        index += f"{len(text):010d} 00000 n \n"
+        text += f"{number} 0 obj\n{body}\nendobj\n"
     return f"{text}xref\n0 5\n{index}trailer\n<< /Size 5 /Root 1 0 R >>\nstartxref\n{len(text)}\n%%EOF\n".encode()

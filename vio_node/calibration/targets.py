@@ -35,12 +35,13 @@ class Target:
     grid: tuple[int, int] = (0, 0)
 
     def rectangles(self) -> Array:
-        """All that is black."""
+        """All that is black, as rows of x, y, width and height."""
         found = [self.black]
         for number, quad in enumerate(self.quads):
             cells = markers.cells_of(self.dictionary, number, self.border)
             rows, columns = np.nonzero(~cells)
-            across, down = (quad[1] - quad[0]) / len(cells), (quad[3] - quad[0]) / len(cells)
+            across = (quad[1] - quad[0]) / len(cells)
+            down = (quad[3] - quad[0]) / len(cells)
             middles = quad[0] + np.outer(columns + 0.5, across) + np.outer(rows + 0.5, down)
             sides = np.broadcast_to(abs(across + down), middles.shape)
             found.append(np.hstack([middles - sides / 2, sides]))
@@ -56,17 +57,27 @@ def _squares(corners: Array, sides: Array | float) -> Array:
 
 
 def aprilgrid(columns: int, rows: int, size_m: float, spacing: float) -> Target:
-    """Kalibr's tags have a border of two cells, and stand upside down compared with OpenCV's."""
-    pitch, gap = size_m * (1 + spacing), size_m * spacing
+    """Kalibr's AprilGrid. Its tags have a border of two cells, and stand upside down compared with OpenCV's."""
+    pitch = size_m * (1 + spacing)
+    gap = size_m * spacing
     quads = _lattice(columns, rows)[:, None] * pitch + np.roll(_SQUARE, 2, axis=0) * size_m
-    black, beside = (
-        _squares(_lattice(columns + 1, rows + 1) * pitch - gap, gap),
-        np.arange(4 * len(quads)).reshape(-1, 4),
+    black = _squares(_lattice(columns + 1, rows + 1) * pitch - gap, gap)
+    beside = np.arange(4 * len(quads)).reshape(-1, 4)
+    return Target(
+        kind="aprilgrid",
+        points=quads.reshape(-1, 2),
+        black=black,
+        size_key="tagSize",
+        size_m=size_m,
+        quads=quads,
+        beside=beside,
+        dictionary="DICT_APRILTAG_36h11",
+        border=2,
     )
-    return Target("aprilgrid", quads.reshape(-1, 2), black, "tagSize", size_m, quads, beside, "DICT_APRILTAG_36h11", 2)
 
 
 def checkerboard(columns: int, rows: int, sides_m: Array) -> Target:
+    """A checkerboard with so many inner corners, and squares of this width and height."""
     cells = _lattice(columns + 1, rows + 1)
     black = _squares((cells[cells.sum(axis=1) % 2 == 0] - 1) * sides_m, sides_m)
     return Target(
@@ -75,17 +86,30 @@ def checkerboard(columns: int, rows: int, sides_m: Array) -> Target:
 
 
 def charuco(columns: int, rows: int, size_m: float, marker_m: float, dictionary: str) -> Target:
-    """As OpenCV draws it since 4.6: the top left square is black, and markers count along the rows from there."""
+    """A ChArUco board as OpenCV draws it since 4.6: the top left square is black, and markers count from there."""
     cells = _lattice(columns, rows)
-    white, upright = cells.sum(axis=1) % 2 == 1, cells * (1, -1) + (0, rows - 1)
+    white = cells.sum(axis=1) % 2 == 1
+    upright = cells * (1, -1) + (0, rows - 1)
     quads = upright[white, None] * size_m + (size_m - marker_m) / 2 + _SQUARE * marker_m
     x, y = np.moveaxis(upright[white, None] + _SQUARE.astype(np.intp) - 1, -1, 0)
     beside = np.where((x >= 0) & (y >= 0) & (x < columns - 1) & (y < rows - 1), y * (columns - 1) + x, -1)
-    points, black = (_lattice(columns - 1, rows - 1) + 1) * size_m, _squares(upright[~white] * size_m, size_m)
-    return Target("charuco", points, black, "squareSize", size_m, quads, beside, dictionary)
+    points = (_lattice(columns - 1, rows - 1) + 1) * size_m
+    black = _squares(upright[~white] * size_m, size_m)
+    return Target(
+        kind="charuco",
+        points=points,
+        black=black,
+        size_key="squareSize",
+        size_m=size_m,
+        quads=quads,
+        beside=beside,
+        dictionary=dictionary,
+    )
 
 
 def read_target(document: Document) -> Target:
+    """The target that a parsed Kalibr target file describes."""
+
     def count(key: str, least: int) -> int:
         if (value := document[key].number()) not in range(least, MAX_SIDE + 1):
             raise document[key].error(f"is {value:g}, but must be a whole number from {least} to {MAX_SIDE}")

@@ -37,6 +37,7 @@ FORMAT_VERSION = 1
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_recording(parser)
     options.add_out(parser)
     options.add_topics(parser, ("imu", "accel", "mag"))
@@ -44,8 +45,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     settings = graph.settings_of(options.values_of(arguments))
-    iron, batches = read_iron(settings.magnetometer), open_imu(arguments.recording, settings.topics)
+    iron = read_iron(settings.magnetometer)
+    batches = open_imu(arguments.recording, settings.topics)
     compass = Compass(settings.magnetometer.declination_deg, iron, gyro_only=True)
     checks = ImuChecks(None, WHOLE_RECORDING_S), MagnetometerChecks(iron, WHOLE_RECORDING_S)
     make_folder(arguments.out)

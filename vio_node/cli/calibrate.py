@@ -46,6 +46,7 @@ NAME = "calibrate"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
     options.add_out(parser)
     parser.add_argument("--target", type=Path, metavar="FILE", help="Kalibr's target file")
@@ -63,6 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     if arguments.print_target:
         _print_target(arguments)
         return 0
@@ -73,7 +75,12 @@ def execute(arguments: Namespace) -> int:
     if not (imu := joined(open_imu(arguments.recording, settings.topics))):
         raise InputError(f"{arguments.recording}: holds no IMU sample that can be read")
     make_folder(arguments.out)
-    (_noise if arguments.noise else _magnetometer if arguments.magnetometer else _cameras)(arguments, settings, imu)
+    if arguments.noise:
+        _noise(arguments, settings, imu)
+    elif arguments.magnetometer:
+        _magnetometer(arguments, imu)
+    else:
+        _cameras(arguments, settings, imu)
     return 0
 
 
@@ -86,7 +93,8 @@ def _about(recording: Path) -> Iterator[None]:
 
 
 def _print_target(arguments: Namespace) -> None:
-    text, file = printing.file_for(arguments.paper), arguments.out / "target.yaml"
+    text = printing.file_for(arguments.paper)
+    file = arguments.out / "target.yaml"
     target = read_target(read_document(arguments.target) if arguments.target else parse_document(text, str(file)))
     if not arguments.target and file.exists() and file.read_text(errors="replace") != text:
         raise InputError(f"{file}: describes another target, perhaps as you measured it; choose another folder")
@@ -111,19 +119,27 @@ def _noise(arguments: Namespace, settings: Settings, imu: ImuSamples) -> None:
     )
 
 
-def _magnetometer(arguments: Namespace, _: Settings, imu: ImuSamples) -> None:
+def _magnetometer(arguments: Namespace, imu: ImuSamples) -> None:
     with _about(arguments.recording):
-        found, before, after = fit_iron(imu)
-    write_text(file := arguments.out / "magnetometer.yaml", iron.dumps(found))
-    print(f"The misfit falls from {before:.1%} of the field to {after:.1%}. Use --set magnetometer.calibration={file}")
+        fit = fit_iron(imu)
+    file = arguments.out / "magnetometer.yaml"
+    write_text(file, iron.dumps(fit.iron))
+    print(
+        f"The misfit falls from {fit.misfit_before:.1%} of the field to {fit.misfit_after:.1%}. "
+        f"Use --set magnetometer.calibration={file}"
+    )
 
 
 def _cameras(arguments: Namespace, settings: Settings, imu: ImuSamples) -> None:
-    target, topics, own = read_target(read_document(arguments.target)), settings.topics, list[Part]()
+    target = read_target(read_document(arguments.target))
+    topics = settings.topics
+    own: list[Part] = []
+    sizes: dict[int, tuple[int, int]] = {}
     files = graph.calibration_files(options.values_of(arguments).get("calibration", ""))
     if arguments.corners:
-        own, stated = read_parts(euroc.files_of(arguments.recording)), read_parts(files, topics)
-        found, sizes = corners.read_corners(arguments.corners, target), dict[int, tuple[int, int]]()
+        own = read_parts(euroc.files_of(arguments.recording))
+        stated = read_parts(files, topics)
+        found = corners.read_corners(arguments.corners, target)
         found = found[found["camera"] == 0] if topics.mono else found
     else:
         try:
@@ -134,10 +150,14 @@ def _cameras(arguments: Namespace, settings: Settings, imu: ImuSamples) -> None:
         with suppress(InputError):
             for part in recording.calibration():
                 own.append(part)
-        topics, stated = recording.topics, read_parts(files, recording.topics)
+        topics = recording.topics
+        stated = read_parts(files, recording.topics)
         events = with_progress(recording.events(), recording.frame_count)
         found, sizes = corners.detect_all(target, (event for event in events if isinstance(event, Frame)))
-    cameras, poses, rest = gather(own + stated)
+    known = gather(own + stated)
+    cameras = known.cameras
+    poses = known.T_body_cameras
+    rest = known.rest
     for side in set(found["camera"].tolist()) - {*cameras, *sizes}:
         width, height = (16 * np.ceil(found["pixel"].max(axis=0) / 16)).astype(int).tolist()
         sizes[side] = width, height

@@ -31,6 +31,7 @@ NAME = "doctor"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
     parser.add_argument("--live", action="store_true", help="listen to a robot's topics instead")
     parser.add_argument(
@@ -41,14 +42,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     if arguments.live == (arguments.recording is not None):
         raise InputError("doctor takes either a RECORDING or --live")
     findings = _live(arguments) if arguments.live else _recorded(arguments)
     for finding in findings:
         print(finding)
-    faults = sum(finding.fault for finding in findings)
-    print(f"{faults} fault{'s' * (faults > 1)} found." if faults else "No fault found.")
-    return int(faults > 0)
+    faults = len([finding for finding in findings if finding.fault])
+    if not faults:
+        print("No fault found.")
+        return 0
+    print("1 fault found." if faults == 1 else f"{faults} faults found.")
+    return 1
 
 
 def _recorded(arguments: Namespace) -> list[Finding]:
@@ -72,7 +77,8 @@ def _imu_alone(arguments: Namespace) -> list[Finding]:
 
 
 def _live(arguments: Namespace) -> list[Finding]:
-    values, robot = options.values_of(arguments), graph.checked_namespace(arguments.namespace).rstrip("/")
+    values = options.values_of(arguments)
+    robot = graph.checked_namespace(arguments.namespace).rstrip("/")
     settings = graph.settings_of(values)
     for key, topic in replace(graph.sensor_topics(settings), mag=settings.topics.mag).named().items():
         values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"

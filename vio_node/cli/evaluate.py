@@ -23,6 +23,7 @@ NAME = "eval"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument(
         "truth", type=Path, metavar="TRUTH", help="a recording, an EuRoC ground-truth .csv or a TUM file"
     )
@@ -31,10 +32,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    path, covariance = arguments.trajectory, arguments.covariance
+    """Run the command. Returns the exit status."""
+    path = arguments.trajectory
+    covariance = arguments.covariance
     if path.is_dir():
-        path, covariance = path / "trajectory.txt", covariance or path / "covariance.txt"
-    estimate, truth = read_tum(path, covariance), open_ground_truth(arguments.truth)
+        covariance = covariance or path / "covariance.txt"
+        path = path / "trajectory.txt"
+    estimate = read_tum(path, covariance)
+    truth = open_ground_truth(arguments.truth)
     try:
         comparison = Comparison.of(estimate, truth)
     except InputError as error:

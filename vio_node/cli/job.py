@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
@@ -16,43 +16,59 @@ from vio_node.cli import options
 from vio_node.diagnosis.doctor import Doctor
 from vio_node.errors import InputError
 from vio_node.evaluation.results import Results
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.measurements import OdometryPose
 from vio_node.interrupts import ignore_interrupts
 from vio_node.io.files import make_folder
 from vio_node.io.images import read_masks
-from vio_node.io.opening import open_recording, rig_for
+from vio_node.io.opening import open_recording, sensors_for
+from vio_node.io.parameters import with_cameras_at_hand
 from vio_node.io.recording import Event
 from vio_node.ros import graph
 from vio_node.ros.mounting import mounting_of
 from vio_node.tracking.frames import Frame
 
+EventType = TypeVar("EventType", bound=Event)
 
-def with_progress(events: Iterable[Event], frames: int) -> Iterator[Event]:
+
+def with_progress(events: Iterable[EventType], frames: int) -> Iterator[EventType]:
+    """The same events, with a progress bar that counts the frames among them."""
     with tqdm(total=frames, unit="frame", disable=None, leave=False) as bar:
         for event in events:
             yield event
-            bar.update(isinstance(event, Frame))
+            if isinstance(event, Frame):
+                bar.update()
 
 
 class Job:
+    """A recording with its settings, rig, doctor and results, from a command's arguments."""
+
     def __init__(self, arguments: Namespace) -> None:
-        self.values, self.recording = graph.with_cameras_at_hand(
-            options.values_of(arguments), lambda settings: open_recording(arguments.recording, settings.topics)
+        values = options.values_of(arguments)
+        graph.settings_of(values)
+        self.values, self.recording = with_cameras_at_hand(
+            values, lambda settings: open_recording(arguments.recording, settings.topics)
         )
         self.settings = graph.settings_of(self.values)
-        self.rig = rig_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
+        self.rig = sensors_for(self.recording, graph.calibration_files(self.values.get("calibration", "")))
         self.masks = read_masks(self.settings.tracker, self.rig)
-        self.doctor, self._examined = Doctor(self.rig, self.settings, self.masks), False
+        self.doctor = Doctor(self.rig, self.settings, self.masks)
+        self._examined = False
         self.results = Results(self.recording.name, self.rig, self.settings)
 
     def events(self, examined: bool = True) -> Iterator[Event]:
-        """`examined` runs the doctor's checks on the way. In a replay the nodes do that."""
+        """The recording's events, checked and counted. If they are `examined`, the doctor sees them; in a replay the
+        nodes do that.
+        """
         self._examined = examined
         for event in with_progress(self.recording.events(), self.recording.frame_count):
-            if isinstance(event, Frame):
+            if isinstance(event, Frame) and isinstance(self.rig, Rig):
                 event.check_size(self.rig, self.recording.name)
                 self.results.frames += 1
-                if event.outside and (mounting := mounting_of(self.settings.output)):
-                    event = replace(event, outside=replace(event.outside, T_imu_body=mounting.inverse()))
+            elif isinstance(event, OdometryPose):
+                self.results.frames += 1
+                if mounting := mounting_of(self.settings.output):
+                    event = replace(event, T_imu_body=mounting.inverse())
             if examined:
                 self.doctor.add(event)
             yield event
@@ -61,7 +77,10 @@ class Job:
 
     @contextmanager
     def writing(self, folder: Path) -> Iterator[None]:
-        """A run that fails or is interrupted keeps its poses. One without any leaves earlier results alone."""
+        """Write the results when the block ends, also after a failure or an interrupt.
+
+        A run without any pose leaves earlier results alone, and raises InputError with the likely cause.
+        """
         make_folder(folder)
         try:
             yield

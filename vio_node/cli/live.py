@@ -23,6 +23,7 @@ NAME = "live"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_settings(parser)
     options.add_mapping(parser)
     options.add_namespace(parser)
@@ -31,12 +32,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     nodes = graph.describe(options.values_of(arguments), arguments.namespace, arguments.nodes)
     os.environ.update(graph.dds_environment(nodes=nodes.nodes))
     require_ros()
     topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
     with Runner(nodes, respawn=True) as runner, suppress(KeyboardInterrupt):
-        heard = filter(None, (*topics.images(), topics.odometry, topics.imu * topics.inertial))
+        heard = filter(None, (*topics.images(), topics.odometry, topics.imu if topics.inertial else ""))
         print(f"Listening to {', '.join(heard)}. Ctrl-C stops.", flush=True)
         while True:
             runner.check()

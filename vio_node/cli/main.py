@@ -15,6 +15,7 @@ INTERRUPTED = 130
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of the command and all its subcommands."""
     # Imported late: the thread count must be set before NumPy loads.
     from vio_node.cli import attitude, calibrate, doctor, evaluate, live, play, reference, replay, run, simulate, study
 
@@ -42,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or with the process's. Returns the exit status."""
     interrupt_once()
     try:
         use_one_thread()

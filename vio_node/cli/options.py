@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError
-from vio_node.estimators.driver import ESTIMATORS
+from vio_node.estimators.choice import ESTIMATORS
 from vio_node.io.parameters import read_parameters
 from vio_node.settings import DRIVERS
 
@@ -24,6 +24,8 @@ _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 
 def between(low: float, high: float) -> Callable[[str], float]:
+    """An argument type for a number in a range."""
+
     def number(text: str) -> float:
         if not low <= float(text) <= high:
             raise ArgumentTypeError(f"must be from {low:g} to {high:g}, not {text}")
@@ -33,31 +35,38 @@ def between(low: float, high: float) -> Callable[[str], float]:
 
 
 def add_recording(parser: ArgumentParser) -> None:
+    """Add the argument RECORDING."""
     parser.add_argument("recording", type=Path, metavar="RECORDING", help="an EuRoC folder, or a ROS 1 or ROS 2 bag")
 
 
 def add_out(parser: ArgumentParser) -> None:
+    """Add --out."""
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
 
 
 def add_rate(parser: ArgumentParser) -> None:
+    """Add --rate."""
     parser.add_argument("--rate", type=between(0.01, 100), default=1.0, metavar="R", help="playing speed (default: 1)")
 
 
 def add_namespace(parser: ArgumentParser) -> None:
+    """Add --namespace."""
     parser.add_argument("--namespace", default="", metavar="NAME", help="the ROS namespace")
 
 
 def add_topics(parser: ArgumentParser, names: Iterable[str] = _TOPICS) -> None:
+    """Add an option for the topic of each of these sensors."""
     for name in names:
         parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {_TOPICS[name]}")
 
 
 def topics_of(arguments: Namespace) -> dict[str, Any]:
+    """The topic options that were given, as settings."""
     return {f"topics.{name}": topic for name in _TOPICS if (topic := getattr(arguments, name, None))}
 
 
 def add_calibration(parser: ArgumentParser) -> None:
+    """Add --calibration."""
     parser.add_argument(
         "--calibration",
         type=Path,
@@ -68,6 +77,7 @@ def add_calibration(parser: ArgumentParser) -> None:
 
 
 def add_settings(parser: ArgumentParser) -> None:
+    """Add every option that sets up an estimator: calibration, topics, estimator, preset, driver and changes."""
     add_calibration(parser)
     add_topics(parser)
     parser.add_argument("--estimator", metavar="NAME", help=f"one of: {', '.join(ESTIMATORS)} (default: ekf)")
@@ -77,11 +87,13 @@ def add_settings(parser: ArgumentParser) -> None:
 
 
 def add_changes(parser: ArgumentParser) -> None:
+    """Add --params-file and --set."""
     parser.add_argument("--params-file", type=Path, metavar="FILE", help="settings, as a ROS 2 parameter file")
     parser.add_argument("--set", metavar="KEY=VALUE", help="change settings; `vio settings` lists them", **_SEVERAL)
 
 
 def add_mapping(parser: ArgumentParser) -> None:
+    """Add the mapper's options."""
     parser.add_argument("--map", action="store_true", help="run the mapper too, which closes loops")
     parser.add_argument("--save-map", metavar="FILE", help="save the map at the end; implies --map")
     parser.add_argument("--load-map", metavar="FILE", help="find the robot in this map and extend it; implies --map")
@@ -99,5 +111,5 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
     named = {key: getattr(arguments, key, None) for key in ("estimator", "preset", "driver", "calibration")}
     if "map" in arguments:
         named |= {"map.enabled": arguments.map, "map.load": arguments.load_map, "map.save": arguments.save_map}
-        named["map.extend"] = "false" * arguments.localise_only
+        named["map.extend"] = "false" if arguments.localise_only else ""
     return values | topics_of(arguments) | {key: value for key, value in named.items() if value}

@@ -25,6 +25,7 @@ LINGER_S = 1.0
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_recording(parser)
     options.add_rate(parser)
     options.add_topics(parser, ("left", "right", "imu", "accel", "mag"))
@@ -34,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     settings = graph.settings_of(options.values_of(arguments))
     recording = open_recording(arguments.recording, settings.topics)
     os.environ.update(graph.dds_environment())

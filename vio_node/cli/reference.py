@@ -14,10 +14,12 @@ NAME = "settings"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument("prefix", nargs="?", default="", metavar="PREFIX", help="only the keys that start so")
 
 
 def table(prefix: str = "") -> str:
+    """The Markdown table of the settings whose keys start with `prefix`."""
     lines = ["| Setting | Default | Range | Meaning |", "|---|---|---|---|"]
     for entry in entries(Settings()):
         if entry.key.startswith(prefix):
@@ -27,5 +29,6 @@ def table(prefix: str = "") -> str:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     print(table(arguments.prefix))
     return 0

@@ -26,6 +26,7 @@ MAX_BACKLOG_S = 5.0
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_recording(parser)
     options.add_out(parser)
     options.add_rate(parser)
@@ -34,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     job = Job(arguments)
     graph.playable(job.settings)
     os.environ.update(graph.dds_environment(local=True))

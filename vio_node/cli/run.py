@@ -17,6 +17,7 @@ from vio_node.cli import options
 from vio_node.cli.job import Job
 from vio_node.errors import InputError
 from vio_node.evaluation.map_results import Mapped
+from vio_node.geometry.rig import Rig
 from vio_node.interrupts import ignore_interrupts
 from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.export import export
@@ -29,6 +30,7 @@ NAME = "run"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_recording(parser)
     options.add_out(parser)
     options.add_settings(parser)
@@ -37,15 +39,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    arguments.map |= arguments.refine
+    """Run the command. Returns the exit status."""
+    arguments.map = arguments.map or arguments.refine
     job = Job(arguments)
     settings = job.settings
-    mapper = Mapper(job.rig, settings, job.masks, starting_map(settings.map)) if settings.map.wanted() else None
-    refiner = Refiner(job.rig, settings, len(mapper.atlas.nodes)) if mapper and arguments.refine else None
+    mapper = None
+    refiner = None
+    if settings.map.wanted() and isinstance(job.rig, Rig):
+        mapper = Mapper(job.rig, settings, job.masks, starting_map(settings.map))
+        if arguments.refine:
+            refiner = Refiner(job.rig, settings, len(mapper.atlas.nodes))
     trail = None
     with job.writing(arguments.out):
         try:
-            for estimate in Pipeline(job.rig, settings, job.masks, mapper, refiner).run(job.events()):
+            for estimate in Pipeline(job.rig, settings, job.masks, mapper=mapper, refiner=refiner).run(job.events()):
                 job.results.add(estimate)
             if mapper and refiner:
                 trail = _refine(mapper, refiner, job)
@@ -66,7 +73,8 @@ def _refine(mapper: Mapper, refiner: Refiner, job: Job) -> Trajectory | None:
 
 
 def _keep_map(mapper: Mapper, trail: Trajectory | None, job: Job, folder: Path) -> None:
-    settings, atlas = job.settings.map, mapper.compact()
+    settings = job.settings.map
+    atlas = mapper.compact()
     job.results.mapped = Mapped(atlas, trail or mapper.trail())
     export(mapper, folder, settings)
     if settings.save:

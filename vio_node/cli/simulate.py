@@ -23,6 +23,7 @@ NAME = "simulate"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the new recording")
     parser.add_argument(
         "--format",
@@ -54,11 +55,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     dark = tuple(map(tuple, arguments.dark))
     scenario = Scenario(
-        arguments.motion,
-        arguments.duration,
-        int(arguments.seed),
+        motion=arguments.motion,
+        duration_s=arguments.duration,
+        seed=int(arguments.seed),
         dark=dark,
         mover=arguments.mover,
         magnetometer=arguments.magnetometer,

@@ -27,16 +27,19 @@ MAX_RUNS = 1_000_000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
     parser.add_argument("name", choices=STUDIES, metavar="NAME", help=f"one of: {', '.join(STUDIES)}")
     options.add_out(parser)
     parser.add_argument("--runs", type=options.between(1, MAX_RUNS), metavar="N", help="trials (default: full size)")
 
 
 def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
     study = importlib.import_module(f"vio_node.evaluation.studies.{arguments.name}")
     require("plotly", "the report")
     make_folder(arguments.out)
-    runs, began = int(arguments.runs or study.RUNS), time.monotonic()
+    runs = int(arguments.runs or study.RUNS)
+    began = time.monotonic()
     results = study.run(runs, on_all_cores)
     head = {"format_version": FORMAT_VERSION, "vio_node_version": __version__, "study": arguments.name, "runs": runs}
     text = json.dumps(head | results, indent=1, ensure_ascii=False, default=lambda array: array.tolist())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.imu import DEGREES_FIX
-from vio_node.diagnosis.probe import Step
+from vio_node.diagnosis.probe import CameraMotion
 from vio_node.diagnosis.stereo import INVERTED_FIX
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
@@ -17,12 +18,13 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import ImuSamples
 
-MAX_OFFSET_S = 0.6
+OFFSET_SEARCH_S = 0.6
 MIN_STEPS = 40
 MIN_RATE = 0.03  # rad/s RMS about an axis, for it to count as turned about
-MIN_CORRELATION = 0.9
+MIN_RATE_CORRELATION = 0.9
 # What the filter mends by itself.
-MENDABLE_DEG, MENDABLE_S = 10.0, 0.04
+MENDABLE_DEG = 10.0
+MENDABLE_S = 0.04
 SPAN = 6  # steps over which an acceleration is taken
 SEGMENT = 50  # steps over which the camera's attitude drifts too little to matter
 
@@ -42,24 +44,23 @@ class _Fit:
         return float(np.linalg.norm(self.gyro - self.scale * self.vision @ R.T))
 
 
-def check(steps: Sequence[Step], imu: ImuSamples, rig: Rig) -> list[Finding] | None:
-    """None while the motion says too little."""
+def check(steps: Sequence[CameraMotion], imu: ImuSamples, rig: Rig) -> list[Finding] | None:
+    """What is wrong between the camera's motions and the IMU's readings. None while the motion says too little."""
     if len(imu) < 2:
         return None
     times = (imu.stamps_ns - imu.stamps_ns[0]) * 1e-9
     ends = np.array([(step.start_ns, step.end_ns) for step in steps], np.int64).reshape(-1, 2)
     ends = (ends - imu.stamps_ns[0]) * 1e-9 + rig.time_offset_s
     # Every offset must find samples under a step, and not a gap.
-    first, last = times.searchsorted(ends[:, 0] - MAX_OFFSET_S), times.searchsorted(ends[:, 1] + MAX_OFFSET_S)
+    first = times.searchsorted(ends[:, 0] - OFFSET_SEARCH_S)
+    last = times.searchsorted(ends[:, 1] + OFFSET_SEARCH_S)
     gaps = np.append(0, np.cumsum(np.diff(times) > 0.1))
-    covered = (
-        (first > 0)
-        & (last < len(times))
-        & (gaps[np.minimum(first, len(times)) - 1] == gaps[np.minimum(last, len(times) - 1)])
-    )
+    has_no_gap = gaps[np.minimum(first, len(times)) - 1] == gaps[np.minimum(last, len(times) - 1)]
+    covered = (first > 0) & (last < len(times)) & has_no_gap
     if covered.sum() < MIN_STEPS:
         return None
-    ends, motions = ends[covered], [step.motion for step, use in zip(steps, covered, strict=True) if use]
+    ends = ends[covered]
+    motions = [step.motion for step, use in zip(steps, covered, strict=True) if use]
     vision = rotations.log(np.array([motion.R for motion in motions])) / np.diff(ends)
     vision -= vision.mean(axis=0)
     spread = np.linalg.svd(vision, compute_uv=False) / len(vision) ** 0.5
@@ -67,11 +68,11 @@ def check(steps: Sequence[Step], imu: ImuSamples, rig: Rig) -> list[Finding] | N
         return None
 
     angle = _integral(imu.readings[:, :3], times)
-    fit = _best_fit(np.arange(-MAX_OFFSET_S, MAX_OFFSET_S, 0.01), times, angle, ends, vision)
+    fit = _best_fit(np.arange(-OFFSET_SEARCH_S, OFFSET_SEARCH_S, 0.01), times, angle, ends, vision)
     fit = _best_fit(fit.offset_s + np.arange(-0.01, 0.01, 0.001), times, angle, ends, vision)
-    if fit.correlation < MIN_CORRELATION:
+    if fit.correlation < MIN_RATE_CORRELATION:
         evidence = (
-            f"Gyro and vision do not agree under any rotation or any time offset up to {MAX_OFFSET_S} s: "
+            f"Gyro and vision do not agree under any rotation or any time offset up to {OFFSET_SEARCH_S} s: "
             f"their correlation is {fit.correlation:.2f} at best."
         )
         return [
@@ -103,7 +104,14 @@ def _best_fit(offsets: Array, times: Array, angle: Array, ends: Array, vision: A
     correlations = strengths.sum(axis=1) / (np.linalg.norm(gyro, axis=(1, 2)) * np.linalg.norm(vision) + 1e-30)
     best = correlations.argmax()
     scale = strengths[best].sum() / np.sum(vision**2)
-    return _Fit(float(offsets[best]), float(correlations[best]), float(scale), U[best] @ Vt[best], gyro[best], vision)
+    return _Fit(
+        offset_s=float(offsets[best]),
+        correlation=float(correlations[best]),
+        scale=float(scale),
+        Q=U[best] @ Vt[best],
+        gyro=gyro[best],
+        vision=vision,
+    )
 
 
 def _proper(fit: _Fit) -> Array:
@@ -133,7 +141,8 @@ def _gyro_scale(fit: _Fit) -> Iterator[Finding]:
 
 
 def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
-    given, found = rig.T_imu_left.R, _proper(fit)
+    given = rig.T_imu_left.R
+    found = _proper(fit)
     if turned[2] and fit.misfit(found) > 2 * fit.misfit(fit.Q):
         evidence = (
             f"Gyro and vision agree only with one axis mirrored: gyro = {_text(fit.Q)} times the camera's turn rate."
@@ -170,19 +179,23 @@ def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
 
 def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Rig) -> Iterator[Finding]:
     """`force` is in the camera's axes. In each unbroken segment, gravity is the constant that centring takes out."""
-    means, pairs = _means(_integral(force, times), times, ends), []
-    arm = rig.T_imu_left.inverse().t * (np.linalg.norm(rig.T_imu_left.t) < 2)
+    means = _means(_integral(force, times), times, ends)
+    pairs = []
+    # An arm of metres is in the wrong unit, and would swamp what is to be checked.
+    arm = rig.T_imu_left.inverse().t if np.linalg.norm(rig.T_imu_left.t) < 2 else np.zeros(3)
     for run in np.split(np.arange(len(ends)), np.flatnonzero(abs(ends[1:, 0] - ends[:-1, 1]) > 1e-4) + 1):
-        for rows in np.array_split(run, -(-len(run) // SEGMENT)):
+        for rows in np.array_split(run, math.ceil(len(run) / SEGMENT)):
             if len(rows) < 4 * SPAN:
                 continue
             poses = [Pose.identity()]
             for row in rows:
                 poses.append(poses[-1] @ motions[row])
-            R, dt = np.array([pose.R for pose in poses]), np.diff(ends[rows])
+            R = np.array([pose.R for pose in poses])
+            dt = np.diff(ends[rows])
             seen = np.diff([pose.apply(arm) for pose in poses], axis=0) / dt
             kicks = apply(R[1:] + R[:-1], means[rows]) * dt / 2
-            felt, elapsed = np.cumsum(kicks, axis=0) - kicks / 2, np.cumsum(dt)[:, None] - dt / 2
+            felt = np.cumsum(kicks, axis=0) - kicks / 2
+            elapsed = np.cumsum(dt)[:, None] - dt / 2
             changes = np.array(
                 [(speed[SPAN:] - speed[:-SPAN]) / (elapsed[SPAN:] - elapsed[:-SPAN]) for speed in (seen, felt)]
             )
@@ -190,10 +203,8 @@ def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Ri
     if not pairs:
         return
     seen, felt = np.concatenate(pairs, axis=1).reshape(2, -1)
-    correlation, ratio = (
-        seen @ felt / (np.linalg.norm(seen) * np.linalg.norm(felt) + 1e-30),
-        felt.std() / (seen.std() + 1e-30),
-    )
+    correlation = seen @ felt / (np.linalg.norm(seen) * np.linalg.norm(felt) + 1e-30)
+    ratio = felt.std() / (seen.std() + 1e-30)
     if correlation < -0.6:
         evidence = (
             "The accelerometer is negated, gravity included: "
@@ -202,7 +213,11 @@ def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Ri
         yield Finding(
             "gravity-negated", evidence, "negate all three axes: at rest the upward one must read +9.81 (REP 145)"
         )
-    elif correlation > MIN_CORRELATION and not 0.7 < ratio < 1.4 and 8 < np.median(np.linalg.norm(means, axis=1)) < 12:
+    elif (
+        correlation > MIN_RATE_CORRELATION
+        and not 0.7 < ratio < 1.4
+        and 8 < np.median(np.linalg.norm(means, axis=1)) < 12
+    ):
         evidence = (
             f"The IMU feels {ratio:.3g} times the acceleration that the cameras see, "
             "so the baseline has the wrong length."

@@ -13,6 +13,8 @@ APART_NS = 1_000_000_000
 
 
 class ClockChecks:
+    """Compares the stamps of frames and IMU samples that arrive together."""
+
     def __init__(self, time_offset_s: float) -> None:
         self._offset_ns = round(time_offset_s * 1e9)
         self._imu: tuple[int, int] | None = None  # first and latest stamp
@@ -20,15 +22,18 @@ class ClockChecks:
         self._leads_ns: deque[int] = deque(maxlen=200)
 
     def add_imu(self, first_ns: int, last_ns: int) -> None:
+        """Note the first and the last stamp of a batch of samples."""
         self._imu = self._imu[0] if self._imu else first_ns, last_ns
 
     def add_frame(self, stamp_ns: int) -> None:
+        """Note a frame's stamp."""
         stamp_ns += self._offset_ns
         self._camera = self._camera[0] if self._camera else stamp_ns, stamp_ns
         if self._imu:
             self._leads_ns.append(self._imu[1] - stamp_ns)
 
     def findings(self) -> list[Finding]:
+        """A finding if the two are a second or more apart."""
         if not self._imu or not self._camera:
             return []
         leads = np.array(self._leads_ns, float)
@@ -36,7 +41,7 @@ class ClockChecks:
         if high - low > APART_NS / 4:
             # The streams did not come side by side. That tells something only if they do not even overlap.
             apart = min(self._imu) > max(self._camera) or min(self._camera) > max(self._imu)
-            lead_ns = (self._imu[0] - self._camera[0]) * apart
+            lead_ns = self._imu[0] - self._camera[0] if apart else 0
         if abs(lead_ns) < APART_NS:
             return []
         return [
@@ -50,7 +55,10 @@ class ClockChecks:
 
 
 def check_sim_time(use_sim_time: bool, clock_published: bool, now_ns: int, stamp_ns: int) -> list[Finding]:
-    """`now_ns` is the node's time when the sensor stamp came. The estimate does not care, but tf's users do."""
+    """A finding if `use_sim_time` does not fit the sensors. The estimate does not care, but tf's users do.
+
+    `now_ns` is the node's time when the sensor's stamp came.
+    """
     if use_sim_time and not clock_published:
         evidence = "use_sim_time is true, but nobody publishes /clock."
         return [Finding("use-sim-time", evidence, "set use_sim_time:=false, or play the bag with --clock")]

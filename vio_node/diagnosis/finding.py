@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Finding:
-    """Without `fault` it is a note: worth knowing, or a check that could not run."""
+    """A fault with its evidence and its fix. Without `fault` it is a note: worth knowing, or a check that could not
+    run.
+    """
 
     code: str
     evidence: str
@@ -21,19 +23,22 @@ class Finding:
 
 
 def note(code: str, evidence: str) -> Finding:
+    """A finding that is no fault."""
     return Finding(code, evidence, fault=False)
 
 
 def distinct(findings: Iterable[Finding]) -> list[Finding]:
     """Faults first, and only the first finding of each code."""
-    ordered = sorted(findings, key=lambda finding: not finding.fault)
-    return [
-        finding for index, finding in enumerate(ordered) if all(finding.code != other.code for other in ordered[:index])
-    ]
+    by_code: dict[str, Finding] = {}
+    for finding in sorted(findings, key=lambda finding: not finding.fault):
+        by_code.setdefault(finding.code, finding)
+    return list(by_code.values())
 
 
 def spells(times_s: Iterable[float], join_s: float) -> str:
-    """Such as `3.0 to 5.5 s, 9.0 s`, for the first few runs of times no further apart than `join_s`."""
+    """Times as text, such as `3.0 to 5.5 s, 9.0 s`: the first few runs of them that are no further apart than
+    `join_s`.
+    """
     runs: list[list[float]] = []
     for time in times_s:
         if runs and abs(time - runs[-1][1]) <= join_s:

@@ -20,37 +20,42 @@ _RING = np.pad(np.zeros((7, 7), np.uint8), 1, constant_values=1)
 
 
 def count_dots(image: Array) -> int:
-    """Small spots that are brighter than everything on a ring around them."""
+    """How many small spots are brighter than everything on a ring around them."""
     while image.shape[1] > 1400:
         image = cv2.pyrDown(image)
     return int(cv2.connectedComponents((cv2.subtract(image, cv2.dilate(image, _RING)) > 20).astype(np.uint8))[0]) - 1
 
 
 class ImageChecks:
+    """Remembers when each camera's image was bad, over the last `horizon_s` seconds."""
+
     def __init__(self, horizon_s: int, cameras: int = 2) -> None:
-        self._horizon_s, self._cameras = horizon_s, cameras
-        self._start_ns, self._frames, self._now_s = -1, 0, 0.0
+        self._horizon_s = horizon_s
+        self._cameras = cameras
+        self._start_ns = -1
+        self._frames = 0
+        self._now_s = 0.0
         self._last: list[Array] = [np.empty(0), np.empty(0)]
         self._events: dict[tuple[str, str], deque[float]] = {}
         self._dots: deque[int] = deque(maxlen=9)
 
     def add(self, frame: Frame) -> None:
+        """Look at the next frame."""
         if self._start_ns < 0:
             self._start_ns = frame.stamp_ns
         self._now_s = (frame.stamp_ns - self._start_ns) * 1e-9
         for index, image in enumerate((frame.left, frame.right)[: self._cameras]):
             sparse = thinned(image)
             if kind := ailment(sparse, self._last[index]):
-                key = kind, SIDES[index]
-                self._events.setdefault(key, deque(maxlen=100_000 if self._horizon_s > 600 else 4000)).append(
-                    self._now_s
-                )
+                most = 100_000 if self._horizon_s > 600 else 4000
+                self._events.setdefault((kind, SIDES[index]), deque(maxlen=most)).append(self._now_s)
             self._last[index] = sparse
         if self._frames % DOT_PERIOD == 0 and frame.left.size:
             self._dots.append(count_dots(frame.left))
         self._frames += 1
 
     def findings(self) -> list[Finding]:
+        """Missing, dark and frozen images, and a projector's dots."""
         found = []
         for kind, what, fix in (
             ("missing", "missing, so the other camera works alone", "check the camera's cable and its driver"),

@@ -11,15 +11,17 @@ import numpy as np
 from vio_node.diagnosis.finding import Finding, note, spells
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import ImuNoise
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, jumped_back
 
-AXES = [f"{sensor} {axis}" for sensor in ("gyro", "accelerometer") for axis in "xyz"]
+IMU_AXES = [f"{sensor} {axis}" for sensor in ("gyro", "accelerometer") for axis in "xyz"]
 DEGREES_FIX = "publish the turn rate in rad/s: multiply by 0.0174533"
 MIN_GAP_S = 0.04
 # RMS of the accelerometer's sample-to-sample shaking in m/s². Rotors reach about 3.
-NOTICEABLE_VIBRATION, HARMFUL_VIBRATION = 0.5, 6.0
+NOTICEABLE_VIBRATION = 0.5
+HARMFUL_VIBRATION = 6.0
 # Gyro and accelerometer densities that no MEMS sensor gets under, or over.
-_QUIETEST, _LOUDEST = np.array([3e-5, 3e-4]), np.array([2e-3, 2e-2])
+_QUIETEST = np.array([3e-5, 3e-4])
+_LOUDEST = np.array([2e-3, 2e-2])
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,25 @@ class _Second:
 
     @staticmethod
     def of(samples: ImuSamples, start_ns: int) -> _Second:
-        steps, readings = np.diff(samples.stamps_ns) * 1e-9, samples.readings
+        steps = np.diff(samples.stamps_ns) * 1e-9
+        readings = samples.readings
         # Means over short runs, since vibration would add to a length.
         runs = np.array([run.mean(axis=0) for run in np.array_split(readings, 8)])
         rate, force = np.linalg.norm(runs.reshape(-1, 2, 3), axis=2).T
         both = np.hstack([readings, -readings])
         times = (samples.stamps_ns - start_ns) * 1e-9
         return _Second(
-            times[1], float(np.median(steps)), steps.max(), times[steps.argmax()], float(np.median(rate)),
-            float(np.median(force)), float(np.median(abs(force - np.median(force)))),
-            np.diff(readings, 2, axis=0).std(axis=0) / 6**0.5, both.max(axis=0), (both == both.max(axis=0)).sum(axis=0),
-        )  # fmt: skip
+            time_s=times[1],
+            period_s=float(np.median(steps)),
+            gap_s=steps.max(),
+            gap_at_s=times[steps.argmax()],
+            rate=float(np.median(rate)),
+            force=float(np.median(force)),
+            force_spread=float(np.median(abs(force - np.median(force)))),
+            jitter=np.diff(readings, 2, axis=0).std(axis=0) / 6**0.5,
+            extremes=both.max(axis=0),
+            at_extremes=np.count_nonzero(both == both.max(axis=0), axis=0),
+        )
 
 
 class ImuChecks:
@@ -60,7 +70,8 @@ class ImuChecks:
         self._start_ns = self._summed_ns = -1
 
     def add(self, samples: ImuSamples) -> None:
-        if self._start_ns < 0 or samples.stamps_ns[-1] < self._summed_ns - SECOND_NS:
+        """Take a batch of samples."""
+        if self._start_ns < 0 or jumped_back(int(samples.stamps_ns[-1]), self._summed_ns):
             self._history = ImuHistory(span_s=2.0)
             self._start_ns = self._summed_ns = int(samples.stamps_ns[0])
         self._history.add(samples)
@@ -73,15 +84,14 @@ class ImuChecks:
                 self._summed_ns = int(second.stamps_ns[-1])
 
     def findings(self) -> list[Finding]:
+        """Dead axes, wrong units, gaps, clipping, vibration, and noise values that cannot be right."""
         if not self._seconds:
             return [note("imu-unchecked", "Less than a second of IMU samples came, so they were not checked.")]
         wrong = list(self._dead_axes()) or list(self._units())
         # In the wrong units, or with an axis missing, noise and vibration mean nothing.
-        return [
-            *wrong,
-            *self._gaps(),
-            *([] if wrong else [*self._clipping(), *self._vibration(), *self._noise_values()]),
-        ]
+        if wrong:
+            return [*wrong, *self._gaps()]
+        return [*self._gaps(), *self._clipping(), *self._vibration(), *self._noise_values()]
 
     def _all(self, name: str) -> Array:
         return np.array([getattr(second, name) for second in self._seconds])
@@ -94,13 +104,14 @@ class ImuChecks:
         flat[:3] &= (np.median(ranges, axis=0) > np.repeat([0.005, 1.0], 3)).any()
         # A noise-free simulation has flat axes too, but no rough ones beside them.
         if flat.any() and np.median(self._all("jitter").max(axis=1)) > 1e-4:
-            stuck = ", ".join(f"{AXES[axis]} stays at {extremes[-1, axis]:g}" for axis in np.flatnonzero(flat))
+            stuck = ", ".join(f"{IMU_AXES[axis]} stays at {extremes[-1, axis]:g}" for axis in np.flatnonzero(flat))
             yield Finding(
                 "imu-dead-axis", f"An IMU axis is dead: {stuck}.", "enable it in the driver, or replace the sensor"
             )
 
     def _units(self) -> Iterator[Finding]:
-        rates, force = self._all("rate"), float(np.median(self._all("force")))
+        rates = self._all("rate")
+        force = float(np.median(self._all("force")))
         if np.median(rates) > 4 or np.quantile(rates, 0.9) > 12:
             evidence = (
                 f"The gyro reads {np.quantile(rates, 0.9):.1f} for seconds on end, "
@@ -119,7 +130,8 @@ class ImuChecks:
             )
 
     def _gaps(self) -> Iterator[Finding]:
-        gaps, period_s = self._all("gap_s"), float(np.median(self._all("period_s")))
+        gaps = self._all("gap_s")
+        period_s = float(np.median(self._all("period_s")))
         long = gaps > max(MIN_GAP_S, 3.5 * period_s)
         if long.any():
             yield Finding(
@@ -132,17 +144,15 @@ class ImuChecks:
     def _clipping(self) -> Iterator[Finding]:
         extremes = self._all("extremes")
         limits = extremes.max(axis=0)
-        hits = self._all("at_extremes") * (extremes == limits)
+        hits = np.where(extremes == limits, self._all("at_extremes"), 0)
         # At rest, rounding alone makes readings repeat, so the axis must have swung widely.
         swung = np.tile(limits[:6] + limits[6:] > np.repeat([0.2, 1.5], 3), 2)
         clipped = np.flatnonzero(swung & (hits.sum(axis=0) >= 10))
         if len(clipped):
-            worst, times = (
-                clipped[hits.sum(axis=0)[clipped].argmax()],
-                self._all("time_s")[hits[:, clipped].any(axis=1)],
-            )
+            worst = clipped[hits.sum(axis=0)[clipped].argmax()]
+            times = self._all("time_s")[hits[:, clipped].any(axis=1)]
             evidence = (
-                f"The {AXES[worst % 6]} axis is clipping at {abs(limits[worst]):.4g}: "
+                f"The {IMU_AXES[worst % 6]} axis is clipping at {abs(limits[worst]):.4g}: "
                 f"{hits[:, worst].sum()} samples, in the seconds from {spells(times, 1.5)}."
             )
             yield Finding("imu-clipping", evidence, "choose a wider range in the driver, or damp the mount")
@@ -166,7 +176,8 @@ class ImuChecks:
     def _noise_values(self) -> Iterator[Finding]:
         if self._noise is None:
             return
-        period_s, noise = float(np.median(self._all("period_s"))), self._noise
+        period_s = float(np.median(self._all("period_s")))
+        noise = self._noise
         measured = np.median(self._all("jitter").reshape(-1, 2, 3), axis=2).min(axis=0) * period_s**0.5
         given = np.array([noise.gyroscope_noise_density, noise.accelerometer_noise_density])
         evidence = (

@@ -14,36 +14,48 @@ TOLERATED_SHARE = 0.05
 
 
 class RecentCount:
+    """Counts events over the last minute of wall time."""
+
     def __init__(self) -> None:
         self._by_second: Counter[int] = Counter()
 
     def add(self, count: int = 1) -> None:
+        """Count some events now."""
         self._by_second[int(time.monotonic())] += count
 
     def total(self) -> int:
+        """How many there were in the last minute."""
         oldest = time.monotonic() - LIVE_HORIZON_S
         self._by_second = Counter({second: count for second, count in self._by_second.items() if second > oldest})
         return self._by_second.total()
 
 
 class LoadCheck:
+    """Drops a node's backlog when it grows too long, and counts what is dropped."""
+
     def __init__(self, node: str, max_backlog_s: float) -> None:
         self._max_backlog_ns = max_backlog_s * 1e9
-        self._node, self._started = node, False
-        self.done, self.dropped = RecentCount(), RecentCount()
+        self._node = node
+        self._started = False
+        self.done = RecentCount()
+        self.dropped = RecentCount()
 
     def keep(self, frames: list[Item], stamps_ns: list[int], final: bool = True) -> list[Item]:
-        """The waiting frames to go on with. At a node's `final` queue they count as done."""
-        kept = frames[-1:] if len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > self._max_backlog_ns else frames
+        """The waiting frames to go on with: all, or only the newest. At a node's `final` queue they count as done."""
+        overloaded = len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > self._max_backlog_ns
+        kept = frames[-1:] if overloaded else frames
         # The backlog from starting up is no overload.
         if frames and (self._started or final):
             self._started = True
-            self.done.add(len(kept) * final)
+            if final:
+                self.done.add(len(kept))
             self.dropped.add(len(frames) - len(kept))
         return kept
 
     def findings(self) -> list[Finding]:
-        dropped, total = self.dropped.total(), self.dropped.total() + self.done.total()
+        """A finding if too many frames were dropped in the last minute."""
+        dropped = self.dropped.total()
+        total = self.dropped.total() + self.done.total()
         if dropped <= TOLERATED_SHARE * total:
             return []
         evidence = f"Overload: {self._node} dropped {dropped} of {total} frames in the last minute."

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vio_node.estimators.ekf.point_disparity import observe, transfer
+from vio_node.estimators.ekf.point_disparity import measure_pairs, transfer
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, squared_norm
 from vio_node.geometry.pose import Pose
@@ -16,12 +16,13 @@ from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import Frame, Masks
 from vio_node.tracking.tracker import StereoTracker
 
-FEATURES, MIN_INLIERS = 45, 12
+PROBE_FEATURES = 45
+MIN_PROBE_INLIERS = 12
 INLIER_PX = 1.5
 
 
 @dataclass(frozen=True)
-class Step:
+class CameraMotion:
     """The left camera's motion T_old_new between two image stamps, in its own axes."""
 
     start_ns: int
@@ -30,31 +31,37 @@ class Step:
 
 
 class Probe:
-    """It has a tracker of its own, because the main one follows the gyro, which is under suspicion."""
+    """A small visual odometer. It has a tracker of its own, because the main one follows the gyro, which is under
+    suspicion.
+    """
 
     def __init__(self, rig: Rig, swap: bool, settings: TrackerSettings, masks: Masks) -> None:
-        self._tracker = StereoTracker(rig, replace(settings, max_features=FEATURES), masks)
-        self._baseline_m, self._swap = rig.baseline_m, swap
+        self._tracker = StereoTracker(rig, replace(settings, max_features=PROBE_FEATURES), masks)
+        self._baseline_m = rig.baseline_m
+        self._swap = swap
         self._T_left_rectified = rig.T_imu_left.inverse() @ rig.T_imu_rectified
         self._previous = StereoFeatures.empty(0)
 
-    def add(self, frame: Frame) -> Step | None:
+    def add(self, frame: Frame) -> CameraMotion | None:
+        """The camera's motion since the last frame, or None if too few features show it."""
         old = self._previous
-        new = self._previous = self._tracker.track(
-            Frame(frame.stamp_ns, frame.right, frame.left) if self._swap else frame
-        )
+        new = self._tracker.track(Frame(frame.stamp_ns, frame.right, frame.left) if self._swap else frame)
+        self._previous = new
         _, before, after = np.intersect1d(old.ids, new.ids, assume_unique=True, return_indices=True)
-        landmarks = observe(old.left[before], old.right[before], rotations.IDENTITY)[0]
+        landmarks = measure_pairs(old.left[before], old.right[before], rotations.IDENTITY).measured
         known = np.isfinite(landmarks[:, 2])
-        if known.sum() < MIN_INLIERS:
+        if known.sum() < MIN_PROBE_INLIERS:
             return None
         motion = self._solve(landmarks[known], new.left[after][known])
         if motion is None:
             return None
-        return Step(old.stamp_ns, new.stamp_ns, self._T_left_rectified @ motion @ self._T_left_rectified.inverse())
+        return CameraMotion(
+            old.stamp_ns, new.stamp_ns, self._T_left_rectified @ motion @ self._T_left_rectified.inverse()
+        )
 
     def _solve(self, landmarks: Array, seen: Array) -> Pose | None:
-        motion, tolerance = Pose.identity(), (INLIER_PX / self._tracker.focal_px) ** 2
+        motion = Pose.identity()
+        tolerance = (INLIER_PX / self._tracker.focal_px) ** 2
         for widening in (1e4, 100, 10, 1, 1):
             expected, _, by_motion = transfer(landmarks, motion, self._baseline_m)
             errors = seen - expected[:, :2]
@@ -62,4 +69,8 @@ class Probe:
             A = by_motion[:, :2].reshape(-1, 6)
             step = np.linalg.solve((A.T * weights) @ A + 1e-9 * np.eye(6), (A.T * weights) @ errors.ravel())
             motion = Pose(rotations.exp(step[3:]) @ motion.R, motion.t + step[:3])
-        return motion if np.count_nonzero(squared_norm(errors) < tolerance) >= max(MIN_INLIERS, len(seen) / 2) else None
+        return (
+            motion
+            if np.count_nonzero(squared_norm(errors) < tolerance) >= max(MIN_PROBE_INLIERS, len(seen) / 2)
+            else None
+        )

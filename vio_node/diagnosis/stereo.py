@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -12,9 +12,10 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.tracking.frames import Frame
+from vio_node.tracking.frames import Frame, SizeMismatch
 
-PAIRS_NEEDED, MIN_MATCHES = 3, 20
+PAIRS_NEEDED = 3
+MIN_MATCHES = 20
 MATCHING_WIDTH = 800
 # Median epipolar error at that width. Published calibrations leave up to 1 px, and the filter mends that much.
 MAX_ERROR_PX = 2.0
@@ -25,6 +26,7 @@ INVERTED_FIX = (
 
 
 def check_baseline(rig: Rig) -> list[Finding]:
+    """A finding if the baseline is too long to be in metres."""
     if rig.baseline_m < MAX_BASELINE_M:
         return []
     unit, factor = ("millimetres", 1e3) if rig.baseline_m > 30 else ("centimetres", 1e2)
@@ -32,14 +34,17 @@ def check_baseline(rig: Rig) -> list[Finding]:
     return [Finding("baseline-units", evidence, f"give translations in metres: {rig.baseline_m / factor:.4f}")]
 
 
-def check_resolution(frame: Frame, rig: Rig) -> list[Finding]:
-    if misfit := frame.misfit(rig):
-        evidence, (height, width), camera = misfit
-        fix, scale = "calibrate at the resolution in use", width / camera.width
+def check_resolution(mismatch: SizeMismatch | None, rig: Rig) -> list[Finding]:
+    """A finding if an image, or the principal point, shows that the calibration is for another resolution."""
+    if mismatch is not None:
+        height, width = mismatch.shape
+        camera = mismatch.camera
+        fix = "calibrate at the resolution in use"
+        scale = width / camera.width
         if abs(height - scale * camera.height) < 1:
             values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
             fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
-        return [Finding("calibration-resolution", f"{evidence.capitalize()}, another resolution.", fix)]
+        return [Finding("calibration-resolution", f"{mismatch.sentence.capitalize()}, another resolution.", fix)]
     # A file whose size was edited but whose intrinsics were not.
     camera = rig.left
     if max(abs(camera.cx / camera.width - 0.5), abs(camera.cy / camera.height - 0.5)) > 0.15:
@@ -54,9 +59,11 @@ def check_resolution(frame: Frame, rig: Rig) -> list[Finding]:
 
 def free_matches(frame: Frame) -> Array:
     """Pixels (n, 2, 2) in the left and the right image, by optical flow there and back."""
-    images, scale = [frame.left, frame.right], 1
+    images = [frame.left, frame.right]
+    scale = 1
     while images[0].shape[1] > MATCHING_WIDTH:
-        images, scale = [cv2.pyrDown(image) for image in images], 2 * scale
+        images = [cv2.pyrDown(image) for image in images]
+        scale = 2 * scale
     left, right = (cv2.equalizeHist(image) for image in images)
     corners = cv2.goodFeaturesToTrack(cv2.pyrDown(images[0]), 80, 0.02, 10)
     if corners is None or left.shape != right.shape:
@@ -68,11 +75,20 @@ def free_matches(frame: Frame) -> Array:
     return scale * np.concatenate([start, there], axis=1)[good[:, 0]].astype(float)
 
 
-def judge(matches: Array, rig: Rig) -> tuple[list[Finding], Rig | None, bool]:
-    """The findings; a rig that fits the matches, if any; and whether the images must be swapped for it."""
+@dataclass(frozen=True)
+class Verdict:
+    """What the matches say of the stereo calibration."""
+
+    findings: list[Finding]
+    fitting_rig: Rig | None  # one that does fit them, if any was found
+    swapped: bool = False  # the images must be exchanged for that rig
+
+
+def judge(matches: Array, rig: Rig) -> Verdict:
+    """Test a rig against matches from `free_matches`. If it fails, try the usual mistakes to name the cause."""
     error_px, behind = _misfit(matches, rig)
     if error_px < MAX_ERROR_PX and behind < 0.5:
-        return [], rig, False
+        return Verdict([], rig)
     seen = (
         f"{len(matches)} stereo matches lie {error_px:.1f} px off their epipolar lines, "
         f"{behind:.0%} of them behind the cameras"
@@ -84,16 +100,19 @@ def judge(matches: Array, rig: Rig) -> tuple[list[Finding], Rig | None, bool]:
     ):
         other_px, other_behind = _misfit(matches[:, ::-1] if swap else matches, candidate)
         if other_px < MAX_ERROR_PX and other_behind < 0.2:
-            return [Finding(code, f"{seen}. With {cause} they fit to {other_px:.1f} px.", fix)], candidate, swap
+            return Verdict(
+                [Finding(code, f"{seen}. With {cause} they fit to {other_px:.1f} px.", fix)], candidate, swap
+            )
 
-    fix, beside = "calibrate the stereo pair again", rig.T_imu_left @ Pose(np.eye(3), np.array([rig.baseline_m, 0, 0]))
+    fix = "calibrate the stereo pair again"
+    beside = rig.T_imu_left @ Pose(np.eye(3), np.array([rig.baseline_m, 0, 0]))
     for start in (rig, replace(rig, T_imu_right=beside)):
         mended = _realigned(matches, _realigned(matches, start))
         if _misfit(matches, mended)[0] < MAX_ERROR_PX:
             turn = np.degrees(rotations.log(rig.T_imu_right.R.T @ mended.T_imu_right.R)).round(2).tolist()
             fix += f"; turning the right camera by {turn}° about its own axes fits the rows"
-            return [Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], mended, False
-    return [Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], None, False
+            return Verdict([Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], mended)
+    return Verdict([Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], None)
 
 
 def _rectified(matches: Array, rig: Rig) -> tuple[Array, Array]:
@@ -118,8 +137,10 @@ def _misfit(matches: Array, rig: Rig) -> tuple[float, float]:
 def _realigned(matches: Array, rig: Rig) -> Rig:
     """With the right camera turned about the baseline and the optical axis so that matches share their rows."""
     left, right = _rectified(matches, rig)
-    A, errors = np.column_stack([-1 - right[:, 1] ** 2, right[:, 0]]), left[:, 1] - right[:, 1]
-    weights, turn = np.ones(len(A)), np.zeros(2)
+    A = np.column_stack([-1 - right[:, 1] ** 2, right[:, 0]])
+    errors = left[:, 1] - right[:, 1]
+    weights = np.ones(len(A))
+    turn = np.zeros(2)
     for _ in range(10):
         turn = np.linalg.solve((A.T * weights) @ A + 1e-9 * np.eye(2), (A.T * weights) @ errors)
         weights = 1 / (abs(errors - A @ turn) + 1e-3)

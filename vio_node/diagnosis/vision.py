@@ -7,7 +7,7 @@ import numpy as np
 from vio_node.diagnosis import agreement, stereo
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.images import ImageChecks
-from vio_node.diagnosis.probe import Probe, Step
+from vio_node.diagnosis.probe import CameraMotion, Probe
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
@@ -23,45 +23,53 @@ TURNING = 0.03  # rad/s, the gyro's standard deviation over a second
 
 
 class VisionChecks:
+    """Checks the images, then the stereo calibration, then the cameras against the IMU."""
+
     def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks, horizon_s: int) -> None:
-        self._rig, self._settings, self._masks = rig, settings, masks
+        self._rig = rig
+        self._settings = settings
+        self._masks = masks
         self._images = ImageChecks(horizon_s, len(rig.cameras()))
         self._imu = ImuHistory(span_s=40.0)
         self._resolution: list[Finding] = []
         self._matches: list[Array] = []
         self._stereo: list[Finding] | None = None
         self._probe: Probe | None = None
-        self._steps: list[Step] = []
+        self._steps: list[CameraMotion] = []
         self._agreement: list[Finding] | None = None
         self._frames = self._probed = self._probed_ns = 0
         self._upside_down = False
 
     def add_imu(self, samples: ImuSamples) -> None:
+        """Keep samples for as long as the comparison with the cameras needs them."""
         if (self._stereo is None or self._probe) and self._imu.follow(samples):
             self._steps = []
 
-    def fits(self, frame: Frame) -> bool:
-        """Whether the frame has the calibrated size. If not, that is a finding."""
-        self._resolution = stereo.check_resolution(frame, self._rig)
-        return frame.misfit(self._rig) is None
+    def note_size(self, frame: Frame) -> bool:
+        """Make a finding of it if a frame is not of the calibrated size. Returns whether it is."""
+        mismatch = frame.size_mismatch(self._rig)
+        self._resolution = stereo.check_resolution(mismatch, self._rig)
+        return mismatch is None
 
     def add(self, frame: Frame) -> None:
-        """Take a frame that fits."""
+        """Take a frame of the calibrated size."""
         self._images.add(frame)
         if not (frame.left.size and frame.right.size):
             return
         if self._stereo is None and self._frames % MATCHING_PERIOD == 0:
             self._match(frame)
         elif self._probe and abs(frame.stamp_ns - self._probed_ns) >= MIN_PROBE_PERIOD_NS and self._is_turning():
-            self._probed, self._probed_ns = self._probed + 1, frame.stamp_ns
+            self._probed = self._probed + 1
+            self._probed_ns = frame.stamp_ns
             if step := self._probe.add(frame):
                 self._steps.append(step)
             if self._probed % VERDICT_PERIOD == 0:
                 self.conclude()
-                if self._probed >= PROBED_FRAMES and (
-                    self._agreement is not None or self._probed >= 10 * PROBED_FRAMES
-                ):
-                    self._probe, self._steps, self._imu = None, [], ImuHistory()
+                needed = PROBED_FRAMES if self._agreement is not None else 10 * PROBED_FRAMES
+                if self._probed >= needed:
+                    self._probe = None
+                    self._steps = []
+                    self._imu = ImuHistory()
         self._frames += 1
 
     def conclude(self) -> None:
@@ -70,6 +78,7 @@ class VisionChecks:
         self._agreement = self._agreement if verdict is None else verdict
 
     def findings(self) -> list[Finding]:
+        """All that has been found so far, and a note for each check that could not run."""
         # Intrinsics for another resolution spoil every later check.
         if self._resolution:
             return [*self._resolution, *self._images.findings()]
@@ -105,12 +114,14 @@ class VisionChecks:
         if len(matches) >= stereo.MIN_MATCHES:
             self._matches.append(matches)
         if len(self._matches) == stereo.PAIRS_NEEDED:
-            self._stereo, fitting, swap = stereo.judge(np.concatenate(self._matches), self._rig)
-            self._probe = Probe(fitting, swap, self._settings, self._masks) if fitting else None
+            verdict = stereo.judge(np.concatenate(self._matches), self._rig)
+            self._stereo = verdict.findings
+            if verdict.fitting_rig is not None:
+                self._probe = Probe(verdict.fitting_rig, verdict.swapped, self._settings, self._masks)
             if len(self._imu.samples):
-                self._upside_down = bool(
-                    self._imu.samples.readings[:, 3:].mean(axis=0) @ self._rig.T_imu_left.R[:, 1] > 7
-                )
+                force = self._imu.samples.readings[:, 3:].mean(axis=0)
+                image_down = self._rig.T_imu_left.R[:, 1]
+                self._upside_down = bool(force @ image_down > 7)
 
     def _is_turning(self) -> bool:
         recent = self._imu.samples.around(self._imu.latest_ns - SECOND_NS, self._imu.latest_ns).readings[:, :3]

@@ -1,151 +1,159 @@
-"""Feeds an estimator its frames in order, each once the IMU has caught up with it."""
+"""The one route into an estimator, live and offline: everything in stamp order, once the IMU has caught up with it."""
 
 from __future__ import annotations
 
-import pkgutil
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
-from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Estimator
+from vio_node.estimators.aiding import Aiding, SourceMaker
+from vio_node.estimators.choice import starter_of
+from vio_node.estimators.interface import Estimate, Silence
+from vio_node.estimators.placement import Placement
 from vio_node.estimators.supervisor import Supervisor
-from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.magnetic import NO_IRON, Iron
-from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuHistory, ImuSamples
-from vio_node.settings import MECHANISATIONS, Settings
+from vio_node.inertial.measurements import Measurement, OdometryPose
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, jumped_back, nanoseconds
+from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-Factory = Callable[[Rig, Settings, int, ImuSamples], Estimator]
-# Named, not imported: only the node that runs one should wait for SciPy to load.
-ESTIMATORS = {
-    "ekf": "family:point_disparity",
-    "ekf-inverse-depth": "family:inverse_depth",
-    "ekf-euclidean": "family:euclidean",
-    "ekf-mono": "family:inverse_depth",
-    "keyframe": "smoothing.keyframe:KeyframeWindow",
-    "submap": "smoothing.submap:Submaps",
-    "vo": "cloning.loose:VisionOnly",
-    "cloning": "cloning.loose:Cloning",
-    "substitution": "cloning.loose:Substitution",
-}
-MAX_WAITING_FRAMES = 60
+MAX_QUEUED_FRAMES = 120
 # An image this much older than the first IMU sample cannot be the start.
 START_SLACK_NS = SECOND_NS // 50
-
-
-def check_estimator(settings: Settings) -> None:
-    if settings.estimator not in ESTIMATORS:
-        raise InputError(f"unknown estimator {settings.estimator!r}; choose from {', '.join(ESTIMATORS)}")
-    if (mechanisation := settings.filter.mechanisation) not in MECHANISATIONS:
-        raise InputError(f"unknown filter.mechanisation {mechanisation!r}; choose from {', '.join(MECHANISATIONS)}")
-    if mechanisation != "composed" and settings.estimator == "ekf":
-        raise InputError(
-            f"filter.mechanisation {mechanisation} needs ekf-inverse-depth or ekf-euclidean: the landmarks of ekf "
-            "exist only in the latest camera"
-        )
-    if settings.topics.mono and settings.estimator not in ("ekf-mono", "submap"):
-        raise InputError(f"topics.mono leaves {settings.estimator} without its second camera; use ekf-mono")
-    if settings.topics.odometry and (settings.estimator != "cloning" or settings.map.wanted()):
-        raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
-    if not settings.topics.inertial and (settings.estimator != "vo" or settings.magnetometer.use):
-        raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
-
-
-def factory_of(settings: Settings) -> Factory:
-    check_estimator(settings)
-    return pkgutil.resolve_name(f"vio_node.estimators.{ESTIMATORS[settings.estimator]}")
+# When the data ends, the IMU's last reading is held for this long.
+END_SLACK_NS = SECOND_NS // 20
 
 
 class EstimatorDriver:
-    """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large."""
+    """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large.
 
-    def __init__(self, rig: Rig, settings: Settings, iron: Iron = NO_IRON) -> None:
-        self._settings, self._iron, self._inertial = settings, iron, settings.topics.inertial
-        self._rig, self._start = rig, partial(factory_of(settings), rig, settings)
-        self.lost_windows, self._spent_s = 0, 0.0
+    `sources` make the filter's models of further sensors; see docs/adding-a-sensor.md.
+    """
+
+    def __init__(
+        self, rig: ImuRig, settings: Settings, iron: Iron = NO_IRON, sources: Sequence[SourceMaker] = ()
+    ) -> None:
+        self._settings = settings
+        self._iron = iron
+        self._inertial = settings.topics.inertial
+        self._given_offset_ns = nanoseconds(rig.time_offset_s)
+        self._aiding = Aiding(sources)
+        self._start = starter_of(rig, settings, self._aiding if sources else None)
         self._next_sequence: int | None = None
+        self._spent_s = 0.0
+        self.lost_windows = 0
         self.reset()
 
     def reset(self) -> None:
+        """Forget everything, and start again at the next frame."""
         self._imu = ImuHistory()
-        magnetometer = self._settings.magnetometer
-        self._compass = (
-            Compass(magnetometer.declination_deg, self._iron, self._settings.estimator == "substitution")
-            if magnetometer.use
-            else None
-        )
+        self._compass = self._new_compass()
         self._estimator: Supervisor | None = None
-        self._waiting: deque[tuple[StereoFeatures, bool]] = deque(maxlen=MAX_WAITING_FRAMES)
-        self._last_frame_ns = self._last_window_ns = -1
-        self._placement: tuple[Pose, Array] | None = None
+        self._waiting: deque[StereoFeatures | OdometryPose | Silence] = deque(maxlen=MAX_QUEUED_FRAMES)
+        self._aiding.clear()
+        self._last_frame_ns = -1
+        self._last_window_ns = -1
+        self._placement: Placement | None = None
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        """Set the position and heading now, or at the start if that is still to come."""
-        self._placement = T_world_imu, covariance
+    def place(self, placement: Placement) -> None:
+        """Set the position and heading at the next frame."""
+        self._placement = placement
 
     def add_window(self, window: ImuWindow) -> list[Estimate]:
+        """Take the IMU's next samples. Returns the estimates of the frames that waited for them."""
         if self._next_sequence is not None:
             self.lost_windows += max(window.sequence - self._next_sequence, 0)
         self._next_sequence = window.sequence + 1
-        if window.stamp_ns < self._last_window_ns - JUMP_NS:
-            self.reset()  # time has jumped back
+        if jumped_back(window.stamp_ns, self._last_window_ns):
+            self.reset()
         self._last_window_ns = window.stamp_ns
         self._imu.add(window.samples)
         if self._compass and window.samples.magnetic:
             self._compass.add(window.samples.magnetic)
         if window.silent and self._estimator is not None:
-            self._queue(StereoFeatures.empty(window.stamp_ns), from_image=False)
+            self._queue(Silence(window.stamp_ns))
         return self._drain()
 
-    def add_features(self, features: StereoFeatures) -> list[Estimate]:
-        self._queue(features, from_image=True)
+    def add(self, measurement: StereoFeatures | Measurement) -> list[Estimate]:
+        """Take a measurement of any sensor. Returns the estimates that are now complete.
+
+        Features and odometry poses are frames, and each gives an estimate. Any other measurement updates the filter
+        at its own time, on the way to the next frame.
+        """
+        if isinstance(measurement, StereoFeatures | OdometryPose):
+            self._queue(measurement)
+        else:
+            self._aiding.add(measurement)
         return self._drain()
 
-    def _queue(self, features: StereoFeatures, from_image: bool) -> None:
-        if features.stamp_ns > self._last_frame_ns:
-            self._last_frame_ns = features.stamp_ns
-            self._waiting.append((features, from_image))
+    def finish(self) -> list[Estimate]:
+        """The data has ended. Returns the estimates of the waiting frames that the IMU all but reaches."""
+        return self._drain(END_SLACK_NS)
 
-    def _drain(self) -> list[Estimate]:
-        estimates, samples = [], self._imu.samples
+    def _new_compass(self) -> Compass | None:
+        magnetometer = self._settings.magnetometer
+        if not magnetometer.use:
+            return None
+        return Compass(magnetometer.declination_deg, self._iron, gyro_only=self._settings.estimator == "substitution")
+
+    def _queue(self, frame: StereoFeatures | OdometryPose | Silence) -> None:
+        if frame.stamp_ns > self._last_frame_ns:
+            self._last_frame_ns = frame.stamp_ns
+            self._waiting.append(frame)
+
+    def _drain(self, slack_ns: int = 0) -> list[Estimate]:
+        estimates = []
+        samples = self._imu.samples
         while self._waiting and (len(samples) or not self._inertial):
-            features, from_image = self._waiting[0]
+            frame = self._waiting[0]
             began = time.process_time()
             if self._estimator is None:
-                now_ns = features.stamp_ns + self._rig.time_offset_s * SECOND_NS
-                if self._inertial and now_ns < samples.stamps_ns[0] - START_SLACK_NS:
+                if self._is_before_imu(frame.stamp_ns):
                     self._waiting.popleft()
                     continue
-                self._estimator = Supervisor(self._start, features.stamp_ns, samples)
-            if self._inertial and self._estimator.imu_needed_until(features.stamp_ns) > self._imu.latest_ns:
+                self._estimator = Supervisor(self._start, frame.stamp_ns, samples)
+            if self._inertial and self._estimator.imu_needed_until(frame.stamp_ns) > self._imu.latest_ns + slack_ns:
                 break
-            self._waiting.popleft()
-            if self._placement is not None:
-                self._estimator.place(*self._placement)
-                self._placement = None
-                if self._compass:
-                    self._compass.restart()
-            estimate = self._estimator.step(features, samples)
-            if self._compass and estimate:
-                estimate = self._aligned(estimate, self._compass)
+            estimate = self._step(self._estimator, self._waiting.popleft())
             self._spent_s += time.process_time() - began
-            if estimate is None:
-                continue
-            cpu_ms, self._spent_s = 1e3 * self._spent_s, 0.0
-            estimate = replace(estimate, from_image=from_image, keyframe=features.keyframe)
-            estimates.append(replace(estimate, tracker_ms=features.cpu_ms, estimator_ms=cpu_ms))
+            if estimate is not None:
+                estimates.append(self._labelled(estimate, frame))
+                self._spent_s = 0.0
         return estimates
 
+    def _is_before_imu(self, frame_ns: int) -> bool:
+        if not self._inertial:
+            return False
+        return frame_ns + self._given_offset_ns < self._imu.samples.stamps_ns[0] - START_SLACK_NS
+
+    def _step(self, estimator: Supervisor, frame: StereoFeatures | OdometryPose | Silence) -> Estimate | None:
+        if self._placement is not None:
+            estimator.place(self._placement)
+            self._placement = None
+            if self._compass:
+                self._compass.restart()
+        if isinstance(frame, Silence) and not self._settings.topics.odometry:
+            # To an estimator with cameras, that is a frame in which they saw nothing.
+            frame = StereoFeatures.empty(frame.stamp_ns)
+        estimate = estimator.step(frame, self._imu.samples)
+        if estimate is None or self._compass is None:
+            return estimate
+        return self._aligned(estimate, self._compass)
+
     def _aligned(self, estimate: Estimate, compass: Compass) -> Estimate:
-        until_ns = estimate.frame_ns + round(self._rig.time_offset_s * SECOND_NS) - MAGNETIC_LAG_NS
+        until_ns = estimate.frame_ns + self._given_offset_ns - MAGNETIC_LAG_NS
         state = compass.align(estimate.navigation, self._imu.samples, until_ns)
         if not compass.aligned:
             return estimate
         return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(compass.T_enu_world))
+
+    def _labelled(self, estimate: Estimate, frame: StereoFeatures | OdometryPose | Silence) -> Estimate:
+        """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""
+        estimator_ms = 1e3 * self._spent_s
+        if isinstance(frame, StereoFeatures):
+            return replace(estimate, keyframe=frame.keyframe, tracker_ms=frame.cpu_ms, estimator_ms=estimator_ms)
+        return replace(estimate, from_image=not isinstance(frame, Silence), estimator_ms=estimator_ms)

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from vio_node.estimators.aiding import Aiding
 from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.filter import Filter
-from vio_node.estimators.ekf.forms import Form
+from vio_node.estimators.ekf.forms import LandmarkForm
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate, Estimator
+from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
-from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
@@ -25,37 +25,47 @@ ALIGNMENT_NS = 3 * SECOND_NS
 
 
 class Handover:
-    """One estimator runs until it gives an estimate at or after `due_ns`. A filter goes on from that."""
+    """One estimator runs until it gives an estimate at or after `due_ns`. The filter that `second` makes goes on."""
 
-    def __init__(self, first: Estimator, due_ns: int, second: Callable[[int, ImuSamples, Start], Filter]) -> None:
-        self._estimator, self._due_ns, self._second = first, due_ns, second
+    def __init__(
+        self, first: Estimator[StereoFeatures], due_ns: int, second: Callable[[int, ImuSamples, Start], Filter]
+    ) -> None:
+        self._estimator = first
+        self._due_ns = due_ns
+        self._second = second
+        self._handed_over = False
 
     def imu_needed_until(self, frame_ns: int) -> int:
+        """The IMU time that the samples must reach before `step` is called for this frame."""
         return self._estimator.imu_needed_until(frame_ns)
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        self._estimator.place(T_world_imu, covariance)
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading of whichever estimator is running."""
+        self._estimator.place(placement)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+        """Take in a frame. At the handover both estimators take it, and the first one's estimate counts."""
         estimate = self._estimator.step(features, imu)
-        if estimate is not None and features.stamp_ns >= self._due_ns:
-            self._estimator, self._due_ns = self._second(features.stamp_ns, imu, Start.after(estimate)), 2**63
+        if estimate is not None and not self._handed_over and features.stamp_ns >= self._due_ns:
+            self._estimator = self._second(features.stamp_ns, imu, Start.after(estimate))
             self._estimator.step(features, imu)
+            self._handed_over = True
         return estimate
 
 
-def start_filter(form: Form, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Estimator:
-    """A filter cannot undo a wrong first scale, so with one camera a small optimisation finds that first.
-
-    And a strapdown frame that stays put cannot take the large corrections of the first seconds.
-    """
-    wanted = partial(Filter, form, rig, settings)
+def start_filter(
+    form: LandmarkForm, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, aiding: Aiding | None = None
+) -> Estimator[StereoFeatures]:
+    """A filter with this landmark form, behind another estimator where it needs one to start."""
+    wanted = partial(Filter, form, rig, settings, aiding=aiding)
     if not rig.is_stereo:
+        # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
         return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted)
     if settings.filter.mechanisation == "composed":
         return wanted(frame_ns, imu)
+    # A strapdown frame that stays put cannot take the large corrections of the first seconds.
     composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
-    return Handover(Filter(form, rig, composed, frame_ns, imu), frame_ns + ALIGNMENT_NS, wanted)
+    return Handover(Filter(form, rig, composed, frame_ns, imu, aiding=aiding), frame_ns + ALIGNMENT_NS, wanted)
 
 
 point_disparity = partial(start_filter, PointDisparity())

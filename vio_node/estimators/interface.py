@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import Protocol, TypeVar
 
+import numpy as np
+
+from vio_node.estimators.placement import Placement
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.samples import ImuSamples
-from vio_node.tracking.features import StereoFeatures
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 
 # It takes this many landmarks to overrule the IMU.
 MIN_WITNESSES = 12
-# With fewer than this, an estimator coasts.
-MIN_INLIERS = 5
+# With fewer inliers than this, an estimator coasts.
+MIN_TRACKING_INLIERS = 5
 
 
 class Status(IntEnum):
+    """What an estimate rests on. msg/Status.msg explains each value."""
+
     STARTING = 0
     TRACKING = 1
     COASTING = 2
@@ -26,18 +30,43 @@ class Status(IntEnum):
 
     @staticmethod
     def of(tracking: bool, has_tracked: bool) -> Status:
-        return Status.TRACKING if tracking else Status.COASTING if has_tracked else Status.STARTING
+        """From whether this frame, and whether any so far, has confirmed the pose."""
+        if tracking:
+            return Status.TRACKING
+        return Status.COASTING if has_tracked else Status.STARTING
 
 
 @dataclass(frozen=True)
 class OnlineCalibration:
-    """`R_stereo` corrects the right camera's rectified rays. `sigma` has ten entries: the time offset in
-    seconds, the camera's rotation (rad) and translation (m) in the IMU's axes, and the stereo rotation (rad)."""
+    """The calibration as an estimator has refined it. `R_stereo` corrects the right camera's rectified rays.
+
+    `sigma` (10,) is published as it is; the properties name its parts. A σ of zero means that a part is not refined.
+    """
 
     time_offset_s: float
     T_imu_rectified: Pose
     R_stereo: Array
     sigma: Array
+
+    @property
+    def time_offset_sigma_s(self) -> float:
+        """The time offset's σ."""
+        return float(self.sigma[0])
+
+    @property
+    def rotation_sigma_rad(self) -> Array:
+        """The σ (3,) of the camera's rotation, about the IMU's axes."""
+        return self.sigma[1:4]
+
+    @property
+    def translation_sigma_m(self) -> Array:
+        """The σ (3,) of the camera's position, along the IMU's axes."""
+        return self.sigma[4:7]
+
+    @property
+    def stereo_rotation_sigma_rad(self) -> Array:
+        """The σ (3,) of `R_stereo`, about the rectified camera's axes."""
+        return self.sigma[7:10]
 
 
 @dataclass(frozen=True)
@@ -48,7 +77,13 @@ class Landmarks:
     positions: Array
     covariances: Array
 
+    @staticmethod
+    def empty() -> Landmarks:
+        """No landmarks."""
+        return Landmarks(np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3, 3)))
+
     def moved(self, T_new_old: Pose) -> Landmarks:
+        """The same landmarks in another frame."""
         return Landmarks(self.ids, T_new_old.apply(self.positions), sandwich(T_new_old.R, self.covariances))
 
 
@@ -66,39 +101,56 @@ class Travel:
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """`frame_ns` is the image's own stamp. Without `from_image`, the cameras were silent.
-
-    `jolt_m` is how far the motion that vision saw lay from any that the IMU allows. It is not published.
-    `detail` says why an estimator fell back on the IMU although it had features.
-    """
+class Restart:
+    """The estimator was started again at the frame with this stamp."""
 
     frame_ns: int
+    cause: str
+
+    def __str__(self) -> str:
+        return f"restarted at {self.frame_ns / SECOND_NS:.3f} s: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that an estimator knows at one frame."""
+
+    frame_ns: int  # the image's own stamp
     navigation: NavigationState
     calibration: OnlineCalibration
     landmarks: Landmarks
     travel: Travel
     status: Status
-    features: int
-    inliers: int
-    outliers: int
-    from_image: bool = True
+    features: int = 0
+    inliers: int = 0
+    outliers: int = 0
+    from_image: bool = True  # false while the cameras are silent
     tracker_ms: float = 0.0
     estimator_ms: float = 0.0
-    jolt_m: float = 0.0
+    missed_motion_m: float = 0.0  # how far the motion that vision saw lay from any that the IMU allows
     keyframe: bool = False
-    detail: str = ""
-
-    def is_restart(self, last: Estimate | None) -> bool:
-        return self.status == Status.LOST and (last is None or last.status != Status.LOST)
+    detail: str = ""  # why the estimator is lost, or fell back on the IMU although it had features
+    restarts: tuple[Restart, ...] = ()  # since the estimate before this one
 
 
-class Estimator(Protocol):
+@dataclass(frozen=True)
+class Silence:
+    """A moment at which the cameras, or the odometry in their place, should have sent something and did not."""
+
+    stamp_ns: int
+
+
+FrameType = TypeVar("FrameType", contravariant=True)
+
+
+class Estimator(Protocol[FrameType]):
+    """Gives an estimate for each frame: a pair's features, or a pose from another odometer."""
+
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
 
-    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+    def step(self, frame: FrameType, imu: ImuSamples, /) -> Estimate | None:
         """Take in a frame, later than the last. None means that it cannot start yet."""
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        """Set the position and the heading, with their part of a 6x6 covariance. The tilt stays as estimated."""
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading. The tilt stays as estimated."""

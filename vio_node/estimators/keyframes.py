@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 from vio_node.estimators.interface import Estimate, Landmarks, Travel
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.navigation import ATTITUDE
+from vio_node.inertial.navigation import TILT
 
 
 @dataclass(frozen=True)
 class Keyframe:
-    """The camera is the rectified left one, and `landmarks` are in its frame. The world is the estimator's."""
+    """An estimate as the mapper takes it. `landmarks` are in the rectified left camera; the world is the
+    estimator's.
+    """
 
     frame_ns: int
     T_world_camera: Pose
@@ -21,8 +23,10 @@ class Keyframe:
 
     @staticmethod
     def of(estimate: Estimate) -> Keyframe:
-        state, calibration = estimate.navigation, estimate.calibration
+        """From the estimate of a frame that the tracker marked as a keyframe."""
+        state = estimate.navigation
+        calibration = estimate.calibration
         T_world_camera = state.T_world_imu @ calibration.T_imu_rectified
-        tilt = state.covariance[ATTITUDE, ATTITUDE].diagonal()[:2].mean() + (calibration.sigma[1:4] ** 2).mean()
+        tilt = state.covariance[TILT, TILT].diagonal().mean() + (calibration.rotation_sigma_rad**2).mean()
         landmarks = estimate.landmarks.moved(T_world_camera.inverse())
         return Keyframe(estimate.frame_ns, T_world_camera, float(tilt), estimate.travel, landmarks)

@@ -8,12 +8,13 @@ import numpy as np
 
 from vio_node.estimators.interface import Estimate, OnlineCalibration
 from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS
-from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
-from vio_node.settings import Settings
+from vio_node.inertial.navigation import ACCEL_SCALE, BIAS, GYRO_SCALE, NAVIGATION_SIZE, TILT, VELOCITY, NavigationState
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+from vio_node.settings import CalibrateSettings, Settings
 
 # The readings that give the first guess of gravity go back this far.
 START_SPAN_NS = SECOND_NS // 10
@@ -23,34 +24,58 @@ NOMINAL_BASELINE_M = 0.1
 
 @dataclass(frozen=True)
 class Start:
-    """A σ of zero holds a value for good. `nearness` has the inverse depths of features, by their ids."""
+    """A first state and calibration. A σ of zero holds a value for good.
+
+    `inverse_depths` has those of features that an earlier estimator had placed, in 1/m by their ids.
+    """
 
     navigation: NavigationState
     calibration: OnlineCalibration
-    nearness: dict[int, float] = field(default_factory=dict)
+    inverse_depths: dict[int, float] = field(default_factory=dict)
 
     @staticmethod
-    def level(rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Start:
+    def level(rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Start:
         """From the accelerometer and the settings. Position and heading define the world, so they are certain."""
-        stamp_ns, start, refine = frame_ns + round(rig.time_offset_s * SECOND_NS), settings.filter, settings.calibrate
+        stamp_ns = frame_ns + nanoseconds(rig.time_offset_s)
         force = imu.mean(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS)[3:]
-        pose = Pose(rotations.level(force if force.any() else rotations.IDENTITY[2]), np.zeros(3))
-        scale_sigma = refine.gyro_scale * refine.scale_sigma, refine.accel_scale * refine.scale_sigma
-        sigma = np.repeat([0, 0, start.speed_sigma, start.gyro_bias_sigma, start.accel_bias_sigma, *scale_sigma], 3)
-        sigma[3:5] = np.radians(start.tilt_sigma_deg)
-        camera_sigma = [
-            refine.time_offset * refine.time_offset_sigma_s,
-            refine.rotation * np.radians(refine.rotation_sigma_deg),
-            refine.translation * refine.translation_sigma_m,
-            refine.stereo_rotation * rig.is_stereo * np.radians(refine.stereo_rotation_sigma_deg),
-        ]
-        return Start(
-            NavigationState(stamp_ns, pose, np.zeros(3), np.zeros(6), rig.imu_scale, np.diag(sigma**2)),
-            OnlineCalibration(rig.time_offset_s, rig.T_imu_rectified, np.eye(3), np.repeat(camera_sigma, [1, 3, 3, 3])),
+        up = force if force.any() else rotations.IDENTITY[2]
+        state = NavigationState(
+            stamp_ns=stamp_ns,
+            T_world_imu=Pose(rotations.level(up), np.zeros(3)),
+            velocity=np.zeros(3),
+            bias=np.zeros(6),
+            scale=rig.imu_scale,
+            covariance=np.diag(_navigation_sigma(settings) ** 2),
         )
+        return Start(state, _given_calibration(rig, settings.calibrate))
 
     @staticmethod
     def after(estimate: Estimate) -> Start:
-        state, calibration, landmarks = estimate.navigation, estimate.calibration, estimate.landmarks
-        depths = (state.T_world_imu @ calibration.T_imu_rectified).inverse().apply(landmarks.positions)[:, 2]
-        return Start(state, calibration, dict(zip(landmarks.ids.tolist(), (1 / depths).tolist(), strict=True)))
+        """Where another estimator has left off."""
+        T_world_camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
+        depths = T_world_camera.inverse().apply(estimate.landmarks.positions)[:, 2]
+        inverse_depths = dict(zip(estimate.landmarks.ids.tolist(), (1 / depths).tolist(), strict=True))
+        return Start(estimate.navigation, estimate.calibration, inverse_depths)
+
+
+def _navigation_sigma(settings: Settings) -> Array:
+    priors = settings.filter
+    refine = settings.calibrate
+    sigma = np.zeros(NAVIGATION_SIZE)
+    sigma[TILT] = np.radians(priors.tilt_sigma_deg)
+    sigma[VELOCITY] = priors.speed_sigma
+    sigma[BIAS] = np.repeat([priors.gyro_bias_sigma, priors.accel_bias_sigma], 3)
+    sigma[GYRO_SCALE] = refine.scale_sigma if refine.gyro_scale else 0.0
+    sigma[ACCEL_SCALE] = refine.scale_sigma if refine.accel_scale else 0.0
+    return sigma
+
+
+def _given_calibration(rig: ImuRig, refine: CalibrateSettings) -> OnlineCalibration:
+    if not isinstance(rig, Rig):
+        return OnlineCalibration(rig.time_offset_s, Pose.identity(), np.eye(3), np.zeros(10))
+    offset_s = refine.time_offset_sigma_s if refine.time_offset else 0.0
+    rotation_rad = np.radians(refine.rotation_sigma_deg) if refine.rotation else 0.0
+    translation_m = refine.translation_sigma_m if refine.translation else 0.0
+    stereo_rad = np.radians(refine.stereo_rotation_sigma_deg) if refine.stereo_rotation and rig.is_stereo else 0.0
+    sigma = np.append(offset_s, np.repeat([rotation_rad, translation_m, stereo_rad], 3))
+    return OnlineCalibration(rig.time_offset_s, rig.T_imu_rectified, np.eye(3), sigma)

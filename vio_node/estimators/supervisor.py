@@ -1,98 +1,152 @@
-"""Notices a diverged estimator, and starts a new one from the last good pose."""
+"""Notices a diverged estimator, starts a new one from the last good pose, and says why."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Estimator, Status
-from vio_node.geometry.arrays import Array
+from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Estimator, Restart, Silence, Status
+from vio_node.estimators.placement import Placement, unseen_motion
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.tracking.features import StereoFeatures
 
 # Vision that is there but keeps disagreeing for this long means that the state is wrong.
-PATIENCE_NS = 4 * SECOND_NS // 10
+MAX_DISAGREEMENT_NS = 4 * SECOND_NS // 10
 MAX_IMU_GAP_NS = SECOND_NS // 2
-MAX_JOLT_M = 0.015
+MAX_MISSED_MOTION_M = 0.015
 MAX_SPEED = 200.0  # m/s
 MAX_OFFSET_STEP_NS = SECOND_NS // 5
-# What the robot may have done between the last good pose and the new start.
-UNSEEN_SPEED, UNSEEN_TURN_RATE = 1.0, 0.3  # m/s, rad/s
-
-
-def unseen_motion(gap_ns: int, speed: float = 0.0) -> Array:
-    """The covariance (6, 6) that a gap in the estimate adds to the pose."""
-    gap_s = abs(gap_ns) / SECOND_NS
-    return np.diag(np.repeat([gap_s * (UNSEEN_SPEED + speed), min(gap_s * UNSEEN_TURN_RATE, np.pi)], 3) ** 2)
+# What a diverged estimator may raise. Anything else is a bug, and must not be hidden.
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 
 
 class Supervisor:
-    def __init__(self, start: Callable[[int, ImuSamples], Estimator], frame_ns: int, imu: ImuSamples) -> None:
+    """An estimator that outlives divergence. `start` makes a new one for a frame's stamp and the IMU's samples."""
+
+    def __init__(self, start: Callable[[int, ImuSamples], Estimator[Any]], frame_ns: int, imu: ImuSamples) -> None:
         self._start = start
         self._estimator = start(frame_ns, imu)
         self._good: NavigationState | None = None
-        self._refuted_since_ns: int | None = None
+        self._disagreeing_since_ns: int | None = None
         self._reached_ns = self.imu_needed_until(frame_ns)
-        self._lost = False
+        self._lost_since: Restart | None = None
+        self._unreported: list[Restart] = []
 
     def imu_needed_until(self, frame_ns: int) -> int:
+        """The IMU time that the samples must reach before `step` is called for this frame."""
         return self._estimator.imu_needed_until(frame_ns)
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        self._estimator.place(T_world_imu, covariance)
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading."""
+        self._estimator.place(placement)
         self._good = None
 
-    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
-        last_ns, self._reached_ns = self._reached_ns, self.imu_needed_until(features.stamp_ns)
-        if len(imu) and _longest_gap_ns(imu, last_ns, self._reached_ns) > MAX_IMU_GAP_NS:
-            return self._restart(features, imu, None)
+    def step(self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples) -> Estimate | None:
+        """The estimator's estimate for a frame, or that of a new one if it has diverged."""
+        last_ns = self._reached_ns
+        self._reached_ns = self.imu_needed_until(frame.stamp_ns)
+        gap_ns = _longest_gap_ns(imu, last_ns, self._reached_ns)
+        if gap_ns > MAX_IMU_GAP_NS:
+            return self._restart(frame, imu, f"the IMU has a gap of {gap_ns / SECOND_NS:.2f} s")
         try:
             with np.errstate(all="ignore"):
-                estimate = self._estimator.step(features, imu)
-        except (ValueError, ArithmeticError):  # LinAlgError is a ValueError
-            return self._restart(features, imu, None)
+                estimate = self._estimator.step(frame, imu)
+        except NUMERICAL_FAILURES as error:
+            return self._restart(frame, imu, f"a numerical failure ({error})")
         if estimate is None:
             return None
-        if not _is_sane(estimate) or abs(estimate.navigation.stamp_ns - self._reached_ns) > MAX_OFFSET_STEP_NS:
-            return self._restart(features, imu, None)
-        if estimate.outliers < max(MIN_WITNESSES, 2 * estimate.inliers) and estimate.jolt_m < MAX_JOLT_M:
-            self._refuted_since_ns = None
-            self._good = estimate.navigation
-            self._lost &= estimate.status != Status.TRACKING
-        elif self._refuted_since_ns is None:
-            self._refuted_since_ns = features.stamp_ns
-        elif features.stamp_ns - self._refuted_since_ns >= PATIENCE_NS:
-            return self._restart(features, imu, estimate.navigation)
-        return replace(estimate, status=Status.LOST) if self._lost else estimate
+        if flaw := _flaw(estimate, self._reached_ns):
+            return self._restart(frame, imu, flaw)
+        if disagreement := self._lasting_disagreement(estimate):
+            return self._restart(frame, imu, disagreement, estimate.navigation)
+        return self._reported(estimate)
 
-    def _restart(self, features: StereoFeatures, imu: ImuSamples, latest: NavigationState | None) -> Estimate | None:
-        """The heading comes from the diverged state where that is sane, since the gyro has kept it best."""
-        self._estimator = self._start(features.stamp_ns, imu)
-        if (good := self._good) is not None:
-            gap_ns = self._estimator.imu_needed_until(features.stamp_ns) - good.stamp_ns
-            pose = Pose((latest or good).T_world_imu.R, good.T_world_imu.t)
-            self._estimator.place(
-                pose, good.covariance[:6, :6] + unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
-            )
-        estimate = self._estimator.step(features, imu)
-        self._refuted_since_ns, self._lost = None, True
+    def _lasting_disagreement(self, estimate: Estimate) -> str:
+        """How vision disagrees with the IMU, once it has done so for too long."""
+        if estimate.outliers >= max(MIN_WITNESSES, 2 * estimate.inliers):
+            disagreement = f"{estimate.outliers} of {estimate.outliers + estimate.inliers} landmarks were rejected"
+        elif estimate.missed_motion_m >= MAX_MISSED_MOTION_M:
+            disagreement = f"they were {estimate.missed_motion_m:.3f} m apart in one frame"
+        else:
+            self._disagreeing_since_ns = None
+            self._good = estimate.navigation
+            if estimate.status == Status.TRACKING:
+                self._lost_since = None
+            return ""
+        if self._disagreeing_since_ns is None:
+            self._disagreeing_since_ns = estimate.frame_ns
+        lasted_ns = estimate.frame_ns - self._disagreeing_since_ns
+        if lasted_ns < MAX_DISAGREEMENT_NS:
+            return ""
+        return f"vision and the IMU disagreed for {lasted_ns / SECOND_NS:.1f} s; at the end {disagreement}"
+
+    def _restart(
+        self,
+        frame: StereoFeatures | OdometryPose | Silence,
+        imu: ImuSamples,
+        cause: str,
+        diverged: NavigationState | None = None,
+    ) -> Estimate | None:
+        """The heading comes from the `diverged` state where that is sane, since the gyro has kept it best."""
+        self._lost_since = Restart(frame.stamp_ns, cause)
+        self._unreported.append(self._lost_since)
+        self._disagreeing_since_ns = None
+        self._estimator = self._start(frame.stamp_ns, imu)
+        good = self._good
+        if good is not None:
+            gap_ns = self._estimator.imu_needed_until(frame.stamp_ns) - good.stamp_ns
+            pose = Pose((diverged or good).T_world_imu.R, good.T_world_imu.t)
+            unseen = unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
+            self._estimator.place(Placement(pose, good.pose_covariance + unseen))
+        estimate = self._estimator.step(frame, imu)
         if estimate is None:
             return None
         self._good = estimate.navigation
-        return replace(estimate, status=Status.LOST)
+        return self._reported(estimate)
+
+    def _reported(self, estimate: Estimate) -> Estimate:
+        """The estimate is `LOST` from a restart until vision has confirmed a pose again."""
+        if self._lost_since is not None:
+            estimate = replace(estimate, status=Status.LOST, detail=str(self._lost_since))
+        if self._unreported:
+            estimate = replace(estimate, restarts=tuple(self._unreported))
+            self._unreported.clear()
+        return estimate
 
 
 def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:
+    """The longest time without a sample in an interval. A rig without an IMU has no gaps."""
+    if not len(imu):
+        return 0
     stamps = imu.around(start_ns, end_ns).stamps_ns
-    return int((stamps[1:] - stamps[:-1]).max(initial=stamps[0] - start_ns)) if len(stamps) else 2 * MAX_IMU_GAP_NS
+    if not len(stamps):
+        return max(abs(end_ns - start_ns), 2 * MAX_IMU_GAP_NS)
+    return int((stamps[1:] - stamps[:-1]).max(initial=stamps[0] - start_ns))
 
 
-def _is_sane(estimate: Estimate) -> bool:
-    state, landmarks = estimate.navigation, estimate.landmarks
-    total = state.covariance.sum() + state.T_world_imu.t.sum() + landmarks.positions.sum() + landmarks.covariances.sum()
-    finite = np.isfinite(total + estimate.calibration.sigma.sum())
-    return bool(finite and abs(state.velocity).max() < MAX_SPEED and state.covariance.diagonal().min() >= 0)
+def _flaw(estimate: Estimate, expected_ns: int) -> str:
+    """What makes an estimate impossible, or "" if nothing does."""
+    state = estimate.navigation
+    landmarks = estimate.landmarks
+    parts = (
+        state.covariance,
+        state.T_world_imu.t,
+        landmarks.positions,
+        landmarks.covariances,
+        estimate.calibration.sigma,
+    )
+    if not np.isfinite(sum(part.sum() for part in parts)):
+        return "the state is not finite"
+    if not abs(state.velocity).max() < MAX_SPEED:
+        return f"the speed is over {MAX_SPEED:g} m/s"
+    if state.covariance.diagonal().min() < 0:
+        return "a variance is negative"
+    if abs(state.stamp_ns - expected_ns) > MAX_OFFSET_STEP_NS:
+        return f"the time offset jumped by {abs(state.stamp_ns - expected_ns) / SECOND_NS:.2f} s"
+    return ""

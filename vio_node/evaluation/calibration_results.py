@@ -27,12 +27,14 @@ COVERAGE_CELLS = (12, 8)
 
 
 def write_calibration(folder: Path, name: str, found: Calibrated, topics: TopicSettings) -> dict[str, Any]:
-    """Returns the summary."""
-    rig, chain, lines = found.rig, kalibr.camera_chain(found.rig), []
+    """Write a camera-IMU calibration's files and report, for the recording `name`. Returns the summary."""
+    rig = found.rig
+    chain = kalibr.camera_chain(found.rig)
+    lines = []
     for side, (_, pose) in enumerate(rig.cameras()):
         chain[f"cam{side}"] |= {
             "rostopic": (topics.left, topics.right)[side],
-            "cam_overlaps": [1 - side] * rig.is_stereo,
+            "cam_overlaps": [1 - side] if rig.is_stereo else [],
         }
         values = zip(("x", "y", "z", "qx", "qy", "qz", "qw"), (*pose.t, *rotations.quaternion_of(pose.R)), strict=True)
         options = " ".join(f"--{key} {value:.6f}" for key, value in values)
@@ -56,7 +58,8 @@ def write_calibration(folder: Path, name: str, found: Calibrated, topics: TopicS
 
 
 def _estimates(found: Calibrated) -> Iterator[tuple[str, Any, Any]]:
-    result, sigma = found.run.result, np.sqrt(found.run.covariance.diagonal())
+    result = found.run.result
+    sigma = np.sqrt(found.run.covariance.diagonal())
     for side, (pose, spread) in enumerate(zip(result.T_imu_cameras, sigma[CAMERAS:].reshape(-1, 6), strict=True)):
         yield f"cam{side}_position_m", pose.t, spread[:3]
         yield f"cam{side}_rotation_vector_deg", np.degrees(rotations.log(pose.R)), np.degrees(spread[3:])
@@ -83,27 +86,36 @@ def _sections(found: Calibrated, summary: dict[str, Any]) -> Iterator[str]:
         "Result", ("", "Estimate", "σ"), ((key, *pair.values()) for key, pair in summary["estimates"].items())
     )
     yield from map(pages.note, summary["static_transforms"])
-    history = found.run.history[:: len(found.run.history) // pages.MAX_PLOTTED + 1]
+    yield _convergence(found)
+    yield _residuals(found)
+    yield _coverage(found)
+
+
+def _convergence(found: Calibrated) -> str:
+    history = found.run.history
+    shown = history[:: len(history) // pages.MAX_PLOTTED + 1]
     figure = pages.grid(1, 3, ["time offset (ms)", "position (mm)", "rotation (°)"])
-    for k, (column, unit) in enumerate([(1, 1e3)] + [(2, 1e3)] * 3 + [(3, np.degrees(1))] * 3):
-        change, sigma = unit * (history[:, 2 + k] - history[-1, 2 + k]), unit * history[:, 9 + k]
-        name = "xyz"[(k - 1) % 3] if k else "offset"
-        pages.add_line(
-            figure, column, history[:, 0], change, name, (k - 1) % 3 if k else 3, (change - sigma, change + sigma)
-        )
+    for column, (part, unit) in enumerate((("offset_s", 1e3), ("position_m", 1e3), ("turn_rad", np.degrees(1))), 1):
+        changes = unit * (shown[part] - history[part][-1])
+        sigmas = unit * shown[f"sigma_{part}"]
+        lines = [("offset", 3)] if part == "offset_s" else [("x", 0), ("y", 1), ("z", 2)]
+        for (name, colour), change, sigma in zip(lines, changes.T, sigmas.T, strict=True):
+            pages.add_line(figure, column, shown["time_s"], change, name, colour, band=(change - sigma, change + sigma))
     for column, reach in enumerate((2, 20, 1), 1):
         figure.update_yaxes(range=[-reach, reach], col=column)
-    yield pages.plot("Convergence: the first camera's estimate less its last one, ± σ", figure)
+    return pages.plot("Convergence: the first camera's estimate less its last one, ± σ", figure)
+
+
+def _residuals(found: Calibrated) -> str:
     figure = pages.grid(1, 2, ["corners' residual (px RMS)", "χ² against the IMU's prediction (6 is ideal)"])
     for side in range(len(found.rig.cameras())):
-        rows = np.flatnonzero([shot.camera == side for shot in found.shots])[
-            :: len(found.shots) // pages.MAX_PLOTTED + 1
-        ]
-        times, chi2 = found.run.history[rows, :2].T
+        rows = np.flatnonzero([shot.camera == side for shot in found.shots])
+        rows = rows[:: len(found.shots) // pages.MAX_PLOTTED + 1]
+        times = found.run.history["time_s"][rows]
+        chi2 = found.run.history["chi2"][rows]
         pages.add_line(figure, 1, times, [rms_px([found.shots[row]]) for row in rows], f"cam{side}", side, width=1)
         pages.add_line(figure, 2, times, np.maximum(chi2, 0.1), f"cam{side}", side, width=1)
-    yield pages.plot("Residuals", figure.update_yaxes(type="log", col=2))
-    yield _coverage(found)
+    return pages.plot("Residuals", figure.update_yaxes(type="log", col=2))
 
 
 def _coverage(found: Calibrated) -> str:
@@ -122,6 +134,7 @@ def _coverage(found: Calibrated) -> str:
 
 
 def write_noise(folder: Path, name: str, found: Allan, topic: str) -> None:
+    """Write imu.yaml and a report with the Allan deviation, for the recording `name`."""
     write_text(
         folder / "imu.yaml",
         kalibr.text_of(kalibr.imu_fields(found.noise) | {"rostopic": topic, "update_rate": round(found.rate_hz, 1)}),

@@ -11,17 +11,19 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from vio_node.errors import InputError
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, apply, mahalanobis, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, diagonal_covariance, mahalanobis, squared_norm, transposed
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.trajectories import Trajectory
 
 # Motion capture is itself no better than this. It also keeps the first pose's zero covariance invertible.
-TRUTH_SIGMA_M, TRUTH_SIGMA_RAD = 0.005, 0.001
+TRUTH_SIGMA_M = 0.005
+TRUTH_SIGMA_RAD = 0.001
 RELATIVE_SPAN_NS = SECOND_NS
 MAX_FRECHET_POSES = 3000
-FALSE_LOOP_M, FALSE_LOOP_RAD = 0.3, np.radians(5.0)
+FALSE_LOOP_M = 0.3
+FALSE_LOOP_RAD = np.radians(5.0)
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Comparison:
 
     @staticmethod
     def of(estimate: Trajectory, truth: Trajectory) -> Comparison:
+        """Compare the poses that fall within the truth's time span. Raises InputError if there are under three."""
         estimate = estimate[(estimate.stamps_ns >= truth.stamps_ns[0]) & (estimate.stamps_ns <= truth.stamps_ns[-1])]
         if len(estimate) < 3 or len(truth) < 2:
             raise InputError("fewer than three poses fall within the ground truth's time span")
@@ -50,7 +53,8 @@ class Comparison:
 
     def ate_m(self) -> float:
         """RMS position error after the best rigid fit, without scale."""
-        ours, true = self.estimate.positions, self.truth.positions
+        ours = self.estimate.positions
+        true = self.truth.positions
         return _rms(rigid_fit(ours, true).apply(ours) - true)
 
     def relative_errors(self) -> Array:
@@ -59,16 +63,22 @@ class Comparison:
         later = later[later < len(later)]
         if not len(later):
             return np.empty((0, 6))
-        (shift, turn), (true_shift, true_turn) = (_motion(side, later) for side in (self.estimate, self.truth))
+        shift, turn = _motion(self.estimate, later)
+        true_shift, true_turn = _motion(self.truth, later)
         return np.hstack([true_shift - shift, rotations.log(true_turn @ transposed(turn))])
 
     def nees(self, truth_sigma: tuple[float, float] = (TRUTH_SIGMA_M, TRUTH_SIGMA_RAD)) -> Array:
-        """Per pose (n, 2), of position and of orientation. An honest covariance gives 3 on average."""
+        """The NEES (n, 2) of each pose's position and orientation. An honest covariance gives 3 on average.
+
+        `truth_sigma` is the ground truth's own error, in metres and radians.
+        """
         assert self.estimate.covariances is not None
-        errors, P = self.errors(), self.estimate.covariances + np.diag(np.repeat(truth_sigma, 3) ** 2)
+        errors = self.errors()
+        P = self.estimate.covariances + diagonal_covariance(*truth_sigma)
         return np.column_stack([mahalanobis(errors[:, k], P[:, k, k]) for k in (slice(0, 3), slice(3, 6))])
 
     def figures(self) -> dict[str, float]:
+        """The errors that `vio eval` prints and summary.json holds."""
         figures = {
             "ate_m": self.ate_m(),
             "path_m": float(np.linalg.norm(np.diff(self.truth.positions, axis=0), axis=1).sum()),
@@ -82,7 +92,7 @@ class Comparison:
 
 
 def interpolate(trajectory: Trajectory, stamps_ns: Array) -> Trajectory:
-    """Past its ends, the first or last pose holds."""
+    """A trajectory's poses at other times. Past its ends, the first or last pose holds."""
     known, wanted = ((stamps - trajectory.stamps_ns[0]) * 1e-9 for stamps in (trajectory.stamps_ns, stamps_ns))
     positions = np.column_stack([np.interp(wanted, known, axis) for axis in trajectory.positions.T])
     attitudes = Slerp(known, Rotation.from_matrix(trajectory.attitudes))(np.clip(wanted, 0, known[-1])).as_matrix()
@@ -90,14 +100,17 @@ def interpolate(trajectory: Trajectory, stamps_ns: Array) -> Trajectory:
 
 
 def rigid_fit(points: Array, targets: Array) -> Pose:
-    middle, goal = points.mean(axis=0), targets.mean(axis=0)
+    """The rigid transform that takes points (n, 3) closest to their targets."""
+    middle = points.mean(axis=0)
+    goal = targets.mean(axis=0)
     R = rotations.nearest((targets - goal).T @ (points - middle))
     return Pose(R, goal - R @ middle)
 
 
 def false_loops(loops_file: Path, truth: Trajectory, rig: Rig) -> Array:
     """For each edge in a loops.txt, whether the truth says that it joins two different places."""
-    rows, mount = np.array(loops_file.read_text().split(), float).reshape(-1, 10), rig.T_imu_rectified
+    rows = np.array(loops_file.read_text().split(), float).reshape(-1, 10)
+    mount = rig.T_imu_rectified
     if not len(rows):
         return np.zeros(0, bool)
     then, now = (
@@ -120,8 +133,9 @@ def _rms(vectors: Array) -> float:
 
 
 def frechet_m(comparison: Comparison) -> float:
-    """The shortest leash that joins the two paths after the rigid fit, with each walked forward at any pace."""
-    ours, true = comparison.estimate.positions, comparison.truth.positions
+    """The discrete Fréchet distance between the two paths after the rigid fit: it compares shapes, not timing."""
+    ours = comparison.estimate.positions
+    true = comparison.truth.positions
     step = len(ours) // MAX_FRECHET_POSES + 1
     apart = cdist(rigid_fit(ours, true).apply(ours)[::step], true[::step])
     leash = np.full((len(apart) + 1, len(apart) + 1), np.inf)

@@ -17,7 +17,9 @@ from vio_node.mapping.cloud import Cloud
 from vio_node.mapping.floor_plan import FloorPlan
 from vio_node.settings import MapSettings
 
-MAX_POINTS, MAX_LOOP_EDGES, MAX_PLAN_SIDE = 40_000, 2000, 700
+MAX_POINTS = 40_000
+MAX_LOOP_EDGES = 2000
+MAX_PLAN_SIDE = 700
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Mapped:
     keyframes: Trajectory
 
     def summary(self, path: Trajectory, truth: Trajectory | None) -> dict[str, Any]:
+        """The map's counts for summary.json, and the corrected path's ATE where there is ground truth."""
         atlas = self.atlas
         figures: dict[str, Any] = {
             "places": len(atlas.places),
@@ -41,9 +44,12 @@ class Mapped:
         return figures
 
     def plots(self, path: Trajectory, settings: MapSettings) -> dict[str, Any]:
-        cloud, loops = Cloud.of(self.atlas), self.atlas.loops()
+        """The report's figures of the map, by their titles."""
+        cloud = Cloud.of(self.atlas)
+        loops = self.atlas.loops()
         path = path[:: len(path) // pages.MAX_PLOTTED + 1]
-        scene, thin = pages.scene(), slice(None, None, len(cloud.rows) // MAX_POINTS + 1)
+        scene = pages.scene()
+        thin = slice(None, None, len(cloud.rows) // MAX_POINTS + 1)
         colours = [f"#{red:02x}{green:02x}{blue:02x}" for red, green, blue in cloud.colours[thin].tolist()]
         pages.add_points(
             scene, cloud.points[thin], name="landmarks", mode="markers", marker={"size": 2, "color": colours}
@@ -62,8 +68,10 @@ def _floor_plan(plan: FloorPlan, path: Trajectory) -> Any:
     step = max(plan.cells.shape) // MAX_PLAN_SIDE + 1
     greys = np.pad(plan.greys(), [(0, -side % step) for side in plan.cells.shape], constant_values=205)
     # The darkest of each block, so that thin walls survive.
-    greys, size = greys.reshape(len(greys) // step, step, -1, step).min(axis=(1, 3)), step * plan.resolution_m
-    figure, (x0, y0) = pages.figure(), plan.origin + size / 2
+    greys = greys.reshape(len(greys) // step, step, -1, step).min(axis=(1, 3))
+    size = step * plan.resolution_m
+    figure = pages.figure()
+    x0, y0 = plan.origin + size / 2
     figure.add_heatmap(z=greys, x0=x0, y0=y0, dx=size, dy=size, zmin=0, zmax=255, colorscale="gray", showscale=False)
     figure.add_scatter(x=path.positions[:, 0], y=path.positions[:, 1], line={"color": pages.COLOURS[1], "width": 1})
     axes = {"xaxis": {"title": "x (m)", "constrain": "domain"}, "yaxis": {"title": "y (m)", "scaleanchor": "x"}}

@@ -22,14 +22,14 @@ from vio_node.simulation.sensors import make_rig
 
 
 def compare(estimates: Iterable[Estimate], truth: Trajectory) -> Comparison:
-    states = (estimate.navigation for estimate in estimates)
-    rows = ((s.stamp_ns, s.T_world_imu.t, s.T_world_imu.R, s.covariance[:6, :6]) for s in states)
-    return Comparison.of(Trajectory(*map(np.array, zip(*rows, strict=True))), truth)
+    """A run's estimates beside the truth."""
+    return Comparison.of(Trajectory.of(estimate.navigation for estimate in estimates), truth)
 
 
 def nees_of_run(seed: int, duration_s: float, rendered: bool) -> Array:
     """Mean position and orientation NEES of a flight whose true rig differs from the given one as the priors say."""
-    given, settings = make_rig(), Settings()
+    given = make_rig()
+    settings = Settings()
     true = _disturbed(given, settings.calibrate, np.random.default_rng([seed, 3]))
     simulation = Simulation(true, Scenario(duration_s=duration_s, seed=seed))
     estimates = (

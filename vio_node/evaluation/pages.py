@@ -26,7 +26,9 @@ td, th { padding: 0.15rem 1.5rem 0.15rem 0; text-align: left; font-variant-numer
 
 
 def page(title: str, sections: Iterable[str]) -> str:
-    script, title = require("plotly.offline", "the report").get_plotlyjs(), escape(f"vio_node: {title}")
+    """A whole HTML page of these sections, with the plotting library inside it."""
+    script = require("plotly.offline", "the report").get_plotlyjs()
+    title = escape(f"vio_node: {title}")
     return (
         f'<!doctype html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><script>{script}</script></head>'
@@ -35,16 +37,18 @@ def page(title: str, sections: Iterable[str]) -> str:
 
 
 def plot(title: str, figure: Any) -> str:
+    """A section with a Plotly figure."""
     figure.update_layout(template="plotly_white", margin={"l": 60, "r": 10, "t": 30, "b": 40})
     return f"<h2>{title}</h2>" + figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
 
 
 def note(text: str) -> str:
+    """A section with one highlighted paragraph of plain text."""
     return f'<p class="note">{escape(text)}</p>'
 
 
 def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    """A cell is text, a number or several numbers."""
+    """A section with a table. A cell is text, a number or several numbers."""
 
     def cell(value: Any) -> str:
         text = escape(value) if isinstance(value, str) else ", ".join(f"{item:.4g}" for item in np.ravel(value))
@@ -55,10 +59,12 @@ def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str
 
 
 def figure() -> Any:
+    """An empty Plotly figure."""
     return require("plotly.graph_objects", "the report").Figure()
 
 
 def grid(rows: int, columns: int, titles: list[str], across: str = "time (s)") -> Any:
+    """An empty figure of several panels, whose horizontal axes are labelled `across`."""
     panels = require("plotly.subplots", "the report").make_subplots(rows, columns, subplot_titles=titles)
     return panels.update_annotations(font_size=13).update_xaxes(title_text=across, row=rows)
 
@@ -73,7 +79,7 @@ def add_line(
     band: tuple[Array, Array] | None = None,
     **line: Any,
 ) -> None:
-    """Into a grid of one row. Lines of one name share their entry in the legend."""
+    """Draw a line, and any band around it, into a grid of one row. Lines of one name share their legend entry."""
     common = {"row": 1, "col": column, "legendgroup": name, "mode": "lines"}
     if band is not None:
         outline = {"x": np.r_[x, x[::-1]], "y": np.r_[band[0], band[1][::-1]], "line_width": 0, "hoverinfo": "skip"}
@@ -83,10 +89,12 @@ def add_line(
 
 
 def scene() -> Any:
+    """An empty figure for points in space, with equal scales."""
     axes = {f"{axis}axis_title": f"{axis} (m)" for axis in "xyz"}
     view = {"aspectmode": "data", "camera_eye": {"x": 1.3, "y": 1.3, "z": 0.7}, **axes}
     return figure().update_layout(height=520, scene=view, legend={"itemsizing": "constant"})
 
 
 def add_points(scene: Any, points: Array, **style: Any) -> None:
+    """Draw points (n, 3) into such a figure."""
     scene.add_scatter3d(**dict(zip("xyz", points.T.astype(np.float32), strict=True)), **style)

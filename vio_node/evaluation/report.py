@@ -28,13 +28,14 @@ class Series:
 
 
 def render(summary: dict[str, Any], series: Series, comparison: Comparison | None, more: dict[str, Any]) -> str:
-    """`more` holds further plots by their titles."""
+    """The report's HTML. `more` holds further plots by their titles."""
     sections = [f'<div class="figures">{_figures(summary)}</div>']
     sections += [f'<p class="note">{escape(note)}</p>' for note in summary["notes"]]
     for finding in summary["findings"]:
         fix = f"<br><b>Fix:</b> {escape(finding['fix'])}" if finding["fix"] else ""
         text = f"<b>{escape(finding['code'])}:</b> {escape(finding['evidence'])}{fix}"
-        sections.append(f'<p class="note{" fault" * finding["fault"]}">{text}</p>')
+        classes = "note fault" if finding["fault"] else "note"
+        sections.append(f'<p class="{classes}">{text}</p>')
     if len(series.trajectory):
         first, *rest = _plots(series, comparison).items()
         sections += [pages.plot(*item) for item in (first, *more.items(), *rest)]
@@ -67,7 +68,8 @@ def _plots(series: Series, comparison: Comparison | None) -> dict[str, Any]:
     plots = {"Trajectory and landmarks": _scene(series, comparison, thin)}
     if comparison is not None:
         plots["Errors inside their 3σ bands"] = _errors(comparison, start_ns, thin)
-    gyro, accel = series.biases[thin, :3], series.biases[thin, 3:]
+    gyro = series.biases[thin, :3]
+    accel = series.biases[thin, 3:]
     plots["Biases"] = _lines(times, {"gyro (rad/s)": gyro, "accelerometer (m/s²)": accel}, ("x", "y", "z"))
     plots["Features"] = _lines(times, {"count": series.counts[thin]}, ("tracked", "used", "rejected"))
     plots["Timing"] = _lines(times, {"CPU (ms)": series.cpu_ms[thin]}, ("tracker", "estimator"))
@@ -86,9 +88,11 @@ def _scene(series: Series, comparison: Comparison | None, thin: slice) -> Any:
 
 
 def _errors(comparison: Comparison, start_ns: int, thin: slice) -> Any:
-    estimate, units = comparison.estimate[thin], np.repeat([1e3, 180 / np.pi], 3)
+    estimate = comparison.estimate[thin]
+    units = np.repeat([1e3, 180 / np.pi], 3)
     assert estimate.covariances is not None
-    errors, bands = comparison.errors()[thin] * units, 3 * np.sqrt(np.einsum("nii->ni", estimate.covariances)) * units
+    errors = comparison.errors()[thin] * units
+    bands = 3 * np.sqrt(np.einsum("nii->ni", estimate.covariances)) * units
     times = (estimate.stamps_ns - start_ns) * 1e-9
     titles = [f"{axis} (mm)" for axis in "xyz"] + [f"about {axis} (°)" for axis in "xyz"]
     figure = pages.grid(2, 3, titles)

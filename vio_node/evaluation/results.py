@@ -13,15 +13,16 @@ import numpy as np
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks
+from vio_node.estimators.interface import Estimate, Landmarks, Restart, Status
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import traces
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
-from vio_node.inertial.navigation import BIAS, SCALE
+from vio_node.geometry.rig import ImuRig, Rig
+from vio_node.geometry.table import Table
+from vio_node.inertial.navigation import ACCEL_SCALE, BIAS, GYRO_SCALE
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import write_text
@@ -32,93 +33,117 @@ from vio_node.settings import Settings, entries
 # Covers summary.json and the trajectory files beside it, whose formats have no room for a version.
 FORMAT_VERSION = 1
 MAX_CLOUD_POINTS = 40_000
+MAX_CLOUD_SIGMA_M = 0.1
 UNMAPPED_END_NS = 2 * SECOND_NS
+_POSE_ROW = np.dtype(
+    [
+        ("stamp_ns", "i8"),
+        ("t", "f8", 3),
+        ("R", "f8", (3, 3)),
+        ("covariance", "f8", (6, 6)),
+        ("bias", "f8", 6),
+        ("counts", "i8", 3),  # features, inliers, outliers
+        ("cpu_ms", "f8", 2),  # tracker, estimator
+    ]
+)
 
 
 class Results:
     """`frames` counts the stereo pairs fed in; those that gave no pose are dropped frames."""
 
-    def __init__(self, name: str, rig: Rig, settings: Settings) -> None:
-        self.name, self.frames = name, 0
+    def __init__(self, name: str, rig: ImuRig, settings: Settings) -> None:
+        self.name = name
+        self.frames = 0
         self.notes: list[str] = []
         self.findings: list[Finding] = []
-        self._restarts = 0
-        self._details: Counter[str] = Counter()
-        self.extra: dict[str, Any] = {}
+        self.extra: dict[str, Any] = {}  # further keys of the summary
         self.last: Estimate | None = None
-        self._rig, self._settings = rig, settings
-        self._stamps: list[int] = []
-        self._rows: list[Array] = []
+        self.mapped: Mapped | None = None
+        self._rig = rig
+        self._settings = settings
+        self._poses = Table(np.zeros(0, _POSE_ROW))
+        self._restarts: list[Restart] = []
+        self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._travels = Travels()
-        self.mapped: Mapped | None = None
 
     def add(self, estimate: Estimate) -> None:
+        """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
+        self._restarts += estimate.restarts
         state = estimate.navigation
-        if not estimate.from_image or (self._stamps and state.stamp_ns <= self._stamps[-1]):
+        if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
             return
-        counts = estimate.features, estimate.inliers, estimate.outliers, estimate.tracker_ms, estimate.estimator_ms
-        pose = state.T_world_imu.t, state.T_world_imu.R.ravel(), state.covariance[:6, :6].ravel()
-        self._rows.append(np.concatenate([*pose, state.bias, counts]))
-        self._stamps.append(state.stamp_ns)
-        self._restarts += estimate.is_restart(self.last)
-        self._details[estimate.detail] += 1
+        self._poses.append(
+            stamp_ns=state.stamp_ns,
+            t=state.T_world_imu.t,
+            R=state.T_world_imu.R,
+            covariance=state.pose_covariance,
+            bias=state.bias,
+            counts=(estimate.features, estimate.inliers, estimate.outliers),
+            cpu_ms=(estimate.tracker_ms, estimate.estimator_ms),
+        )
+        if estimate.detail and estimate.status != Status.LOST:
+            self._fallbacks[estimate.detail] += 1
         self.last = estimate
         self._remember(estimate.landmarks)
         if self._settings.map.wanted():
             self._travels.add(estimate)
 
     def trajectory(self) -> Trajectory:
-        rows = self._table()
-        attitudes, covariances = rows[:, 3:12].reshape(-1, 3, 3), rows[:, 12:48].reshape(-1, 6, 6)
-        return Trajectory(np.array(self._stamps, np.int64), rows[:, :3], attitudes, covariances)
+        """The poses so far, with their covariances."""
+        poses = self._poses
+        return Trajectory(poses["stamp_ns"], poses["t"], poses["R"], poses["covariance"])
 
     def write(self, folder: Path, truth: Trajectory | None) -> dict[str, Any]:
         """Write every output file and return the summary."""
-        trajectory, rows = self.trajectory(), self._table()
+        trajectory = self.trajectory()
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
-        tracker_ms, estimator_ms = rows[:, 57:].sum(axis=0) / max(len(rows), 1)
-        summary: dict[str, Any] = {
+        summary = self._summary()
+        comparison = self._compare(trajectory, truth)
+        if comparison is not None:
+            summary["errors"] = comparison.figures()
+        if self.last is not None:
+            summary["calibration"] = _calibration_summary(self._rig, self.last)
+            if isinstance(self._rig, Rig):
+                write_text(folder / "calibration.yaml", kalibr.dumps(refined_rig(self._rig, self.last)))
+        path = None
+        if self.mapped is not None:
+            path = self._write_path(folder, trajectory, self.mapped)
+            summary["map"] = self.mapped.summary(path, truth)
+        summary["settings"] = {entry.key: entry.value for entry in entries(self._settings)}
+        self._write_report(folder, summary, comparison, path)
+        write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+        return summary
+
+    def _summary(self) -> dict[str, Any]:
+        tracker_ms, estimator_ms = self._poses["cpu_ms"].sum(axis=0) / max(len(self._poses), 1)
+        if self._restarts:
+            times = len(self._restarts)
+            self.notes.append(f"The filter diverged and started again {times} times. It first {self._restarts[0]}.")
+        self.notes += [f"{count} frames fell back on the IMU: {cause}." for cause, count in self._fallbacks.items()]
+        return {
             "format_version": FORMAT_VERSION,
             "vio_node_version": __version__,
             "recording": self.name,
             "frames": self.frames,
-            "dropped_frames": self.frames - len(trajectory),
+            "dropped_frames": self.frames - len(self._poses),
             "cpu_ms_per_frame": tracker_ms + estimator_ms,
             "tracker_ms_per_frame": tracker_ms,
             "estimator_ms_per_frame": estimator_ms,
             **self.extra,
+            "restarts": [{"time_s": each.frame_ns / SECOND_NS, "cause": each.cause} for each in self._restarts],
             "findings": [asdict(finding) for finding in self.findings],
             "notes": self.notes,
         }
-        if self._restarts:
-            self.notes.append(f"The filter diverged and started again {self._restarts} times.")
-        self.notes += [f"{n} frames fell back on the IMU: {cause}." for cause, n in self._details.items() if cause]
-        comparison = None
-        if truth is not None and len(trajectory):
-            try:
-                comparison = Comparison.of(trajectory, truth)
-                summary["errors"] = comparison.figures()
-            except InputError as error:
-                self.notes.append(f"No errors are given: {error}")
-        if self.last is not None:
-            rig = refined_rig(self._rig, self.last)
-            if not self._settings.topics.odometry:
-                write_text(folder / "calibration.yaml", kalibr.dumps(rig))
-            summary["calibration"] = _calibration_summary(self._rig, rig, self.last)
-        path = None if self.mapped is None else self._write_path(folder, trajectory, self.mapped)
-        if self.mapped and path is not None:
-            summary["map"] = self.mapped.summary(path, truth)
-        summary["settings"] = {entry.key: entry.value for entry in entries(self._settings)}
+
+    def _compare(self, trajectory: Trajectory, truth: Trajectory | None) -> Comparison | None:
+        if truth is None or not len(trajectory):
+            return None
         try:
-            cloud = np.array(list(self._cloud.values())).reshape(-1, 3)
-            series = report.Series(trajectory, rows[:, 48:54], rows[:, 54:57], rows[:, 57:], cloud)
-            plots = self.mapped.plots(path, self._settings.map) if self.mapped and path is not None else {}
-            write_text(folder / "report.html", report.render(summary, series, comparison, plots))
+            return Comparison.of(trajectory, truth)
         except InputError as error:
-            self.notes.append(f"No report was written: {error}")
-        write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-        return summary
+            self.notes.append(f"No errors are given: {error}")
+            return None
 
     def _write_path(self, folder: Path, odometry: Trajectory, mapped: Mapped) -> Trajectory:
         path = self._travels.in_map(odometry, mapped.keyframes, from_start=not self._settings.map.load)
@@ -131,18 +156,33 @@ class Results:
             self.notes.append("The end of trajectory_map.txt is odometry alone: nothing joins it to the map.")
         return path
 
-    def _table(self) -> Array:
-        return np.array(self._rows).reshape(-1, 59)
+    def _write_report(
+        self, folder: Path, summary: dict[str, Any], comparison: Comparison | None, path: Trajectory | None
+    ) -> None:
+        series = report.Series(
+            trajectory=self.trajectory(),
+            biases=self._poses["bias"],
+            counts=self._poses["counts"],
+            cpu_ms=self._poses["cpu_ms"],
+            cloud=np.array(list(self._cloud.values())).reshape(-1, 3),
+        )
+        try:
+            plots = self.mapped.plots(path, self._settings.map) if self.mapped and path is not None else {}
+            write_text(folder / "report.html", report.render(summary, series, comparison, plots))
+        except InputError as error:
+            self.notes.append(f"No report was written: {error}")
 
     def _remember(self, landmarks: Landmarks) -> None:
-        sharp = np.einsum("nii->n", landmarks.covariances) < 0.1**2
+        sharp = traces(landmarks.covariances) < MAX_CLOUD_SIGMA_M**2
         self._cloud.update(zip(landmarks.ids[sharp].tolist(), landmarks.positions[sharp].tolist(), strict=True))
         if len(self._cloud) > MAX_CLOUD_POINTS:
             self._cloud = dict(list(self._cloud.items())[::2])
 
 
 def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
-    online, T_rectified_imu = estimate.calibration, rig.T_imu_rectified.inverse()
+    """The given rig with an estimate's calibration put in."""
+    online = estimate.calibration
+    T_rectified_imu = rig.T_imu_rectified.inverse()
     right = T_rectified_imu @ rig.T_imu_right
     refined = replace(
         rig,
@@ -154,17 +194,20 @@ def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
     return refined if rig.is_stereo else refined.left_only()
 
 
-def _calibration_summary(given: Rig, refined: Rig, last: Estimate) -> dict[str, Any]:
-    online, state = last.calibration, last.navigation
+def _calibration_summary(given: ImuRig, last: Estimate) -> dict[str, Any]:
+    online = last.calibration
+    state = last.navigation
     sigma = np.sqrt(state.covariance.diagonal())
-    change = rotations.log(refined.T_imu_left.R @ given.T_imu_left.R.T)
+    T_imu_given = given.T_imu_rectified if isinstance(given, Rig) else Pose.identity()
+    camera_change_deg = np.degrees(rotations.log(online.T_imu_rectified.R @ T_imu_given.R.T))
+    stereo_change_deg = np.degrees(rotations.log(online.R_stereo))
     parts: dict[str, tuple[Any, Any]] = {
-        "time_offset_s": (online.time_offset_s, online.sigma[0]),
-        "camera_rotation_change_deg": (np.degrees(change), np.degrees(online.sigma[1:4])),
-        "camera_translation_m": (refined.T_imu_left.t, online.sigma[4:7]),
-        "stereo_rotation_change_deg": (np.degrees(rotations.log(online.R_stereo)), np.degrees(online.sigma[7:])),
-        "gyro_scale": (state.scale[:3], sigma[SCALE][:3]),
-        "accel_scale": (state.scale[3:], sigma[SCALE][3:]),
+        "time_offset_s": (online.time_offset_s, online.time_offset_sigma_s),
+        "camera_rotation_change_deg": (camera_change_deg, np.degrees(online.rotation_sigma_rad)),
+        "camera_translation_m": (online.T_imu_rectified.t, online.translation_sigma_m),
+        "stereo_rotation_change_deg": (stereo_change_deg, np.degrees(online.stereo_rotation_sigma_rad)),
+        "gyro_scale": (state.scale[:3], sigma[GYRO_SCALE]),
+        "accel_scale": (state.scale[3:], sigma[ACCEL_SCALE]),
         "gyro_bias": (state.bias[:3], sigma[BIAS][:3]),
         "accel_bias": (state.bias[3:], sigma[BIAS][3:]),
     }

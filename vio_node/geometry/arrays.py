@@ -13,6 +13,7 @@ _ADJUGATE_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 def transposed(matrices: Array) -> Array:
+    """Each matrix (…, rows, columns) transposed."""
     return matrices.swapaxes(-1, -2)
 
 
@@ -27,15 +28,18 @@ def sandwich(outer: Array, inner: Array) -> Array:
 
 
 def determinant_2x2(matrices: Array) -> Array:
+    """The determinant of each matrix (…, 2, 2)."""
     return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
 
 
 def inverse_2x2(matrices: Array) -> Array:
+    """The inverse of each matrix (…, 2, 2)."""
     adjugate = transposed(matrices[..., ::-1, ::-1]) * _ADJUGATE_SIGNS
     return adjugate / determinant_2x2(matrices)[..., None, None]
 
 
 def squared_norm(vectors: Array) -> Array:
+    """The squared length of each vector along the last axis."""
     return np.einsum("...i,...i->...", vectors, vectors)
 
 
@@ -55,6 +59,25 @@ def whitening(matrices: Array) -> Array:
     """The inverse of each 3x3 matrix's lower Cholesky factor."""
     (a, _, _), (b, c, _), (d, e, f) = np.linalg.cholesky(matrices).transpose(1, 2, 0)
     inverse = np.zeros((3, 3, len(a)))
-    inverse[0, 0], inverse[1, 1], inverse[2, 2] = 1 / a, 1 / c, 1 / f
-    inverse[1, 0], inverse[2, 1], inverse[2, 0] = -b / (a * c), -e / (c * f), (b * e - c * d) / (a * c * f)
+    inverse[0, 0] = 1 / a
+    inverse[1, 1] = 1 / c
+    inverse[2, 2] = 1 / f
+    inverse[1, 0] = -b / (a * c)
+    inverse[2, 1] = -e / (c * f)
+    inverse[2, 0] = (b * e - c * d) / (a * c * f)
     return np.ascontiguousarray(inverse.transpose(2, 0, 1))
+
+
+def dot(first: Array, second: Array) -> Array:
+    """The dot product of each pair of vectors along the last axis."""
+    return np.einsum("...i,...i->...", first, second)
+
+
+def traces(matrices: Array) -> Array:
+    """The trace of each matrix (…, n, n)."""
+    return np.einsum("...ii->...", matrices)
+
+
+def diagonal_covariance(*sigmas: float) -> Array:
+    """The covariance of several independent 3-vectors, each with one σ for all its axes."""
+    return np.diag(np.repeat(sigmas, 3) ** 2)

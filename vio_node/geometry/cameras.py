@@ -15,7 +15,9 @@ DISTORTIONS = {"none": (0,), "radtan": (4, 5, 8), "equidistant": (4,)}
 
 @dataclass(frozen=True)
 class Camera:
-    """`shape` is (xi,) for omni, (xi, alpha) for ds and (alpha, beta) for eucm.
+    """A lens and its image size in pixels.
+
+    `shape` is (xi,) for omni, (xi, alpha) for ds and (alpha, beta) for eucm.
 
     Radial-tangential coefficients are in OpenCV's order; eight of them make the rational model.
     """
@@ -33,18 +35,23 @@ class Camera:
 
     def project(self, rays: Array) -> Array:
         """Pixels (…, 2) of rays (…, 3) of any length in the optical frame."""
-        x, y, z = rays[..., 0], rays[..., 1], rays[..., 2]
+        x = rays[..., 0]
+        y = rays[..., 1]
+        z = rays[..., 2]
         if self.projection != "pinhole":
             z = self._wide_denominator(x * x + y * y, z)
         if self.distortion == "equidistant":
             radius = np.hypot(x, y) + 1e-300
             angle = np.arctan2(radius, z)
-            a2, (k1, k2, k3, k4) = angle * angle, self.coefficients
+            a2 = angle * angle
+            k1, k2, k3, k4 = self.coefficients
             scale = angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / radius
-            x, y = x * scale, y * scale
+            x = x * scale
+            y = y * scale
         else:
             z = np.maximum(z, 1e-6)
-            x, y = x / z, y / z
+            x = x / z
+            y = y / z
             if self.distortion == "radtan":
                 x, y = self._radial_tangential(x, y)
         pixels = np.empty((*rays.shape[:-1], 2))
@@ -58,14 +65,17 @@ class Camera:
         # Newton's method in stereographic coordinates, which reach past 90 degrees. It starts
         # inside the answer, so that a distortion that folds back is met on its true branch.
         points = plain / (1 + np.sqrt(1 + squared_norm(plain)))[:, None]
-        rays, todo, nudge = np.full((len(pixels), 3), np.nan), np.arange(len(pixels)), 1e-7
+        rays = np.full((len(pixels), 3), np.nan)
+        todo = np.arange(len(pixels))
+        nudge = 1e-7
         with np.errstate(all="ignore"):
             for _ in range(30):
                 guess = _from_stereographic(points)
                 at = self.project(guess)
                 nudged = [self.project(_from_stereographic(points + step)) for step in nudge * np.eye(2)]
                 jacobian = np.stack([(moved - at) / nudge for moved in nudged], axis=-1)
-                error, unfolded = pixels[todo] - at, determinant_2x2(jacobian) > 0
+                error = pixels[todo] - at
+                unfolded = determinant_2x2(jacobian) > 0
                 done = unfolded & (squared_norm(error) < 1e-12)
                 rays[todo[done]] = guess[done]
                 going = unfolded & ~done
@@ -76,9 +86,16 @@ class Camera:
                     break
         return rays
 
+    def size_mismatch(self, shape: tuple[int, ...]) -> str:
+        """For an image of this array shape: how its size differs from the calibrated one, or "" if it does not."""
+        if shape[:2] == (self.height, self.width):
+            return ""
+        return f"is {shape[1]}x{shape[0]}, but the calibration is for {self.width}x{self.height}"
+
     def halved(self) -> Camera:
         """The camera of this one's images after `cv2.pyrDown`."""
-        width, height = (self.width + 1) // 2, (self.height + 1) // 2
+        width = (self.width + 1) // 2
+        height = (self.height + 1) // 2
         return replace(self, width=width, height=height, fx=self.fx / 2, fy=self.fy / 2, cx=self.cx / 2, cy=self.cy / 2)
 
     def _wide_denominator(self, r2: Array, z: Array) -> Array:
@@ -94,7 +111,8 @@ class Camera:
     def _radial_tangential(self, x: Array, y: Array) -> tuple[Array, Array]:
         k1, k2, p1, p2, *higher = self.coefficients
         r2 = x * x + y * y
-        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * higher[0] if higher else k2))
+        k3 = higher[0] if higher else 0.0
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
         if len(higher) > 1:
             radial = radial / (1 + r2 * (higher[1] + r2 * (higher[2] + r2 * higher[3])))
         common = radial + 2 * p1 * y + 2 * p2 * x

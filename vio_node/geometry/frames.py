@@ -6,19 +6,26 @@ from vio_node.geometry.pose import Pose
 
 
 class FrameTree:
+    """Named frames, each fixed to one parent."""
+
     def __init__(self) -> None:
         self._parents: dict[str, tuple[str, Pose]] = {}
 
     def add(self, parent: str, child: str, T_parent_child: Pose) -> None:
+        """Fix a frame to its parent, in place of any parent that it had."""
         self._parents[child.lstrip("/")] = parent.lstrip("/"), T_parent_child
 
     def lookup(self, target: str, source: str) -> Pose | None:
         """T_target_source, if the two frames are connected."""
-        (target_root, T_root_target), (source_root, T_root_source) = self._root(target), self._root(source)
-        return T_root_target.inverse() @ T_root_source if target_root == source_root else None
+        target_root, T_root_target = self._root(target)
+        source_root, T_root_source = self._root(source)
+        if target_root != source_root:
+            return None
+        return T_root_target.inverse() @ T_root_source
 
     def _root(self, frame: str) -> tuple[str, Pose]:
-        frame, pose = frame.lstrip("/"), Pose.identity()
+        frame = frame.lstrip("/")
+        pose = Pose.identity()
         for _ in self._parents:  # bounded, so that a cycle cannot hang it
             if frame not in self._parents:
                 break

@@ -12,24 +12,30 @@ from vio_node.geometry.rotations import exp, heading_part, skew
 
 @dataclass(frozen=True)
 class Pose:
+    """A rotation matrix `R` and a translation `t` in metres."""
+
     R: Array
     t: Array
 
     @staticmethod
     def identity() -> Pose:
+        """The transform that moves nothing."""
         return Pose(np.eye(3), np.zeros(3))
 
     def matrix(self) -> Array:
+        """The 4x4 homogeneous matrix."""
         return np.vstack([np.column_stack([self.R, self.t]), [0.0, 0.0, 0.0, 1.0]])
 
     def inverse(self) -> Pose:
+        """T_b_a, where this is T_a_b."""
         return Pose(self.R.T, -self.t @ self.R)
 
     def apply(self, points: Array) -> Array:
+        """Take points (…, 3) from frame b into frame a, where this is T_a_b."""
         return points @ self.R.T + self.t
 
     def plus(self, errors: Array) -> Pose:
-        """Corrected by (position, rotation) in the outer frame's axes."""
+        """This pose corrected by an error (…, 6) of position and rotation, both in the outer frame's axes."""
         return Pose(exp(errors[..., 3:]) @ self.R, self.t + errors[..., :3])
 
     def __matmul__(self, other: Pose) -> Pose:
@@ -38,10 +44,10 @@ class Pose:
 
 def move_on_body(T_world_a: Pose, covariance: Array, T_a_b: Pose) -> tuple[Pose, Array]:
     """Pose and covariance of frame b, fixed to frame a. Covariances are (position, rotation) in world axes."""
-    return T_world_a @ T_a_b, sandwich(lever(T_world_a.R @ T_a_b.t), covariance)
+    return T_world_a @ T_a_b, sandwich(lever_arm_jacobian(T_world_a.R @ T_a_b.t), covariance)
 
 
-def lever(arms: Array) -> Array:
+def lever_arm_jacobian(arms: Array) -> Array:
     """The Jacobians (…, 6, 6) that carry a (position, rotation) error along arms (…, 3) of a rigid body."""
     jacobians = np.zeros((*arms.shape[:-1], 6, 6)) + np.eye(6)
     jacobians[..., :3, 3:] = -skew(arms)
@@ -49,7 +55,7 @@ def lever(arms: Array) -> Array:
 
 
 def turn_covariance(R_new_old: Array, covariance: Array) -> Array:
-    """A 6x6 covariance of two 3-vectors in other axes."""
+    """A covariance (…, 6, 6) of two 3-vectors, expressed in other axes."""
     jacobian = np.zeros((*R_new_old.shape[:-2], 6, 6))
     jacobian[..., :3, :3] = jacobian[..., 3:, 3:] = R_new_old
     return sandwich(jacobian, covariance)

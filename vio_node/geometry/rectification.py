@@ -25,6 +25,8 @@ def _table(camera: Camera, R_rectified_camera: tuple[float, ...], spacing: int) 
 
 
 class Rectifier:
+    """Converts between one camera's pixels and the rectified plane z = 1, through a lookup table."""
+
     def __init__(self, camera: Camera, R_rectified_camera: Array) -> None:
         self.camera = camera
         self._R = R_rectified_camera
@@ -44,7 +46,10 @@ class Rectifier:
         self._table[hidden[np.ix_(rows, columns)]] = np.nan
 
     def usable_at_half_size(self) -> Array:
-        step, height, width = 2 // self._spacing, (self.camera.height + 1) // 2, (self.camera.width + 1) // 2
+        """A mask of the half-size image: true where a pixel can be rectified and is not excluded."""
+        step = 2 // self._spacing
+        height = (self.camera.height + 1) // 2
+        width = (self.camera.width + 1) // 2
         nodes = self._table[::step, ::step][:height, :width]
         return np.isfinite(nodes[..., 0, 0] + nodes[..., 1, 1] + nodes[..., 0, 2])
 

@@ -21,34 +21,46 @@ class ImuNoise:
     accelerometer_random_walk: float = 2.0e-3
 
 
-@dataclass(frozen=True)
-class Rig:
-    """An image stamped t was taken at t + `time_offset_s` on the IMU's clock.
+@dataclass(frozen=True, kw_only=True)
+class ImuRig:
+    """A rig's IMU. It is the whole rig where odometry from elsewhere takes the cameras' place.
 
-    `imu_scale` multiplies the raw gyro (first three) and accelerometer readings. A rig of one camera has it on
-    both sides.
+    A frame stamped t was taken at t + `time_offset_s` on the IMU's clock. `imu_scale` (6,) multiplies the raw gyro
+    and accelerometer readings.
     """
+
+    time_offset_s: float = 0.0
+    imu_noise: ImuNoise = ImuNoise()
+    imu_scale: Array = field(default_factory=lambda: np.ones(6))
+
+
+@dataclass(frozen=True)
+class Rig(ImuRig):
+    """An IMU and its cameras. A rig of one camera has it on both sides."""
 
     left: Camera
     right: Camera
     T_imu_left: Pose
     T_imu_right: Pose
-    time_offset_s: float = 0.0
-    imu_noise: ImuNoise = ImuNoise()
-    imu_scale: Array = field(default_factory=lambda: np.ones(6))
 
     @property
     def baseline_m(self) -> float:
+        """The distance between the cameras; zero with one camera."""
         return float(np.linalg.norm(self.T_imu_right.t - self.T_imu_left.t))
 
     @property
     def is_stereo(self) -> bool:
+        """Whether there are two cameras."""
         return self.baseline_m > 0
 
     def cameras(self) -> list[tuple[Camera, Pose]]:
-        return [(self.left, self.T_imu_left), (self.right, self.T_imu_right)][: 1 + self.is_stereo]
+        """Each camera with its T_imu_camera, the left one first."""
+        if not self.is_stereo:
+            return [(self.left, self.T_imu_left)]
+        return [(self.left, self.T_imu_left), (self.right, self.T_imu_right)]
 
     def left_only(self) -> Rig:
+        """This rig without its right camera."""
         return replace(self, right=self.left, T_imu_right=self.T_imu_left)
 
     @property

@@ -31,8 +31,10 @@ def exp(vectors: Array) -> Array:
 
 
 def log(matrices: Array) -> Array:
+    """Rotation vectors in radians from rotation matrices: the inverse of `exp`."""
     quaternions = to_quaternion(matrices)
-    axes, w = quaternions[..., :3], quaternions[..., 3:]
+    axes = quaternions[..., :3]
+    w = quaternions[..., 3:]
     sine = np.sqrt(squared_norm(axes) + 1e-300)[..., None]
     return axes * np.copysign(2 * np.arctan2(sine, abs(w)) / sine, w)
 
@@ -49,7 +51,7 @@ def _quaternion_multiples(R: Any) -> Any:
 
 
 def quaternion_of(R: Array) -> tuple[float, float, float, float]:
-    """Of one matrix, in plain floats: it runs at the IMU's rate, and SciPy is slow to load and to call."""
+    """The quaternion of one matrix, in plain floats. It runs at the IMU's rate, where SciPy is too slow."""
     rows = _quaternion_multiples(R.tolist())
     x, y, z, w = rows[max(range(4), key=lambda k: rows[k][k])]
     length = math.hypot(x, y, z, w)
@@ -57,6 +59,7 @@ def quaternion_of(R: Array) -> tuple[float, float, float, float]:
 
 
 def to_quaternion(matrices: Array) -> Array:
+    """Unit quaternions (…, 4) of rotation matrices (…, 3, 3)."""
     if matrices.ndim == 2:
         return np.array(quaternion_of(matrices))
     rows = np.array(_quaternion_multiples(matrices.reshape(-1, 3, 3).transpose(1, 2, 0)))
@@ -65,6 +68,7 @@ def to_quaternion(matrices: Array) -> Array:
 
 
 def from_quaternion(quaternions: Array) -> Array:
+    """Rotation matrices (…, 3, 3) of quaternions (…, 4), which need not have unit length."""
     unit = quaternions / np.sqrt(squared_norm(quaternions))[..., None]
     K = skew(unit[..., :3])
     return IDENTITY + 2 * (unit[..., 3, None, None] * K + K @ K)
@@ -95,7 +99,8 @@ def level(up: Array) -> Array:
 
 def accumulate(steps: Array) -> Array:
     """Running products steps[0] @ … @ steps[i], by doubling instead of a loop over the steps."""
-    products, reach = steps.copy(), 1
+    products = steps.copy()
+    reach = 1
     while reach < len(steps):
         products[reach:] = products[:-reach] @ products[reach:]
         reach *= 2
@@ -103,4 +108,5 @@ def accumulate(steps: Array) -> Array:
 
 
 def angle_deg(R: Array) -> float:
+    """The angle by which one rotation matrix turns."""
     return float(np.degrees(np.linalg.norm(log(R))))

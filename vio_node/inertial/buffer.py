@@ -6,7 +6,7 @@ from collections import deque
 from dataclasses import dataclass, replace
 
 from vio_node.inertial.intake import JumpGuard
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory
 from vio_node.settings import ImuSettings
 
 MAX_WAITING_FRAMES = 120
@@ -17,7 +17,7 @@ SILENT_PERIOD_NS = SECOND_NS // 10
 
 @dataclass(frozen=True)
 class ImuWindow:
-    """The samples not sent before. `stamp_ns` is on the camera's clock; a silent window has no image."""
+    """The samples that were not sent before. `stamp_ns` is on the camera's clock; a `silent` window has no image."""
 
     sequence: int
     stamp_ns: int
@@ -26,10 +26,15 @@ class ImuWindow:
 
 
 class ImuBuffer:
+    """Holds the IMU's samples, and answers each announced frame with a window."""
+
     def __init__(self, settings: ImuSettings, time_offset_s: float, inertial: bool = True) -> None:
-        """Unless it is `inertial`, no samples come, and windows wait for none."""
-        self.history, self.magnetic, self._inertial = ImuHistory(), ImuHistory(), inertial
-        self._margin_s, self._given_offset_s = settings.window_margin_s, time_offset_s
+        """`inertial` is false for a rig without an IMU, whose windows are empty and wait for nothing."""
+        self.history = ImuHistory()
+        self.magnetic = MagneticHistory()
+        self._inertial = inertial
+        self._margin_s = settings.window_margin_s
+        self._given_offset_s = time_offset_s
         self.follow_offset(time_offset_s)
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
         self._waiting: deque[int] = deque(maxlen=MAX_WAITING_FRAMES)
@@ -44,11 +49,14 @@ class ImuBuffer:
         self._reach_ns = round((max(self._given_offset_s, time_offset_s) + self._margin_s) * SECOND_NS)
 
     def add(self, samples: ImuSamples) -> list[ImuWindow]:
+        """Take a batch of samples. Returns the windows that it completes."""
         if samples.magnetic:
             self.magnetic.follow(samples.magnetic)
         samples, went_back = self._guard.admit(samples)
         if went_back:
-            self.history, self._sent_ns, self._last_window_ns = ImuHistory(), -1, -1
+            self.history = ImuHistory()
+            self._sent_ns = -1
+            self._last_window_ns = -1
         self.history.add(samples)
         return self._release()
 
@@ -61,8 +69,13 @@ class ImuBuffer:
         self._heard_ns = self.history.latest_ns
         return self._release()
 
+    def flush(self) -> list[ImuWindow]:
+        """The data has ended. Returns the windows that still wait, with the samples that there are."""
+        return [self._cut(self._waiting.popleft(), silent=False) for _ in range(len(self._waiting))]
+
     def _release(self) -> list[ImuWindow]:
-        windows, latest_ns = [], self.history.latest_ns
+        windows = []
+        latest_ns = self.history.latest_ns
         while self._waiting and (not self._inertial or latest_ns >= max(self._waiting[0] + self._reach_ns, 0)):
             windows.append(self._cut(self._waiting.popleft(), silent=False))
         # Silent windows trail the IMU by the timeout, so that an image still on its way is not overtaken.

@@ -7,20 +7,21 @@ from collections import deque
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.inertial.samples import JUMP_NS, ImuSamples
+from vio_node.inertial.samples import JUMP_NS, ImuSamples, SampleType, jumped_back
 
 CONFIRMING_SAMPLES = 3
 
 
-def batches(rows: list[tuple[int, Array]]) -> list[ImuSamples]:
+def batches(rows: list[tuple[int, Array]], kind: type[SampleType]) -> list[SampleType]:
     """Stamps and readings in order of arrival, as sorted batches without duplicates, split where time jumps."""
     if not rows:
         return []
-    stamps, readings = np.array([row[0] for row in rows], np.int64), np.array([row[1] for row in rows])
+    stamps = np.array([stamp_ns for stamp_ns, _ in rows], np.int64)
+    samples = kind(stamps, np.array([reading for _, reading in rows]))
     if len(rows) == 1:
-        return [ImuSamples(stamps, readings)]
+        return [samples]
     runs = np.split(np.arange(len(rows)), np.flatnonzero(abs(np.diff(stamps)) > JUMP_NS) + 1)
-    return [ImuSamples(stamps, readings)[run[np.unique(stamps[run], return_index=True)[1]]] for run in runs]
+    return [samples[run[np.unique(stamps[run], return_index=True)[1]]] for run in runs]
 
 
 class JumpGuard:
@@ -32,7 +33,9 @@ class JumpGuard:
 
     def admit(self, samples: ImuSamples) -> tuple[ImuSamples, bool]:
         """The samples to use now, and whether time has jumped back before them."""
-        first_ns, held, self._held = int(samples.stamps_ns[0]), self._held, ImuSamples.empty()
+        first_ns = int(samples.stamps_ns[0])
+        held = self._held
+        self._held = ImuSamples.empty()
         if self._latest_ns is None or abs(first_ns - self._latest_ns) <= JUMP_NS:
             self._latest_ns = max(self._latest_ns or 0, int(samples.stamps_ns[-1]))
             return samples, False
@@ -43,7 +46,8 @@ class JumpGuard:
         if len(samples) < CONFIRMING_SAMPLES:
             self._held = samples
             return ImuSamples.empty(), False
-        went_back, self._latest_ns = first_ns < self._latest_ns, int(samples.stamps_ns[-1])
+        went_back = first_ns < self._latest_ns
+        self._latest_ns = int(samples.stamps_ns[-1])
         return samples, went_back
 
 
@@ -55,19 +59,22 @@ class SplitImu:
         self._forces: deque[tuple[int, Array]] = deque(maxlen=4000)
 
     def add(self, is_gyro: bool, stamp_ns: int, reading: Array) -> list[tuple[int, Array]]:
+        """Take one sensor's reading (6,), of which only its own half counts. Returns the whole samples now complete."""
         queue = self._rates if is_gyro else self._forces
         if queue and stamp_ns <= queue[-1][0]:
-            if stamp_ns > queue[-1][0] - JUMP_NS:
+            if not jumped_back(stamp_ns, queue[-1][0]):
                 return []
             self._rates.clear()
             self._forces.clear()
         queue.append((stamp_ns, reading))
-        rows, forces = [], self._forces
+        rows = []
+        forces = self._forces
         while self._rates and forces and self._rates[0][0] <= forces[-1][0]:
             at_ns, rate = self._rates.popleft()
             while len(forces) > 1 and forces[1][0] <= at_ns:
                 forces.popleft()
-            (before_ns, before), (after_ns, after) = forces[0], forces[min(1, len(forces) - 1)]
+            before_ns, before = forces[0]
+            after_ns, after = forces[min(1, len(forces) - 1)]
             if at_ns >= before_ns:
                 force = before + (after - before) * ((at_ns - before_ns) / max(after_ns - before_ns, 1))
                 rows.append((at_ns, np.append(rate[:3], force[3:])))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,23 +36,24 @@ class Increment:
     mean_raw: Array
 
     def after(self, R_frame_start: Array) -> Increment:
-        """In the axes of another frame, with R the attitude in it at the end."""
-        R, axes = R_frame_start, np.kron(rotations.IDENTITY, R_frame_start)
-        turned = (
-            R @ self.position,
-            R @ self.R,
-            R @ self.velocity,
-            axes @ self.by_reading,
-            sandwich(axes, self.covariance),
+        """This increment in the axes of another frame. `R` then is the IMU's attitude in that frame at the end."""
+        axes = np.kron(rotations.IDENTITY, R_frame_start)
+        return replace(
+            self,
+            position=R_frame_start @ self.position,
+            R=R_frame_start @ self.R,
+            velocity=R_frame_start @ self.velocity,
+            by_reading=axes @ self.by_reading,
+            covariance=sandwich(axes, self.covariance),
         )
-        return Increment(self.duration_s, *turned, self.mean_raw)
 
 
 @dataclass(frozen=True)
 class ProcessNoise:
-    """Per axis, gyro then accelerometer.
+    """The IMU's noise, with six values each: the gyro's axes, then the accelerometer's.
 
-    `roughness` is the share of the change between two samples that counts as integration error.
+    `white` and `walk` are densities. `roughness` is the share of the change between two samples that counts as
+    integration error.
     """
 
     white: Array
@@ -61,6 +62,7 @@ class ProcessNoise:
 
     @staticmethod
     def of(noise: ImuNoise, settings: ImuSettings) -> ProcessNoise:
+        """From a calibration's densities and the settings."""
         return ProcessNoise(
             np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3),
             np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3),
@@ -68,39 +70,67 @@ class ProcessNoise:
         )
 
 
-def resample(samples: ImuSamples, start_ns: int, end_ns: int) -> tuple[Array, Array, Array]:
-    """Times from the start (n + 1,), readings there (n + 1, 6), and each step's sample spacing (n,).
+@dataclass(frozen=True)
+class Interval:
+    """The readings over an interval, with its two ends interpolated."""
 
-    The samples at both ends are split at the interval's limits. Past the data, the last reading holds.
-    """
+    times_s: Array  # (n + 1,), from the start
+    readings: Array  # (n + 1, 6)
+    spacings_s: Array  # (n,): how far apart the real samples around each step are
+
+    @property
+    def steps_s(self) -> Array:
+        """The length (n,) of each step."""
+        return self.times_s[1:] - self.times_s[:-1]
+
+    @property
+    def mean_rates(self) -> Array:
+        """The gyro's mean raw reading (n, 3) in each step."""
+        return (self.readings[1:, :3] + self.readings[:-1, :3]) / 2
+
+
+def resample(samples: ImuSamples, start_ns: int, end_ns: int) -> Interval:
+    """Cut an interval out of the samples. Before and past the data, the nearest reading holds."""
     near = samples.around(start_ns, end_ns)
     duration_s = (end_ns - start_ns) * 1e-9
-    times, readings = (near.stamps_ns - start_ns) * 1e-9, near.readings.copy()
+    times = (near.stamps_ns - start_ns) * 1e-9
+    readings = near.readings.copy()
     if times[0] > 0:
-        times, readings = np.append(0.0, times), np.vstack([readings[0], readings])
+        times = np.append(0.0, times)
+        readings = np.vstack([readings[0], readings])
     if times[-1] < duration_s or len(times) < 2:
-        times, readings = np.append(times, duration_s + 1e-9), np.vstack([readings, readings[-1]])
-    spacing = times[1:] - times[:-1]
-    first = readings[0] - (readings[1] - readings[0]) * (times[0] / spacing[0])
-    readings[-1] += (readings[-1] - readings[-2]) * ((duration_s - times[-1]) / spacing[-1])
-    readings[0], times[0], times[-1] = first, 0.0, duration_s
-    return times, readings, spacing
+        times = np.append(times, duration_s + 1e-9)
+        readings = np.vstack([readings, readings[-1]])
+    spacings = times[1:] - times[:-1]
+    first = readings[0] - (readings[1] - readings[0]) * (times[0] / spacings[0])
+    readings[-1] += (readings[-1] - readings[-2]) * ((duration_s - times[-1]) / spacings[-1])
+    readings[0] = first
+    times[0] = 0.0
+    times[-1] = duration_s
+    return Interval(times, readings, spacings)
+
+
+def reading_at(samples: ImuSamples, stamp_ns: int) -> Array:
+    """The raw reading (6,) at a time, averaged over a few milliseconds."""
+    return samples.mean(stamp_ns - RATE_SPAN_NS, stamp_ns + RATE_SPAN_NS)
 
 
 def turn(samples: ImuSamples, start_ns: int, end_ns: int) -> Array:
     """R_start_end from the raw gyro, good enough to predict where a feature went."""
-    times, readings, _ = resample(samples, start_ns, end_ns)
-    return rotations.exp((times[1:] - times[:-1]) @ (readings[1:, :3] + readings[:-1, :3]) / 2)
+    interval = resample(samples, start_ns, end_ns)
+    return rotations.exp(interval.steps_s @ interval.mean_rates)
 
 
 def turns_to(samples: ImuSamples, stamps_ns: Array, at_ns: int, scale: Array, bias: Array) -> Array:
-    """R_at_stamp for each of some stamps, from the gyro."""
-    wanted = np.append(stamps_ns, at_ns)
-    times, readings, _ = resample(samples, int(wanted.min()), int(wanted.max()))
-    rates, wanted = (readings[1:, :3] + readings[:-1, :3]) / 2 * scale[:3] - bias[:3], (wanted - wanted.min()) * 1e-9
-    path = np.vstack([rotations.IDENTITY[None], rotations.accumulate(rotations.exp(rates * np.diff(times)[:, None]))])
-    steps = np.clip(times.searchsorted(wanted) - 1, 0, len(rates) - 1)
-    R = path[steps] @ rotations.exp(rates[steps] * (wanted - times[steps])[:, None])
+    """From the gyro, the rotations (n, 3, 3) that take the IMU's axes at each stamp into those at `at_ns`."""
+    wanted_ns = np.append(stamps_ns, at_ns)
+    interval = resample(samples, int(wanted_ns.min()), int(wanted_ns.max()))
+    wanted_s = (wanted_ns - wanted_ns.min()) * 1e-9
+    rates = interval.mean_rates * scale[:3] - bias[:3]
+    after_each_step = rotations.accumulate(rotations.exp(rates * interval.steps_s[:, None]))
+    path = np.vstack([rotations.IDENTITY[None], after_each_step])
+    steps = np.clip(interval.times_s.searchsorted(wanted_s) - 1, 0, len(rates) - 1)
+    R = path[steps] @ rotations.exp(rates[steps] * (wanted_s - interval.times_s[steps])[:, None])
     return R[-1].T @ R[:-1]
 
 
@@ -108,37 +138,54 @@ def integrate(
     samples: ImuSamples, start_ns: int, end_ns: int, scale: Array, bias: Array, noise: ProcessNoise
 ) -> Increment:
     """Integrate `scale * reading - bias` by the trapezoidal rule."""
-    times, raw, spacing = resample(samples, start_ns, end_ns)
-    duration_s, dt = float(times[-1]), (times[1:] - times[:-1])[:, None]
+    interval = resample(samples, start_ns, end_ns)
+    raw = interval.readings
+    duration_s = float(interval.times_s[-1])
+    dt = interval.steps_s[:, None]
     corrected = raw * scale - bias
-    R = np.empty((len(times), 3, 3))
+    R = np.empty((len(raw), 3, 3))
     R[0] = rotations.IDENTITY
     R[1:] = rotations.accumulate(rotations.exp((corrected[1:, :3] + corrected[:-1, :3]) * (dt / 2)))
     force = apply(R, corrected[:, 3:])
-    kicks = (force[1:] + force[:-1]) * (dt / 2)
-    remaining = duration_s - times[1:, None] + dt / 2
+    velocity_steps = (force[1:] + force[:-1]) * (dt / 2)
+    remaining_s = duration_s - interval.times_s[1:, None] + dt / 2
 
-    # A turn error in one step swings all the velocity and position gained after that step's middle.
-    gains = np.hstack([kicks * remaining, kicks])
-    later = np.cumsum(gains[::-1], axis=0)[::-1]
-    swung = rotations.skew((later - gains / 2).reshape(-1, 2, 3))
+    # A turn error in one step swings all the position and velocity that are gained after that step's middle.
+    gained = np.hstack([velocity_steps * remaining_s, velocity_steps])
+    gained_from_here = np.cumsum(gained[::-1], axis=0)[::-1]
+    swung = rotations.skew((gained_from_here - gained / 2).reshape(-1, 2, 3))
     R_dt = (R[1:] + R[:-1]) * (dt[..., None] / 2)
     by_step = np.zeros((len(dt), 9, 6))
     by_step[:, 0:3, :3] = -swung[:, 0] @ R_dt
-    by_step[:, 3:6, :3] = by_step[:, 6:9, 3:] = R_dt
+    by_step[:, 3:6, :3] = R_dt
     by_step[:, 6:9, :3] = -swung[:, 1] @ R_dt
-    by_step[:, 0:3, 3:] = R_dt * remaining[..., None]
+    by_step[:, 0:3, 3:] = R_dt * remaining_s[..., None]
+    by_step[:, 6:9, 3:] = R_dt
 
+    sigmas = np.sqrt(_step_variances(interval, noise))
+    root = (by_step * sigmas[:, None]).transpose(1, 0, 2).reshape(9, -1)
+    return Increment(
+        duration_s=duration_s,
+        position=gained_from_here[0, :3],
+        R=R[-1],
+        velocity=gained_from_here[0, 3:],
+        by_reading=by_step.sum(axis=0),
+        covariance=root @ root.T,
+        mean_raw=dt[:, 0] @ (raw[1:] + raw[:-1]) / (2 * duration_s) if duration_s > 0 else raw[0],
+    )
+
+
+def _step_variances(interval: Interval, noise: ProcessNoise) -> Array:
+    """The variance (n, 6) of the error of each step's mean reading."""
+    dt = interval.steps_s[:, None] + 1e-12
     # Sensor noise itself makes readings rough, so the two do not add: the larger counts.
-    change = noise.roughness * (raw[1:] - raw[:-1])
-    variance = np.maximum(noise.white**2 / (dt + 1e-12), np.einsum("ni,ni->i", change, change) / len(change))
-    if spacing.max() > GAP_S:
+    change = noise.roughness * (interval.readings[1:] - interval.readings[:-1])
+    variances = np.maximum(noise.white**2 / dt, np.einsum("ni,ni->i", change, change) / len(change))
+    if interval.spacings_s.max() > GAP_S:
         # The error is one bias over the whole gap, so a step that covers part of it takes a larger share.
-        gap = np.where(spacing > GAP_S, spacing, 0.0)[:, None]
-        variance += (_UNSEEN_CHANGE * np.minimum(gap, 0.5)) ** 2 * gap / (dt + 1e-12)
-    root = (by_step * np.sqrt(variance)[:, None]).transpose(1, 0, 2).reshape(9, -1)
-    mean_raw = dt[:, 0] @ (raw[1:] + raw[:-1]) / (2 * duration_s) if duration_s > 0 else raw[0]
-    return Increment(duration_s, later[0, :3], R[-1], later[0, 3:], by_step.sum(axis=0), root @ root.T, mean_raw)
+        gap_s = np.where(interval.spacings_s > GAP_S, interval.spacings_s, 0.0)[:, None]
+        variances += (_UNSEEN_CHANGE * np.minimum(gap_s, 0.5)) ** 2 * gap_s / dt
+    return variances
 
 
 def by_time_shift(increment: Increment, first: Array, last: Array) -> Array:

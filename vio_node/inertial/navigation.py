@@ -13,16 +13,31 @@ from vio_node.inertial.integration import Increment, ProcessNoise, integrate
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 
 # The error state. Position and attitude are in world axes, the attitude error on the left of R.
-POSITION, ATTITUDE, VELOCITY, BIAS, SCALE = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 15), slice(15, 21)
+POSITION = slice(0, 3)
+ATTITUDE = slice(3, 6)
+VELOCITY = slice(6, 9)
+BIAS = slice(9, 15)
+SCALE = slice(15, 21)
 NAVIGATION_SIZE = 21
+# Parts of it under other names.
+POSE = slice(0, 6)
+TILT = slice(3, 5)
+HEADING = 5
+POSE_AND_VELOCITY = slice(0, 9)
+GYRO_BIAS = slice(9, 12)
+GYRO_SCALE = slice(15, 18)
+ACCEL_SCALE = slice(18, 21)
 # Position and heading, which neither camera nor IMU can see.
-GAUGE = np.array([0, 1, 2, 5])
+GAUGE = np.r_[POSITION, HEADING]
 _GRAVITY_CROSS = skew(GRAVITY)
 
 
 @dataclass(frozen=True)
 class NavigationState:
-    """The velocity is in the IMU's axes. Corrected readings are `scale * raw - bias`, gyro first."""
+    """The IMU's pose, its velocity in its own axes, and its errors, with their covariance (21, 21).
+
+    Corrected readings are `scale * raw - bias`, gyro first.
+    """
 
     stamp_ns: int
     T_world_imu: Pose
@@ -31,60 +46,104 @@ class NavigationState:
     scale: Array
     covariance: Array
 
+    @property
+    def pose_covariance(self) -> Array:
+        """The covariance (6, 6) of position and attitude, in world axes."""
+        return self.covariance[POSE, POSE]
 
-def local_motion(R_world_imu: Array, velocity: Array, increment: Increment) -> tuple[Array, Array, Array]:
-    """Translation and end velocity over an increment, both in the IMU's axes at its start.
+    def plus(self, error: Array) -> NavigationState:
+        """With the mean corrected by the first 21 entries of an error."""
+        return replace(
+            self,
+            T_world_imu=self.T_world_imu.plus(error[POSE]),
+            velocity=self.velocity + error[VELOCITY],
+            bias=self.bias + error[BIAS],
+            scale=self.scale + error[SCALE],
+        )
 
-    The Jacobian (9, 21) is of (translation, rotation, velocity) by the navigation state.
-    Heading and position never enter: their columns are zero.
-    """
+
+@dataclass(frozen=True)
+class LocalMotion:
+    """The IMU's motion over an increment, with gravity, in its axes at the start."""
+
+    T_start_end: Pose
+    velocity: Array  # at the end
+    # (9, 21): of translation, rotation and velocity. Its columns for position and heading are zero.
+    by_navigation: Array
+
+
+@dataclass(frozen=True)
+class Composition:
+    """A local motion put onto a pose. Each Jacobian has rows for position, attitude and velocity."""
+
+    T_world_new: Pose
+    velocity: Array  # in the new axes
+    by_pose: Array  # (9, 6): by the old position and attitude
+    by_local: Array  # (9, 9): by the local translation, rotation and velocity
+
+
+@dataclass(frozen=True)
+class Transition:
+    """A dead-reckoned state that still has its old covariance, and what carries that forward."""
+
+    mean: NavigationState
+    jacobian: Array  # (21, 21)
+    noise: Array  # (21, 21)
+
+
+def local_motion(R_world_imu: Array, velocity: Array, increment: Increment) -> LocalMotion:
+    """Add gravity and the starting velocity, which is in the IMU's axes, to an increment."""
     T = increment.duration_s
     gravity = GRAVITY @ R_world_imu
     by_tilt = R_world_imu.T @ _GRAVITY_CROSS
     jacobian = np.zeros((9, NAVIGATION_SIZE))
-    jacobian[0:3, ATTITUDE], jacobian[6:9, ATTITUDE] = T * T / 2 * by_tilt, T * by_tilt
-    jacobian[0:3, VELOCITY], jacobian[6:9, VELOCITY] = T * IDENTITY, IDENTITY
-    jacobian[:, BIAS], jacobian[:, SCALE] = -increment.by_reading, increment.by_reading * increment.mean_raw
+    jacobian[POSITION, ATTITUDE] = T * T / 2 * by_tilt
+    jacobian[POSITION, VELOCITY] = T * IDENTITY
+    jacobian[VELOCITY, ATTITUDE] = T * by_tilt
+    jacobian[VELOCITY, VELOCITY] = IDENTITY
+    jacobian[:, BIAS] = -increment.by_reading
+    jacobian[:, SCALE] = increment.by_reading * increment.mean_raw
     translation = velocity * T + gravity * (T * T / 2) + increment.position
-    return translation, velocity + gravity * T + increment.velocity, jacobian
+    return LocalMotion(Pose(increment.R, translation), velocity + gravity * T + increment.velocity, jacobian)
 
 
-def compose(T_world_old: Pose, T_old_new: Pose, velocity: Array) -> tuple[Pose, Array, Array, Array]:
-    """The new pose, the velocity in its axes, and the Jacobians of (position, attitude, velocity).
-
-    They are by the old position and attitude (9, 6), and by the local (translation, rotation, velocity) (9, 9).
-    """
-    by_pose, by_local = np.eye(9, 6), np.zeros((9, 9))
-    by_pose[0:3, 3:6] = -skew(T_world_old.R @ T_old_new.t)
-    by_local[0:3, 0:3] = by_local[3:6, 3:6] = T_world_old.R
-    by_local[6:9, 3:6], by_local[6:9, 6:9] = T_old_new.R.T @ skew(velocity), T_old_new.R.T
-    return T_world_old @ T_old_new, velocity @ T_old_new.R, by_pose, by_local
+def compose(T_world_old: Pose, T_old_new: Pose, velocity: Array) -> Composition:
+    """Put a local pose, and a velocity in the old frame's axes, onto a pose in the world."""
+    by_pose = np.eye(9, 6)
+    by_pose[POSITION, ATTITUDE] = -skew(T_world_old.R @ T_old_new.t)
+    by_local = np.zeros((9, 9))
+    by_local[POSITION, POSITION] = T_world_old.R
+    by_local[ATTITUDE, ATTITUDE] = T_world_old.R
+    by_local[VELOCITY, ATTITUDE] = T_old_new.R.T @ skew(velocity)
+    by_local[VELOCITY, VELOCITY] = T_old_new.R.T
+    return Composition(T_world_old @ T_old_new, velocity @ T_old_new.R, by_pose, by_local)
 
 
 def advance(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise) -> NavigationState:
     """Dead reckoning to a later time."""
-    moved, F, Q = transition(state, samples, stamp_ns, noise)
-    return replace(moved, covariance=sandwich(F, state.covariance) + Q)
+    step = transition(state, samples, stamp_ns, noise)
+    return replace(step.mean, covariance=sandwich(step.jacobian, state.covariance) + step.noise)
 
 
-def transition(
-    state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise
-) -> tuple[NavigationState, Array, Array]:
-    """The mean of `advance`, its Jacobian, and the noise that it adds."""
+def transition(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise: ProcessNoise) -> Transition:
+    """The parts of `advance`, for a filter that holds more than the navigation state."""
     increment = integrate(samples, state.stamp_ns, stamp_ns, state.scale, state.bias, noise)
-    translation, velocity, by_state = local_motion(state.T_world_imu.R, state.velocity, increment)
-    pose, velocity, by_pose, by_local = compose(state.T_world_imu, Pose(increment.R, translation), velocity)
+    motion = local_motion(state.T_world_imu.R, state.velocity, increment)
+    composed = compose(state.T_world_imu, motion.T_start_end, motion.velocity)
     F = np.eye(NAVIGATION_SIZE)
-    F[:9] = by_local @ by_state
-    F[:9, :6] += by_pose
+    F[POSE_AND_VELOCITY] = composed.by_local @ motion.by_navigation
+    F[POSE_AND_VELOCITY, POSE] += composed.by_pose
     Q = np.zeros_like(F)
-    Q[:9, :9], Q[BIAS, BIAS] = sandwich(by_local, increment.covariance), np.diag(noise.walk**2 * increment.duration_s)
-    return replace(state, stamp_ns=stamp_ns, T_world_imu=pose, velocity=velocity), F, Q
+    Q[POSE_AND_VELOCITY, POSE_AND_VELOCITY] = sandwich(composed.by_local, increment.covariance)
+    Q[BIAS, BIAS] = np.diag(noise.walk**2 * increment.duration_s)
+    mean = replace(state, stamp_ns=stamp_ns, T_world_imu=composed.T_world_new, velocity=composed.velocity)
+    return Transition(mean, F, Q)
 
 
 def step_mean(state: NavigationState, ends: Array, stamp_ns: int) -> NavigationState:
     """`advance` from one sample to the next, given their raw readings (2, 6), leaving the covariance as it is."""
-    dt, corrected = (stamp_ns - state.stamp_ns) * 1e-9, ends * state.scale - state.bias
+    dt = (stamp_ns - state.stamp_ns) * 1e-9
+    corrected = ends * state.scale - state.bias
     old = state.T_world_imu.R
     new = old @ exp((corrected[0, :3] + corrected[1, :3]) * (dt / 2))
     kick = ((old @ corrected[0, 3:] + new @ corrected[1, 3:]) / 2 + GRAVITY) * dt

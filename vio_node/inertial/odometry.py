@@ -10,7 +10,15 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState, advance, step_mean
+from vio_node.inertial.navigation import (
+    GYRO_BIAS,
+    GYRO_SCALE,
+    NAVIGATION_SIZE,
+    VELOCITY,
+    NavigationState,
+    advance,
+    step_mean,
+)
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
 
@@ -22,7 +30,7 @@ COVARIANCE_PERIOD_NS = 60_000_000
 
 @dataclass(frozen=True)
 class Odometry:
-    """The twist (linear, angular) and its covariance are in the body's axes."""
+    """The robot's body in `odom`. The twist (linear, angular) and its covariance are in the body's axes."""
 
     stamp_ns: int
     T_odom_body: Pose
@@ -32,9 +40,12 @@ class Odometry:
 
 
 class ContinuousOdometry:
+    """Carries the latest estimate forward with every IMU sample, and keeps its jumps out of `odom`."""
+
     def __init__(self, noise: ProcessNoise, settings: OutputSettings) -> None:
         self.T_map_odom = Pose.identity()
-        self._noise, self._settings = noise, settings
+        self._noise = noise
+        self._settings = settings
         self._estimate_ns = 0
         self._base: NavigationState | None = None  # the latest estimate, carried forward in full now and then
         self._head: NavigationState | None = None  # its mean, carried on to the latest sample
@@ -43,19 +54,25 @@ class ContinuousOdometry:
 
     def correct(self, estimate: NavigationState, samples: ImuSamples) -> None:
         """Take a new estimate. If it moves the pose by more than a small step, map → odom takes the jump."""
-        old, new = self._head, estimate
+        old = self._head
+        new = estimate
         if old is not None and len(samples):
             if old.stamp_ns > new.stamp_ns > old.stamp_ns - MAX_PREDICTION_NS:
                 new = advance(new, samples, old.stamp_ns, self._noise)
             elif old.stamp_ns < new.stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
                 old = advance(old, samples, new.stamp_ns, self._noise)
             self._absorb(old.T_world_imu, new.T_world_imu)
-        self._base, self._head, self._before = new, new, old
-        self._estimate_ns, self._covariances = estimate.stamp_ns, None
+        self._base = new
+        self._head = new
+        self._before = old
+        self._estimate_ns = estimate.stamp_ns
+        self._covariances = None
 
     def predict(self, samples: ImuSamples, T_imu_body: Pose) -> Odometry | None:
-        """At the newest sample, unless there is nothing new or no recent estimate."""
-        stamp_ns, head, base = int(samples.stamps_ns[-1]), self._head, self._base
+        """The odometry at the newest sample. None if there is nothing new, or no recent estimate."""
+        stamp_ns = int(samples.stamps_ns[-1])
+        head = self._head
+        base = self._base
         if head is None or base is None or not head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
             return None
         if len(samples) > 1 and samples.stamps_ns[-2] == head.stamp_ns > stamp_ns - COVARIANCE_PERIOD_NS:
@@ -69,7 +86,7 @@ class ContinuousOdometry:
         return self._odometry(head, samples, T_imu_body, self._covariances)
 
     def without_imu(self, state: NavigationState, T_imu_body: Pose) -> Odometry:
-        """At the estimate just taken, with the turn rate since the one before."""
+        """The odometry at the estimate just taken, with the turn rate since the one before it."""
         before = self._before or state
         turn = rotations.log(before.T_world_imu.R.T @ state.T_world_imu.R)
         rate = turn * SECOND_NS / max(state.stamp_ns - before.stamp_ns, 1)
@@ -94,8 +111,9 @@ class ContinuousOdometry:
     def _body_covariances(self, state: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> tuple[Array, Array]:
         period_s = (samples.stamps_ns[-1] - samples.stamps_ns[-2]) * 1e-9 if len(samples) > 1 else 0.005
         by_state = np.zeros((6, NAVIGATION_SIZE))
-        by_state[:3, 6:9], by_state[3:, 9:12] = np.eye(3), -np.eye(3)
-        by_state[3:, 15:18] = np.diag(samples.readings[-1, :3])
+        by_state[:3, VELOCITY] = np.eye(3)
+        by_state[3:, GYRO_BIAS] = -np.eye(3)
+        by_state[3:, GYRO_SCALE] = np.diag(samples.readings[-1, :3])
         twist = sandwich(by_state, state.covariance)
         twist[3:, 3:] += np.diag(self._noise.white[:3] ** 2 / period_s)
         to_body = np.zeros((6, 6))

@@ -30,6 +30,7 @@ class Document:
     key: str = ""
 
     def error(self, problem: str) -> InputError:
+        """An error that names the file and this value's key, and goes on with `problem`."""
         return InputError(f"{self.source}: {self.key} {problem}" if self.key else f"{self.source}: {problem}")
 
     def __contains__(self, key: str) -> bool:
@@ -42,17 +43,21 @@ class Document:
         return child
 
     def items(self) -> list[Document]:
+        """The items of a list."""
         if not isinstance(self.value, list):
             raise self.error("must be a list")
         return [Document(item, self.source, f"{self.key}[{index}]") for index, item in enumerate(self.value)]
 
     def text(self) -> str:
+        """A single value, as text."""
         if not isinstance(self.value, str):
             raise self.error("must be a single value")
         return self.value.strip()
 
     def numbers(self, *counts: int) -> Array:
-        """The numbers of a scalar, a list, a list of rows or an OpenCV matrix, flat."""
+        """The numbers of a scalar, a list, a list of rows or an OpenCV matrix, flat. Their count must be one of
+        `counts`, if any are given.
+        """
         value = self.value["data"] if "data" in self else self.value
         rows = value if isinstance(value, list) else [value]
         cells = [cell for row in rows for cell in (row if isinstance(row, list) else [row])]
@@ -67,6 +72,7 @@ class Document:
         return numbers
 
     def number(self) -> float:
+        """A single finite number."""
         return float(self.numbers(1)[0])
 
     def fields(self, keys: str) -> Array:
@@ -80,6 +86,7 @@ class Document:
         return rotations.nearest(matrix)
 
     def pose(self) -> Pose:
+        """A checked rigid transform from a 3x4 or 4x4 matrix."""
         matrix = self.numbers(12, 16).reshape(-1, 4)
         if len(matrix) == 4 and abs(matrix[3] - (0, 0, 0, 1)).max() > 1e-6:
             raise self.error("must end in the row 0 0 0 1; is it transposed?")
@@ -87,10 +94,12 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
+    """Read and parse a YAML or JSON file."""
     return parse_document(read_text(path, MAX_DOCUMENT_BYTES), str(path))
 
 
 def parse_document(text: str, source: str) -> Document:
+    """Parse YAML or JSON text. `source` names it in errors."""
     # OpenCV's header is not YAML, and YAML forbids the tabs that editors put in.
     text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE)
     text = text.expandtabs(min(map(len, re.findall(r"^ +(?=\w+:)", text, re.MULTILINE)), default=4))
@@ -100,11 +109,13 @@ def parse_document(text: str, source: str) -> Document:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or "it is not text"
-        raise InputError(f"{source}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from error
+        where = f"{source}, line {mark.line + 1}" if mark else source
+        raise InputError(f"{where}: not valid YAML: {problem}") from error
 
 
 def _build(events: Any, source: str) -> Any:
     """Lists, dictionaries and strings from parser events, counting an alias at its full size."""
+    # Each open collection: its items so far, the event that opened it, and the count of nodes before it.
     stack: list[tuple[list[Any], Any, int]] = [([], None, 0)]
     anchors: dict[str, tuple[Any, int]] = {}
     value: Any
@@ -120,7 +131,12 @@ def _build(events: Any, source: str) -> Any:
             stack[-1][0].append(value)
             nodes += size
         elif isinstance(event, yaml.ScalarEvent | yaml.CollectionEndEvent):
-            value, start, before = (event.value, event, nodes) if isinstance(event, yaml.ScalarEvent) else stack.pop()
+            if isinstance(event, yaml.ScalarEvent):
+                value = event.value
+                start = event
+                before = nodes
+            else:
+                value, start, before = stack.pop()
             if isinstance(event, yaml.MappingEndEvent):
                 value = _mapping(value, f"{source}, line {start.start_mark.line + 1}")
             stack[-1][0].append(value)

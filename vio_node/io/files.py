@@ -32,6 +32,7 @@ def blaming(path: Path) -> Iterator[None]:
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The content of a regular file, or InputError if it is larger than `max_bytes`."""
     with blaming(path):
         size = path.stat().st_size
         if not path.is_file():
@@ -42,7 +43,10 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """Unzipped, with Unix line ends. Only numbers and keys matter, so bytes of an unknown code page are let through."""
+    """A text file in any Unicode encoding, unzipped and with Unix line ends.
+
+    Only numbers and keys matter, so bytes of an unknown code page are let through.
+    """
     data = read_bytes(path, max_bytes)
     if data.startswith(_GZIP):
         data = _unzipped(path, data, max_bytes)
@@ -64,6 +68,7 @@ def _unzipped(path: Path, data: bytes, max_bytes: int) -> bytes:
 
 
 def make_folder(path: Path) -> None:
+    """Make a folder and its parents if need be, and check that it can be written to."""
     with blaming(path):
         path.mkdir(parents=True, exist_ok=True)
     if not os.access(path, os.W_OK):
@@ -71,6 +76,7 @@ def make_folder(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file, whole or not at all."""
     with new_file(path) as file:
         file.write(text.encode("utf-8", "replace"))
 

@@ -12,13 +12,14 @@ import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.io.files import read_bytes
 from vio_node.io.messages import stamp_of
 from vio_node.settings import TopicSettings, TrackerSettings
 from vio_node.tracking.frames import MISSING, Frame, Masks
 
-MAX_SIDE_PX = 16384
+MAX_IMAGE_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
 MAX_FILE_BYTES = 256 * 2**20
 
@@ -44,7 +45,7 @@ _ENCODINGS: dict[str, tuple[int, int, str | None]] = {
 
 
 class UnknownEncodingError(InputError):
-    pass
+    """An image's encoding is not supported, so none of the later images will be either."""
 
 
 def from_message(message: Any, source: str, colour: bool = False) -> Array:
@@ -52,7 +53,9 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
     data = np.frombuffer(message.data, np.uint8)
     if hasattr(message, "format"):
         return decode(data, source, colour)
-    width, height, step = message.width, message.height, message.step
+    width = message.width
+    height = message.height
+    step = message.step
     _check_size(width, height, source)
     if message.encoding.lower() not in _ENCODINGS:
         raise UnknownEncodingError(f"{source}: the image encoding {message.encoding[:40]!r} is not supported")
@@ -63,10 +66,11 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
         )
     image: Array = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, : width * channels * depth])
     if depth == 2:
-        image = _to_eight_bits(image.view(">u2" if message.is_bigendian else "<u2"))
+        image = to_eight_bits(image.view(">u2" if message.is_bigendian else "<u2"))
     if conversion is None:
         return image
-    image, conversion = image.reshape(height, width, channels), conversion.format("BGR" if colour else "GRAY")
+    image = image.reshape(height, width, channels)
+    conversion = conversion.format("BGR" if colour else "GRAY")
     try:
         return image if conversion == "BGR2BGR" else cv2.cvtColor(image, getattr(cv2, f"COLOR_{conversion}"))
     except cv2.error as error:
@@ -76,14 +80,21 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
 def frame_of(
     left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message
 ) -> Frame:
-    """One message given twice holds both views side by side. A camera that is absent or dead gives None."""
+    """A frame from two image messages. One message given twice holds both views side by side.
+
+    None stands for a camera that is absent or dead.
+    """
     if left is None:
         return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right))
     image = to_grey(left, topics.left)
-    width = image.shape[1] // (2 if left is right else 1)
-    other = MISSING
-    if right is not None and not topics.mono:
-        other = np.ascontiguousarray(image[:, width:]) if left is right else to_grey(right, topics.right)
+    side_by_side = left is right
+    width = image.shape[1] // 2 if side_by_side else image.shape[1]
+    if right is None or topics.mono:
+        other = MISSING
+    elif side_by_side:
+        other = np.ascontiguousarray(image[:, width:])
+    else:
+        other = to_grey(right, topics.right)
 
     def colour() -> Array | None:
         try:
@@ -94,26 +105,28 @@ def frame_of(
     return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour)
 
 
-def read_masks(settings: TrackerSettings, rig: Rig | None) -> Masks:
-    """True where the image may be used."""
-    masks = [
-        read_image(Path(name).expanduser()) > 0 if name else None for name in (settings.left_mask, settings.right_mask)
-    ]
-    for name, mask, camera in zip(
-        (settings.left_mask, settings.right_mask), masks, (rig.left, rig.right) if rig else (), strict=False
-    ):
-        if mask is not None and mask.shape != (camera.height, camera.width):
-            raise InputError(
-                f"{name}: the mask is {mask.shape[1]}x{mask.shape[0]}, but its camera {camera.width}x{camera.height}"
-            )
-    return masks[0], masks[1]
+def read_masks(settings: TrackerSettings, rig: ImuRig | None) -> Masks:
+    """The masks that the settings name: true where the image may be used. With cameras, their sizes are checked."""
+    left, right = (rig.left, rig.right) if isinstance(rig, Rig) else (None, None)
+    return _read_mask(settings.left_mask, left), _read_mask(settings.right_mask, right)
+
+
+def _read_mask(name: str, camera: Camera | None) -> Array | None:
+    if not name:
+        return None
+    mask = read_image(Path(name).expanduser()) > 0
+    if camera is not None and (difference := camera.size_mismatch(mask.shape)):
+        raise InputError(f"{name}: the mask {difference}")
+    return mask
 
 
 def read_image(path: Path, colour: bool = False) -> Array:
+    """A PNG, JPEG or PGM file in 8-bit grey, or with `colour` in BGR if it has any."""
     return decode(np.frombuffer(read_bytes(path, MAX_FILE_BYTES), np.uint8), str(path), colour)
 
 
 def decode(data: Array, source: str, colour: bool = False) -> Array:
+    """The same from a file's bytes. `source` names them in an error."""
     # The header is read first: a few bytes can claim gigabytes.
     _check_size(*_claimed_size(data.tobytes(), source), source)
     try:
@@ -123,17 +136,17 @@ def decode(data: Array, source: str, colour: bool = False) -> Array:
         image = None
     if image is None:
         raise InputError(f"{source}: the image is corrupt or cut off")
-    return image if image.dtype == np.uint8 else _to_eight_bits(image)
+    return image if image.dtype == np.uint8 else to_eight_bits(image)
 
 
-def _to_eight_bits(image: Array) -> Array:
-    """Sensors fill 8, 10, 12 or all of the 16 bits, so the brightest pixel says which to keep."""
+def to_eight_bits(image: Array) -> Array:
+    """A 16-bit image in 8 bits. Sensors fill 8, 10, 12 or all 16, so the brightest pixel says which to keep."""
     unused = max(int(image.max()).bit_length() - 8, 0)
     return (image >> (unused + unused % 2)).astype(np.uint8)
 
 
 def _check_size(width: int, height: int, source: str) -> None:
-    if not (0 < width <= MAX_SIDE_PX and 0 < height <= MAX_SIDE_PX and width * height <= MAX_PIXELS):
+    if not (0 < width <= MAX_IMAGE_SIDE_PX and 0 < height <= MAX_IMAGE_SIDE_PX and width * height <= MAX_PIXELS):
         raise InputError(f"{source}: an image of {width}x{height} is empty or over {MAX_PIXELS // 10**6} megapixels")
 
 

@@ -12,23 +12,26 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu
+from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
 from vio_node.settings import TopicSettings
-from vio_node.tracking.frames import Outside
 
-# Outside odometry that comes faster than this is thinned.
+# Odometry from elsewhere that comes faster than this is thinned.
 MIN_ODOMETRY_PERIOD_NS = SECOND_NS // 26
 
 
 def stamp_of(header: Any) -> int:
+    """A header's stamp in nanoseconds."""
     return int(header.stamp.sec) * SECOND_NS + int(header.stamp.nanosec)
 
 
 def vector_of(vector: Any) -> tuple[float, float, float]:
+    """The x, y and z of a vector, a point or a quaternion."""
     return vector.x, vector.y, vector.z
 
 
 def reading_of(imu: Any, topic: str) -> Array:
+    """An Imu message's turn rate and specific force (6,), checked."""
     reading = np.array([*vector_of(imu.angular_velocity), *vector_of(imu.linear_acceleration)])
     if not (abs(reading) <= MAX_READING).all():
         raise InputError(f"{topic}: a reading is not finite or is over {MAX_READING:g}")
@@ -37,38 +40,46 @@ def reading_of(imu: Any, topic: str) -> Array:
 
 def imu_rows(imu: Any, topic: str, names: TopicSettings, split: SplitImu) -> list[tuple[int, Array]]:
     """The whole samples that a message completes."""
-    stamp_ns, reading = stamp_of(imu.header), reading_of(imu, topic)
+    stamp_ns = stamp_of(imu.header)
+    reading = reading_of(imu, topic)
     if stamp_ns < 0:
         raise InputError(f"{topic}: a stamp is negative")
     return split.add(topic == names.imu, stamp_ns, reading) if names.accel else [(stamp_ns, reading)]
 
 
 def field_row(message: Any, topic: str) -> tuple[int, Array]:
-    stamp_ns, reading = stamp_of(message.header), np.array(vector_of(message.magnetic_field))
+    """A MagneticField message's stamp and field (3,), checked."""
+    stamp_ns = stamp_of(message.header)
+    reading = np.array(vector_of(message.magnetic_field))
     if stamp_ns < 0 or not (abs(reading) < 1e9).all():
         raise InputError(f"{topic}: a reading is not finite, or a stamp is negative")
     return stamp_ns, reading
 
 
-def outside_of(odometry: Any, topic: str, T_imu_body: Pose) -> Outside:
-    pose, variances = odometry.pose.pose, np.array(odometry.twist.covariance)[::7]
-    if stamp_of(odometry.header) < 0 or np.isnan(variances).any():
+def odometry_pose_of(odometry: Any, topic: str, T_imu_body: Pose) -> OdometryPose:
+    """From a nav_msgs/Odometry, whose child frame is the body."""
+    stamp_ns = stamp_of(odometry.header)
+    variances = np.reshape(odometry.twist.covariance, (6, 6)).diagonal()
+    if stamp_ns < 0 or np.isnan(variances).any():
         raise InputError(f"{topic}: a variance is not a number, or a stamp is negative")
-    return Outside(pose_of(pose.position, pose.orientation, topic), np.clip(variances, 0, 1e6), T_imu_body)
+    pose = pose_of(odometry.pose.pose.position, odometry.pose.pose.orientation, topic)
+    return OdometryPose(stamp_ns, pose, np.clip(variances, 0, 1e6), T_imu_body)
 
 
 def pose_of(position: Any, orientation: Any, source: str) -> Pose:
+    """A checked pose from a message's position and quaternion. `source` names it in an error."""
     return checked_pose(np.array([*vector_of(position), *vector_of(orientation), orientation.w]), source)
 
 
 def add_transforms(tree: FrameTree, message: Any, topic: str) -> None:
+    """Put a TFMessage's transforms into a tree."""
     for link in message.transforms:
         pose = pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {link.child_frame_id}")
         tree.add(link.header.frame_id, link.child_frame_id, pose)
 
 
 def checked_pose(values: Array, source: str) -> Pose:
-    """From x, y, z, qx, qy, qz, qw."""
+    """A pose from x, y, z, qx, qy, qz, qw. `source` names it in an error."""
     if len(values) != 7 or not (abs(values) < 1e9).all() or abs(np.linalg.norm(values[3:]) - 1) > 0.1:
         raise InputError(f"{source}: a pose needs a finite x y z and a unit quaternion qx qy qz qw")
     return Pose(rotations.from_quaternion(values[3:]), values[:3])

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from vio_node.errors import IncompleteError, InputError
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io import folders, trajectories
 from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
 from vio_node.io.calibration.loading import read_parts
-from vio_node.io.calibration.parts import assemble
+from vio_node.io.calibration.parts import Part, assemble, assemble_imu
 from vio_node.io.files import blaming
-from vio_node.io.recording import Recording, interleave
+from vio_node.io.recording import Recording, in_batches
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 
@@ -22,6 +22,7 @@ _NEITHER = "is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap,
 
 
 def open_recording(path: Path, topics: TopicSettings) -> Recording:
+    """An EuRoC folder or a bag, with the sensors that `topics` ask for."""
     with blaming(path):
         path.stat()
         if folders.is_folder_recording(path):
@@ -36,15 +37,28 @@ def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples]:
     with blaming(path):
         path.stat()
     if folders.is_folder_recording(path):
-        return (event for event in interleave(folders.read_imu(path), []) if isinstance(event, ImuSamples))
+        return in_batches(folders.read_imu(path))
     if not is_bag(path):
         raise InputError(f"{path}: {_NEITHER}")
     return reading.read_imu(Bag(path), topics)
 
 
 def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
-    """The recording's own calibration, overridden by the files."""
-    given, own = read_parts(files, recording.topics), []
+    """The recording's own calibration of its cameras and IMU, overridden by the files."""
+    parts = _parts_for(recording, files)
+    if not parts:
+        raise IncompleteError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
+    return assemble(parts, recording.topics)
+
+
+def sensors_for(recording: Recording, files: Sequence[Path]) -> ImuRig:
+    """As `rig_for`, but the IMU alone where odometry from elsewhere takes the cameras' place."""
+    return assemble_imu(_parts_for(recording, files)) if recording.topics.odometry else rig_for(recording, files)
+
+
+def _parts_for(recording: Recording, files: Sequence[Path]) -> list[Part]:
+    given = read_parts(files, recording.topics)
+    own = []
     try:
         for part in recording.calibration():
             own.append(part)
@@ -52,13 +66,11 @@ def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
         # The files may be there to replace just what is broken or missing.
         if not given:
             raise
-    if not (own or given or recording.topics.odometry):
-        raise IncompleteError(f"{recording.name}: holds neither sensor files nor CameraInfo; give --calibration")
-    return assemble(own + given, recording.topics)
+    return own + given
 
 
 def open_ground_truth(path: Path) -> Trajectory:
-    """From a recording, an EuRoC ground-truth CSV or a TUM file."""
+    """True poses from a recording, an EuRoC ground-truth CSV or a TUM file."""
     if folders.is_folder_recording(path):
         truth = folders.read_ground_truth(path)
     elif is_bag(path):

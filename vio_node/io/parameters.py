@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from vio_node.errors import InputError
+from vio_node.errors import InputError, OneCameraError
+from vio_node.estimators.choice import check_estimator
 from vio_node.io.documents import Document, read_document
-from vio_node.settings import configure
+from vio_node.settings import Settings, configure
 
+Found = TypeVar("Found")
 FORMAT_VERSION = 1
 # Parameters of every node that are not settings.
 NODE_PARAMETERS = ("calibration", "use_sim_time")
@@ -36,7 +38,10 @@ def read_parameters(path: Path) -> dict[str, Any]:
 
 def _sections(document: Document) -> Iterator[Document]:
     for key in document.value if isinstance(document.value, dict) else ():
-        yield from [document[key]] if key == "ros__parameters" else _sections(document[key])
+        if key == "ros__parameters":
+            yield document[key]
+        else:
+            yield from _sections(document[key])
 
 
 def _flatten(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -45,3 +50,27 @@ def _flatten(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield from _flatten(inner, f"{prefix}.{key}" if prefix else key)
     elif prefix:
         yield prefix, value
+
+
+def checked_settings(values: Mapping[str, Any]) -> Settings:
+    """The settings among a node's parameters. Raises InputError unless they fit together."""
+    settings = configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
+    check_estimator(settings)
+    return settings
+
+
+def with_cameras_at_hand(
+    values: Mapping[str, Any], attempt: Callable[[Settings], Found]
+) -> tuple[dict[str, Any], Found]:
+    """Make an attempt with these parameters; for `submap`, again with one camera if it finds no second.
+
+    Returns the parameters that worked, and the attempt's result.
+    """
+    settings = checked_settings(values)
+    try:
+        return dict(values), attempt(settings)
+    except OneCameraError:
+        if settings.estimator != "submap":
+            raise
+    values = {**values, "topics.mono": True}
+    return values, attempt(checked_settings(values))

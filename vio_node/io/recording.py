@@ -8,20 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.measurements import Measurement
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, SampleType
 from vio_node.io.calibration.parts import Part
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 
-Event = ImuSamples | Frame
+CameraImuEvent = ImuSamples | Frame
+Event = CameraImuEvent | Measurement
 # Left and right stamps this close are one exposure: under half a frame at 90 Hz.
 PAIR_TOLERANCE_NS = 5_000_000
 BATCH_NS = SECOND_NS // 10
 
 
 class Recording(ABC):
-    """`notes` collects what a user should know about the reading, such as a file that was cut off."""
+    """A source of sensor data. `notes` collects what a user should know about the reading, such as a file that was
+    cut off.
+    """
 
     name: str
     frame_count: int
@@ -30,7 +34,7 @@ class Recording(ABC):
 
     @abstractmethod
     def events(self) -> Iterator[Event]:
-        """IMU samples and stereo pairs, streamed in the order in which they were recorded."""
+        """IMU samples, stereo pairs and other measurements, streamed in the order in which they were recorded."""
 
     @abstractmethod
     def calibration(self) -> Iterable[Part]:
@@ -41,22 +45,28 @@ class Recording(ABC):
         """The IMU's true poses, for evaluation only."""
 
 
-def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[Event]:
+def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[CameraImuEvent]:
     """Merge by stamp, with the IMU in short batches, as it would arrive."""
     sent = 0
-
-    def batches(until: int) -> Iterator[ImuSamples]:
-        nonlocal sent
-        while sent < until:
-            end = min(int(imu.stamps_ns.searchsorted(imu.stamps_ns[sent] + BATCH_NS)), until)
-            batch, after_ns = imu[sent:end], int(imu.stamps_ns[sent - 1]) if sent else -1
-            yield replace(batch, magnetic=imu.magnetic and imu.magnetic.between(after_ns, int(batch.stamps_ns[-1])))
-            sent = end
-
     for frame in frames:
-        yield from batches(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right")))
+        due = max(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right")), sent)
+        yield from in_batches(imu, sent, due)
+        sent = due
         yield frame
-    yield from batches(len(imu))
+    yield from in_batches(imu, sent)
+
+
+def in_batches(imu: ImuSamples, first: int = 0, stop: int | None = None) -> Iterator[ImuSamples]:
+    """The samples from index `first` to before `stop` in short batches, each with the magnetic samples of its time."""
+    stop = len(imu) if stop is None else stop
+    while first < stop:
+        end = min(int(imu.stamps_ns.searchsorted(imu.stamps_ns[first] + BATCH_NS)), stop)
+        batch = imu[first:end]
+        if imu.magnetic:
+            after_ns = int(imu.stamps_ns[first - 1]) if first else -1
+            batch = replace(batch, magnetic=imu.magnetic.between(after_ns, int(batch.stamps_ns[-1])))
+        yield batch
+        first = end
 
 
 def joined(batches: Iterable[ImuSamples]) -> ImuSamples:
@@ -64,6 +74,10 @@ def joined(batches: Iterable[ImuSamples]) -> ImuSamples:
     parts = list(batches)
     if not parts:
         return ImuSamples.empty()
+    magnetic = [part.magnetic for part in parts if part.magnetic]
+    return replace(_merged(parts), magnetic=_merged(magnetic) if magnetic else None)
+
+
+def _merged(parts: list[SampleType]) -> SampleType:
     stamps, order = np.unique(np.concatenate([part.stamps_ns for part in parts]), return_index=True)
-    magnetic = joined(part.magnetic for part in parts if part.magnetic)
-    return ImuSamples(stamps, np.vstack([part.readings for part in parts])[order], magnetic or None)
+    return type(parts[0])(stamps, np.vstack([part.readings for part in parts])[order])

@@ -24,7 +24,8 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NUM!|REF!|VALUE!)")
 
 def rows(path: Path, columns: int) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells of each data row, which has at least `columns` cells."""
-    separator, started = None, False
+    separator = None
+    started = False
     for number, line in enumerate(read_text(path, MAX_TABLE_BYTES).split("\n"), 1):
         if '"' in line:
             line = _QUOTED_THOUSANDS.sub(lambda number: number[0].replace(",", ""), line)
@@ -36,7 +37,8 @@ def rows(path: Path, columns: int) -> Iterator[tuple[int, list[str]]]:
             separator = next((mark for mark in ";\t|," if mark in line), None)
             # A row with a broken stamp is still no title.
             is_data = _STARTS_WITH_NUMBER.match(line[:200]) or _HOLDS_DATA.search(whole[:200])
-            if not is_data or len(line.split(separator)) + whole.startswith(tuple(",;|")) < columns:
+            empty_first_cell = 1 if whole.startswith((",", ";", "|")) else 0
+            if not is_data or len(line.split(separator)) + empty_first_cell < columns:
                 continue
             started = True
         # Where the comma does not separate, it is a decimal point.
@@ -49,6 +51,7 @@ def rows(path: Path, columns: int) -> Iterator[tuple[int, list[str]]]:
 
 
 def stamp_of(path: Path, number: int, cell: str, unit_ns: int = 1) -> int:
+    """The stamp in nanoseconds in a cell of line `number`, whose unit is `unit_ns`. No digit is lost to a float."""
     try:
         value = Decimal(cell.strip(" '"))
         if 0 <= value < MAX_STAMP_NS // unit_ns:
@@ -72,7 +75,8 @@ def read_numbers(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Arr
 
 def read_rows(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Array]:
     """Stamps (n,) and the `columns` finite numbers after them."""
-    stamps, values = [], []
+    stamps = []
+    values = []
     for number, cells in rows(path, columns + 1):
         stamps.append(stamp_of(path, number, cells[0], unit_ns))
         try:
@@ -86,9 +90,11 @@ def read_rows(path: Path, columns: int, unit_ns: int = 1) -> tuple[Array, Array]
 
 
 def seconds_text(stamp_ns: int) -> str:
+    """A stamp as seconds with nine decimals."""
     return f"{stamp_ns // SECOND_NS}.{stamp_ns % SECOND_NS:09d}"
 
 
 def format_rows(stamps: list[str], values: Array, separator: str, digits: int = 10) -> str:
+    """A line for each stamp, with its row of values to this many significant digits."""
     pattern = separator.join(["%s"] + [f"%.{digits}g"] * values.shape[1]) + "\n"
     return "".join(pattern % (stamp, *row) for stamp, row in zip(stamps, values.tolist(), strict=True))

@@ -9,10 +9,11 @@ from scipy.sparse import csgraph, csr_matrix
 
 from vio_node.geometry.arrays import Array, apply
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.table import Table
 from vio_node.tracking.patches_numpy import AREA
 
 PATCH_LEVELS = 3
-ODOMETRY = 0  # in place of a loop's number
+NO_LOOP = 0  # in place of a loop's number
 
 # These three are the map file's format, which docs/mapping.md explains.
 NODE = np.dtype(
@@ -36,29 +37,8 @@ LANDMARK = np.dtype(
 PLACE = np.dtype([("node", "i8"), ("first", "i8"), ("count", "i8"), ("centre", "f8", 3)])
 
 
-class Table:
-    """Rows that can be appended to without copying the rest each time."""
-
-    def __init__(self, rows: Array) -> None:
-        self._space = self.rows = rows
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.rows[key]
-
-    def append(self, count: int = 1, /, **columns: Any) -> None:
-        first = len(self.rows)
-        if first + count > len(self._space):
-            self._space = np.zeros(2 * (first + count), self.rows.dtype)
-            self._space[:first] = self.rows
-        self.rows = self._space[: first + count]
-        for name, values in columns.items():
-            self.rows[name][first:] = values
-
-
 def pose_in(row: Any) -> Pose:
+    """The pose in a NODE or an EDGE row."""
     return Pose(row["R"].copy(), row["t"].copy())
 
 
@@ -66,26 +46,30 @@ class Atlas:
     """Nodes are in order of time, and landmarks in the order of their anchors. Node 0 defines the map's frame."""
 
     def __init__(self, nodes: Array | None = None, edges: Array | None = None, landmarks: Array | None = None) -> None:
-        self.nodes, self.edges, self.landmarks = (
-            Table(np.zeros(0, kind) if rows is None else rows)
-            for rows, kind in ((nodes, NODE), (edges, EDGE), (landmarks, LANDMARK))
-        )
+        self.nodes = Table(np.zeros(0, NODE) if nodes is None else nodes)
+        self.edges = Table(np.zeros(0, EDGE) if edges is None else edges)
+        self.landmarks = Table(np.zeros(0, LANDMARK) if landmarks is None else landmarks)
         self.places = Table(np.zeros(0, PLACE))
-        for node, first, count in zip(*np.unique(self.landmarks["anchor"], True, return_counts=True), strict=True):
+        anchors = np.unique(self.landmarks["anchor"], return_index=True, return_counts=True)
+        for node, first, count in zip(*anchors, strict=True):
             self._add_place(node, first, count)
 
     def pose(self, node: int) -> Pose:
-        """T_map_camera."""
+        """A node's T_map_camera."""
         return pose_in(self.nodes[node])
 
     def set_pose(self, node: int, pose: Pose) -> None:
-        self.nodes["R"][node], self.nodes["t"][node] = pose.R, pose.t
+        """Set a node's T_map_camera."""
+        self.nodes["R"][node] = pose.R
+        self.nodes["t"][node] = pose.t
 
     def move(self, nodes: Array | slice, move: Pose) -> None:
+        """Move some nodes rigidly in the map, and their landmarks with them."""
         self.nodes["R"][nodes] = move.R @ self.nodes["R"][nodes]
         self.nodes["t"][nodes] = move.apply(self.nodes["t"][nodes])
 
-    def link(self, a: int, b: int, T_a_b: Pose, covariance: Array, loop: int = ODOMETRY) -> None:
+    def link(self, a: int, b: int, T_a_b: Pose, covariance: Array, loop: int = NO_LOOP) -> None:
+        """Add an edge from node a to the later node b, as odometry or as part of a numbered loop."""
         self.edges.append(a=a, b=b, loop=loop, R=T_a_b.R, t=T_a_b.t, covariance=covariance)
 
     def anchor(self, node: int, count: int, **columns: Any) -> Array:
@@ -96,18 +80,19 @@ class Atlas:
         return np.arange(first, first + count)
 
     def rows_of(self, places: Array) -> Array:
-        """Of the landmarks of these places."""
+        """The rows of these places' landmarks."""
         ranges = (first + np.arange(count) for first, count in self.places[places][["first", "count"]].tolist())
         return np.concatenate([np.empty(0, np.intp), *ranges])
 
     def points(self, rows: Array | slice) -> Array:
-        """Landmarks in the map's frame."""
+        """The positions (n, 3) in the map of the landmarks in these rows."""
         anchors = self.landmarks["anchor"][rows]
         return apply(self.nodes["R"][anchors], self.landmarks["position"][rows]) + self.nodes["t"][anchors]
 
     def parts(self) -> Array:
         """A label for each node, equal for those that edges join. The part with the map's frame has 0."""
-        count, edges = len(self.nodes), self.edges
+        count = len(self.nodes)
+        edges = self.edges
         if not count:
             return np.empty(0, np.intp)
         joined = csr_matrix((np.ones(len(edges)), (edges["a"], edges["b"])), (count, count))
@@ -115,7 +100,7 @@ class Atlas:
 
     def loops(self) -> Array:
         """The edges that are not odometry."""
-        return self.edges[self.edges["loop"] != ODOMETRY]
+        return self.edges[self.edges["loop"] != NO_LOOP]
 
     def _add_place(self, node: int, first: int, count: int) -> None:
         centre = np.median(self.landmarks["position"][first : first + count], axis=0)

@@ -9,7 +9,9 @@ import numpy as np
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, squared_norm
+from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.navigation import GAUGE
 from vio_node.mapping.atlas import Atlas
 from vio_node.mapping.recognition import MIN_SIMILARITY, Index, Query
 from vio_node.mapping.resection import rough_pose
@@ -17,41 +19,56 @@ from vio_node.mapping.sighting import Sighting, nearby, sight
 from vio_node.mapping.uncertainty import Chains
 from vio_node.mapping.view import View
 
-CANDIDATES, MIN_VOTES = 3, 0.8
-MATCHED_PLACES, MAX_MATCHES = 6, 60
+CANDIDATES = 3  # places that are tried for each picture
+MIN_VOTES = 0.8
+MATCHED_PLACES = 6
+MAX_MATCHES = 60
 RANSAC_PX = 4.0
-MIN_FOUND, MIN_FOUND_SHARE = 20, 0.5
+MIN_FOUND = 20
+MIN_FOUND_SHARE = 0.5
 MAX_SCALE_ERROR = 0.04
 NEIGHBOUR_RAD = 0.06
 TILT_FLOOR_RAD = np.radians(1.0)
-# χ² of position and heading at 0.999. Covariances are widened first, as one run's errors scatter widely.
-GATE, WIDENING = 18.5, 4.0
+# Of position and heading. Covariances are widened first, as one run's errors scatter widely.
+LOOP_GATE = chi2_gate(4, 0.999)
+WIDENING = 4.0
 _FLOOR = np.diag([0.05, 0.05, 0.05, 0.01]) ** 2
-_LEVEL = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])
+_LEVEL = np.ix_(GAUGE, GAUGE)
 # Where the odometry is less sure than this, a loop must hold for several keyframes in a row.
-SURE_M, CONFIRMATIONS = 0.1, 3
+SURE_M = 0.1
+CONFIRMATIONS = 3
 
 
 @dataclass(frozen=True)
 class Closure:
+    """Where the camera is by the places that it sees again. It is `sure` if the odometry alone all but confirms
+    that.
+    """
+
     T_map_camera: Pose
     sightings: list[Sighting]
     sure: bool
 
     @property
     def found(self) -> int:
+        """How many landmarks were found."""
         return sum(len(sighting.rows) for sighting in self.sightings)
 
 
 class Closer:
-    """Works on the atlas's newest node."""
+    """Looks for a loop at the atlas's newest node."""
 
     def __init__(self) -> None:
         self._move: Pose | None = None  # what the unconfirmed loop would do to the newest node
         self._confirmations = 0
 
     def search(self, atlas: Atlas, index: Index, view: View, keyframe: Keyframe, allowed: Array) -> Closure | None:
-        here, move, self._move = atlas.pose(-1), self._move, None
+        """A verified loop to one of the places that a mask allows, or None. One that is not sure must hold for a few
+        keyframes.
+        """
+        here = atlas.pose(-1)
+        move = self._move
+        self._move = None
         if not allowed.any():
             return None
         guesses = [move @ here] if move else guess_poses(atlas, index, Query.of(view), view, allowed)
@@ -69,26 +86,30 @@ class Closer:
 
     @property
     def confirming(self) -> bool:
+        """Whether a loop has been found and waits to be confirmed."""
         return self._move is not None
 
 
 def guess_poses(atlas: Atlas, index: Index, query: Query, view: View, allowed: Array) -> list[Pose]:
     """A rough T_map_camera for each of the few places, apart from each other, that the picture resembles most."""
     rows, weights = index.similar(query.descriptors)
-    votes = np.bincount(atlas.places["first"].searchsorted(rows, "right") - 1, weights, len(allowed)) * allowed
-    guesses, left = [], allowed.copy()
+    places = atlas.places["first"].searchsorted(rows, "right") - 1
+    votes = np.where(allowed, np.bincount(places, weights, len(allowed)), 0.0)
+    guesses = []
+    left = allowed.copy()
     for _ in range(CANDIDATES):
         if votes.max() < MIN_VOTES:
             break
         best = int(votes.argmax())
         around = nearby(atlas, atlas.pose(atlas.places["node"][best]), left)[:MATCHED_PLACES]
         around = np.union1d(around, [best])
-        votes[around], left[around], rows = 0.0, False, atlas.rows_of(around)
+        votes[around] = 0.0
+        left[around] = False
+        rows = atlas.rows_of(around)
         similarity = index.descriptors["values"][rows] @ query.descriptors.T
         closeness = similarity.max(axis=1)
-        matched = np.argsort(-closeness, kind="stable")[
-            : min(np.count_nonzero(closeness > MIN_SIMILARITY), MAX_MATCHES)
-        ]
+        count = min(np.count_nonzero(closeness > MIN_SIMILARITY), MAX_MATCHES)
+        matched = np.argsort(-closeness, kind="stable")[:count]
         seen = query.points[similarity[matched].argmax(axis=1)]
         if pose := rough_pose(atlas.points(rows[matched]), seen, RANSAC_PX / view.rectifier.focal_px):
             guesses.append(pose)
@@ -120,7 +141,9 @@ def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: Pose, allowed: 
     covariance = Chains(atlas, len(atlas.nodes) - 1).covariance(best.node, here.t)
     if covariance is None:
         return Closure(pose, sightings, sure=False)
-    return Closure(pose, sightings, covariance[:3, :3].trace() < SURE_M**2) if _agree(pose, here, covariance) else None
+    if not _agree(pose, here, covariance):
+        return None
+    return Closure(pose, sightings, sure=covariance[:3, :3].trace() < SURE_M**2)
 
 
 def _same_size(atlas: Atlas, sightings: list[Sighting], measured: Array) -> bool:
@@ -136,7 +159,7 @@ def _same_size(atlas: Atlas, sightings: list[Sighting], measured: Array) -> bool
 
 def _agree(one: Pose, other: Pose, covariance: Array) -> bool:
     error = np.append(one.t - other.t, rotations.log(one.R @ other.R.T)[2])
-    return bool(mahalanobis(error, WIDENING * covariance[_LEVEL] + _FLOOR) < GATE)
+    return bool(mahalanobis(error, WIDENING * covariance[_LEVEL] + _FLOOR) < LOOP_GATE)
 
 
 def _rivals(atlas: Atlas, one: Closure, other: Closure) -> bool:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vio_node.estimators.interface import Landmarks
-from vio_node.geometry.arrays import Array, apply, sandwich, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, dot, sandwich, squared_norm, traces, transposed
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.mapping.atlas import Atlas
 from vio_node.mapping.recognition import Index, describe
@@ -13,26 +15,40 @@ from vio_node.mapping.sighting import Sighting, expect, nearby
 from vio_node.mapping.view import View
 
 # A keyframe becomes a place if this many of its landmarks, and this share, have no mapped one near them.
-MIN_NEW, MIN_NEW_SHARE = 12, 0.35
+MIN_NEW = 12
+MIN_NEW_SHARE = 0.35
 COVERED_PX = 12.0
-SAME_PX, SAME_DEPTH = 2.5, 0.1
+# A filter's landmark this near a mapped one, in the image and as a share of its depth, is the same point.
+SAME_PX = 2.5
+SAME_DEPTH = 0.1
 # A patch defines its point, so the direction from the anchor is all but exact.
 BEARING_SIGMA = 1e-4
 # Errors of a keyframe's pose relative to an anchor, and of a range, that no averaging removes.
-POSE_SIGMA_M, POSE_SIGMA_RAD, RANGE_SHARE = 0.002, 0.001, 0.003
+POSE_SIGMA_M = 0.002
+POSE_SIGMA_RAD = 0.001
+RANGE_SHARE = 0.003
+
+
+class _Tracked(NamedTuple):
+    """One of the filter's landmarks that is in the map, with what the map knew of it before the filter met it."""
+
+    row: int
+    earlier_range_m: float = 0.0
+    earlier_weight: float = 0.0  # in 1/m²; zero if the filter itself put it there
 
 
 class Database:
+    """Keeps the atlas's landmarks, and the `index` of their descriptors, up to date."""
+
     def __init__(self, atlas: Atlas) -> None:
         self.index = Index()
         for place in range(len(atlas.places)):
             self.index.add(describe(atlas.landmarks["patches"][atlas.rows_of(np.array([place])), -1]))
-        # For each of the filter's landmarks that is mapped: its row, and the range and weight known before it.
-        self._tracked: dict[int, tuple[int, float, float]] = {}
+        self._tracked: dict[int, _Tracked] = {}  # by the filter's ids
 
     def followed(self, atlas: Atlas, ids: Array) -> Array:
         """For each place, the share of its landmarks that the filter has held on to since they were mapped."""
-        rows = [entry[0] for key in ids.tolist() if (entry := self._tracked.get(key)) and not entry[2]]
+        rows = [entry.row for key in ids.tolist() if (entry := self._tracked.get(key)) and not entry.earlier_weight]
         places = atlas.places["first"].searchsorted(rows, "right") - 1
         return np.bincount(places, minlength=len(atlas.places)) / atlas.places["count"]
 
@@ -45,7 +61,8 @@ class Database:
         self._add(atlas, view, held, allowed)
 
     def _merge(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting) -> None:
-        landmarks, points = atlas.landmarks, held.positions
+        landmarks = atlas.landmarks
+        points = held.positions
         landmarks["sightings"][sighting.rows] += 1
         apart = squared_norm((points[:, :2] / points[:, 2:])[:, None] - sighting.seen) * view.rectifier.focal_px**2
         rows = sighting.rows[apart.argmin(axis=1)]
@@ -54,7 +71,7 @@ class Database:
         for key, row in zip(held.ids[same].tolist(), rows[same].tolist(), strict=True):
             known = landmarks[row]
             self._tracked.setdefault(
-                key, (row, float(np.linalg.norm(known["position"])), 1 / known["covariance"].trace())
+                key, _Tracked(row, float(np.linalg.norm(known["position"])), 1 / known["covariance"].trace())
             )
 
     def _refine(self, atlas: Atlas, held: Landmarks) -> None:
@@ -62,27 +79,30 @@ class Database:
         mapped = np.array([key in self._tracked for key in held.ids.tolist()], bool)
         if not mapped.any():
             return
-        rows, old_range, old_weight = map(
-            np.array, zip(*map(self._tracked.get, held.ids[mapped].tolist()), strict=True)
-        )
-        landmarks, here, points = atlas.landmarks, atlas.pose(-1), held.positions[mapped]
+        entries = [self._tracked[key] for key in held.ids[mapped].tolist()]
+        rows = np.array([entry.row for entry in entries])
+        old_range = np.array([entry.earlier_range_m for entry in entries])
+        old_weight = np.array([entry.earlier_weight for entry in entries])
+        landmarks = atlas.landmarks
+        here = atlas.pose(-1)
+        points = held.positions[mapped]
         anchors = atlas.nodes[landmarks["anchor"][rows]]
         back = transposed(anchors["R"])
         blur = POSE_SIGMA_M**2 + POSE_SIGMA_RAD**2 * squared_norm(points)
         covariances = sandwich(back @ here.R, held.covariances[mapped]) + blur[:, None, None] * IDENTITY
-        points, rays = apply(back, here.apply(points) - anchors["t"]), _unit(landmarks["position"][rows])
+        points = apply(back, here.apply(points) - anchors["t"])
+        rays = _unit(landmarks["position"][rows])
         pull = np.linalg.solve(covariances, rays[..., None])[..., 0]
-        weight = np.einsum("ni,ni->n", pull, rays) + old_weight
-        ranges = (np.einsum("ni,ni->n", pull, points) + old_weight * old_range) / weight
+        weight = dot(pull, rays) + old_weight
+        ranges = (dot(pull, points) + old_weight * old_range) / weight
         new = _along(rays, ranges, 1 / weight)
-        better = (np.einsum("nii->n", new - landmarks["covariance"][rows]) < 0) & (ranges > 0)
-        landmarks["position"][rows[better]], landmarks["covariance"][rows[better]] = (
-            (rays * ranges[:, None])[better],
-            new[better],
-        )
+        better = (traces(new - landmarks["covariance"][rows]) < 0) & (ranges > 0)
+        landmarks["position"][rows[better]] = (rays * ranges[:, None])[better]
+        landmarks["covariance"][rows[better]] = new[better]
 
     def _add(self, atlas: Atlas, view: View, held: Landmarks, allowed: Array) -> None:
-        here, points = atlas.pose(-1), held.positions
+        here = atlas.pose(-1)
+        points = held.positions
         axes = view.facets(points)
         pixels, shapes, new = view.project(points, axes)
         needed = max(MIN_NEW, MIN_NEW_SHARE * np.count_nonzero(new))
@@ -92,15 +112,21 @@ class Database:
         new &= ~(near & (abs(known.points[:, 2] / points[:, 2:] - 1) < 0.3)).any(axis=1)
         if np.count_nonzero(new) < needed:
             return
-        points, patches = points[new], view.cut(pixels[new], shapes[new])
-        covariances = _along(_unit(points), np.sqrt(squared_norm(points)), np.einsum("nii->n", held.covariances[new]))
+        points = points[new]
+        patches = view.cut(pixels[new], shapes[new])
+        covariances = _along(_unit(points), np.sqrt(squared_norm(points)), traces(held.covariances[new]))
         rows = atlas.anchor(
-            len(atlas.nodes) - 1, len(points), position=points, covariance=covariances, axes=axes[new],
-            colour=view.colours(pixels[new]), patches=patches,
-        )  # fmt: skip
+            len(atlas.nodes) - 1,
+            len(points),
+            position=points,
+            covariance=covariances,
+            axes=axes[new],
+            colour=view.colours(pixels[new]),
+            patches=patches,
+        )
         self.index.add(describe(patches[:, -1]))
         self._tracked.update(
-            (key, (row, 0.0, 0.0)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True)
+            (key, _Tracked(row)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True)
         )
 
 

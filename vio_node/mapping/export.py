@@ -19,10 +19,12 @@ KEYFRAMES_FILE = "keyframes.txt"
 
 
 def export(mapper: Mapper, folder: Path, settings: MapSettings) -> None:
+    """Adjust the map, and write its cloud, floor plan, keyframes and loops into a folder."""
     make_folder(folder)
     mapper.adjust()
     atlas = mapper.atlas
-    cloud, loops = Cloud.of(atlas), atlas.loops()
+    cloud = Cloud.of(atlas)
+    loops = atlas.loops()
     plan = FloorPlan.of(cloud, settings)
     for name, data in (("map.ply", ply_of(cloud, cloud.sigmas(atlas))), ("map.pgm", plan.pgm())):
         with new_file(folder / name) as file:

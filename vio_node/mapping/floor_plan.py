@@ -12,11 +12,13 @@ from vio_node.geometry.arrays import Array
 from vio_node.mapping.cloud import Cloud
 from vio_node.settings import MapSettings
 
-UNKNOWN, FREE, OCCUPIED = -1, 0, 100
+UNKNOWN = -1
+FREE = 0
+OCCUPIED = 100
 # In units of one point's peak.
 OCCUPIED_DENSITY = 0.6
 LONELY_M = 0.5
-MAX_SIDE = 4000  # cells; a larger plan gets coarser ones
+MAX_CELLS_ACROSS = 4000  # cells; a larger plan gets coarser ones
 MAX_RAYS = 50_000
 
 
@@ -30,14 +32,16 @@ class FloorPlan:
 
     @staticmethod
     def of(cloud: Cloud, settings: MapSettings) -> FloorPlan:
+        """The plan of a cloud's points that stand between floor and ceiling."""
         if not len(cloud.rows):
             return FloorPlan(np.full((1, 1), UNKNOWN, np.int8), np.zeros(2), settings.plan_resolution_m)
         height = cloud.points[:, 2] - cloud.eyes[:, 2]
         standing = (height > -settings.plan_below_m) & (height < settings.plan_above_m)
         ends = np.stack([cloud.eyes[:, :2], cloud.points[:, :2]], axis=1)
         margin = 4 * settings.plan_kernel_m
-        low, high = ends.min(axis=(0, 1)) - margin, ends.max(axis=(0, 1)) + margin
-        resolution = max(settings.plan_resolution_m, float((high - low).max()) / MAX_SIDE)
+        low = ends.min(axis=(0, 1)) - margin
+        high = ends.max(axis=(0, 1)) + margin
+        resolution = max(settings.plan_resolution_m, float((high - low).max()) / MAX_CELLS_ACROSS)
         ends = ((ends - low) / resolution).astype(np.int32)
         # A point on its own is more often a mismatch than an obstacle.
         standing &= KDTree(cloud.points).query(cloud.points, 2)[0][:, 1] < LONELY_M
@@ -58,13 +62,15 @@ class FloorPlan:
         return FloorPlan(cells.astype(np.int8), low, resolution)
 
     def greys(self) -> Array:
-        """As Nav2 draws its maps."""
+        """The cells as grey levels, as Nav2 draws its maps."""
         return np.select([self.cells == OCCUPIED, self.cells == FREE], [0, 254], 205).astype(np.uint8)
 
     def pgm(self) -> bytes:
+        """The image file for Nav2's map server."""
         return b"P5\n%d %d\n255\n" % self.cells.shape[::-1] + self.greys()[::-1].tobytes()
 
     def yaml(self, image: str) -> str:
+        """The text of the file that describes that image, whose name is given."""
         # Grey 205 is an occupancy of 0.19608, so Nav2's usual free_thresh of 0.25 would read the unknown as free.
         return (
             f"image: {image}\nmode: trinary\nresolution: {self.resolution_m:.6f}\n"

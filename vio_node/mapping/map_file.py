@@ -24,6 +24,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, Memor
 
 
 def write_map(path: Path, atlas: Atlas) -> None:
+    """Save a map, whole or not at all. An empty one is refused."""
     if not len(atlas.landmarks):
         raise InputError(f"{path}: is not written, as the map is still empty")
     check_target(path)
@@ -33,6 +34,7 @@ def write_map(path: Path, atlas: Atlas) -> None:
 
 
 def check_target(path: Path) -> None:
+    """Raise InputError unless a map can be saved at this path, whose folder is made if need be."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: is not a regular file, so a map cannot be saved there")
     make_folder(path.parent)
@@ -49,6 +51,7 @@ def starting_map(settings: MapSettings) -> Atlas:
 
 
 def read_map(path: Path) -> Atlas:
+    """Load a map and check it. Raises InputError if it is damaged or of a later format."""
     with blaming(path):
         path.stat()
         if not path.is_file():
@@ -94,7 +97,8 @@ def _flaw(nodes: Array, edges: Array, landmarks: Array) -> str:
         for column in table.dtype.names or ():
             if table[column].dtype.kind == "f" and not (abs(table[column]) < MAX_MAGNITUDE).all():
                 return f"a {column} is not finite"
-    turns, anchors = np.concatenate([nodes["R"], edges["R"]]), landmarks["anchor"]
+    turns = np.concatenate([nodes["R"], edges["R"]])
+    anchors = landmarks["anchor"]
     checks = {
         "it has no landmarks": len(landmarks) > 0,
         "an edge joins nodes that it lacks": (

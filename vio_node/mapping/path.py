@@ -8,8 +8,8 @@ from vio_node.estimators.interface import Estimate
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.table import Table
 from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.atlas import Table
 
 _FRAME = np.dtype(
     [
@@ -30,15 +30,21 @@ class Travels:
         self._frames = Table(np.zeros(0, _FRAME))
 
     def add(self, estimate: Estimate) -> None:
-        travel, mount = estimate.travel, estimate.calibration.T_imu_rectified.matrix()
+        """Remember one frame's travel."""
+        travel = estimate.travel
+        mount = estimate.calibration.T_imu_rectified.matrix()
         sigma = np.sqrt(max(travel.covariance[:3, :3].trace(), 0.0)) + 1e-9
         self._frames.append(
-            frame_ns=estimate.frame_ns, since_ns=travel.since_ns, R=travel.T_then_now.R, t=travel.T_then_now.t,
-            sigma=sigma, mount=mount,
-        )  # fmt: skip
+            frame_ns=estimate.frame_ns,
+            since_ns=travel.since_ns,
+            R=travel.T_then_now.R,
+            t=travel.T_then_now.t,
+            sigma=sigma,
+            mount=mount,
+        )
 
     def in_map(self, odometry: Trajectory, keyframes: Trajectory, from_start: bool) -> Trajectory:
-        """`odometry` has the IMU's pose at each frame, and `keyframes` the camera's in the map.
+        """The IMU's path in the map, from its pose at each frame in `odometry` and the camera's at the `keyframes`.
 
         Without `from_start`, frames before the first keyframe are left out. The tilt stays the odometry's.
         """
@@ -49,31 +55,34 @@ class Travels:
             return odometry if from_start else Trajectory.empty()
         at = frames["frame_ns"].searchsorted(keys.stamps_ns)
         before = np.maximum(keys.stamps_ns.searchsorted(frames["frame_ns"], "right") - 1, 0)
-        R_step, t_step, chained = self._steps(odometry, at[before])
+        origins = at[before]
+        chained = (frames["since_ns"] == frames["frame_ns"][origins]) & (origins != np.arange(len(frames)))
+        R_step, t_step = self._steps(odometry, origins, chained)
         R = keys.attitudes[before] @ R_step
         t = apply(keys.attitudes[before], t_step) + keys.positions[before]
 
         # What the adjustment did to an increment is shared out as the uncertainty grew.
         ends = frames[at[1:]]
         miss = keys.positions[1:] - apply(keys.attitudes[:-1], ends["t"]) - keys.positions[:-1]
-        rate = miss * ((ends["since_ns"] == keys.stamps_ns[:-1]) / ends["sigma"])[:, None]
+        unbroken = ends["since_ns"] == keys.stamps_ns[:-1]
+        rate = np.where(unbroken[:, None], miss / ends["sigma"][:, None], 0.0)
         sigma = np.minimum(frames["sigma"], np.append(ends["sigma"], 0.0)[before])
-        t += np.vstack([rate, np.zeros(3)])[before] * (sigma * chained)[:, None]
+        t += np.vstack([rate, np.zeros(3)])[before] * np.where(chained, sigma, 0.0)[:, None]
 
         mount = frames["mount"][-1]  # the best calibration
         back = Pose(mount[:3, :3], mount[:3, 3]).inverse()
         headings = rotations.heading_part(R @ back.R @ transposed(odometry.attitudes))
-        return Trajectory(odometry.stamps_ns, t + R @ back.t, headings @ odometry.attitudes)[
-            0 if from_start else at[0] :
-        ]
+        path = Trajectory(odometry.stamps_ns, t + R @ back.t, headings @ odometry.attitudes)
+        return path if from_start else path[at[0] :]
 
-    def _steps(self, odometry: Trajectory, origins: Array) -> tuple[Array, Array, Array]:
-        """Each frame's camera in that of its origin: the estimator's own increment where it starts there."""
+    def _steps(self, odometry: Trajectory, origins: Array, chained: Array) -> tuple[Array, Array]:
+        """Each frame's camera in that of its origin. For the `chained` frames that is the estimator's own travel."""
         frames = self._frames.rows
         R = odometry.attitudes @ frames["mount"][:, :3, :3]
         t = apply(odometry.attitudes, frames["mount"][:, :3, 3]) + odometry.positions
-        chained = (frames["since_ns"] == frames["frame_ns"][origins]) & (origins != np.arange(len(frames)))
         back = transposed(R[origins])
-        R, t = back @ R, apply(back, t - t[origins])
-        R[chained], t[chained] = frames["R"][chained], frames["t"][chained]
-        return R, t, chained
+        R = back @ R
+        t = apply(back, t - t[origins])
+        R[chained] = frames["R"][chained]
+        t[chained] = frames["t"][chained]
+        return R, t

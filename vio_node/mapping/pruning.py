@@ -5,13 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import lever, turn_covariance
-from vio_node.mapping.atlas import ODOMETRY, Atlas, pose_in
+from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance
+from vio_node.mapping.atlas import NO_LOOP, Atlas, pose_in
 
 
 def needed(atlas: Atlas) -> Array:
-    """The places, and before and after each the nearest node with a loop, which ties it to the rest."""
-    keep, places, looped = np.zeros(len(atlas.nodes), bool), atlas.places["node"], np.unique(atlas.loops()["b"])
+    """The mask of the nodes to keep: the places, and on each side of each the nearest node with a loop, which ties
+    it in.
+    """
+    keep = np.zeros(len(atlas.nodes), bool)
+    places = atlas.places["node"]
+    looped = np.unique(atlas.loops()["b"])
     keep[:1] = keep[places] = True
     if len(looped):
         after = looped.searchsorted(places, "right")
@@ -21,22 +25,27 @@ def needed(atlas: Atlas) -> Array:
 
 def pruned(atlas: Atlas, keep: Array) -> Atlas:
     """A copy with the marked nodes, which must include the places. Odometry is chained across the others."""
-    edges, numbers = atlas.edges.rows, np.cumsum(keep) - 1
-    landmarks, direct = atlas.landmarks.rows.copy(), edges[keep[edges["a"]] & keep[edges["b"]]]
-    landmarks["anchor"], direct["a"], direct["b"] = (
-        numbers[landmarks["anchor"]],
-        numbers[direct["a"]],
-        numbers[direct["b"]],
-    )
+    edges = atlas.edges.rows
+    numbers = np.cumsum(keep) - 1
+    landmarks = atlas.landmarks.rows.copy()
+    direct = edges[keep[edges["a"]] & keep[edges["b"]]]
+    landmarks["anchor"] = numbers[landmarks["anchor"]]
+    direct["a"] = numbers[direct["a"]]
+    direct["b"] = numbers[direct["b"]]
     result = Atlas(atlas.nodes[keep], direct, landmarks)
-    odometry = edges[edges["loop"] == ODOMETRY]
+    odometry = edges[edges["loop"] == NO_LOOP]
     onward = dict(zip(odometry["a"].tolist(), odometry, strict=True))
     for first in odometry[keep[odometry["a"]] & ~keep[odometry["b"]]]:
-        end, pose, covariance = first["b"], pose_in(first), first["covariance"]
+        end = first["b"]
+        pose = pose_in(first)
+        covariance = first["covariance"]
         while not keep[end] and end in onward:
             step = onward[end]
-            covariance = sandwich(lever(pose.R @ step["t"]), covariance) + turn_covariance(pose.R, step["covariance"])
-            end, pose = step["b"], pose @ pose_in(step)
+            covariance = sandwich(lever_arm_jacobian(pose.R @ step["t"]), covariance) + turn_covariance(
+                pose.R, step["covariance"]
+            )
+            end = step["b"]
+            pose = pose @ pose_in(step)
         if keep[end]:
             result.link(numbers[first["a"]], numbers[end], pose, covariance)
     return result

@@ -7,37 +7,40 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from vio_node.geometry.arrays import Array, homogeneous, squared_norm
-from vio_node.mapping.atlas import PATCH_LEVELS, Table
+from vio_node.geometry.arrays import Array, dot, homogeneous, squared_norm
+from vio_node.geometry.table import Table
+from vio_node.mapping.atlas import PATCH_LEVELS
 from vio_node.mapping.view import View
 from vio_node.tracking.patches_numpy import SIDE, U, V
 
-SIZE = 48
+DESCRIPTOR_SIZE = 48
 CORNERS = 300
 SCALES = (0.75, 1.0, 1.33)
 MIN_SIMILARITY = 0.75
-TABLES, KEY_BITS, BUCKET = 16, 16, 4
+TABLES = 16
+KEY_BITS = 16
+BUCKET = 4  # descriptors under each key
 
 
 def _basis() -> Array:
     """The lowest cosine waves under a taper. Images have less of the faster waves, so those are amplified."""
     across, down = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
     frequency = np.hypot(across, down)
-    waves = np.argsort(frequency, kind="stable")[1 : SIZE + 1]
-    basis = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves])) * np.cos(
-        np.outer(V / SIDE + 0.5, np.pi * down[waves])
-    )
+    waves = np.argsort(frequency, kind="stable")[1 : DESCRIPTOR_SIZE + 1]
+    along_rows = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves]))
+    along_columns = np.cos(np.outer(V / SIDE + 0.5, np.pi * down[waves]))
+    basis = along_rows * along_columns
     taper = np.exp(-(U**2 + V**2) / (2 * 5.0**2))[:, None]
     basis = taper * (basis - (taper * basis).sum(axis=0) / taper.sum())
     return (basis * frequency[waves] / np.linalg.norm(basis, axis=0)).astype(np.float32)
 
 
 _BASIS = _basis()
-_PLANES = np.random.default_rng(0).standard_normal((SIZE, TABLES * KEY_BITS)).astype(np.float32)
+_PLANES = np.random.default_rng(0).standard_normal((DESCRIPTOR_SIZE, TABLES * KEY_BITS)).astype(np.float32)
 
 
 def describe(patches: Array) -> Array:
-    """Unit descriptors (n, SIZE) of the coarsest patches, blind to gain and offset."""
+    """Unit descriptors (n, DESCRIPTOR_SIZE) of the coarsest patches, blind to gain and offset."""
     values = patches.astype(np.float32) @ _BASIS
     return values / np.sqrt(squared_norm(values) + 1e-6)[:, None]
 
@@ -51,6 +54,7 @@ class Query:
 
     @staticmethod
     def of(view: View) -> Query:
+        """Detect and describe a picture's corners."""
         corners = cv2.goodFeaturesToTrack(view.pyramid.levels[1], CORNERS, 0.002, 4, blockSize=5)
         pixels = np.empty((0, 2)) if corners is None else 2.0 * corners[:, 0] + 0.5
         points = view.rectifier.rectify(pixels)[0]
@@ -64,14 +68,15 @@ class Index:
     """Hash tables keyed by the sides of random planes on which a descriptor lies. No vocabulary is needed."""
 
     def __init__(self) -> None:
-        self.descriptors = Table(np.zeros(0, [("values", "f4", SIZE)]))
+        self.descriptors = Table(np.zeros(0, [("values", "f4", DESCRIPTOR_SIZE)]))
         self._buckets = np.full((TABLES << KEY_BITS, BUCKET), -1, np.int32)
         self._filled = np.zeros(len(self._buckets), np.int32)
         self._rng = np.random.default_rng(0)
 
     def add(self, descriptors: Array) -> None:
-        """Of one place. They get the next rows."""
-        keys, rows = _keys(descriptors), len(self.descriptors) + np.arange(len(descriptors))
+        """Index one place's descriptors (n, DESCRIPTOR_SIZE). They get the next rows."""
+        keys = _keys(descriptors)
+        rows = len(self.descriptors) + np.arange(len(descriptors))
         self.descriptors.append(len(descriptors), values=descriptors)
         # A full bucket keeps a fair sample, so old places stay as easy to find as new ones.
         filled = self._filled[keys]
@@ -85,7 +90,7 @@ class Index:
         candidates = self._buckets[_keys(descriptors)].reshape(len(descriptors), TABLES * BUCKET)
         asked, slots = np.nonzero(candidates >= 0)
         rows = candidates[asked, slots]
-        similarity = np.einsum("ni,ni->n", descriptors[asked], self.descriptors["values"][rows])
+        similarity = dot(descriptors[asked], self.descriptors["values"][rows])
         close = np.flatnonzero(similarity > MIN_SIMILARITY)
         close = close[np.argsort(-similarity[close], kind="stable")]
         rows, best = np.unique(rows[close], return_index=True)

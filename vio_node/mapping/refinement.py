@@ -10,13 +10,13 @@ from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.smoothing import batch, preintegration
 from vio_node.estimators.smoothing.beginning import first_graph
-from vio_node.estimators.smoothing.graph import VIEW_SCALE, Graph
+from vio_node.estimators.smoothing.graph import VIEW_SCALE, FactorGraph
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.reprojection import VIEW
-from vio_node.estimators.smoothing.values import GLOBAL_POSE, SHARED_SIZE
+from vio_node.estimators.smoothing.values import GLOBAL_POSE, SHARED_SIZE, frame_states
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, squared_norm, traces, transposed
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
@@ -33,12 +33,14 @@ MAX_KEYFRAMES = 5000  # twenty minutes
 # More sightings of one landmark add little, and make the equations dense.
 MAX_SIGHTINGS = 40
 ANCHOR_SIGMA = 5e-5  # of the direction in which a mapped landmark's patch was cut
-TRACK_NOISE, SIGHTING_NOISE = 1.0, 0.08
+# Factors on the variances that the tracker and the mapper claim.
+TRACK_NOISE = 1.0
+SIGHTING_NOISE = 0.08
 # A mapped range came from the same tracks, so it only has to keep a landmark with little parallax in place.
-RANGE_DOUBT = 10.0
+RANGE_INFLATION = 10.0
 # Factors on the σ of a link's position, rotation and velocity. With loops and stereo the images fix the shape far
 # better than the IMU, whose errors last for many links and would bend it. One camera needs the IMU in full.
-IMU_DOUBT = np.repeat([20.0, 4.0, 20.0], 3)
+IMU_INFLATION = np.repeat([20.0, 4.0, 20.0], 3)
 # The loss narrows in these steps, each with its iterations.
 STAGES = ((20 * VIEW_SCALE, 2), (VIEW_SCALE, 4))
 
@@ -51,18 +53,22 @@ class _Kept:
 
 
 class Refiner:
-    """`loaded` counts the nodes of a loaded map, which keeps its shape."""
+    """Collects a run, and adjusts it at the end. `loaded` counts the nodes of a loaded map, which keeps its shape."""
 
     def __init__(self, rig: Rig, settings: Settings, loaded: int) -> None:
-        self._rig, self._settings, self._loaded = rig, settings, loaded
+        self._rig = rig
+        self._settings = settings
+        self._loaded = loaded
         self._kept: dict[int, _Kept] = {}
         self._imu: list[ImuSamples] = []
 
     def add_imu(self, samples: ImuSamples) -> None:
+        """Keep a batch of samples."""
         if len(self._kept) <= MAX_KEYFRAMES:
             self._imu.append(samples)
 
     def add(self, estimate: Estimate, features: StereoFeatures, sightings: list[Sighting]) -> None:
+        """Keep a keyframe's estimate, its features, and what it saw of the map."""
         if len(self._kept) <= MAX_KEYFRAMES:
             self._kept[estimate.frame_ns] = _Kept(estimate, features, sightings)
 
@@ -78,7 +84,8 @@ class Refiner:
         graph = self._graph(kept, trail)
         rows, indices = self._add_map(graph, atlas, kept)
         try:
-            for graph.view_scale, iterations in STAGES:
+            for view_scale, iterations in STAGES:
+                graph.view_scale = view_scale
                 graph.solve(iterations, 1e-4 * len(graph.views))
         except np.linalg.LinAlgError as error:
             raise InputError(f"the solver {error}") from error
@@ -86,10 +93,11 @@ class Refiner:
         # The trail is read with the estimator's mounting, which must lead to the IMU's refined pose.
         return _cameras(graph, kept[-1].estimate.calibration.T_imu_rectified)
 
-    def _graph(self, kept: list[_Kept], trail: Trajectory) -> Graph:
-        """Its strapdown frame is the map's."""
+    def _graph(self, kept: list[_Kept], trail: Trajectory) -> FactorGraph:
+        """The graph of all keyframes and tracks. Its strapdown frame is the map's."""
         imu = joined(self._imu)
-        last, start = kept[-1].estimate, Start.level(self._rig, self._settings, kept[0].estimate.frame_ns, imu)
+        last = kept[-1].estimate
+        start = Start.level(self._rig, self._settings, kept[0].estimate.frame_ns, imu)
         # The estimator's calibration is only a place to start from. Its offset of the camera is too weak to keep.
         mount = Pose(last.calibration.T_imu_rectified.R, self._rig.T_imu_rectified.t)
         start = Start(
@@ -97,36 +105,44 @@ class Refiner:
             replace(last.calibration, sigma=start.calibration.sigma, T_imu_rectified=mount),
         )
         graph = first_graph(
-            start, kept[0].estimate.frame_ns, Homogeneous(), self._rig.baseline_m or NOMINAL_BASELINE_M, False
+            start,
+            kept[0].estimate.frame_ns,
+            Homogeneous(),
+            self._rig.baseline_m or NOMINAL_BASELINE_M,
+            first_estimates=False,
         )
         back = mount.inverse()
-        R, states = trail.attitudes @ back.R, np.zeros((len(kept), 15))
-        states[:, :3] = trail.positions + trail.attitudes @ back.t
-        states[:, 6:9] = apply(R, np.array([each.estimate.navigation.velocity for each in kept]))
-        states[:, 9:] = [each.estimate.navigation.bias for each in kept]
+        R = trail.attitudes @ back.R
+        states = frame_states(
+            positions=trail.positions + trail.attitudes @ back.t,
+            velocities=apply(R, np.array([each.estimate.navigation.velocity for each in kept])),
+            biases=np.array([each.estimate.navigation.bias for each in kept]),
+        )
         graph.add_frames(trail.stamps_ns[1:], states[1:], R[1:])
-        graph.values, graph.origin = replace(graph.values, frames=states, attitudes=R), None
+        graph.values = replace(graph.values, frames=states, attitudes=R)
+        graph.origin = None
         graph.free_shared[GLOBAL_POSE] = False
         # The first pose fixes position and heading, unless a loaded map does.
-        keys = np.union1d(graph.prior.keys, gauge := graph.keys()[SHARED_SIZE + GAUGE])
-        graph.prior = Prior(keys, np.zeros((len(keys), len(keys))), np.zeros(len(keys))).plus(
-            *vars(graph.prior).values()
-        )
+        gauge = graph.keys()[SHARED_SIZE + GAUGE]
+        keys = np.union1d(graph.prior.keys, gauge)
+        nothing_known = Prior(keys, np.zeros((len(keys), len(keys))), np.zeros(len(keys)))
+        graph.prior = nothing_known.plus(graph.prior.keys, graph.prior.H, graph.prior.g)
         graph.prior = graph.prior.plus(gauge, np.eye(4) * (1.0 if self._loaded else 1e10), np.zeros(4))
         batch.link_frames(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu))
         if self._rig.is_stereo:
-            preintegration.widen(graph.links, (np.outer(IMU_DOUBT, IMU_DOUBT) - 1) * graph.links["covariance"])
-        nearness = [_nearness(each, graph.baseline_m) for each in kept]
-        batch.add_tracks(graph, [each.features for each in kept], nearness, TRACK_NOISE)
+            preintegration.widen(graph.links, (np.outer(IMU_INFLATION, IMU_INFLATION) - 1) * graph.links["covariance"])
+        inverse_depths = [_inverse_depths(each, graph.baseline_m) for each in kept]
+        batch.add_tracks(graph, [each.features for each in kept], inverse_depths, TRACK_NOISE)
         return graph
 
-    def _add_map(self, graph: Graph, atlas: Atlas, kept: list[_Kept]) -> tuple[Array, Array]:
+    def _add_map(self, graph: FactorGraph, atlas: Atlas, kept: list[_Kept]) -> tuple[Array, Array]:
         """The mapped landmarks that were seen again: their rows in the atlas, and their indices in the graph."""
         found = [(frame, seen) for frame, each in enumerate(kept) for seen in each.sightings]
         if not found:
             return np.empty(0, np.intp), np.empty(0, np.intp)
         rows = np.concatenate([seen.rows for _, seen in found])
-        views, stamps = np.zeros(len(rows), VIEW), graph.frames["frame_ns"]
+        views = np.zeros(len(rows), VIEW)
+        stamps = graph.frames["frame_ns"]
         views["frame"] = np.concatenate([np.full(len(seen.rows), frame) for frame, seen in found])
         views["measured"][:, :2] = np.vstack([seen.seen for _, seen in found])
         noise = SIGHTING_NOISE * np.concatenate([seen.noise for _, seen in found])
@@ -137,51 +153,59 @@ class Refiner:
         rows, owners = np.unique(rows[usable], return_inverse=True)
         known = atlas.landmarks[rows]
         points = graph.form.seen_from(np.column_stack([atlas.points(rows), np.ones(len(rows))]), Pose.identity())
-        indices, views, fixed = graph.add_landmarks(rows, points, 0), views[usable], known["anchor"] < self._loaded
-        views["landmark"], graph.landmarks["fixed"][indices] = indices[owners], fixed
+        indices = graph.add_landmarks(rows, points, 0)
+        views = views[usable]
+        fixed = known["anchor"] < self._loaded
+        views["landmark"] = indices[owners]
+        graph.landmarks["fixed"][indices] = fixed
 
-        first, depths = np.zeros(len(rows), VIEW), known["position"][:, 2:]
-        first["frame"], first["landmark"] = stamps.searchsorted(atlas.nodes["frame_ns"][known["anchor"]]), indices
+        first = np.zeros(len(rows), VIEW)
+        depths = known["position"][:, 2:]
+        first["frame"] = stamps.searchsorted(atlas.nodes["frame_ns"][known["anchor"]])
+        first["landmark"] = indices
         first["measured"] = np.column_stack([known["position"][:, :2], np.full(len(rows), graph.baseline_m)]) / depths
-        spread = RANGE_DOUBT * np.sqrt(np.einsum("nii->n", known["covariance"]) / squared_norm(known["position"]))
-        first["root"][:, :2, :2], first["root"][:, 2, 2] = (
-            np.eye(2) / ANCHOR_SIGMA,
-            1 / (spread * first["measured"][:, 2]),
-        )
+        spread = RANGE_INFLATION * np.sqrt(traces(known["covariance"]) / squared_norm(known["position"]))
+        first["root"][:, :2, :2] = np.eye(2) / ANCHOR_SIGMA
+        first["root"][:, 2, 2] = 1 / (spread * first["measured"][:, 2])
         graph.views = np.concatenate([graph.views, views, first[~fixed]])
         return rows[~fixed], indices[~fixed]
 
-    def _write(self, graph: Graph, atlas: Atlas, rows: Array, indices: Array) -> None:
-        cameras, nodes, edges = _cameras(graph, graph.values.T_imu_camera), atlas.nodes, atlas.edges.rows
+    def _write(self, graph: FactorGraph, atlas: Atlas, rows: Array, indices: Array) -> None:
+        cameras = _cameras(graph, graph.values.T_imu_camera)
+        nodes = atlas.nodes
+        edges = atlas.edges.rows
         moved = np.isin(nodes["frame_ns"], cameras.stamps_ns) & (np.arange(len(nodes)) >= self._loaded)
         at = cameras.stamps_ns.searchsorted(nodes["frame_ns"][moved])
-        nodes["R"][moved], nodes["t"][moved], nodes["up"][moved] = (
-            cameras.attitudes[at],
-            cameras.positions[at],
-            cameras.attitudes[at, 2],
-        )
+        nodes["R"][moved] = cameras.attitudes[at]
+        nodes["t"][moved] = cameras.positions[at]
+        nodes["up"][moved] = cameras.attitudes[at, 2]
         # The edges must agree, or the next adjustment would undo it all.
         tied = moved[edges["b"]] & (moved[edges["a"]] | (edges["a"] < self._loaded))
-        a, b = nodes[edges["a"][tied]], nodes[edges["b"][tied]]
-        edges["R"][tied], edges["t"][tied] = transposed(a["R"]) @ b["R"], apply(transposed(a["R"]), b["t"] - a["t"])
-        points, known = graph.values.points[indices], atlas.landmarks[rows]
-        anchors, ranges = nodes[known["anchor"]], np.sqrt(squared_norm(known["position"]))
+        a = nodes[edges["a"][tied]]
+        b = nodes[edges["b"][tied]]
+        edges["R"][tied] = transposed(a["R"]) @ b["R"]
+        edges["t"][tied] = apply(transposed(a["R"]), b["t"] - a["t"])
+        points = graph.values.points[indices]
+        known = atlas.landmarks[rows]
+        anchors = nodes[known["anchor"]]
+        ranges = np.sqrt(squared_norm(known["position"]))
         factors = np.sqrt(squared_norm(points[:, :3] - points[:, 3:] * anchors["t"])) / (points[:, 3] * ranges + 1e-12)
         plausible = (factors > 0.5) & (factors < 2)
         atlas.landmarks["position"][rows[plausible]] *= factors[plausible, None]
         atlas.landmarks["axes"][rows[plausible]] *= factors[plausible, None, None]
 
 
-def _nearness(kept: _Kept, baseline_m: float) -> Array:
-    """From the estimator's landmarks, or else from stereo."""
-    features, estimate = kept.features, kept.estimate
-    nearness = (features.left[:, 0] - features.right[:, 0]) / baseline_m
+def _inverse_depths(kept: _Kept, baseline_m: float) -> Array:
+    """The inverse depth of each of a keyframe's features: from the estimator's landmarks, or else from stereo."""
+    features = kept.features
+    estimate = kept.estimate
+    inverse_depths = (features.left[:, 0] - features.right[:, 0]) / baseline_m
     camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
     _, here, there = np.intersect1d(features.ids, estimate.landmarks.ids, return_indices=True)
-    nearness[here] = 1 / camera.inverse().apply(estimate.landmarks.positions[there])[:, 2]
-    return nearness
+    inverse_depths[here] = 1 / camera.inverse().apply(estimate.landmarks.positions[there])[:, 2]
+    return inverse_depths
 
 
-def _cameras(graph: Graph, mount: Pose) -> Trajectory:
+def _cameras(graph: FactorGraph, mount: Pose) -> Trajectory:
     R = graph.values.attitudes
     return Trajectory(graph.frames["frame_ns"], graph.values.frames[:, :3] + R @ mount.t, R @ mount.R)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.table import Table
 from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.atlas import Atlas, Table
+from vio_node.mapping.atlas import Atlas
 
-MAX_KEYFRAMES = 400_000  # over a day
+MAX_TRAIL_KEYFRAMES = 400_000  # over a day
 _STEP = np.dtype([("frame_ns", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)])
 
 
@@ -19,17 +20,23 @@ class Trail:
         self._steps = Table(np.zeros(0, _STEP))
 
     def add(self, frame_ns: int, node: int) -> None:
+        """Append a keyframe that is this node."""
         self._steps.append(frame_ns=frame_ns, node=node, R=np.eye(3), t=0.0)
 
     def prune(self, atlas: Atlas, keep: Array) -> None:
-        """Call before the atlas is pruned. A node hands over to a place that it saw, or else to an earlier node."""
-        steps, nodes, loops = self._steps[-MAX_KEYFRAMES:].copy(), atlas.nodes, atlas.loops()[::-1]
+        """Before the atlas is pruned to the nodes in `keep`: hang each pose on a place that its node saw, or on an
+        earlier node.
+        """
+        steps = self._steps[-MAX_TRAIL_KEYFRAMES:].copy()
+        nodes = atlas.nodes
+        loops = atlas.loops()[::-1]
         heirs = np.arange(len(keep))
         heirs[~keep] = -1
         lost = loops[~keep[loops["b"]]]
         heirs[lost["b"]] = lost["a"]
         heirs = heirs[np.maximum.accumulate(np.where(heirs >= 0, np.arange(len(keep)), 0))]
-        old, new = steps["node"], heirs[steps["node"]]
+        old = steps["node"]
+        new = heirs[steps["node"]]
         parts = atlas.parts()
         back = transposed(nodes["R"][new])
         steps["t"] = apply(back, apply(nodes["R"][old], steps["t"]) + nodes["t"][old] - nodes["t"][new])
@@ -39,7 +46,7 @@ class Trail:
         self._steps = Table(steps[same_part])
 
     def poses(self, atlas: Atlas) -> Trajectory:
-        """T_map_camera under the images' stamps, of those that are joined to the map's frame."""
+        """T_map_camera under the images' stamps, of the keyframes that are joined to the map's frame."""
         steps = self._steps[atlas.parts()[self._steps["node"]] == 0]
         nodes = atlas.nodes[steps["node"]]
         return Trajectory(steps["frame_ns"], apply(nodes["R"], steps["t"]) + nodes["t"], nodes["R"] @ steps["R"])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import lever, turn_covariance
+from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance
 from vio_node.mapping.atlas import Atlas
 
 # An error of rotation counts for as much as it moves a point this far away.
@@ -15,16 +15,21 @@ REACH_M = 5.0
 
 def edge_errors(atlas: Atlas, rows: Array, pivot: Array) -> Array:
     """The covariances (n, 6, 6) of these edges, in the map's axes and as felt at one point, where they add up."""
-    edges, nodes = atlas.edges[rows], atlas.nodes
-    return sandwich(lever(pivot - nodes["t"][edges["b"]]), turn_covariance(nodes["R"][edges["a"]], edges["covariance"]))
+    edges = atlas.edges[rows]
+    nodes = atlas.nodes
+    return sandwich(
+        lever_arm_jacobian(pivot - nodes["t"][edges["b"]]), turn_covariance(nodes["R"][edges["a"]], edges["covariance"])
+    )
 
 
 class Chains:
     """The tightest chain from one node to each of the others."""
 
     def __init__(self, atlas: Atlas, source: int) -> None:
-        self._atlas, self._source = atlas, source
-        edges, count = atlas.edges, len(atlas.nodes)
+        self._atlas = atlas
+        self._source = source
+        edges = atlas.edges
+        count = len(atlas.nodes)
         cost = np.einsum("nii,i->n", edges["covariance"], np.repeat([1.0, REACH_M**2], 3))
         # Of parallel edges the tightest counts.
         order = np.argsort(cost, kind="stable")
@@ -33,13 +38,16 @@ class Chains:
         graph = csr_matrix((cost[rows], divmod(pairs, count)), (count, count))
         self._cost, self._parents = csgraph.dijkstra(graph, False, source, return_predecessors=True)
         self._edges = np.zeros(count, np.intp)
-        a, b = edges["a"][rows], edges["b"][rows]
+        a = edges["a"][rows]
+        b = edges["b"][rows]
         for child, parent in ((a, b), (b, a)):
             used = self._parents[child] == parent
             self._edges[child[used]] = rows[used]
 
     def covariance(self, node: int, pivot: Array) -> Array | None:
-        """Of the relative pose, at a point and in the map's axes. None if no chain leads there."""
+        """The covariance (6, 6) of a node's pose relative to the source, at a point and in the map's axes. None if
+        no chain leads there.
+        """
         if np.isinf(self._cost[node]):
             return None
         chain = []
@@ -50,7 +58,8 @@ class Chains:
 
     def covariances(self, pivot: Array) -> Array:
         """The same for every node (n, 6, 6); zero where no chain leads."""
-        totals, reached = np.zeros((len(self._cost), 6, 6)), np.flatnonzero(self._parents >= 0)
+        totals = np.zeros((len(self._cost), 6, 6))
+        reached = np.flatnonzero(self._parents >= 0)
         totals[reached] = edge_errors(self._atlas, self._edges[reached], pivot)
         for node in reached[np.argsort(self._cost[reached], kind="stable")]:
             totals[node] += totals[self._parents[node]]

@@ -64,22 +64,26 @@ class VioNode(Node):
             self._declare(entry.key, entry.value, entry.meaning)
         self.T_map_world = Pose.identity()
         self.dropped_messages = self._received = 0
-        self._recently_dropped, self._last_drop = RecentCount(), ""
+        self._recently_dropped = RecentCount()
+        self._last_drop = ""
         self._warned_at: dict[str, float] = {}
         self._chores: list[_Chore] = []
         diagnostics = DiagnosticsPublisher(self)
         self.every(1.0, lambda: diagnostics.publish([*self.findings(), *self._drop_findings()]))
 
     def work(self) -> None:
+        """Process what the callbacks have queued."""
         raise NotImplementedError
 
     def findings(self) -> list[Finding]:
+        """What is wrong at present, for /diagnostics."""
         raise NotImplementedError
 
     def close(self) -> None:
-        """Called once after an interrupt."""
+        """Clean up. It is called once, after an interrupt."""
 
     def feeds_mapper(self, publisher: Any) -> bool:
+        """Whether a mapper is to get this publisher's messages, now or once it has started."""
         return self.settings.map.wanted() or publisher.get_subscription_count() > 0
 
     def follow_mapper(self) -> None:
@@ -92,6 +96,7 @@ class VioNode(Node):
         self.listen(msg.MapState, graph.MAP_STATE, on_state, LATEST)
 
     def spin(self, executor: Any) -> None:
+        """Receive, work and do the periodic chores, until interrupted."""
         # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
         executor.add_node(self)
         while True:
@@ -121,30 +126,38 @@ class VioNode(Node):
 
     def drop(self, topic: str, error: InputError) -> None:
         """Count a bad message, and warn at most once per topic every few seconds."""
-        now, self._last_drop = time.monotonic(), str(error)
+        now = time.monotonic()
+        self._last_drop = str(error)
         self.dropped_messages += 1
         self._recently_dropped.add()
         if now - self._warned_at.get(topic, -WARNING_PERIOD_S) >= WARNING_PERIOD_S:
             self._warned_at[topic] = now
             self.get_logger().warning(f"dropped a message ({self.dropped_messages} so far): {error}")
 
-    def with_rig(self, callback: Callable[[Rig], None]) -> None:
-        """Call back once: now if files were given, or else when imu_buffer has put a calibration together."""
+    def with_cameras(self, callback: Callable[[Rig], None]) -> None:
+        """Call back once: now if files were given, or else when imu_buffer has put a calibration together.
+
+        For a rig without cameras it never does.
+        """
         if self.given_rig is not None:
-            callback(self.given_rig)
+            if isinstance(self.given_rig, Rig):
+                callback(self.given_rig)
             return
-        waiting = [callback]
+        done = False
 
         def on_calibration(message: String) -> None:
-            if waiting:
+            nonlocal done
+            if not done:
                 callback(assemble([read_part(parse_document(message.data, graph.CALIBRATION))], self.topics))
-                waiting.clear()
+                done = True
 
         self.listen(String, graph.CALIBRATION, on_calibration, LATCHED)
 
     def every(self, period_s: float, callback: Callable[[], None]) -> _Chore:
-        self._chores.append(_Chore(period_s, callback))
-        return self._chores[-1]
+        """Call back at this period of wall time, from the main loop."""
+        chore = _Chore(period_s, callback)
+        self._chores.append(chore)
+        return chore
 
     def when_joined(self, joined: Callable[[], bool], start: Callable[[], object]) -> None:
         """Call `start` once the other nodes are there, so that the first sensor messages are not lost on the way."""

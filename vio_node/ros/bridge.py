@@ -13,6 +13,7 @@ from vio_node.io import images
 
 
 def to_grey(message: Any, topic: str) -> Array:
+    """An Image or a CompressedImage as 8-bit grey."""
     try:
         return images.from_message(message, topic)
     except images.UnknownEncodingError as unknown:
@@ -25,7 +26,7 @@ def to_grey(message: Any, topic: str) -> Array:
 
 
 def to_message(image: Array, header: Any) -> Image:
-    """From a grey or a BGR image."""
+    """An Image message of a grey or a BGR image."""
     height, width = image.shape[:2]
     encoding = "mono8" if image.ndim == 2 else "bgr8"
     data = array("B", image.tobytes())

@@ -24,6 +24,7 @@ from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.odometry import ContinuousOdometry
+from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io import messages
 from vio_node.io.calibration.iron import read_iron
 from vio_node.ros import convert, displays, graph
@@ -40,36 +41,47 @@ MAX_ODOMETRY_BURST = 25
 
 
 class BufferNode(VioNode):
+    """Cuts the IMU's stream into windows, and carries each estimate forward as odometry and tf."""
+
     def __init__(self) -> None:
         super().__init__("imu_buffer")
-        rig, self._output = self.given_rig, self.settings.output
+        rig = self.given_rig
+        self._output = self.settings.output
         # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
         self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
         self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial)
         self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
-        self._imu_checks, self._clock_checks = ImuChecks(noise, LIVE_HORIZON_S), ClockChecks(self._offset_s)
-        self._tree, self._split = FrameTree(), SplitImu()
+        self._imu_checks = ImuChecks(noise, LIVE_HORIZON_S)
+        self._clock_checks = ClockChecks(self._offset_s)
+        self._tree = FrameTree()
+        self._split = SplitImu()
         self._rows: list[tuple[int, Array]] = []
         self._fields: list[tuple[int, Array]] = []
         self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
         self._inputs: list[SensorInput] = []
-        self._imu_frame, self._body_frame, self._T_imu_body = "", "", Pose.identity()
+        self._imu_frame = ""
+        self._body_frame = ""
+        self._T_imu_body = Pose.identity()
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
         self._odometry_out = OdometryPublisher(self, self._output)
         self._description = SelfDescription(self, self._tree)
         self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
-        self.listen(TFMessage, "/tf_static", self._on_static, LATCHED)
+        self.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
         self.follow_mapper()
         self.every(0.1, lambda: self._description.attempt(self._imu_frame))
-        self.when_joined(lambda: self._windows.get_subscription_count() > (not self.topics.odometry), self._start)
+        listeners = 1 if self.topics.odometry else 2  # the estimator, and the tracker if there is one
+        self.when_joined(lambda: self._windows.get_subscription_count() >= listeners, self._start)
 
     def work(self) -> None:
-        rows, self._rows = self._rows, []
-        for samples in batches(rows):
+        """Buffer and check the new samples, send the windows that they complete, and publish their odometry."""
+        rows = self._rows
+        self._rows = []
+        for samples in batches(rows, ImuSamples):
             if self._fields:
-                samples, self._fields = replace(samples, magnetic=batches(self._fields)[-1]), []
+                samples = replace(samples, magnetic=batches(self._fields, MagneticSamples)[-1])
+                self._fields = []
             self._field_checks.add(samples)
             self._send(self._buffer.add(samples))
             self._imu_checks.add(samples)
@@ -81,11 +93,14 @@ class BufferNode(VioNode):
                 self._odometry_out.publish(odometry, T_map_odom, self._body_frame)
 
     def findings(self) -> list[Finding]:
+        """What is wrong with the IMU, the magnetometer, the clocks or the calibration's topics."""
         if not self.topics.inertial:
             return self._description.findings()
-        found, latest_ns = silences(self._inputs), self._buffer.history.latest_ns
+        found = silences(self._inputs)
+        latest_ns = self._buffer.history.latest_ns
         if not found and latest_ns >= 0 and time.monotonic() - self._inputs[0].heard_at < 0.5:
-            sim_time, now_ns = self.get_parameter("use_sim_time").value, self.get_clock().now().nanoseconds
+            sim_time = self.get_parameter("use_sim_time").value
+            now_ns = self.get_clock().now().nanoseconds
             found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
         return distinct(
             [
@@ -107,7 +122,8 @@ class BufferNode(VioNode):
         if self.settings.magnetometer.use:
             source = SensorInput(self, (MagneticField,), self.topics.mag, self._on_field, IMU_DEPTH)
             # One that was not asked for by name may be absent.
-            self._inputs += [source] * bool(self.settings.topics.mag)
+            if self.settings.topics.mag:
+                self._inputs.append(source)
 
     def _on_field(self, message: MagneticField) -> None:
         self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
@@ -137,13 +153,15 @@ class BufferNode(VioNode):
             self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
         if abs(message.time_offset_s - self._offset_s) < 1.0:
             self._buffer.follow_offset(message.time_offset_s)
-        last, odom = self._window.last_estimate, self._window.odom
-        last.header, last.pose.pose = message.header, message.pose
-        last.pose.covariance = displays.symmetric(state.covariance[:6, :6])
+        last = self._window.last_estimate
+        odom = self._window.odom
+        last.header = message.header
+        last.pose.pose = message.pose
+        last.pose.covariance = displays.symmetric(state.pose_covariance)
         convert.fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
 
     def _on_static(self, message: TFMessage) -> None:
-        messages.add_transforms(self._tree, message, "/tf_static")
+        messages.add_transforms(self._tree, message, graph.TF_STATIC)
         if self._imu_frame:
             self._find_body()
 
@@ -151,7 +169,8 @@ class BufferNode(VioNode):
         T_base_imu = mounting_of(self._output) or self._tree.lookup(self._output.base_frame, self._imu_frame)
         self._body_frame = self._imu_frame if T_base_imu is None else self._output.base_frame
         self._T_imu_body = (T_base_imu or Pose.identity()).inverse()
-        self._window.body_frame, self._window.body = self._body_frame, convert.pose_message(self._T_imu_body)
+        self._window.body_frame = self._body_frame
+        self._window.body = convert.pose_message(self._T_imu_body)
 
     def _send(self, windows: list[ImuWindow]) -> None:
         for window in windows:

@@ -12,14 +12,14 @@ from std_msgs.msg import Header
 
 import vio_node.msg as msg
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Status, Travel
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status, Travel
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState
-from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples
+from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples, MagneticSamples
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import graph
 from vio_node.tracking.features import StereoFeatures
@@ -28,27 +28,31 @@ MAX_FEATURES = 10_000
 
 
 def header(stamp_ns: int, frame: str) -> Header:
+    """A header with this stamp and frame id."""
     seconds, nanoseconds = divmod(int(stamp_ns), SECOND_NS)
     return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
 
 
 def fill_vector(target: Any, values: Array) -> None:
+    """Set the x, y and z of a message's vector or point."""
     target.x, target.y, target.z = values.tolist()
 
 
 def fill_pose(position: Any, orientation: Any, pose: Pose) -> None:
+    """Set a message's position and quaternion."""
     fill_vector(position, pose.t)
     orientation.x, orientation.y, orientation.z, orientation.w = rotations.quaternion_of(pose.R)
 
 
 def pose_message(pose: Pose) -> PoseMessage:
+    """A geometry_msgs/Pose."""
     message = PoseMessage()
     fill_pose(message.position, message.orientation, pose)
     return message
 
 
 def _packed(values: Array, code: str = "d") -> array[Any]:
-    """A list would be checked element by element."""
+    """Values for a message's array field. A list would be checked element by element."""
     return array(code, values.astype(code).tobytes())
 
 
@@ -69,6 +73,7 @@ def _rising(values: Any, topic: str, most: int) -> Array:
 
 
 def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures:
+    """The message of one frame's features."""
     return msg.StereoFeatures(
         header=header(features.stamp_ns, frame),
         ids=_packed(features.ids, "q"),
@@ -84,6 +89,7 @@ def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures
 
 
 def features_of(message: msg.StereoFeatures) -> StereoFeatures:
+    """The features in a message, or InputError if they are not sound."""
     topic = graph.FEATURES
     ids = _rising(message.ids, topic, MAX_FEATURES)
     right = _unpacked(message.right, (len(ids), 2), topic, None)
@@ -93,19 +99,30 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
     if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (slide >= 0)).all():
         raise InputError(f"{topic}: a variance is not positive")
     left = _unpacked(message.left, (len(ids), 2), topic, 100)
-    rest = variance, slide, message.cpu_ms, message.keyframe, message.from_right
-    return StereoFeatures(stamp_of(message.header), ids, left, right, covariance, *rest)
+    return StereoFeatures(
+        stamp_ns=stamp_of(message.header),
+        ids=ids,
+        left=left,
+        right=right,
+        left_covariance=covariance,
+        disparity_variance=variance,
+        slide=slide,
+        cpu_ms=message.cpu_ms,
+        keyframe=message.keyframe,
+        from_right=message.from_right,
+    )
 
 
 def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> None:
-    message.header, message.sequence, message.silent = (
-        header(window.stamp_ns, imu_frame),
-        window.sequence,
-        window.silent,
-    )
-    message.stamps_ns, message.readings = _packed(window.samples.stamps_ns, "q"), _packed(window.samples.readings)
-    magnetic = window.samples.magnetic or ImuSamples.empty()
-    message.magnetic_stamps_ns, message.magnetic_readings = _packed(magnetic.stamps_ns, "q"), _packed(magnetic.readings)
+    """Put a window into a message, leaving the fields that every window repeats as they are."""
+    message.header = header(window.stamp_ns, imu_frame)
+    message.sequence = window.sequence
+    message.silent = window.silent
+    message.stamps_ns = _packed(window.samples.stamps_ns, "q")
+    message.readings = _packed(window.samples.readings)
+    magnetic = window.samples.magnetic or MagneticSamples.empty()
+    message.magnetic_stamps_ns = _packed(magnetic.stamps_ns, "q")
+    message.magnetic_readings = _packed(magnetic.readings)
 
 
 def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
@@ -118,17 +135,20 @@ def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
 
 
 def window_of(message: msg.ImuWindow) -> ImuWindow:
+    """The window in a message, or InputError if it is not sound."""
     stamps = _rising(message.stamps_ns, graph.IMU_WINDOW, 100_000)
     readings = _unpacked(message.readings, (len(stamps), 6), graph.IMU_WINDOW, MAX_READING)
     magnetic_stamps = _rising(message.magnetic_stamps_ns, graph.IMU_WINDOW, 100_000)
-    magnetic = ImuSamples(
+    magnetic = MagneticSamples(
         magnetic_stamps, _unpacked(message.magnetic_readings, (len(magnetic_stamps), 3), graph.IMU_WINDOW)
     )
     return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings, magnetic), message.silent)
 
 
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
-    state, calibration = estimate.navigation, estimate.calibration
+    """The message of an estimate, whose world is `frame`."""
+    state = estimate.navigation
+    calibration = estimate.calibration
     return msg.EstimatorState(
         header=header(state.stamp_ns, frame),
         frame_ns=estimate.frame_ns,
@@ -150,23 +170,27 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         outliers=estimate.outliers,
         tracker_ms=estimate.tracker_ms,
         estimator_ms=estimate.estimator_ms,
+        restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
+        restart_causes=[restart.cause for restart in estimate.restarts],
         **_landmark_fields(estimate.landmarks),
     )
 
 
 def navigation_of(message: msg.EstimatorState) -> NavigationState:
+    """The navigation state in an estimator's message."""
     topic = graph.STATE
     return NavigationState(
-        stamp_of(message.header),
-        pose_of(message.pose.position, message.pose.orientation, topic),
-        _unpacked(message.velocity, (3,), topic),
-        _unpacked(message.bias, (6,), topic),
-        _unpacked(message.scale, (6,), topic),
-        _unpacked(message.covariance, (NAVIGATION_SIZE, NAVIGATION_SIZE), topic),
+        stamp_ns=stamp_of(message.header),
+        T_world_imu=pose_of(message.pose.position, message.pose.orientation, topic),
+        velocity=_unpacked(message.velocity, (3,), topic),
+        bias=_unpacked(message.bias, (6,), topic),
+        scale=_unpacked(message.scale, (6,), topic),
+        covariance=_unpacked(message.covariance, (NAVIGATION_SIZE, NAVIGATION_SIZE), topic),
     )
 
 
 def estimate_of(message: msg.EstimatorState) -> Estimate:
+    """The whole estimate in an estimator's message."""
     topic = graph.STATE
     calibration = OnlineCalibration(
         message.time_offset_s,
@@ -175,13 +199,25 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         _unpacked(message.calibration_sigma, (10,), topic),
     )
     return Estimate(
-        message.frame_ns, navigation_of(message), calibration, _landmarks_of(message, topic),
-        _travel_of(message.travel, topic), Status(message.status), message.features, message.inliers,
-        message.outliers, message.from_image, message.tracker_ms, message.estimator_ms, detail=message.detail,
-    )  # fmt: skip
+        frame_ns=message.frame_ns,
+        navigation=navigation_of(message),
+        calibration=calibration,
+        landmarks=_landmarks_of(message, topic),
+        travel=_travel_of(message.travel, topic),
+        status=Status(message.status),
+        features=message.features,
+        inliers=message.inliers,
+        outliers=message.outliers,
+        from_image=message.from_image,
+        tracker_ms=message.tracker_ms,
+        estimator_ms=message.estimator_ms,
+        detail=message.detail,
+        restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
+    )
 
 
 def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
+    """The message of a keyframe, with where the robot's body is from its camera."""
     return msg.Keyframe(
         header=header(keyframe.frame_ns, ""),
         pose=pose_message(keyframe.T_world_camera),
@@ -193,8 +229,10 @@ def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
 
 
 def keyframe_of(message: msg.Keyframe) -> Keyframe:
+    """The keyframe in a message, or InputError if it is not sound."""
     topic = graph.KEYFRAME
-    travel, landmarks = _travel_of(message.travel, topic), _landmarks_of(message, topic)
+    travel = _travel_of(message.travel, topic)
+    landmarks = _landmarks_of(message, topic)
     variances = [np.linalg.eigvalsh(part).min(initial=0.0) for part in (travel.covariance, landmarks.covariances)]
     if not (min(variances) > -1e-11 and 0 <= message.tilt_variance < 100):
         raise InputError(f"{topic}: a variance is negative or not finite")

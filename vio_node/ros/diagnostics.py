@@ -8,18 +8,21 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from vio_node.diagnosis.finding import Finding
-
-TOPIC = "/diagnostics"
+from vio_node.ros import graph
 
 
 class DiagnosticsPublisher:
+    """Publishes one node's findings."""
+
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._publisher = node.create_publisher(DiagnosticArray, TOPIC, 10)
+        self._publisher = node.create_publisher(DiagnosticArray, graph.DIAGNOSTICS, 10)
         self._logged: set[str] = set()
 
     def publish(self, findings: list[Finding]) -> None:
-        name, faults = self._node.get_fully_qualified_name(), [finding for finding in findings if finding.fault]
+        """Publish a status for the node and one for each finding, and log the faults that are new."""
+        name = self._node.get_fully_qualified_name()
+        faults = [finding for finding in findings if finding.fault]
         for fault in faults:
             if fault.code not in self._logged:
                 self._node.get_logger().error(str(fault))
@@ -33,6 +36,7 @@ class DiagnosticsPublisher:
 
 
 def findings_of(message: DiagnosticArray) -> Iterator[Finding]:
+    """The findings in a message from one of our nodes."""
     for status in message.status[1:]:
         yield Finding(
             status.name.rpartition(": ")[2], status.message, status.values[0].value, status.level != status.OK

@@ -23,10 +23,12 @@ _ELLIPSOID_COLOUR = ColorRGBA(r=0.2, g=0.7, b=1.0, a=0.35)
 
 
 def symmetric(covariance: Array) -> Array:
+    """A covariance made exactly symmetric, flat as messages hold it."""
     return (0.5 * (covariance + covariance.T)).ravel()
 
 
 def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovarianceStamped:
+    """A pose and its covariance (6, 6) under a header."""
     message = PoseWithCovarianceStamped(header=stamp)
     fill_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
     message.pose.covariance = symmetric(covariance)
@@ -34,6 +36,7 @@ def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovari
 
 
 def cloud_message(stamp: Header, points: Array, colours: Array | None = None) -> PointCloud2:
+    """Points (n, 3) as a cloud, with their red, green and blue (n, 3) if those are given."""
     rows = np.ascontiguousarray(points, "<f4").view(np.uint8).reshape(-1, 12)
     if colours is not None:
         # By ROS's custom, blue, green and red are the low bytes of a float.
@@ -52,6 +55,7 @@ def cloud_message(stamp: Header, points: Array, colours: Array | None = None) ->
 
 
 def ellipsoids_message(stamp: Header, landmarks: Landmarks) -> MarkerArray:
+    """An ellipsoid for each landmark's covariance, in place of all earlier ones."""
     variances, axes = np.linalg.eigh(landmarks.covariances)
     axes[:, :, 0] *= np.linalg.det(axes)[:, None]  # eigenvectors may be left-handed
     diameters = 2 * ELLIPSOID_SIGMAS * np.sqrt(np.maximum(variances, 1e-8))

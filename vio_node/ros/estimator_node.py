@@ -18,20 +18,20 @@ from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import LoadCheck, RecentCount
 from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
-from vio_node.estimators.interface import Estimate, Status
+from vio_node.estimators.interface import Estimate, Restart, Status
 from vio_node.estimators.keyframes import Keyframe
-from vio_node.estimators.supervisor import unseen_motion
+from vio_node.estimators.placement import Placement, unseen_motion
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration.iron import read_iron
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
-from vio_node.ros.outside import OutsideInput
+from vio_node.ros.odometry_input import OdometryInput
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
 from vio_node.tracking.features import StereoFeatures
@@ -42,14 +42,18 @@ DISPLAY_PERIOD_NS = SECOND_NS // 3
 
 
 class EstimatorNode(VioNode):
+    """Pairs features with their IMU windows, runs the estimator, and publishes what it gives."""
+
     def __init__(self) -> None:
         super().__init__("estimator")
         self._driver: EstimatorDriver | None = None
-        self._inbox: deque[ImuWindow | StereoFeatures] = deque(maxlen=INTERNAL_DEPTH)
-        self._load, self._restarts = LoadCheck(self.get_name(), self.settings.output.max_backlog_s), RecentCount()
+        self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
+        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
+        self._restarts = RecentCount()
         self._odom = PoseMessage()
         self._last: Estimate | None = None
-        self._placement: tuple[Pose, Array] | None = None
+        self._placement: Placement | None = None
+        self._last_restart: Restart | None = None
         self._T_imu_body = Pose.identity()
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -62,39 +66,49 @@ class EstimatorNode(VioNode):
         self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
         self.create_service(Trigger, graph.RESET, self._on_reset)
         self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
-        self.with_rig(self._build)
+        if self.given_rig is None:
+            self.with_cameras(self._build)
+        else:
+            self._build(self.given_rig)
         self.follow_mapper()
         self.every(1.0, self._report_waiting)
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
         self.listen(msg.StereoFeatures, graph.FEATURES, partial(self._pair, 0))
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
-        self._outside = OutsideInput(self) if self.topics.odometry else None
+        self._odometry_input = OdometryInput(self) if self.topics.odometry else None
 
     def work(self) -> None:
+        """Pass all that has come to the estimator, in order, and publish its estimates."""
         if self._driver is None or not self._inbox:
             return
-        frames = [item.stamp_ns for item in self._inbox if isinstance(item, StereoFeatures)]
-        kept = self._load.keep(frames, frames)
+        frames_ns = [item.stamp_ns for item in self._inbox if not isinstance(item, ImuWindow)]
+        kept_ns = self._load.keep(frames_ns, frames_ns)
         while self._inbox:
-            item, estimates = self._inbox.popleft(), []
+            item = self._inbox.popleft()
+            estimates = []
             if isinstance(item, ImuWindow):  # every window's samples count, also when its frame is dropped
                 estimates = self._driver.add_window(item)
-            elif item.stamp_ns in kept:
+            elif item.stamp_ns in kept_ns:
                 if self._placement is not None:
-                    self._driver.place(*self._placement)
+                    self._driver.place(self._placement)
                     self._placement = None
-                estimates = self._driver.add_features(item)
+                estimates = self._driver.add(item)
             for estimate in estimates:
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        found = self._load.findings() + (self._outside.findings() if self._outside else [])
+        """Overload, silent odometry, and recent restarts."""
+        found = self._load.findings()
+        if self._odometry_input is not None:
+            found += self._odometry_input.findings()
         if count := self._restarts.total():
-            evidence = f"The filter diverged and started again {count} times in the last minute."
+            evidence = (
+                f"The filter diverged and started again {count} times in the last minute. It last {self._last_restart}."
+            )
             found.append(Finding("diverged", evidence, "see the other findings for the cause"))
         return found
 
-    def _build(self, rig: Rig) -> None:
+    def _build(self, rig: ImuRig) -> None:
         self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
 
     def _on_window(self, message: msg.ImuWindow) -> None:
@@ -104,13 +118,12 @@ class EstimatorNode(VioNode):
             self._odom = message.odom
             if self._last is None:  # an earlier estimator has died
                 pose, covariance = convert.placement_of(message.last_estimate, graph.IMU_WINDOW)
-                self._placement = (
-                    pose,
-                    covariance + unseen_motion(window.stamp_ns - stamp_of(message.last_estimate.header)),
-                )
+                gap_ns = window.stamp_ns - stamp_of(message.last_estimate.header)
+                self._placement = Placement(pose, covariance + unseen_motion(gap_ns))
         self._inbox.append(window)
-        if self._outside:
-            self._inbox += self._outside.take(window.stamp_ns, self._T_imu_body)
+        if self._odometry_input is not None:
+            if odometry := self._odometry_input.take(window, self._T_imu_body):
+                self._inbox.append(odometry)
         elif not window.silent:
             self._pair(1, message)
 
@@ -121,7 +134,8 @@ class EstimatorNode(VioNode):
         if self._driver is not None:
             self._driver.reset()
         self._trail.clear()
-        response.success, response.message = True, "the estimator starts again at the next image"
+        response.success = True
+        response.message = "the estimator starts again at the next image"
         return response
 
     def _on_set_pose(self, request: SetPose.Request, response: SetPose.Response) -> SetPose.Response:
@@ -134,14 +148,16 @@ class EstimatorNode(VioNode):
             response.message = str(error)
             return response
         back = self.T_map_world.inverse()
-        T_map_body, covariance = back @ T_map_body, turn_covariance(back.R, covariance)
+        T_map_body = back @ T_map_body
+        covariance = turn_covariance(back.R, covariance)
         if self._last is not None:
             # The lever arm must hang from the true tilt, whatever tilt was asked for.
             R_map_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
             T_map_body = Pose(rotations.heading_part(T_map_body.R @ R_map_body.T) @ R_map_body, T_map_body.t)
-        self._placement = move_on_body(T_map_body, covariance, self._T_imu_body.inverse())
+        self._placement = Placement(*move_on_body(T_map_body, covariance, self._T_imu_body.inverse()))
         self._trail.clear()
-        response.success, response.message = True, "the pose is set at the next image"
+        response.success = True
+        response.message = "the pose is set at the next image"
         return response
 
     def _report_waiting(self) -> None:
@@ -155,10 +171,11 @@ class EstimatorNode(VioNode):
         self._status.publish(message)
 
     def _publish(self, estimate: Estimate) -> None:
-        state, frame = estimate.navigation, self.settings.output.map_frame
+        state = estimate.navigation
+        frame = self.settings.output.map_frame
         header = convert.header(state.stamp_ns, frame)
-        correction, landmarks = self.T_map_world, estimate.landmarks
-        T_world_body, covariance = move_on_body(state.T_world_imu, state.covariance[:6, :6], self._T_imu_body)
+        correction = self.T_map_world
+        T_world_body, covariance = move_on_body(state.T_world_imu, state.pose_covariance, self._T_imu_body)
         pose = displays.pose_message(header, correction @ T_world_body, turn_covariance(correction.R, covariance))
         self._pose.publish(pose)
         message = convert.state_message(estimate, frame)
@@ -172,11 +189,22 @@ class EstimatorNode(VioNode):
             outliers=estimate.outliers,
             detail=estimate.detail,
         )
-        self._restarts.add(estimate.is_restart(self._last))
         self._last = estimate
+        for restart in estimate.restarts:
+            self.get_logger().warning(f"the estimator {restart}")
+            self._restarts.add()
+            self._last_restart = restart
         if estimate.keyframe and self.feeds_mapper(self._keyframes):
             T_camera_body = estimate.calibration.T_imu_rectified.inverse() @ self._T_imu_body
             self._keyframes.publish(convert.keyframe_message(Keyframe.of(estimate), T_camera_body))
+        self._display(estimate, pose)
+
+    def _display(self, estimate: Estimate, pose: PoseWithCovarianceStamped) -> None:
+        """Publish what is only for the eye, to those who listen."""
+        state = estimate.navigation
+        header = pose.header
+        landmarks = estimate.landmarks
+        correction = self.T_map_world
         if self._cloud.get_subscription_count():
             self._cloud.publish(displays.cloud_message(header, correction.apply(landmarks.positions)))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:

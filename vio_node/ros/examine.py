@@ -11,14 +11,15 @@ from tqdm import tqdm
 from vio_node.diagnosis.finding import Finding
 from vio_node.errors import InputError
 from vio_node.ros import diagnostics
-from vio_node.ros.graph import Graph
+from vio_node.ros.graph import DIAGNOSTICS, NodeGraph
 from vio_node.ros.runner import Runner
 from vio_node.ros.session import ros_session, spin_once
 
-START_TIMEOUT_S = 60.0
+DIAGNOSTICS_TIMEOUT_S = 60.0
 
 
-def examine(nodes: Graph, duration_s: float) -> list[Finding]:
+def examine(nodes: NodeGraph, duration_s: float) -> list[Finding]:
+    """Run the nodes for a while, and return their latest findings, faults first."""
     latest: dict[str, list[Finding]] = {}
 
     def on_diagnostics(message: DiagnosticArray) -> None:
@@ -27,7 +28,7 @@ def examine(nodes: Graph, duration_s: float) -> list[Finding]:
 
     with Runner(nodes, quiet=True) as runner, ros_session() as executor:
         node = rclpy.create_node("doctor", namespace=nodes.namespace)
-        node.create_subscription(DiagnosticArray, diagnostics.TOPIC, on_diagnostics, 50)
+        node.create_subscription(DiagnosticArray, DIAGNOSTICS, on_diagnostics, 50)
         executor.add_node(node)
 
         def listen(seconds: float) -> None:
@@ -36,12 +37,14 @@ def examine(nodes: Graph, duration_s: float) -> list[Finding]:
                 runner.check()
                 spin_once(executor, 0.05)
 
-        for _ in range(int(10 * START_TIMEOUT_S)):
+        for _ in range(int(10 * DIAGNOSTICS_TIMEOUT_S)):
             if len(latest) == len(nodes.nodes):
                 break
             listen(0.1)
         else:
-            raise InputError(f"the nodes gave no diagnostics within {START_TIMEOUT_S:g} s; check the DDS settings")
+            raise InputError(
+                f"the nodes gave no diagnostics within {DIAGNOSTICS_TIMEOUT_S:g} s; check the DDS settings"
+            )
         for _ in tqdm(
             range(round(duration_s)), desc="Turn the rig about all its axes", unit="s", disable=None, leave=False
         ):

@@ -4,60 +4,81 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from vio_node.errors import InputError, OneCameraError
-from vio_node.estimators.driver import check_estimator
-from vio_node.geometry.rig import Rig
+from vio_node.errors import InputError
+from vio_node.geometry.rig import ImuRig
 from vio_node.io.calibration.iron import read_iron
-from vio_node.io.calibration.loading import load_rig
+from vio_node.io.calibration.loading import load_rig, read_parts
+from vio_node.io.calibration.parts import assemble_imu
 from vio_node.io.images import read_masks
-from vio_node.io.parameters import NODE_PARAMETERS
+from vio_node.io.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.mounting import mounting_of
-from vio_node.settings import DEFAULT_TOPICS, Settings, TopicSettings, configure, entries
+from vio_node.settings import DEFAULT_TOPICS, Settings, TopicSettings, entries
 
 NODES = ("stereo_tracker", "imu_buffer", "estimator")
 MAPPER = "mapper"
 
-FRAME_STAMP, IMU_WINDOW, FEATURES, STATE = "vio/frame_stamp", "vio/imu_window", "vio/features", "vio/state"
-ODOMETRY, POSE, PATH, STATUS = "vio/odometry", "vio/pose", "vio/path", "vio/status"
-LANDMARKS, ELLIPSOIDS, TRACKED_IMAGE = "vio/landmarks", "vio/landmark_covariances", "vio/tracked_image"
-CALIBRATION, RESET, SET_POSE = "vio/calibration", "vio/reset", "vio/set_pose"
-KEYFRAME, KEYFRAME_IMAGE, MAP_STATE = "vio/keyframe", "vio/keyframe_image", "vio/map_state"
-MAP_PATH, MAP_CLOUD, LOOPS, FLOOR_PLAN = "vio/map_path", "vio/map_cloud", "vio/loops", "vio/floor_plan"
-SAVE_MAP, LOAD_MAP, EXPORT_MAP, REMOVE_LOOP = "vio/save_map", "vio/load_map", "vio/export_map", "vio/remove_loop"
+FRAME_STAMP = "vio/frame_stamp"
+IMU_WINDOW = "vio/imu_window"
+FEATURES = "vio/features"
+STATE = "vio/state"
+TF = "/tf"
+TF_STATIC = "/tf_static"
+DIAGNOSTICS = "/diagnostics"
+ODOMETRY = "vio/odometry"
+POSE = "vio/pose"
+PATH = "vio/path"
+STATUS = "vio/status"
+LANDMARKS = "vio/landmarks"
+ELLIPSOIDS = "vio/landmark_covariances"
+TRACKED_IMAGE = "vio/tracked_image"
+CALIBRATION = "vio/calibration"
+RESET = "vio/reset"
+SET_POSE = "vio/set_pose"
+KEYFRAME = "vio/keyframe"
+KEYFRAME_IMAGE = "vio/keyframe_image"
+MAP_STATE = "vio/map_state"
+MAP_PATH = "vio/map_path"
+MAP_CLOUD = "vio/map_cloud"
+LOOPS = "vio/loops"
+FLOOR_PLAN = "vio/floor_plan"
+SAVE_MAP = "vio/save_map"
+LOAD_MAP = "vio/load_map"
+EXPORT_MAP = "vio/export_map"
+REMOVE_LOOP = "vio/remove_loop"
 
-Found = TypeVar("Found")
-_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+_PROFILE_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE"
+_FASTDDS2_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Graph:
-    """Every node gets the same parameters."""
+class NodeGraph:
+    """The nodes to start. Every one gets the same parameters."""
 
     namespace: str
     parameters: dict[str, Any]
     nodes: tuple[str, ...] = NODES
 
 
-def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") -> Graph:
+def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") -> NodeGraph:
     """Check settings, `calibration` and `use_sim_time` once, so that bad input gives one error and not three.
 
     `nodes` lists those to start here, with commas between them; empty is all that the settings ask for.
     """
     files = [file.resolve() for file in calibration_files(values.get("calibration", ""))]
+    settings_of(values)
     values, rig = with_cameras_at_hand(values, partial(rig_of, files))
     settings = settings_of(values)
     read_masks(settings.tracker, rig)
     read_iron(settings.magnetometer)
-    usual = NODES[bool(settings.topics.odometry) :] + (MAPPER,) * settings.map.wanted()
-    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or usual
+    chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)
     if unknown := set(chosen) - {*NODES, MAPPER}:
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
     if MAPPER in chosen:
@@ -72,41 +93,39 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
         if parameters.get(key):
             parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")
-    return Graph(checked_namespace(namespace), parameters, chosen)
+    return NodeGraph(checked_namespace(namespace), parameters, chosen)
 
 
-def with_cameras_at_hand(
-    values: Mapping[str, Any], attempt: Callable[[Settings], Found]
-) -> tuple[dict[str, Any], Found]:
-    """`submap` takes one camera if the attempt finds no second. Returns the values that worked, and its result."""
-    try:
-        return dict(values), attempt(settings_of(values))
-    except OneCameraError:
-        if settings_of(values).estimator != "submap":
-            raise
-    values = {**values, "topics.mono": True}
-    return values, attempt(settings_of(values))
+def _usual_nodes(settings: Settings) -> tuple[str, ...]:
+    if settings.topics.odometry:
+        return ("imu_buffer", "estimator")
+    return (*NODES, MAPPER) if settings.map.wanted() else NODES
 
 
-def rig_of(files: Sequence[Path], settings: Settings) -> Rig | None:
-    return load_rig(files, settings.topics) if files or settings.topics.odometry else None
+def rig_of(files: Sequence[Path], settings: Settings) -> ImuRig | None:
+    """The rig that calibration files describe, or None if the nodes must wait for CameraInfo."""
+    if settings.topics.odometry:
+        return assemble_imu(read_parts(files, settings.topics))
+    return load_rig(files, settings.topics) if files else None
 
 
 def playable(settings: Settings) -> Settings:
+    """These settings, or InputError if a replay cannot feed the sensors that they ask for."""
     if settings.topics.odometry:
         raise InputError("a replay plays cameras and IMU only; for topics.odometry use `vio run`, or the live nodes")
     return settings
 
 
 def checked_namespace(namespace: str) -> str:
+    """A valid ROS namespace with a leading slash, or InputError."""
     if namespace.strip("/"):
         _check_name(namespace.strip("/"), "namespace")
     return "/" + namespace.strip("/")
 
 
 def settings_of(values: Mapping[str, Any]) -> Settings:
-    settings = configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
-    check_estimator(settings)
+    """The settings among a node's parameters, checked down to the names of the topics."""
+    settings = checked_settings(values)
     mounting_of(settings.output)
     for topic in settings.topics.named().values():
         _check_name(topic, "topic")
@@ -114,32 +133,40 @@ def settings_of(values: Mapping[str, Any]) -> Settings:
 
 
 def sensor_topics(settings: Settings) -> TopicSettings:
+    """The topics that the live nodes listen to: those that are set, and the defaults for the rest."""
     changes: dict[str, Any] = DEFAULT_TOPICS.named() | settings.topics.named()
     return replace(settings.topics, **changes)
 
 
 def calibration_files(value: str | Sequence[str | Path]) -> list[Path]:
-    """A list, or one text with commas between the paths."""
+    """The paths in the parameter `calibration`: a list, or one text with commas between them."""
     if isinstance(value, str):
         value = [value] if os.path.exists(value) else [part.strip() for part in value.split(",")]
     return [Path(path).expanduser() for path in value if path]
 
 
 def dds_environment(local: bool = False, nodes: Sequence[str] = NODES) -> dict[str, str]:
-    """The variables to add for the shipped Fast DDS profile, unless the user has a profile already."""
+    """The variables to add for the shipped Fast DDS profile, unless the user has a profile already.
+
+    `local` keeps the traffic on this machine. With only some of the `nodes` here, the others are on the network.
+    """
+    distribution = os.environ.get("ROS_DISTRO")
     added = {}
-    humble = os.environ.get("ROS_DISTRO") == "humble"
-    if local:
-        added = {"ROS_LOCALHOST_ONLY": "1"} if humble else {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
-    local |= (
-        os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
-    )
-    if not any(os.environ.get(name) for name in _PROFILE_VARIABLES):
-        older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
-        name = "fastdds_local" if local else "fastdds"
-        if not local and not set(NODES) <= set(nodes):
-            name = "fastdds2_network" if older else "fastdds_network"
-        added[_PROFILE_VARIABLES[older]] = str(config_file(f"{name}.xml"))
+    if local and distribution == "humble":
+        added["ROS_LOCALHOST_ONLY"] = "1"
+    elif local:
+        added["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    if any(os.environ.get(name) for name in (_PROFILE_VARIABLE, _FASTDDS2_PROFILE_VARIABLE)):
+        return added
+    has_fastdds2 = distribution in ("humble", "iron", "jazzy")
+    variables = {**os.environ, **added}
+    if variables.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or variables.get("ROS_LOCALHOST_ONLY") == "1":
+        profile = "fastdds_local"
+    elif set(NODES) <= set(nodes):
+        profile = "fastdds"
+    else:
+        profile = "fastdds2_network" if has_fastdds2 else "fastdds_network"
+    added[_FASTDDS2_PROFILE_VARIABLE if has_fastdds2 else _PROFILE_VARIABLE] = str(config_file(f"{profile}.xml"))
     return added
 
 

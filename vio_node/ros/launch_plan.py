@@ -15,9 +15,9 @@ from typing import Any
 from vio_node.errors import InputError
 from vio_node.io.calibration import kalibr
 from vio_node.io.opening import open_recording, rig_for
-from vio_node.io.parameters import read_parameters
+from vio_node.io.parameters import read_parameters, with_cameras_at_hand
 from vio_node.ros import graph
-from vio_node.ros.graph import Graph
+from vio_node.ros.graph import NodeGraph
 
 # Name: default and description.
 Arguments = dict[str, tuple[str, str]]
@@ -52,12 +52,15 @@ BAG_PLAY_DELAY_S = 4
 
 @dataclass(frozen=True)
 class Plan:
-    graph: Graph
+    """Our nodes, whether to open RViz, and the command that plays a recording, if any."""
+
+    graph: NodeGraph
     rviz: bool
     player: list[str] = field(default_factory=list)
 
 
 def plan_live(arguments: Mapping[str, str]) -> Plan:
+    """What vio.launch.py starts for these arguments."""
     return Plan(
         graph.describe(_values(arguments), arguments["namespace"], arguments["nodes"]),
         arguments["rviz"].lower() == "true",
@@ -65,12 +68,12 @@ def plan_live(arguments: Mapping[str, str]) -> Plan:
 
 
 def plan_replay(arguments: Mapping[str, str]) -> Plan:
+    """What replay.launch.py starts for these arguments."""
     if not arguments["bag"]:
         raise InputError("name the recording with bag:=PATH")
-    bag, values = Path(arguments["bag"]).expanduser().resolve(), {**_values(arguments), "use_sim_time": True}
-    values, recording = graph.with_cameras_at_hand(
-        values, lambda each: open_recording(bag, graph.playable(each).topics)
-    )
+    bag = Path(arguments["bag"]).expanduser().resolve()
+    values = {**_values(arguments), "use_sim_time": True}
+    values, recording = with_cameras_at_hand(values, lambda each: open_recording(bag, graph.playable(each).topics))
     settings = graph.settings_of(values)
     values["magnetometer.use"] = settings.magnetometer.use
     rig = rig_for(recording, graph.calibration_files(values.get("calibration", "")))

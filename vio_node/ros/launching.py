@@ -17,6 +17,8 @@ from vio_node.ros.runner import STOP_TIMEOUT_S
 
 
 def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan]) -> LaunchDescription:
+    """A launch description that declares these arguments, and starts what `make_plan` makes of their values."""
+
     def actions(context: Any) -> list[Any]:
         return _actions(make_plan({name: context.launch_configurations[name] for name in arguments}))
 

@@ -22,6 +22,7 @@ _CLASSES = {
 
 
 def main(name: str, arguments: Sequence[str]) -> int:
+    """Run the named node until it is interrupted. Returns the exit status."""
     interrupt_once()
     try:
         use_one_thread()

@@ -20,13 +20,17 @@ from vio_node.mapping.mapper import Mapper
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import LATEST, VioNode
 
-MAX_LINES, MAX_LABELS = 500, 50
+MAX_LINES = 500
+MAX_LABELS = 50
 _LOOP_COLOUR = ColorRGBA(r=0.3, g=1.0, b=0.4, a=0.8)
 
 
 class MapDisplays:
+    """Publishes the corrected path, the loops, the cloud and the floor plan."""
+
     def __init__(self, node: VioNode, mapper: Mapper) -> None:
-        self._mapper, self._settings = mapper, node.settings
+        self._mapper = mapper
+        self._settings = node.settings
         self.T_camera_body = Pose.identity()
         self._header: Header | None = None
         self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
@@ -35,10 +39,12 @@ class MapDisplays:
         self._offer(node, OccupancyGrid, graph.FLOOR_PLAN, 4.0, self._floor_plan)
 
     def changed(self, header: Header) -> None:
+        """Note that the map has changed. The displays follow at their own pace, under this header."""
         self._header = header
 
     def _offer(self, node: VioNode, kind: Any, topic: str, period_s: float, make: Callable[[Header], Any]) -> None:
-        publisher, shown = node.create_publisher(kind, topic, LATEST), None
+        publisher = node.create_publisher(kind, topic, LATEST)
+        shown = None
 
         def refresh() -> None:
             nonlocal shown
@@ -49,8 +55,10 @@ class MapDisplays:
         node.every(period_s, refresh)
 
     def _path(self, header: Header) -> Path:
-        trail, frame = self._mapper.trail(), header.frame_id
-        trail = trail[:: -(len(trail) // self._settings.output.path_poses + 1)][::-1]
+        trail = self._mapper.trail()
+        frame = header.frame_id
+        step = len(trail) // self._settings.output.path_poses + 1
+        trail = trail[(len(trail) - 1) % step :: step]  # thinned so that the newest pose stays
         poses = [
             PoseStamped(header=convert.header(stamp, frame), pose=convert.pose_message(Pose(R, t) @ self.T_camera_body))
             for stamp, R, t in zip(trail.stamps_ns, trail.attitudes, trail.positions, strict=True)
@@ -67,10 +75,13 @@ class MapDisplays:
         lines.scale.x = 0.01
         ends = atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()]
         lines.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]
-        markers = [Marker(header=header, action=Marker.DELETEALL), *[lines] * bool(len(ends))]
+        markers = [Marker(header=header, action=Marker.DELETEALL)]
+        if len(ends):
+            markers.append(lines)
         for number, node in zip(firsts["loop"].tolist(), firsts["b"], strict=True):
             label = Marker(header=header, ns="numbers", id=number, type=Marker.TEXT_VIEW_FACING, color=_LOOP_COLOUR)
-            label.text, label.scale.z = str(number), 0.25
+            label.text = str(number)
+            label.scale.z = 0.25
             convert.fill_vector(label.pose.position, atlas.nodes["t"][node])
             markers.append(label)
         return MarkerArray(markers=markers)
@@ -82,7 +93,8 @@ class MapDisplays:
     def _floor_plan(self, header: Header) -> OccupancyGrid:
         plan = FloorPlan.of(Cloud.of(self._mapper.atlas), self._settings.map)
         grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
-        grid.info.map_load_time, grid.info.resolution = header.stamp, plan.resolution_m
+        grid.info.map_load_time = header.stamp
+        grid.info.resolution = plan.resolution_m
         grid.info.height, grid.info.width = plan.cells.shape
         convert.fill_vector(grid.info.origin.position, np.append(plan.origin, 0.0))
         return grid

@@ -34,10 +34,12 @@ NICENESS = 10
 
 
 class MapperNode(VioNode):
+    """Gives each keyframe, with its picture, to the mapper, and serves the map."""
+
     def __init__(self) -> None:
         super().__init__("mapper")
         self._atlas = starting_map(self.settings.map)
-        self._parts: tuple[Mapper, MapDisplays] | None = None
+        self._mapper: Mapper | None = None  # it waits for the calibration
         self._keyframes: deque[Keyframe] = deque(maxlen=INTERNAL_DEPTH)
         self._pictures: dict[int, Array] = {}
         self._skipped = self._frame_ns = 0
@@ -46,80 +48,86 @@ class MapperNode(VioNode):
         self._serve(MapPath, graph.LOAD_MAP, self._load)
         self._serve(MapPath, graph.EXPORT_MAP, self._export)
         self._serve(RemoveLoop, graph.REMOVE_LOOP, self._remove_loop)
-        self.with_rig(self._build)
+        self.with_cameras(self._build)
 
     def work(self) -> None:
-        while self._parts and self._keyframes and not self._awaits_picture():
+        """Map the keyframes whose pictures have come or are lost."""
+        while self._mapper and self._keyframes and not self._awaits_picture():
             keyframe = self._keyframes.popleft()
             picture = self._pictures.pop(keyframe.frame_ns, None)
             if picture is None or len(self._keyframes) > MAX_BACKLOG:
-                picture, self._skipped = None, self._skipped + 1
+                picture = None
+                self._skipped = self._skipped + 1
             self._frame_ns = keyframe.frame_ns
             # The map is saved after an interrupt, and must be whole then.
             with deferred():
-                self._parts[0].add(keyframe, picture)
+                self._mapper.add(keyframe, picture)
             self._publish()
 
     def findings(self) -> list[Finding]:
-        if self._parts is None or self._parts[0].localised or not self._frame_ns:
+        """A note while the robot has not found itself in a loaded map."""
+        if self._mapper is None or self._mapper.localised or not self._frame_ns:
             return []
         return [note("not-localised", "The robot has not seen a mapped place yet, so its pose in the map is unknown.")]
 
     def close(self) -> None:
-        if self.settings.map.save and self._parts is not None:
-            self.get_logger().info(self._save(self._parts[0], MapPath.Request()))
+        """Save the map, if the settings name a file for it."""
+        if self.settings.map.save and self._mapper is not None:
+            self.get_logger().info(self._save(self._mapper, MapPath.Request()))
 
     def _awaits_picture(self) -> bool:
-        """Pictures come in order, so once a later one is there this one is lost."""
+        """Whether the oldest keyframe's picture may still come. They come in order, so a later one means that it is
+        lost.
+        """
         due = any(stamp >= self._keyframes[0].frame_ns for stamp in self._pictures)
         return not due and len(self._keyframes) <= MAX_BACKLOG
 
     def _build(self, rig: Rig) -> None:
-        mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
-        self._parts = mapper, MapDisplays(self, mapper)
+        self._mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
+        self._displays = MapDisplays(self, self._mapper)
         self.listen(Image, graph.KEYFRAME_IMAGE, self._on_picture, KEYFRAMES)
         self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
         self._publish()
         os.nice(NICENESS)  # the odometry comes first
 
     def _on_picture(self, message: Image) -> None:
-        assert self._parts is not None
+        assert self._mapper is not None
         picture = images.from_message(message, graph.KEYFRAME_IMAGE, colour=True)
-        if picture.shape[:2] != self._parts[0].picture_shape:
-            raise InputError(
-                f"{graph.KEYFRAME_IMAGE}: the picture is not of the size in which the left camera is tracked"
-            )
+        if difference := self._mapper.camera.size_mismatch(picture.shape):
+            raise InputError(f"{graph.KEYFRAME_IMAGE}: the picture {difference} at the size in which it is tracked")
         stamp_ns = stamp_of(message.header)
         earlier = list(self._pictures.items())[-2 * MAX_BACKLOG :]
         self._pictures = {**{stamp: old for stamp, old in earlier if stamp < stamp_ns}, stamp_ns: picture}
 
     def _on_keyframe(self, message: msg.Keyframe) -> None:
-        assert self._parts is not None
-        self._parts[1].T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
+        self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
         self._keyframes.append(convert.keyframe_of(message))
 
     def _publish(self) -> None:
-        assert self._parts is not None
-        (mapper, shown), header = self._parts, convert.header(self._frame_ns, self.settings.output.map_frame)
-        loops = np.unique(np.append(mapper.atlas.edges["loop"], 0))
+        mapper = self._mapper
+        assert mapper is not None
+        header = convert.header(self._frame_ns, self.settings.output.map_frame)
+        loops = np.unique(mapper.atlas.loops()["loop"])
         state = msg.MapState(
-            header=header, localised=mapper.localised, correction=convert.pose_message(mapper.T_map_world)
+            header=header,
+            localised=mapper.localised,
+            correction=convert.pose_message(mapper.T_map_world),
+            places=len(mapper.atlas.places),
+            landmarks=len(mapper.atlas.landmarks),
+            loops=len(loops),
+            latest_loop=int(loops.max(initial=0)),
+            skipped=self._skipped,
         )
-        state.places, state.landmarks, state.skipped = (
-            len(mapper.atlas.places),
-            len(mapper.atlas.landmarks),
-            self._skipped,
-        )
-        state.loops, state.latest_loop = len(loops) - 1, int(loops[-1])
         self._state.publish(state)
-        shown.changed(header)
+        self._displays.changed(header)
 
     def _serve(self, kind: Any, name: str, action: Callable[[Mapper, Any], str]) -> None:
         def answer(request: Any, response: Any) -> Any:
             try:
-                if self._parts is None:
+                if self._mapper is None:
                     raise InputError("the mapper is still waiting for a calibration")
-                response.message, response.success = action(self._parts[0], request), True
+                response.message = action(self._mapper, request)
+                response.success = True
                 self._publish()
             except InputError as error:
                 response.message = str(error)
@@ -128,7 +136,8 @@ class MapperNode(VioNode):
         self.create_service(kind, name, answer)
 
     def _save(self, mapper: Mapper, request: MapPath.Request) -> str:
-        path, atlas = _path(request.path or self.settings.map.save), mapper.compact()
+        path = _path(request.path or self.settings.map.save)
+        atlas = mapper.compact()
         write_map(path, atlas)
         return f"saved {len(atlas.landmarks)} landmarks in {path}"
 

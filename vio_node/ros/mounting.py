@@ -10,7 +10,7 @@ from vio_node.settings import OutputSettings
 
 
 def mounting_of(settings: OutputSettings) -> Pose | None:
-    """T_base_imu."""
+    """T_base_imu from `output.imu_in_base`, or None if that is empty."""
     if not settings.imu_in_base:
         return None
     try:

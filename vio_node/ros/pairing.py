@@ -15,6 +15,7 @@ Pairer = Callable[[int, Any], None]
 
 
 def with_message_filters(callback: Callback, tolerance_ns: int, depth: int) -> Pairer:
+    """A pairer that calls back with two messages whose stamps are within the tolerance."""
     import message_filters
 
     inputs = [message_filters.SimpleFilter(), message_filters.SimpleFilter()]
@@ -39,6 +40,7 @@ def with_message_filters(callback: Callback, tolerance_ns: int, depth: int) -> P
 
 
 def with_stamp_matcher(callback: Callback, tolerance_ns: int, depth: int) -> Pairer:
+    """The same without message_filters."""
     matcher: StampMatcher[Any] = StampMatcher(tolerance_ns, depth)
 
     def add(stream: int, message: Any) -> None:

@@ -34,8 +34,12 @@ _NOT_IN_A_REPLAY = ("topic-silent", "use-sim-time")
 
 
 def replay(
-    events: Iterable[Event], nodes: graph.Graph, rate: float, time_offset_s: float, results: Results, out: Path
+    events: Iterable[Event], nodes: graph.NodeGraph, rate: float, time_offset_s: float, results: Results, out: Path
 ) -> None:
+    """Start the nodes, play the events to them at `rate` times their speed, and add what they publish to `results`.
+
+    With the mapper, its exports go into the folder `out`.
+    """
     due_s: dict[int, float] = {}
     latencies_s: list[float] = []
     latest: dict[str, list[Finding]] = {}
@@ -62,21 +66,26 @@ def replay(
         player.create_subscription(msg.EstimatorState, graph.STATE, on_state, 1000)
         # With a listener the buffer does all the work that it does on a robot, so the latency is a fair one.
         player.create_subscription(Odometry, graph.ODOMETRY, lambda _: None, 1, raw=True)
-        player.create_subscription(TFMessage, "/tf", lambda _: None, 1, raw=True)
-        player.create_subscription(DiagnosticArray, diagnostics.TOPIC, on_diagnostics, 10)
+        player.create_subscription(TFMessage, graph.TF, lambda _: None, 1, raw=True)
+        player.create_subscription(DiagnosticArray, graph.DIAGNOSTICS, on_diagnostics, 10)
         executor.add_node(player)
         mapping = graph.MAPPER in nodes.nodes
-        awaited = [player.resolve_topic_name(topic) for topic in (graph.STATE, graph.KEYFRAME)]
-        player.wait_for_nodes(
-            lambda: player.count_publishers(awaited[0]) and player.count_subscribers(awaited[1]) >= mapping
-        )
+
+        def outputs_are_joined() -> bool:
+            if mapping and not player.count_subscribers(player.resolve_topic_name(graph.KEYFRAME)):
+                return False
+            return player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0
+
+        player.wait_for_nodes(outputs_are_joined)
         for stamp_ns, due in player.play(events, rate, time_offset_s):
             due_s[stamp_ns] = due
-        heard, heard_at = len(latencies_s), time.monotonic()
+        heard = len(latencies_s)
+        heard_at = time.monotonic()
         while due_s and time.monotonic() - heard_at < QUIET_S:
             idle(0.05)
             if len(latencies_s) > heard:
-                heard, heard_at = len(latencies_s), time.monotonic()
+                heard = len(latencies_s)
+                heard_at = time.monotonic()
         if mapping:
             results.mapped = _fetch_map(player, idle, out.resolve())
     if latencies_s:

@@ -14,7 +14,7 @@ import yaml
 
 import vio_node
 from vio_node.errors import BAD_INPUT, InputError
-from vio_node.ros.graph import Graph
+from vio_node.ros.graph import NodeGraph
 
 # Long enough for the mapper to save a large map.
 STOP_TIMEOUT_S = 30.0
@@ -35,8 +35,12 @@ def _die_with_parent() -> None:
 
 
 class Runner:
-    def __init__(self, graph: Graph, respawn: bool = False, quiet: bool = False) -> None:
-        self._graph, self._respawn, self._quiet = graph, respawn, quiet
+    """A context in which the nodes run. With `respawn`, one that dies is started again."""
+
+    def __init__(self, graph: NodeGraph, respawn: bool = False, quiet: bool = False) -> None:
+        self._graph = graph
+        self._respawn = respawn
+        self._quiet = quiet
         self._started_at: dict[str, float] = {}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
@@ -62,6 +66,7 @@ class Runner:
         self._folder.cleanup()
 
     def check(self) -> None:
+        """Start a dead node again, or raise InputError if that is not wanted or it refused its input."""
         for name, process in self.processes.items():
             if process.poll() is None:
                 continue
@@ -74,7 +79,8 @@ class Runner:
     def _start(self, name: str) -> None:
         command = [sys.executable, "-m", "vio_node.ros.main", name, "--ros-args"]
         command += ["--params-file", str(self._parameters), "-r", f"__ns:={self._graph.namespace}"]
-        command += ["--log-level", "fatal"] * self._quiet
+        if self._quiet:
+            command += ["--log-level", "fatal"]
         self._started_at[name] = time.monotonic()
         # From this package's own parent folder, `-m` finds the same code that runs here.
         self.processes[name] = subprocess.Popen(

@@ -22,12 +22,16 @@ PATIENCE_S = 4.0
 
 
 class SelfDescription:
+    """Publishes the calibration for the other nodes: the given one at once, or one made from the driver's topics."""
+
     def __init__(self, node: VioNode, tree: FrameTree) -> None:
-        self._node, self._tree = node, tree
+        self._node = node
+        self._tree = tree
         self._publisher = node.create_publisher(String, graph.CALIBRATION, LATCHED)
         self._topics = node.topics.info_topics()
         self._infos: dict[str, CameraInfo] = {}
-        self._started_at, self._missing = time.monotonic(), ""
+        self._started_at = time.monotonic()
+        self._missing = ""
         self._subscriptions: list[Any] = []
         self._latched: set[str] = set()
         if node.given_rig is not None:
@@ -37,6 +41,7 @@ class SelfDescription:
             self._listen(topic, qos_profile_sensor_data)
 
     def attempt(self, imu_frame: str) -> None:
+        """Publish the calibration if all its parts have come by now. Does nothing once that has worked."""
         if not self._subscriptions:
             return
         # Most drivers stream CameraInfo, but some latch it once.
@@ -65,6 +70,7 @@ class SelfDescription:
             self._node.destroy_subscription(self._subscriptions.pop())
 
     def findings(self) -> list[Finding]:
+        """What is still missing, once the drivers have had their time."""
         if not self._subscriptions or time.monotonic() - self._started_at < PATIENCE_S:
             return []
         fix = "give a calibration file, or have the driver publish CameraInfo and its static transforms"

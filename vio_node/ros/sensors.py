@@ -16,7 +16,7 @@ SILENCE_S = 3.0
 
 
 class SensorInput:
-    """Reliable, so that nothing is lost, until a best-effort publisher shows up, which that would not match.
+    """A subscription that is reliable, so that nothing is lost, until a best-effort publisher shows up.
 
     `kinds` are the message types that will do, the likeliest first.
     """
@@ -24,7 +24,9 @@ class SensorInput:
     def __init__(
         self, node: VioNode, kinds: tuple[Any, ...], topic: str, callback: Callable[[Any], None], depth: int
     ) -> None:
-        self._node, self._callback, self._depth = node, callback, depth
+        self._node = node
+        self._callback = callback
+        self._depth = depth
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
         self.topic = node.resolve_topic_name(topic)
         self.heard_at = time.monotonic()
@@ -35,6 +37,7 @@ class SensorInput:
         node.every(0.25, self._match)
 
     def findings(self) -> list[Finding]:
+        """A finding if the topic is silent, with what is published instead."""
         silent_s = time.monotonic() - self.heard_at
         if silent_s < SILENCE_S:
             return []
@@ -51,14 +54,12 @@ class SensorInput:
             and self._node.count_publishers(name)
         ]
         similar = difflib.get_close_matches(self.topic, others, 5, 0.0)
+        hint = "No other topic has that type."
+        if similar:
+            hint = f"Similar topics that are published: {', '.join(similar)}."
         evidence = (
             f"{self.topic} has been silent for {silent_s:.0f} s. Its QoS here is {_name(self._choice[1])}, and "
-            f"{'; '.join(offers) or 'nobody publishes it'}. "
-            + (
-                f"Similar topics that are published: {', '.join(similar)}."
-                if similar
-                else "No other topic has that type."
-            )
+            f"{'; '.join(offers) or 'nobody publishes it'}. {hint}"
         )
         fix = (
             "enable the stream in the driver, and give it the DDS profile"
@@ -72,6 +73,7 @@ class SensorInput:
         self._callback(message)
 
     def _match(self) -> None:
+        """Subscribe, or subscribe again if the publishers' type or reliability calls for it."""
         kind, reliability = self._choice
         for publisher in self._node.get_publishers_info_by_topic(self.topic):
             kind = self._kinds.get(publisher.topic_type, kind)
@@ -82,7 +84,8 @@ class SensorInput:
                 return
             self._node.destroy_subscription(self._subscription)
         self._changed_type |= kind is not self._choice[0]
-        self._choice, self._subscription = (kind, reliability), None
+        self._choice = (kind, reliability)
+        self._subscription = None
         qos = QoSProfile(depth=self._depth, reliability=reliability)
         try:
             self._subscription = self._node.listen(kind, self.topic, self._receive, qos)

@@ -13,6 +13,7 @@ from vio_node.interrupts import deferred
 
 
 def require_ros() -> None:
+    """Raise InputError unless rclpy and our own messages can be imported."""
     for module, missing in (("rclpy", "ROS 2 is not sourced"), ("vio_node.msg", "vio_node's messages are not built")):
         try:
             import_module(module)
@@ -24,7 +25,9 @@ def require_ros() -> None:
 
 @contextmanager
 def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
-    """An executor. Ctrl-C stays Python's KeyboardInterrupt, so the context is still valid while cleaning up."""
+    """Start rclpy and give an executor. Ctrl-C stays Python's KeyboardInterrupt, so the context is valid while
+    cleaning up.
+    """
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
@@ -48,6 +51,7 @@ def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
 
 
 def spin_once(executor: Any, timeout_s: float) -> None:
+    """Run what callbacks are ready, waiting up to `timeout_s` for one."""
     # An interrupt inside a callback would be logged as a crash.
     with deferred():
         executor.spin_once(timeout_sec=timeout_s)

@@ -25,20 +25,27 @@ from vio_node.tracking.tracker import KEYFRAME_PERIOD_NS
 
 # Settings that match a simulation with a true rig and a `known_start`.
 EXACT: dict[str, object] = {
-    **{f"calibrate.{part}": False for part in ("rotation", "translation", "time_offset", "stereo_rotation")},
-    **{
-        "calibrate.gyro_scale": False,
-        "calibrate.accel_scale": False,
-        "imu.gyro_roughness": 0,
-        "imu.accel_roughness": 0,
-    },
-    **{"filter.speed_sigma": 0.05, "filter.tilt_sigma_deg": 1.0, "filter.gyro_bias_sigma": GYRO_BIAS_SIGMA},
+    "calibrate.rotation": False,
+    "calibrate.translation": False,
+    "calibrate.time_offset": False,
+    "calibrate.stereo_rotation": False,
+    "calibrate.gyro_scale": False,
+    "calibrate.accel_scale": False,
+    "imu.gyro_roughness": 0,
+    "imu.accel_roughness": 0,
+    "filter.speed_sigma": 0.05,
+    "filter.tilt_sigma_deg": 1.0,
+    "filter.gyro_bias_sigma": GYRO_BIAS_SIGMA,
 }
 
 
 @dataclass(frozen=True)
 class Sight:
-    """`half_view` is in normalised coordinates. With a `layout`, all seeds of one motion see the same points."""
+    """What a simulated tracker sees.
+
+    `half_view` is in normalised coordinates, and the rates are per feature and frame. With a `layout`, all seeds
+    of one motion see the same points.
+    """
 
     count: int = 80
     half_view: tuple[float, float] = (0.75, 0.5)
@@ -56,24 +63,32 @@ def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Itera
 
     They are rectified with the `given` rig, whose stereo rotation may be wrong.
     """
-    rig, seed, view = simulation.rig, simulation.scenario.seed, np.array(sight.half_view)
-    rng, layout = np.random.default_rng([seed, 2]), np.random.default_rng([sight.layout or seed, 4])
+    rig = simulation.rig
+    seed = simulation.scenario.seed
+    view = np.array(sight.half_view)
+    rng = np.random.default_rng([seed, 2])
+    layout = np.random.default_rng([sight.layout or seed, 4])
     R_left, R_right = (
         given.T_imu_rectified.R.T @ assumed.R @ true.R.T @ rig.T_imu_rectified.R
         for assumed, true in ((given.T_imu_left, rig.T_imu_left), (given.T_imu_right, rig.T_imu_right))
     )
-    ids, points, next_id, keyframe_ns = np.empty(0, np.int64), np.empty((0, 3)), 0, 0
+    ids = np.empty(0, np.int64)
+    points = np.empty((0, 3))
+    next_id = 0
+    keyframe_ns = 0
     for stamp_ns, _, T_world_imu, lit in simulation.views():
         T_world_camera = T_world_imu @ rig.T_imu_rectified
         local = T_world_camera.inverse().apply(points)
         keep = (abs(local[:, :2]) < view * local[:, 2:]).all(axis=1) & (layout.random(len(ids)) > sight.loss_rate) & lit
-        born = (sight.count - int(keep.sum())) * lit
+        born = sight.count - int(np.count_nonzero(keep)) if lit else 0
         rays = homogeneous(layout.uniform(-view, view, (born, 2))) @ T_world_camera.R.T
         hits = T_world_camera.t + rays * simulation.room.reach(T_world_camera.t, rays.T).min(axis=0)[:, None]
-        ids, points = np.append(ids[keep], next_id + np.arange(born)), np.vstack([points[keep], hits])
+        ids = np.append(ids[keep], next_id + np.arange(born))
+        points = np.vstack([points[keep], hits])
         next_id += born
 
-        local, seen = T_world_camera.inverse().apply(points), len(ids)
+        local = T_world_camera.inverse().apply(points)
+        seen = len(ids)
         left = local[:, :2] / local[:, 2:]
         root = _by_pixel(left, rig.left) * sight.noise_px
         size = np.where(rng.random((seen, 1)) < sight.outlier_rate, 30.0, 1.0)
@@ -83,18 +98,29 @@ def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Itera
         left, right = (
             rays[:, :2] / rays[:, 2:] for rays in (homogeneous(left) @ R_left.T, homogeneous(right) @ R_right.T)
         )
-        covariance, right = root @ root, right if given.is_stereo else np.full_like(right, np.nan)
-        if keyframe := bool(lit and stamp_ns - keyframe_ns >= KEYFRAME_PERIOD_NS):
+        covariance = root @ root
+        right = right if given.is_stereo else np.full_like(right, np.nan)
+        keyframe = lit and stamp_ns - keyframe_ns >= KEYFRAME_PERIOD_NS
+        if keyframe:
             keyframe_ns = stamp_ns
-        yield (
-            StereoFeatures(stamp_ns, ids, left, right, covariance, covariance[:, 0, 0], np.zeros(seen), 0.0, keyframe),
-            points,
+        features = StereoFeatures(
+            stamp_ns=stamp_ns,
+            ids=ids,
+            left=left,
+            right=right,
+            left_covariance=covariance,
+            disparity_variance=covariance[:, 0, 0],
+            slide=np.zeros(seen),
+            keyframe=keyframe,
         )
+        yield features, points
 
 
 def _by_pixel(points: Array, camera: Camera) -> Array:
     """Symmetric derivatives (n, 2, 2). A fisheye's pixel spans more toward the rim."""
-    radius = np.sqrt(squared_norm(points) + 1e-12)[:, None, None] * (camera.distortion == "equidistant") + 1e-12
+    if camera.distortion != "equidistant":
+        return np.tile(np.eye(2) / camera.fx, (len(points), 1, 1))
+    radius = np.sqrt(squared_norm(points) + 1e-12)[:, None, None]
     outward = points[:, None] * points[..., None] / (squared_norm(points) + 1e-12)[:, None, None]
     return ((1 + radius**2) * outward + radius / np.arctan(radius) * (np.eye(2) - outward)) / camera.fx
 
@@ -113,11 +139,13 @@ def estimate_from_features(
     simulation: Simulation, rig: Rig, settings: Settings, sight: Sight = PLAIN_SIGHT
 ) -> Iterator[Estimate]:
     """Run an estimator that is told `rig`, which need not be the simulation's true one."""
-    driver, sent, imu = EstimatorDriver(rig, settings), 0, simulation.imu
+    driver = EstimatorDriver(rig, settings)
+    sent = 0
+    imu = simulation.imu
     for sequence, (features, _) in enumerate(simulate_features(simulation, rig, sight)):
         until = int(imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
         ends_ns = int(imu.stamps_ns[sent - 1]) if sent else -1, int(imu.stamps_ns[until - 1])
-        samples = replace(imu[sent:until], magnetic=imu.magnetic and imu.magnetic.between(*ends_ns))
+        samples = replace(imu[sent:until], magnetic=imu.magnetic.between(*ends_ns) if imu.magnetic else None)
         yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, samples))
-        yield from driver.add_features(features)
+        yield from driver.add(features)
         sent = until

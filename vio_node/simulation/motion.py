@@ -17,14 +17,18 @@ GROUND_SPEED = 0.5  # m/s
 GROUND_RADIUS_M = 1.5
 WALKING_SPEED = 1.3
 # The building: how many blocks it has along x and y, and how far apart the corridors between them are.
-BLOCKS, BLOCK_M = (3, 2), (20.0, 15.0)
-HALLWAY_M, SIDEWAY_M = 30.0, 10_000.0
-STOREY_M, STAIRS_S = 3.0, (20.0, 27.0)
+BLOCKS = (3, 2)
+BLOCK_M = (20.0, 15.0)
+HALLWAY_M = 30.0
+SIDEWAY_M = 10_000.0
+STOREY_M = 3.0
+STAIRS_S = (20.0, 27.0)
 
 
 def _waves(amplitude: Array, rates: tuple[float, float], rng: np.random.Generator) -> Motion:
     """All six axes swing at once, each as a slow wave plus a faster one: x, y, z in metres, then yaw, pitch, roll."""
-    rate, phase = np.array(rates)[:, None] * rng.uniform(0.75, 1.3, (2, 6)), rng.uniform(0, 2 * np.pi, (2, 6))
+    rate = np.array(rates)[:, None] * rng.uniform(0.75, 1.3, (2, 6))
+    phase = rng.uniform(0, 2 * np.pi, (2, 6))
 
     def at(times: Array) -> tuple[Array, Array]:
         axes = (amplitude * np.sin(rate * times[:, None, None] + phase)).sum(axis=1)
@@ -34,18 +38,19 @@ def _waves(amplitude: Array, rates: tuple[float, float], rng: np.random.Generato
 
 
 def flight(rng: np.random.Generator) -> Motion:
-    """At about 1 m/s."""
+    """A flight about a room, at about 1 m/s."""
     return _waves(np.array([[1.5, 1.2, 0.4, 1.2, 0.15, 0.15], [0.12, 0.12, 0.08, 0.15, 0.08, 0.1]]), (0.45, 1.9), rng)
 
 
 def waving(rng: np.random.Generator) -> Motion:
-    """By hand, in front of a calibration target."""
+    """A rig waved by hand in front of a calibration target."""
     return _waves(np.array([[0.15, 0.3, 0.2, 0.3, 0.2, 0.4], [0.05, 0.05, 0.05, 0.15, 0.12, 0.2]]), (0.9, 3.5), rng)
 
 
 def _planar(speed: float, turn_rate: float) -> Motion:
     def at(times: Array) -> tuple[Array, Array]:
-        angle, zero = turn_rate * times, np.zeros_like(times)
+        angle = turn_rate * times
+        zero = np.zeros_like(times)
         chord = speed * times * np.sinc(angle / (2 * np.pi))
         positions = np.column_stack([chord * np.cos(angle / 2), chord * np.sin(angle / 2), zero])
         return positions, Rotation.from_rotvec(np.column_stack([zero, zero, angle])).as_matrix()
@@ -57,10 +62,12 @@ def walk(waypoints: Array, speed: float) -> Motion:
     """A person who carries the rig past waypoints (n, 2) a metre apart, and starts at the sixth."""
     path = BSpline(np.arange(len(waypoints) + 6.0) - 8, waypoints, 5)
     # z in metres, then yaw, pitch, roll in radians.
-    sway, rate = np.array([0.02, 0.12, 0.04, 0.03]), np.array([9.0, 0.9, 2.3, 4.5])
+    sway = np.array([0.02, 0.12, 0.04, 0.03])
+    rate = np.array([9.0, 0.9, 2.3, 4.5])
 
     def at(times: Array) -> tuple[Array, Array]:
-        ahead, swing = path(speed * times, 1), sway * np.sin(rate * times[:, None])
+        ahead = path(speed * times, 1)
+        swing = sway * np.sin(rate * times[:, None])
         swing[:, 1] += np.arctan2(ahead[:, 1], ahead[:, 0])
         return np.column_stack([path(speed * times), swing[:, 0]]), Rotation.from_euler("ZYX", swing[:, 1:]).as_matrix()
 
@@ -68,7 +75,7 @@ def walk(waypoints: Array, speed: float) -> Motion:
 
 
 def corridors(rng: np.random.Generator) -> Motion:
-    """From junction to junction of a building at random, never turning back."""
+    """A walk from junction to junction of a building at random, never turning back."""
     route = [(1, 0), (2, 0)]
     for _ in range(700):
         x, y = route[-1]
@@ -81,17 +88,18 @@ def corridors(rng: np.random.Generator) -> Motion:
 
 
 def hallway(_: np.random.Generator) -> Motion:
-    """Along a hallway, then right into a narrower one."""
+    """A walk along a hallway, then right into a narrower one."""
     along = np.arange(-5.0, SIDEWAY_M)
     return walk(np.column_stack([np.minimum(along, HALLWAY_M), np.minimum(HALLWAY_M - along, 0)]), WALKING_SPEED)
 
 
 def stairs(rng: np.random.Generator) -> Motion:
-    """The same, climbing a storey on the way round the corner."""
+    """The walk along the hallway, climbing a storey on the way round the corner."""
     level = hallway(rng)
 
     def at(times: Array) -> tuple[Array, Array]:
-        (positions, attitudes), share = level(times), np.clip((times - STAIRS_S[0]) / np.ptp(STAIRS_S), 0, 1)
+        positions, attitudes = level(times)
+        share = np.clip((times - STAIRS_S[0]) / np.ptp(STAIRS_S), 0, 1)
         positions[:, 2] += STOREY_M * (share - np.sin(2 * np.pi * share) / (2 * np.pi))
         return positions, attitudes
 

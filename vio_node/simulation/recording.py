@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
-from vio_node.io.recording import Event, interleave
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.io.recording import CameraImuEvent, interleave
 from vio_node.io.trajectories import Trajectory
 from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
@@ -25,7 +26,10 @@ PIXEL_NOISE = 2.0
 
 @dataclass(frozen=True)
 class Scenario:
-    """`dark` lists spells without light in seconds. With `mover`, a board sways across a third of the view."""
+    """What happens in a simulation.
+
+    `dark` lists spells without light in seconds. With `mover`, a board sways across a third of the view.
+    """
 
     motion: str = "flight"
     duration_s: float = 20.0
@@ -37,11 +41,22 @@ class Scenario:
     magnetometer: bool = False
 
 
+class TrueView(NamedTuple):
+    """Where the rig really is at one frame."""
+
+    stamp_ns: int  # on the cameras' clock
+    time_s: float  # the true time, since the start
+    T_world_imu: Pose
+    lit: bool
+
+
 class Simulation:
-    """`rig` is the true one: its time offset and scale factors go into the data."""
+    """A scenario's truth and IMU samples. `rig` is the true one: its time offset and scale factors go into the data."""
 
     def __init__(self, rig: Rig, scenario: Scenario, board: Board | None = None) -> None:
-        self.rig, self.scenario, self._board = rig, scenario, board
+        self.rig = rig
+        self.scenario = scenario
+        self._board = board
         rng = np.random.default_rng(scenario.seed)
         self._motion = MOTIONS[scenario.motion](rng)
         times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
@@ -51,7 +66,7 @@ class Simulation:
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
         if scenario.magnetometer:
             fields = magnetic_readings(times[::4], self.truth.attitudes[::4], np.random.default_rng([scenario.seed, 6]))
-            self.imu = replace(self.imu, magnetic=ImuSamples(self.imu.stamps_ns[::4], fields))
+            self.imu = replace(self.imu, magnetic=MagneticSamples(self.imu.stamps_ns[::4], fields))
         buildings = {
             "corridors": Room.building(BLOCKS, BLOCK_M),
             "hallway": Room.hallway(HALLWAY_M, SIDEWAY_M),
@@ -60,26 +75,32 @@ class Simulation:
         self.room = buildings.get(scenario.motion) or Room.around(self.truth.positions)
         self.frame_times = np.arange(round(scenario.duration_s * scenario.camera_hz)) / scenario.camera_hz
 
-    def views(self) -> Iterator[tuple[int, float, Pose, bool]]:
-        """Each frame's stamp, true time, T_world_imu, and whether the light is on."""
+    def views(self) -> Iterator[TrueView]:
+        """The truth of each frame."""
         stamps = _stamps(self.frame_times - self.rig.time_offset_s).tolist()
         for stamp, time, position, R in zip(stamps, self.frame_times, *self._motion(self.frame_times), strict=True):
-            yield stamp, time, Pose(R, position), not any(start <= time < end for start, end in self.scenario.dark)
+            is_dark = any(start <= time < end for start, end in self.scenario.dark)
+            yield TrueView(stamp, time, Pose(R, position), lit=not is_dark)
 
     def velocities(self, times: Array) -> Array:
+        """The IMU's true velocity (n, 3) in the world, at these times in seconds."""
         return (self._motion(times + 1e-3)[0] - self._motion(times - 1e-3)[0]) / 2e-3
 
     def T_truth_map(self, estimate: Trajectory) -> Pose:
-        """The frame of an estimate, which shares its first position and heading with the truth."""
+        """The frame of an estimate in the simulation's world, given that both share their first position and
+        heading.
+        """
         time = (estimate.stamps_ns[:1] - START_NS) / SECOND_NS
         positions, attitudes = self._motion(time)
         return level_move(estimate.pose(0), Pose(attitudes[0], positions[0]))
 
-    def events(self) -> Iterator[Event]:
+    def events(self) -> Iterator[CameraImuEvent]:
+        """IMU samples and rendered stereo pairs, in the order of their stamps."""
         return interleave(self.imu, self._frames())
 
     def _frames(self) -> Iterator[Frame]:
-        rig, rng = self.rig, np.random.default_rng([self.scenario.seed, 1])
+        rig = self.rig
+        rng = np.random.default_rng([self.scenario.seed, 1])
         texture = make_texture(rng)
         cameras = [(Renderer(rig.left, self.room, texture), rig.T_imu_left)]
         cameras += [(Renderer(rig.right, self.room, texture), rig.T_imu_right)]

@@ -26,7 +26,7 @@ class Room:
 
     @staticmethod
     def building(counts: tuple[int, int], spacing_m: tuple[float, float]) -> Room:
-        """Corridors on a grid."""
+        """Corridors on a grid, around so many blocks along x and y."""
         inset = np.array([[HALF_CORRIDOR_M], [-HALF_CORRIDOR_M]])
         blocks = tuple((np.array(index) + [[0], [1]]) * spacing_m + inset for index in np.ndindex(counts))
         far = np.multiply(counts, spacing_m) + HALF_CORRIDOR_M
@@ -34,16 +34,17 @@ class Room:
 
     @staticmethod
     def hallway(length_m: float, sideway_m: float, rise_m: float = 0.0) -> Room:
-        """3.5 m wide along x, then 2.5 m wide along −y."""
+        """A hallway 3.5 m wide along x, then one 2.5 m wide along −y, with the ceiling raised by `rise_m`."""
         block = np.array([[-7.0, -sideway_m - 1], [length_m - 1.25, -1.75]])
         return Room(np.array([-6.0, -sideway_m, -1.4]), np.array([length_m + 1.25, 1.75, 1.6 + rise_m]), (block,))
 
     @staticmethod
     def around(positions: Array) -> Room:
+        """A room that leaves some space around these positions (n, 3)."""
         return Room(positions.min(axis=0) - (2.0, 2.0, 0.9), positions.max(axis=0) + np.array([2.0, 2.0, 1.4]))
 
     def distance(self, points: Array) -> Array:
-        """From each point (n, 3) to the nearest surface."""
+        """The distance from each point (n, 3) to the nearest surface."""
         gaps = []
         for low, high in (np.array([self.low, self.high]), *self.blocks):
             outside = np.maximum(low - points[:, : len(low)], points[:, : len(low)] - high)
@@ -61,7 +62,8 @@ class Room:
 
         reach = np.maximum(crossings(self.low), crossings(self.high))
         for block in self.blocks:
-            one, other = crossings(block[0]), crossings(block[1])
+            one = crossings(block[0])
+            other = crossings(block[1])
             enter = np.minimum(one, other).max(axis=0)
             hit = (enter > 0) & (enter < np.maximum(one, other).min(axis=0))
             np.minimum(reach[0], enter, out=reach[0], where=hit)
@@ -88,32 +90,40 @@ def make_texture(rng: np.random.Generator) -> Array:
 
 
 class Renderer:
+    """Renders what one camera sees of a room."""
+
     def __init__(self, camera: Camera, room: Room, texture: Array) -> None:
         pixels = np.stack(np.meshgrid(np.arange(camera.width), np.arange(camera.height)), axis=-1).reshape(-1, 2)
         rays = np.nan_to_num(camera.unproject(pixels.astype(float)), nan=0.5)
         self._rays = np.ascontiguousarray(rays.T, np.float32)
-        self._shape, self._room, self._texture = (camera.height, camera.width), room, texture
+        self._shape = (camera.height, camera.width)
+        self._room = room
+        self._texture = texture
 
     def render(self, T_world_camera: Pose, board: Board | None = None) -> Array:
-        """Brightness as floats from 0 to 255."""
+        """The image from this pose, with the board if there is one, as floats from 0 to 255."""
         rays = T_world_camera.R.astype(np.float32) @ self._rays
         reach = self._room.reach(T_world_camera.t, rays)
         depth = reach.min(axis=0)
         x, y, z = rays * depth + T_world_camera.t.astype(np.float32)[:, None]
         # Running x + y along the walls makes the texture continuous round the corners.
-        u, v = x + y, np.where(reach[2] == depth, x - y, z)
+        u = x + y
+        v = np.where(reach[2] == depth, x - y, z)
         if board is not None:
             T_board_camera = board.T_world_board.inverse() @ T_world_camera
-            rays, origin = T_board_camera.R.astype(np.float32) @ self._rays, T_board_camera.t.astype(np.float32)
+            rays = T_board_camera.R.astype(np.float32) @ self._rays
+            origin = T_board_camera.t.astype(np.float32)
             along = -origin[2] / (rays[2] + np.float32(1e-12))
             x, y = rays[:2] * along + origin[:2, None]
             hit = (along > 0) & (along < depth) & (abs(x) < board.half_width_m) & (abs(y) < board.half_height_m)
-            u, v = np.where(hit, 2 * x + 5, u), np.where(hit, 2 * y + 5, v)
+            u = np.where(hit, 2 * x + 5, u)
+            v = np.where(hit, 2 * y + 5, v)
         u, v = ((axis / np.float32(TEXEL_M)).reshape(self._shape) for axis in (u, v))
         u, v = (axis - np.floor(axis / TEXTURE_SIDE) * TEXTURE_SIDE for axis in (u, v))
         image = cv2.remap(self._texture, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
         if board is not None and board.picture is not None:
-            halves, sides = (board.half_width_m, board.half_height_m), board.picture.shape[::-1]
+            halves = (board.half_width_m, board.half_height_m)
+            sides = board.picture.shape[::-1]
             u, v = (
                 np.float32(side / 2) * (axis / np.float32(half) + 1) - np.float32(0.5)
                 for axis, half, side in zip((x, y), halves, sides, strict=True)

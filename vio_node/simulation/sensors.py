@@ -13,16 +13,32 @@ from vio_node.inertial.samples import GRAVITY
 from vio_node.simulation.motion import Motion
 
 LENSES = {
-    "radtan": Camera(752, 480, 455.0, 454.0, 371.0, 243.0, "radtan", (-0.27, 0.07, 2e-4, -1e-4)),
-    "fisheye": Camera(512, 512, 190.0, 190.0, 254.0, 257.0, "equidistant", (0.004, 0.001, -0.002, 2e-4)),
-    "rectified": Camera(640, 480, 385.0, 385.0, 319.5, 239.5),
+    "radtan": Camera(
+        752, 480, fx=455.0, fy=454.0, cx=371.0, cy=243.0, distortion="radtan", coefficients=(-0.27, 0.07, 2e-4, -1e-4)
+    ),
+    "fisheye": Camera(
+        512,
+        512,
+        fx=190.0,
+        fy=190.0,
+        cx=254.0,
+        cy=257.0,
+        distortion="equidistant",
+        coefficients=(0.004, 0.001, -0.002, 2e-4),
+    ),
+    "rectified": Camera(640, 480, fx=385.0, fy=385.0, cx=319.5, cy=239.5),
 }
-GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA = 0.02, 0.1
+GYRO_BIAS_SIGMA = 0.02
+ACCEL_BIAS_SIGMA = 0.1
 EARTH_FIELD_T = np.array([0.0, 20e-6, -44e-6])
-FIELD_NOISE_T, BENDING_T, DISTURBANCE_T, DISTURBANCE_PERIOD_S = 3e-7, 3e-7, 8e-6, 25.0
+FIELD_NOISE_T = 3e-7
+BENDING_T = 3e-7
+DISTURBANCE_T = 8e-6
+DISTURBANCE_PERIOD_S = 25.0
 
 
 def make_rig(lens: str = "radtan", halved: bool = False) -> Rig:
+    """A forward-looking stereo rig with an 11 cm baseline and one of the LENSES, at full or half resolution."""
     camera = LENSES[lens].halved() if halved else LENSES[lens]
     askew = np.zeros(3) if lens == "rectified" else np.array([0.008, -0.005, 0.004])
     T_imu_left = Pose(rotations.OPTICAL, np.array([0.04, 0.06, 0.01]))
@@ -31,26 +47,32 @@ def make_rig(lens: str = "radtan", halved: bool = False) -> Rig:
 
 
 def ideal_readings(motion: Motion, times: Array) -> Array:
+    """What a perfect IMU reads (n, 6) at these times in seconds."""
     step = 1e-3
-    (before, R_before), (now, R), (after, R_after) = motion(times - step), motion(times), motion(times + step)
+    before, R_before = motion(times - step)
+    now, R = motion(times)
+    after, R_after = motion(times + step)
     force = apply(transposed(R), (before - 2 * now + after) / step**2 - GRAVITY)
     return np.hstack([rotations.log(transposed(R_before) @ R_after) / (2 * step), force])
 
 
 def noisy_readings(ideal: Array, rate_hz: float, noise: ImuNoise, scale: Array, rng: np.random.Generator) -> Array:
+    """Ideal readings with a random bias, its walk and white noise, as an IMU with this `scale` gives them."""
     white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
     walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
     bias = rng.normal(0, np.repeat([GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA], 3))
-    return (
-        ideal + bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0) + rng.normal(0, white, ideal.shape)
-    ) / scale
+    biases = bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0)
+    return (ideal + biases + rng.normal(0, white, ideal.shape)) / scale
 
 
 def magnetic_readings(times: Array, attitudes: Array, rng: np.random.Generator) -> Array:
     """The Earth's field, a little bent everywhere, and much more for some seconds near a lump of iron now and then."""
-    waves = rng.normal(0, BENDING_T / 2**0.5, (4, 3)), rng.uniform(0.03, 0.3, 4), rng.uniform(0, 2 * np.pi, 4)
-    field = EARTH_FIELD_T + np.sin(times[:, None] * waves[1] + waves[2]) @ waves[0]
+    amplitudes = rng.normal(0, BENDING_T / 2**0.5, (4, 3))
+    rates = rng.uniform(0.03, 0.3, 4)
+    phases = rng.uniform(0, 2 * np.pi, 4)
+    field = EARTH_FIELD_T + np.sin(times[:, None] * rates + phases) @ amplitudes
     for start in np.arange(10.0, times[-1], DISTURBANCE_PERIOD_S):
-        middle, width_s = start + rng.uniform(2, DISTURBANCE_PERIOD_S), rng.uniform(1, 4)
+        middle = start + rng.uniform(2, DISTURBANCE_PERIOD_S)
+        width_s = rng.uniform(1, 4)
         field += np.exp(-(((times[:, None] - middle) / width_s) ** 2)) * rng.normal(0, DISTURBANCE_T, 3)
     return apply(transposed(attitudes), field) + rng.normal(0, FIELD_NOISE_T, field.shape)

@@ -15,26 +15,32 @@ from vio_node.simulation.scene import Board
 
 # Of its middle. It faces the rig and leans back a little.
 T_WORLD_TARGET = Pose(rotations.OPTICAL @ rotations.exp(np.array([np.pi - 0.15, 0.0, 0.0])), np.array([1.1, 0.0, 0.0]))
-TEXEL_M, FINE, MARGIN_M = 0.0015, 4, 0.04
+BOARD_TEXEL_M = 0.0015
+FINE = 4  # drawn pixels along each side of a texel
+BOARD_MARGIN_M = 0.04
 
 
 def board_of(target: Target) -> Board:
-    boxes, step = target.rectangles(), TEXEL_M / FINE
-    boxes[:, :2] -= target.points.mean(axis=0)
-    halves = np.ceil(
-        (np.abs([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]).max(axis=(0, 1)) + MARGIN_M) / TEXEL_M
-    ).astype(int)
+    """The target as a picture on a board in front of the rig."""
+    boxes = target.rectangles()
+    lows = boxes[:, :2] - target.points.mean(axis=0)
+    corners = np.hstack([lows, lows + boxes[:, 2:]])
+    reach_m = abs(corners).reshape(-1, 2).max(axis=0) + BOARD_MARGIN_M
+    halves = np.ceil(reach_m / BOARD_TEXEL_M).astype(int)
+    # It is drawn finer than it is kept, for smooth edges.
     picture = np.full(2 * FINE * halves[::-1], 220, np.float32)
-    for left, bottom, right, top in np.round(np.hstack([boxes[:, :2], boxes[:, :2] + boxes[:, 2:]]) / step).astype(
-        int
-    ) + FINE * np.tile(halves, 2):
+    for left, bottom, right, top in np.round(corners / (BOARD_TEXEL_M / FINE)).astype(int) + FINE * np.tile(halves, 2):
         picture[bottom:top, left:right] = 30
     coarse = cv2.resize(picture, None, fx=1 / FINE, fy=1 / FINE, interpolation=cv2.INTER_AREA)
-    return Board(T_WORLD_TARGET, TEXEL_M * halves[0], TEXEL_M * halves[1], cv2.GaussianBlur(coarse, (0, 0), 0.7))
+    return Board(
+        T_WORLD_TARGET, BOARD_TEXEL_M * halves[0], BOARD_TEXEL_M * halves[1], cv2.GaussianBlur(coarse, (0, 0), 0.7)
+    )
 
 
 def simulate_corners(simulation: Simulation, target: Target, noise_px: float = 0.2) -> Array:
-    rng, found = np.random.default_rng([simulation.scenario.seed, 7]), []
+    """The CORNER rows that a detector would find in each frame, without rendering it."""
+    rng = np.random.default_rng([simulation.scenario.seed, 7])
+    found = []
     points = T_WORLD_TARGET.apply(np.pad(target.points - target.points.mean(axis=0), [(0, 0), (0, 1)]))
     for stamp_ns, _, T_world_imu, _ in simulation.views():
         for side, (camera, mount) in enumerate(simulation.rig.cameras()):

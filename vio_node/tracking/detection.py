@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 
@@ -23,14 +25,28 @@ class Detector:
         margin = int(BORDER_PX)
         self._cell = max(int(np.sqrt(usable.sum() / (2.0 * wanted))), 4)
         self._shape = height, width = usable.shape
-        self._rows, self._columns = -(-height // self._cell), -(-width // self._cell)
+        self._rows = math.ceil(height / self._cell)
+        self._columns = math.ceil(width / self._cell)
         self._usable = np.zeros((self._rows * self._cell, self._columns * self._cell), np.float32)
         self._usable[margin : height - margin, margin : width - margin] = usable[margin:-margin, margin:-margin]
         self._scores = np.zeros_like(self._usable)
 
     def detect(self, image: Pyramid, taken: Array, count: int) -> Array:
-        """Up to `count` pixels, the strongest of each region, apart from `taken` and from each other."""
-        cell, (height, width) = self._cell, self._shape
+        """Up to `count` pixels (n, 2), the strongest of each region, apart from `taken` and from each other."""
+        pixels = self._best_of_free_cells(image, taken)
+        # The emptiest regions pick first, or one richly textured object would get most of the votes.
+        regions = self._region(pixels)
+        same_region = regions[:, None] == np.concatenate([self._region(taken), regions])
+        rank_in_region = np.tril(same_region, len(taken)).sum(axis=1)
+        pixels = pixels[np.argsort(rank_in_region, kind="stable")[: 2 * count]]
+        close = squared_norm(pixels[:, None] - np.vstack([taken, pixels])) < self._cell**2
+        close_to_earlier = np.tril(close, len(taken) - 1).any(axis=1)
+        return pixels[~close_to_earlier][:count]
+
+    def _best_of_free_cells(self, image: Pyramid, taken: Array) -> Array:
+        """The strongest corner of each cell that holds no feature, the strongest of them first."""
+        cell = self._cell
+        height, width = self._shape
         self._scores[:height, :width] = cv2.cornerMinEigenVal(image.levels[1], _BLOCK)
         self._scores *= self._usable
         cells = self._scores.reshape(self._rows, cell, self._columns, cell).swapaxes(1, 2)
@@ -43,13 +59,7 @@ class Detector:
         strength = scores[np.arange(len(best)), best]
         order = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > _MIN_SCORE)]
         # Between four pixels, a patch's samples fall on pixel centres and the anchor is not blurred.
-        pixels = 2.0 * np.column_stack([columns * cell + best % cell, rows * cell + best // cell])[order] + 0.5
-        # The emptiest regions pick first, or one richly textured object would get most of the votes.
-        regions = self._region(pixels)
-        same = regions[:, None] == np.concatenate([self._region(taken), regions])
-        pixels = pixels[np.argsort(np.tril(same, len(taken)).sum(axis=1), kind="stable")[: 2 * count]]
-        close = squared_norm(pixels[:, None] - np.vstack([taken, pixels])) < cell**2
-        return pixels[~np.tril(close, len(taken) - 1).any(axis=1)][:count]
+        return 2.0 * np.column_stack([columns * cell + best % cell, rows * cell + best // cell])[order] + 0.5
 
     def _region(self, pixels: Array) -> Array:
         return (pixels * REGIONS / 2 / self._shape[::-1]).astype(np.intp) @ (1, REGIONS)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.tracking.frames import Outside
 
 
 @dataclass(frozen=True)
@@ -24,13 +23,18 @@ class StereoFeatures:
     cpu_ms: float = 0.0
     keyframe: bool = False
     from_right: bool = False
-    outside: Outside | None = None  # never sent: the estimator hears it itself
 
     @staticmethod
-    def empty(stamp_ns: int, outside: Outside | None = None) -> StereoFeatures:
-        points, values = np.empty((0, 2)), np.empty(0)
+    def empty(stamp_ns: int) -> StereoFeatures:
+        """A frame without features."""
         return StereoFeatures(
-            stamp_ns, np.empty(0, np.int64), points, points, np.empty((0, 2, 2)), values, values, outside=outside
+            stamp_ns=stamp_ns,
+            ids=np.empty(0, np.int64),
+            left=np.empty((0, 2)),
+            right=np.empty((0, 2)),
+            left_covariance=np.empty((0, 2, 2)),
+            disparity_variance=np.empty(0),
+            slide=np.empty(0),
         )
 
     def __len__(self) -> int:

@@ -1,21 +1,21 @@
-"""Stereo pairs, and the queue in which they wait for their IMU windows."""
+"""Stereo pairs, and the queue in which they, or odometry poses in their place, wait for their IMU windows."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Optional
+from typing import Generic, Optional, TypeVar
 
 import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
-from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
-from vio_node.inertial.samples import JUMP_NS
+from vio_node.inertial.measurements import OdometryPose
+from vio_node.inertial.samples import jumped_back
 
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
@@ -23,12 +23,12 @@ MISSING = np.empty((0, 0), np.uint8)
 
 
 @dataclass(frozen=True)
-class Outside:
-    """A pose from another odometer, which stands in for the images. The variances (6,) are of its twist."""
+class SizeMismatch:
+    """An image that is not of its camera's size."""
 
-    T_odom_body: Pose
-    twist_variances: Array
-    T_imu_body: Pose
+    sentence: str
+    shape: tuple[int, ...]
+    camera: Camera
 
 
 @dataclass(frozen=True)
@@ -42,43 +42,54 @@ class Frame:
     left: Array
     right: Array
     colour: Callable[[], Array | None] = lambda: None
-    outside: Outside | None = None
 
-    def misfit(self, rig: Rig) -> tuple[str, tuple[int, ...], Camera] | None:
-        """For an image that is not of its camera's size: a sentence that says so, its shape, and that camera."""
+    def size_mismatch(self, rig: Rig) -> SizeMismatch | None:
+        """The first image whose size is not the calibrated one, if there is one."""
         for name, image, camera in (("left", self.left, rig.left), ("right", self.right, rig.right)):
-            if image.size and image.shape != (camera.height, camera.width):
-                sizes = f"{image.shape[1]}x{image.shape[0]}, but the calibration is for {camera.width}x{camera.height}"
-                return f"the {name} image is {sizes}", image.shape, camera
+            if image.size and (difference := camera.size_mismatch(image.shape)):
+                return SizeMismatch(f"the {name} image {difference}", image.shape, camera)
         return None
 
     def check_size(self, rig: Rig, source: str) -> None:
-        if misfit := self.misfit(rig):
-            raise InputError(f"{source}: {misfit[0]}")
+        """Raise an InputError that names `source` if an image's size is not the calibrated one."""
+        if mismatch := self.size_mismatch(rig):
+            raise InputError(f"{source}: {mismatch.sentence}")
 
 
-class FrameQueue:
+Queued = TypeVar("Queued", bound=Frame | OdometryPose)
+
+
+class FrameQueue(Generic[Queued]):
+    """Holds up to `depth` frames, and counts those that it has `dropped`."""
+
     def __init__(self, depth: int) -> None:
-        self._frames: deque[Frame] = deque(maxlen=depth)
+        self._frames: deque[Queued] = deque(maxlen=depth)
         self._latest_ns = -1
         self.dropped = 0
 
-    def add(self, frame: Frame) -> bool:
-        """Whether the frame was taken. One that is no later than the last is not; a full queue loses its oldest."""
-        if frame.stamp_ns < self._latest_ns - JUMP_NS:
-            self._frames.clear()  # time has jumped back
+    @property
+    def is_full(self) -> bool:
+        """Whether the next frame would push the oldest out."""
+        return len(self._frames) == self._frames.maxlen
+
+    def add(self, frame: Queued) -> bool:
+        """Queue a frame, unless it is no later than the last. Returns whether it was taken."""
+        if jumped_back(frame.stamp_ns, self._latest_ns):
+            self._frames.clear()
         elif frame.stamp_ns <= self._latest_ns:
             self.dropped += 1
             return False
-        self.dropped += len(self._frames) == self._frames.maxlen
+        if self.is_full:
+            self.dropped += 1
         self._frames.append(frame)
         self._latest_ns = frame.stamp_ns
         return True
 
-    def take(self, window: ImuWindow) -> Frame | None:
+    def take(self, window: ImuWindow) -> Queued | None:
         """The frame of this window. Older ones have lost theirs, and are dropped."""
         if window.silent or all(frame.stamp_ns != window.stamp_ns for frame in self._frames):
             return None
-        while (frame := self._frames.popleft()).stamp_ns != window.stamp_ns:
+        while self._frames[0].stamp_ns != window.stamp_ns:
+            self._frames.popleft()
             self.dropped += 1
-        return frame
+        return self._frames.popleft()

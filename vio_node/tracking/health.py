@@ -8,17 +8,19 @@ from vio_node.geometry.arrays import Array
 from vio_node.tracking.frames import MISSING, Frame
 
 DARK_LEVEL = 16
-LEFT, RIGHT = 0, 1
+LEFT = 0
+RIGHT = 1
 # A camera with less contrast than this, or a frozen one, is dead at once: its features can still move over.
 MIN_CONTRAST = 0.2  # of the other camera's
 
 
 def thinned(image: Array) -> Array:
+    """A sparse sample of an image's pixels, which is enough to judge it by."""
     return image[::12, ::12].copy()
 
 
 def ailment(now: Array, last: Array) -> str:
-    """Of a thinned image: missing, dark, frozen or nothing."""
+    """What is wrong with a thinned image, given the one before it: "missing", "dark", "frozen" or ""."""
     if not now.size:
         return "missing"
     if np.count_nonzero(now > DARK_LEVEL) < 0.02 * now.size:
@@ -26,13 +28,16 @@ def ailment(now: Array, last: Array) -> str:
     return "frozen" if np.array_equal(now, last) else ""
 
 
-class Watch:
+class CameraHealth:
+    """Compares the two cameras' images with each other and with their last ones."""
+
     def __init__(self) -> None:
         self._last = [MISSING, MISSING]
 
-    def alone(self, frame: Frame) -> int | None:
-        """The side that has to work without the other, if there is one."""
-        last, now = self._last, [thinned(frame.left), thinned(frame.right)]
+    def lone_survivor(self, frame: Frame) -> int | None:
+        """LEFT or RIGHT if that camera has to work without the other, and None if both work."""
+        last = self._last
+        now = [thinned(frame.left), thinned(frame.right)]
         self._last = now
         if not (now[LEFT].size and now[RIGHT].size):
             return LEFT if now[LEFT].size else RIGHT

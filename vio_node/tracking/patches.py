@@ -40,10 +40,12 @@ class Pyramid:
         self._far_corner = np.array(image.shape[::-1]) - 1 - BORDER_PX
 
     def contains(self, pixels: Array) -> Array:
+        """Which pixels (…, 2) are far enough from the border for a whole patch."""
         inside = (pixels >= BORDER_PX) & (pixels <= self._far_corner)
         return inside[..., 0] & inside[..., 1]
 
     def cut(self, pixels: Array, shapes: Array = UPRIGHT, level: int = 0) -> Array:
+        """The patches (n, 256) of one level around pixels (n, 2), each sampled along its shape (2, 2)."""
         return self._kernel.sample(self.levels[level], _warps(pixels / 2**level, shapes))
 
     def correlate(self, patches: Array, places: Array, level: int) -> Array:
@@ -57,11 +59,13 @@ class Pyramid:
 
         `shapes` cut each patch so that it is upright in this image, where sampling is then cheapest.
         """
-        cuts, warps = _warps(pixels, shapes), _warps(guesses, UPRIGHT)
+        cuts = _warps(pixels, shapes)
+        warps = _warps(guesses, UPRIGHT)
         for level in levels:
-            cuts[:, :, 2], warps[:, :, 2] = pixels / 2**level, guesses / 2**level
+            cuts[:, :, 2] = pixels / 2**level
+            warps[:, :, 2] = guesses / 2**level
             patches = self._kernel.sample(source.levels[level], cuts)
-            fits = self._kernel.align(self.levels[level], patches, warps, 0.0, 8, 0.05)
+            fits = self._kernel.align(self.levels[level], patches, warps, stiffness=0.0, iterations=8, tolerance=0.05)
             # A coarse patch can be mostly something else. Where it fits badly, the guess is the better start.
             guesses = np.where(fits[:, :1] > 0.5, warps[:, :, 2] * 2.0**level, guesses)
         return guesses, fits[:, 0]
@@ -69,13 +73,15 @@ class Pyramid:
     def seek(self, patches: Array, pixels: Array, shapes: Array, level: int) -> tuple[Array, Array]:
         """Positions and correlations of patches of that level, whose shapes here are known."""
         warps = _warps(pixels / 2**level, shapes)
-        fits = self._kernel.align(self.levels[level], patches, warps, 0.0, 10, 0.03)
+        fits = self._kernel.align(self.levels[level], patches, warps, stiffness=0.0, iterations=10, tolerance=0.03)
         return warps[:, :, 2] * 2.0**level, fits[:, 0]
 
     def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float) -> Fit:
         """Align patches at full resolution, letting their shapes bend."""
         warps = _warps(pixels, shapes)
-        fits = self._kernel.align(self.levels[0], patches, warps, stiffness, 10, 0.01).astype(float)
+        fits = self._kernel.align(self.levels[0], patches, warps, stiffness, iterations=10, tolerance=0.01).astype(
+            float
+        )
         warps = warps.astype(float)
         unexplained = 2 * np.maximum(1 - fits[:, 0], 1e-4) / _PIXELS
         return Fit(warps[:, :, 2], warps[:, :, :2], fits[:, 0], (fits[:, 1:] * unexplained[:, None]).reshape(-1, 2, 2))
@@ -83,5 +89,6 @@ class Pyramid:
 
 def _warps(pixels: Array, shapes: Array) -> Array:
     warps = np.empty((len(pixels), 2, 3), np.float32)
-    warps[:, :, :2], warps[:, :, 2] = shapes, pixels
+    warps[:, :, :2] = shapes
+    warps[:, :, 2] = pixels
     return warps

@@ -40,18 +40,21 @@ def _call(name: str, image: Array, first: Array, *rest: float) -> None:
 
 
 def sample(image: Array, warps: Array) -> Array:
+    """The patches (n, 256) under warps (n, 2, 3)."""
     patches = np.empty((len(warps), AREA), np.float32)
     _call("vio_sample", image, warps, patches.ctypes.data)
     return patches
 
 
 def correlate(image: Array, patches: Array, centres: Array) -> Array:
+    """The correlation (n, k) of each patch with upright ones at its centres (n, k, 2)."""
     scores = np.empty(centres.shape[:2], np.float32)
     _call("vio_correlate", image, patches, centres.shape[1], centres.ctypes.data, scores.ctypes.data)
     return scores
 
 
 def align(image: Array, patches: Array, warps: Array, stiffness: float, iterations: int, tolerance: float) -> Array:
+    """Refine `warps` in place. Returns (n, 5): the correlation, then the position block of the inverse Hessian."""
     fits = np.empty((len(warps), 5), np.float32)
     _call("vio_align", image, patches, warps.ctypes.data, stiffness, iterations, tolerance, fits.ctypes.data)
     return fits

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, dot, squared_norm, transposed
 
 SIDE = 16
 AREA = SIDE * SIDE
 V, U = (np.mgrid[:SIDE, :SIDE].reshape(2, -1) - (SIDE - 1) / 2).astype(np.float32)
 # The rim has no central difference and so no weight. The taper favours the pixels that a wrong shape moves least.
-_TAPER = np.exp(-(U**2 + V**2) / (4 * 6.0**2)) * (np.maximum(abs(U), abs(V)) < SIDE / 2 - 1)
+_TAPER = np.where(np.maximum(abs(U), abs(V)) < SIDE / 2 - 1, np.exp(-(U**2 + V**2) / (4 * 6.0**2)), 0.0)
 WEIGHT = (_TAPER / np.linalg.norm(_TAPER)).astype(np.float32)
 _POINTS = np.array([U, V, np.ones_like(U)])
 
@@ -22,10 +22,14 @@ def sample(image: Array, warps: Array) -> Array:
     """Bilinear patches (n, 256). Pixels outside the image repeat its border."""
     height, width = image.shape
     points = np.nan_to_num(warps @ _POINTS)
-    x, y = np.clip(points[:, 0], 0, width - 1.01), np.clip(points[:, 1], 0, height - 1.01)
-    column, row = np.floor(x), np.floor(y)
-    at, flat = row.astype(np.intp) * width + column.astype(np.intp), image.ravel()
-    a, b = x - column, y - row
+    x = np.clip(points[:, 0], 0, width - 1.01)
+    y = np.clip(points[:, 1], 0, height - 1.01)
+    column = np.floor(x)
+    row = np.floor(y)
+    at = row.astype(np.intp) * width + column.astype(np.intp)
+    flat = image.ravel()
+    a = x - column
+    b = y - row
     above = flat[at] * (1 - a) + flat[at + 1] * a
     below = flat[at + width] * (1 - a) + flat[at + width + 1] * a
     return above + b * (below - above)
@@ -34,7 +38,8 @@ def sample(image: Array, warps: Array) -> Array:
 def correlate(image: Array, patches: Array, centres: Array) -> Array:
     """Zero-mean normalised correlation (n, k) of each patch with upright ones at its centres (n, k, 2)."""
     warps = np.zeros((centres.size // 2, 2, 3), np.float32)
-    warps[:, :, :2], warps[:, :, 2] = np.eye(2), centres.reshape(-1, 2)
+    warps[:, :, :2] = np.eye(2)
+    warps[:, :, 2] = centres.reshape(-1, 2)
     seen = _normalise(sample(image, warps))[0].reshape(*centres.shape[:2], AREA)
     return apply(seen, _normalise(patches)[0])
 
@@ -54,10 +59,12 @@ def align(image: Array, patches: Array, warps: Array, stiffness: float, iteratio
     spring = np.array([0, 0, stiffness, stiffness, stiffness, stiffness])[:count]
     inverse = np.linalg.inv(basis @ transposed(basis) + np.diag(np.where(spring > 0, spring, 1e-5)))
 
-    correlation, bent, moving = np.zeros(len(patches)), np.zeros((len(patches), count)), np.arange(len(patches))
+    correlation = np.zeros(len(patches))
+    bent = np.zeros((len(patches), count))
+    moving = np.arange(len(patches))
     for _ in range(iterations):
         seen = _normalise(sample(image, warps[moving]))[0]
-        correlation[moving] = np.einsum("ni,ni->n", seen, unit[moving])
+        correlation[moving] = dot(seen, unit[moving])
         step = apply(inverse[moving], apply(basis[moving], seen) - spring * bent[moving])
         bent[moving] += step
         change = np.zeros((len(moving), 2, 3))

@@ -18,6 +18,8 @@ MAX_SLANT = 0.6
 
 
 class StereoMatcher:
+    """Searches along epipolar curves for new matches, and follows known ones from where they last were."""
+
     def __init__(self, right: Rectifier, baseline_m: float, settings: TrackerSettings) -> None:
         self._right = right
         self._settings = settings
@@ -27,13 +29,14 @@ class StereoMatcher:
 
     def search(self, tracks: Tracks, left: Pyramid, right: Pyramid) -> None:
         """Give the tracks without a parallax a rough one, where their epipolar curve has one clear peak."""
-        rows = np.flatnonzero(np.isnan(tracks.parallax[:, 0]))
+        rows = np.flatnonzero(~tracks.has_stereo)
         candidates = np.column_stack([self._disparities, np.full(len(self._disparities), self._row_offset)])
         places = self._right.pixels(tracks.points[rows, None] - candidates)
         _, bend = self._right.carry(tracks.points[rows], tracks.jacobians[rows])
         patches = left.cut(tracks.pixels[rows], inverse_2x2(bend), SEARCH_LEVEL)
         scores = np.where(right.contains(places), right.correlate(patches, places, SEARCH_LEVEL), -1.0)
-        best, peak = scores.argmax(axis=1), scores.max(axis=1)
+        best = scores.argmax(axis=1)
+        peak = scores.max(axis=1)
         rival = np.where(abs(np.arange(len(candidates)) - best[:, None]) > 2, scores, -1.0).max(axis=1)
         clear = (peak > 0.6) & (1 - rival > UNIQUENESS * (1 - peak))
         tracks.parallax[rows[clear]] = candidates[best[clear]]
@@ -42,7 +45,7 @@ class StereoMatcher:
     def match(self, tracks: Tracks, left: Pyramid, right: Pyramid) -> Array:
         """Refine each track's parallax in this pair, or clear it. Returns the matches' covariances in pixels²."""
         settings = self._settings
-        known = np.isfinite(tracks.parallax[:, 0])
+        known = tracks.has_stereo
         guesses, bend = self._right.carry(
             tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
         )

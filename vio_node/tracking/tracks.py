@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, squared_norm
+from vio_node.tracking.patches_numpy import AREA
 
 
 @dataclass
 class Tracks:
+    """Columns of equal length. Points are (n, 2), and their Jacobians, shapes and covariances (n, 2, 2)."""
+
     ids: Array
     pixels: Array  # in the left image
     points: Array  # the same, rectified
@@ -27,28 +30,58 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def has_stereo(self) -> Array:
+        """The mask of the tracks with a stereo match."""
+        return np.isfinite(self.parallax[:, 0])
+
+    @property
+    def in_view(self) -> Array:
+        """The mask of the tracks that lie where the image can be rectified."""
+        return np.isfinite(squared_norm(self.points))
+
     def select(self, keep: Array) -> Tracks:
+        """The tracks that a mask marks."""
         rows = np.flatnonzero(keep)
-        return self if len(rows) == len(self) else Tracks(*(values.take(rows, 0) for values in vars(self).values()))
+        return self if len(rows) == len(self) else self._take(rows)
 
     def by_id(self) -> Tracks:
-        order = np.argsort(self.ids)
-        return Tracks(*(values.take(order, 0) for values in vars(self).values()))
+        """The same tracks in the order of their ids."""
+        return self._take(np.argsort(self.ids))
+
+    def _take(self, rows: Array) -> Tracks:
+        return Tracks(**{name: column.take(rows, 0) for name, column in vars(self).items()})
 
     def joined(self, other: Tracks) -> Tracks:
-        return Tracks(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+        """These tracks, then the others."""
+        return Tracks(**{name: np.concatenate([column, getattr(other, name)]) for name, column in vars(self).items()})
 
     @staticmethod
     def begin(ids: Array, pixels: Array, points: Array, jacobians: Array, anchors: Array) -> Tracks:
+        """New tracks, which have no stereo match yet."""
         count = len(ids)
-        upright = np.tile(np.eye(2), (count, 1, 1))
         return Tracks(
-            ids, pixels, points, jacobians, anchors,
-            shapes=upright,
+            ids=ids,
+            pixels=pixels,
+            points=points,
+            jacobians=jacobians,
+            anchors=anchors,
+            shapes=np.tile(np.eye(2), (count, 1, 1)),
             flow=np.zeros((count, 2)),
             covariance=np.zeros((count, 2, 2)),
             slide=np.zeros(count),
             parallax=np.full((count, 2), np.nan),
-            slants=upright.copy(),
+            slants=np.tile(np.eye(2), (count, 1, 1)),
             disparity_variance=np.ones(count),
-        )  # fmt: skip
+        )
+
+    @staticmethod
+    def empty() -> Tracks:
+        """No tracks."""
+        return Tracks.begin(
+            ids=np.empty(0, np.int64),
+            pixels=np.empty((0, 2)),
+            points=np.empty((0, 2)),
+            jacobians=np.empty((0, 2, 2)),
+            anchors=np.empty((0, AREA), np.float32),
+        )

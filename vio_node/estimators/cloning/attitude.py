@@ -7,39 +7,56 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vio_node.estimators.cloning.inertial import SIZE, InertialFilter
+from vio_node.estimators.cloning.inertial import CLONED_SIZE, InertialFilter
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.integration import ProcessNoise, turns_to
-from vio_node.inertial.navigation import GAUGE, VELOCITY, NavigationState
+from vio_node.inertial.navigation import BIAS, GAUGE, NAVIGATION_SIZE, SCALE, TILT, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 
 PERIOD_NS = SECOND_NS // 20
 # Gravity is what is left of the force once the velocity is kept from running away. In m/s·√s.
 SPEED_NOISE = 0.4
 # Changes of the readings' means, over this time, below which the rig is at rest.
-REST_S, REST_CHANGE, MAX_BIAS = 1.5, np.repeat([0.01, 0.1], 3), 0.035
+REST_S = 1.5
+REST_CHANGE = np.repeat([0.01, 0.1], 3)
+MAX_BIAS = 0.035
 REST_NOISE = np.repeat([0.01, 3e-4], 3)  # of velocity and turn rate, per √Hz
 # Of a sensor that comes with no calibration.
-NOISE = ProcessNoise(np.repeat([3e-4, 1e-2], 3), np.repeat([2e-5, 1e-4], 3), np.repeat([0.25, 0.25], 3))
-SIGMAS = np.repeat([0.0, 0.2, 1.0, 0.02, 0.03, 0.003, 0.003], 3) * (np.arange(21) != 5)
-_AT_REST = np.eye(6, SIZE, VELOCITY.start)
+UNCALIBRATED_NOISE = ProcessNoise(
+    white=np.repeat([3e-4, 1e-2], 3), walk=np.repeat([2e-5, 1e-4], 3), roughness=np.full(6, 0.25)
+)
+FIRST_SIGMA = np.zeros(NAVIGATION_SIZE)
+FIRST_SIGMA[TILT] = 0.2
+FIRST_SIGMA[VELOCITY] = 1.0
+FIRST_SIGMA[BIAS] = np.repeat([0.02, 0.03], 3)
+FIRST_SIGMA[SCALE] = 0.003
+# Measures the velocity and the gyro's bias.
+_AT_REST = np.eye(6, CLONED_SIZE, VELOCITY.start)
 
 
 class AttitudeFilter(InertialFilter):
-    """Its position means nothing. Its heading is the gyro's, and no later knowledge moves it under a compass."""
+    """Finds the tilt and the gyro's bias from the IMU alone.
+
+    Its position means nothing. Its heading is the gyro's, and is never corrected, so that a compass can follow
+    it.
+    """
 
     def __init__(self, start: NavigationState, noise: ProcessNoise) -> None:
         super().__init__(start, noise)
         self._means: deque[tuple[int, Array]] = deque()
 
     def advance(self, imu: ImuSamples, stamp_ns: int) -> NavigationState:
+        """Bring the state to a later time, and return it."""
         last_ns = self._mean.stamp_ns
         self.predict(imu, stamp_ns)
-        self._P[GAUGE], self._P[:, GAUGE] = 0.0, 0.0
-        mean, elapsed_s, reading = self._mean, (stamp_ns - last_ns) / SECOND_NS, imu.mean(last_ns, stamp_ns)
+        self._P[GAUGE] = 0.0
+        self._P[:, GAUGE] = 0.0
+        mean = self._mean
+        elapsed_s = (stamp_ns - last_ns) / SECOND_NS
+        reading = imu.mean(last_ns, stamp_ns)
         if self._is_at_rest(stamp_ns, reading):
             residual = np.append(-mean.velocity, reading[:3] * mean.scale[:3] - mean.bias[:3])
             self.update(_AT_REST, residual, np.diag(REST_NOISE**2 / elapsed_s))
@@ -58,20 +75,36 @@ class AttitudeFilter(InertialFilter):
 
 def attitudes(batches: Iterable[ImuSamples], compass: Compass) -> Iterator[tuple[Array, Array]]:
     """Stamps and R_enu_imu for every sample, each from that sample and the earlier ones."""
-    history, ekf, done_ns = ImuHistory(), None, -1
+    history = ImuHistory()
+    ekf = None
+    done_ns = -1
     for batch in batches:
         history.add(batch)
         if batch.magnetic:
             compass.add(batch.magnetic)
         while len(new := history.samples.between(done_ns, history.latest_ns)):
             if ekf is None:
-                force = new.readings[0, 3:] if new.readings[0, 3:].any() else rotations.IDENTITY[2]
-                pose, stamp_ns = Pose(rotations.level(force), np.zeros(3)), int(new.stamps_ns[0])
-                start = NavigationState(stamp_ns, pose, np.zeros(3), np.zeros(6), np.ones(6), np.diag(SIGMAS**2))
-                ekf, state = AttitudeFilter(start, NOISE), compass.align(start, new[:1], stamp_ns)
+                start = _first_state(new)
+                ekf = AttitudeFilter(start, UNCALIBRATED_NOISE)
+                state = compass.align(start, new[:1], start.stamp_ns)
+            # The filter steps at PERIOD_NS, and the gyro alone fills in between.
             due = int(new.stamps_ns.searchsorted(state.stamp_ns + PERIOD_NS))
             stamps = new.stamps_ns[: due + 1]
-            past, done_ns = history.samples.between(-1, int(stamps[-1])), int(stamps[-1])
+            done_ns = int(stamps[-1])
+            past = history.samples.between(-1, done_ns)
             yield stamps, state.T_world_imu.R @ turns_to(past, stamps, state.stamp_ns, state.scale, state.bias)
             if due < len(new):
                 state = compass.align(ekf.advance(past, done_ns), past, done_ns)
+
+
+def _first_state(samples: ImuSamples) -> NavigationState:
+    force = samples.readings[0, 3:]
+    up = force if force.any() else rotations.IDENTITY[2]
+    return NavigationState(
+        stamp_ns=int(samples.stamps_ns[0]),
+        T_world_imu=Pose(rotations.level(up), np.zeros(3)),
+        velocity=np.zeros(3),
+        bias=np.zeros(6),
+        scale=np.ones(6),
+        covariance=np.diag(FIRST_SIGMA**2),
+    )

@@ -7,26 +7,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update, transform_rows
+from vio_node.estimators.placement import Placement
+from vio_node.estimators.trust import missed_share
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
-from vio_node.geometry.pose import Pose, level_move, lever, turn_covariance
+from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.inertial import navigation
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import BIAS, GAUGE, NAVIGATION_SIZE, SCALE, VELOCITY, NavigationState
+from vio_node.inertial.navigation import NAVIGATION_SIZE, POSE, POSITION, VELOCITY, NavigationState
 from vio_node.inertial.samples import ImuSamples
 
-SIZE = NAVIGATION_SIZE + 6
-_STATE, _CLONE = slice(0, NAVIGATION_SIZE), slice(NAVIGATION_SIZE, SIZE)
-_APART = np.eye(6, SIZE) - np.eye(6, SIZE, NAVIGATION_SIZE)
-GATE = 25.0  # χ² with six degrees of freedom
-JOLT_S = 0.2  # A jolt may as well have been a velocity that lasted this long.
+CLONED_SIZE = NAVIGATION_SIZE + 6
+_STATE = slice(0, NAVIGATION_SIZE)
+_CLONE = slice(NAVIGATION_SIZE, CLONED_SIZE)
+_OF_CLONE = np.eye(6, CLONED_SIZE, _CLONE.start)
+_POSE_MINUS_CLONE = np.eye(6, CLONED_SIZE) - _OF_CLONE
+# Motion that the IMU missed may as well have been a velocity that lasted this long.
+MISSED_MOTION_S = 0.2
 
 
 @dataclass(frozen=True)
-class Step:
-    """The IMU's motion from one frame to the next, with covariances in the earlier frame's axes.
+class PoseIncrement:
+    """The IMU's motion from one frame to the next, with two covariances (6, 6) in the earlier frame's axes.
 
-    The `drift` stays. The `jitter` is the later frame's own noise, which the next step takes back.
+    The `drift` adds up from increment to increment. The `jitter` is the later frame's own noise: the next increment
+    has the same error with the opposite sign, so it does not add up.
     """
 
     T_old_new: Pose
@@ -35,57 +40,72 @@ class Step:
 
 
 class InertialFilter:
+    """The state is a navigation state, then the pose at which the next increment starts."""
+
     def __init__(self, start: NavigationState, noise: ProcessNoise) -> None:
-        self._mean, self._noise, self._P = start, noise, np.zeros((SIZE, SIZE))
+        self._mean = start
+        self._noise = noise
+        self._P = np.zeros((CLONED_SIZE, CLONED_SIZE))
         self._P[_STATE, _STATE] = start.covariance
-        self._cloned = False
         self.clone()
 
     @property
     def state(self) -> NavigationState:
+        """The present navigation state, with a covariance of its own."""
         return replace(self._mean, covariance=self._P[_STATE, _STATE].copy())
 
     def predict(self, imu: ImuSamples, stamp_ns: int) -> None:
-        self._mean, F, Q = navigation.transition(self._mean, imu, stamp_ns, self._noise)
-        transform_rows(self._P, _STATE, F)
-        self._P[_STATE, _STATE] += Q
+        """Dead reckoning to a later time. The clone stays behind."""
+        step = navigation.transition(self._mean, imu, stamp_ns, self._noise)
+        self._mean = step.mean
+        transform_rows(self._P, _STATE, step.jacobian)
+        self._P[_STATE, _STATE] += step.noise
 
     def clone(self) -> None:
-        """Copy the pose, with all its correlations. The next step starts here."""
-        self._clone, self._cloned = self._mean.T_world_imu, True
+        """Copy the pose, with all its correlations. The next increment starts here."""
+        self._clone = self._mean.T_world_imu
+        self._clone_is_fresh = True
         transform_rows(self._P, _CLONE, np.eye(6))
 
-    def follow(self, step: Step, overrules: bool) -> float:
-        """Carry the clone along the step, and pull it and the pose together. The clone then serves the next step.
+    def follow(self, increment: PoseIncrement, overrules: bool) -> float:
+        """Carry the clone along an increment, and pull it and the pose together. The clone then serves the next one.
 
-        Where they are too far apart, the step `overrules` the IMU or gives way. Returns that distance in metres.
+        Where they are too far apart, the increment `overrules` the IMU or gives way. Returns that distance in metres.
         """
-        P, R, pose = self._P, self._clone.R, self._mean.T_world_imu
-        transform_rows(P, _CLONE, lever(R @ step.T_old_new.t) @ np.eye(6, SIZE, _CLONE.start))
-        jitter, self._clone = turn_covariance(R, step.jitter), self._clone @ step.T_old_new
-        # A fresh clone lacks the jitter of its own frame.
-        P[_CLONE, _CLONE] += turn_covariance(R, step.drift) + self._cloned * jitter
+        P = self._P
+        R = self._clone.R
+        transform_rows(P, _CLONE, lever_arm_jacobian(R @ increment.T_old_new.t) @ _OF_CLONE)
+        self._clone = self._clone @ increment.T_old_new
+        jitter = turn_covariance(R, increment.jitter)
+        P[_CLONE, _CLONE] += turn_covariance(R, increment.drift)
+        if self._clone_is_fresh:
+            # It lacks the jitter of its own frame.
+            P[_CLONE, _CLONE] += jitter
+            self._clone_is_fresh = False
+
+        pose = self._mean.T_world_imu
         residual = np.append(self._clone.t - pose.t, rotations.log(self._clone.R @ pose.R.T))
-        excess, self._cloned = max(1 - GATE / (mahalanobis(residual, sandwich(_APART, P) + jitter) + 1e-12), 0.0), False
-        if excess and overrules:
-            P[:6, :6] += excess * np.outer(residual, residual)
-            P[VELOCITY, VELOCITY] += excess * np.outer(residual[:3] @ pose.R, residual[:3] @ pose.R) / JOLT_S**2
-        elif excess:
-            P[_CLONE, _CLONE] += excess * np.outer(residual, residual)
-        self.update(_APART, residual, jitter)
-        return float(np.sqrt(excess * residual[:3] @ residual[:3]))
+        chi2 = float(mahalanobis(residual, sandwich(_POSE_MINUS_CLONE, P) + jitter))
+        missed = residual * np.sqrt(missed_share(chi2))
+        if overrules:
+            missed_velocity = missed[POSITION] @ pose.R / MISSED_MOTION_S
+            P[POSE, POSE] += np.outer(missed, missed)
+            P[VELOCITY, VELOCITY] += np.outer(missed_velocity, missed_velocity)
+        else:
+            P[_CLONE, _CLONE] += np.outer(missed, missed)
+        self.update(_POSE_MINUS_CLONE, residual, jitter)
+        return float(np.linalg.norm(missed[POSITION]))
 
     def update(self, H: Array, residual: Array, noise: Array) -> None:
-        HP, mean = H @ self._P, self._mean
+        """The Kalman update with a Jacobian (m, CLONED_SIZE), measured minus expected (m,), and noise (m, m)."""
+        HP = H @ self._P
         error = kalman_update(self._P, HP, cholesky(HP @ H.T + noise), residual)
-        self._P[:], self._clone = (self._P + self._P.T) / 2, self._clone.plus(error[_CLONE])
-        rest = mean.velocity + error[VELOCITY], mean.bias + error[BIAS], mean.scale + error[SCALE]
-        self._mean = NavigationState(mean.stamp_ns, mean.T_world_imu.plus(error[:6]), *rest, mean.covariance)
+        self._P[:] = (self._P + self._P.T) / 2
+        self._clone = self._clone.plus(error[_CLONE])
+        self._mean = self._mean.plus(error)
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        move = level_move(self._mean.T_world_imu, T_world_imu)
-        self._mean, turn = replace(self._mean, T_world_imu=move @ self._mean.T_world_imu), np.zeros((6, 6))
-        turn[3:5, 3:5] = move.R[:2, :2]
-        transform_rows(self._P, slice(0, 6), turn)
-        self._P[np.ix_(GAUGE, GAUGE)] = covariance[np.ix_(GAUGE, GAUGE)]
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading. The next increment starts there."""
+        self._mean = placement.applied_to(self.state)
+        self._P[_STATE, _STATE] = self._mean.covariance
         self.clone()

@@ -2,114 +2,159 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from vio_node.estimators.ekf.mechanisation import Mechanisation, chained
-from vio_node.estimators.ekf.point_disparity import transfer
-from vio_node.estimators.ekf.ranging import Ranger
-from vio_node.estimators.ekf.scale import follow, scale_error
-from vio_node.estimators.ekf.state import FREE, SHARED, STEREO_COLUMNS, FilterState
+from vio_node.estimators.ekf.point_disparity import has_position, transfer
+from vio_node.estimators.ekf.scale import carry_scale_error, scale_error
+from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.ekf.triangulation import Triangulator
 from vio_node.estimators.observations import Observations
-from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
+from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm, traces
+from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rotations import IDENTITY
 from vio_node.settings import FilterSettings
 
-# χ² with three degrees of freedom, for a feature's last step against the camera's motion.
-PROBATION_GATE = 12.0
-# Without stereo, a new inverse depth has this σ relative to itself, or the second once motion has shown it.
-# That is wider than its triangulation, whose last view is about to be used again.
-DEPTH_SPREAD, KNOWN_SPREAD = 1.0, 0.3
+# For a feature's last step against the camera's motion.
+PROBATION_GATE = chi2_gate(3, 0.9926)
+# Without stereo, a new inverse depth has this σ relative to itself.
+GUESSED_DEPTH_SPREAD = 1.0
+# The same once motion has shown it. That is wider than its triangulation, whose last view is about to be used again.
+TRIANGULATED_DEPTH_SPREAD = 0.3
+MIN_DEPTHS_FOR_MEDIAN = 10
+# A feature this far from all others has the view to itself: a squared distance in normalised coordinates.
+UNCROWDED = 0.1
 _RIGHT_TO_LEFT = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
+
+
+@dataclass(frozen=True)
+class _Applicants:
+    """The landmark that each of a frame's features would start as."""
+
+    measured: Array  # (n, 3): x, y and disparity in the left camera
+    covariance: Array  # (n, 3, 3)
+    ready: Array  # (n,): whether it is good enough to start from
 
 
 class Admission:
     """A feature gets a slot once it has moved with the static world for a frame, which keeps moving objects out."""
 
-    def __init__(self, model: Mechanisation, settings: FilterSettings, known: dict[int, float]) -> None:
-        self._model, self._triangulate = model, settings.triangulate
+    def __init__(self, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float]) -> None:
+        self._model = model
+        self._triangulator = Triangulator(inverse_depths) if settings.triangulate else None
         self._hold_scale = settings.hold_scale
+        self._usual_inverse_depth = 1 / settings.first_depth_m
         self._previous: Observations | None = None
-        self._ranger, self._usual = Ranger(known), 1 / settings.first_depth_m
 
-    def __call__(self, state: FilterState, seen: Observations, R_stereo_used: Array, motion: Pose | None) -> None:
-        """`motion` is the camera's T_old_new, or None where vision did not confirm it."""
-        previous, self._previous = self._previous, seen
-        free, (rows, present) = np.flatnonzero(state.ids == FREE), seen.find(state.ids)
+    def admit(self, state: FilterState, seen: Observations, R_stereo_used: Array, T_old_new: Pose | None) -> None:
+        """Fill a settled state's free slots from features that were corrected by `R_stereo_used`.
+
+        `T_old_new` is the camera's motion since the last frame, or None where vision did not confirm it.
+        """
+        previous = self._previous
+        self._previous = seen
+        free = np.flatnonzero(state.ids == FREE_SLOT)
+        rows, present = seen.find(state.ids)
+        held = rows[present]
         # With half the slots empty, waiting costs more than it protects.
         starving = 2 * len(free) > len(state.ids)
-        if seen.stereo.any():
-            measured, covariance, waiting = seen.measured, seen.covariance, seen.stereo.copy()
-            if self._model.form.finite:
-                waiting &= measured[:, 2] > 3 * np.sqrt(covariance[:, 2, 2])
-        else:
-            measured, covariance, waiting = self._without_stereo(state, seen, starving)
-        waiting[rows[present]] = False
-        candidates = np.flatnonzero(waiting)
-        if not len(free) or not len(candidates):
+        applicants = self._with_stereo(seen) if seen.stereo.any() else self._without_stereo(state, seen, starving)
+        applicants.ready[held] = False
+        chosen = np.flatnonzero(applicants.ready)
+        if not len(free) or not len(chosen):
             return
-        if motion is not None and previous is not None and len(previous.ids) and seen.stereo.any():
-            before, known = previous.find(seen.ids[candidates])
-            known &= previous.stereo[before]
-            expected = transfer(previous.measured[before], motion, self._model.baseline_m)[0]
-            noise = covariance[candidates] + previous.covariance[before]
-            steady = mahalanobis(measured[candidates] - expected, noise) < PROBATION_GATE
-            candidates = candidates[np.where(known, steady, starving)]
-        if len(candidates) > len(free):
-            worth = _worth(seen, candidates, seen.measured[rows[present], :2])
-            candidates = candidates[np.argsort(-worth, kind="stable")[: len(free)]]
-        if len(candidates):
-            slots, measured = free[: len(candidates)], measured[candidates]
-            state.ids[slots] = seen.ids[candidates]
-            by_stereo = -seen.by_stereo_rotation[candidates, 0] * seen.stereo[candidates, None]
-            change = state.R_stereo @ R_stereo_used.T - rotations.IDENTITY
-            measured[:, 2] += by_stereo @ change[(2, 0, 1), (1, 2, 0)]
-            self._insert(state, slots, measured, covariance[candidates], by_stereo)
+        if T_old_new is not None and previous is not None and len(previous.ids) and seen.stereo.any():
+            chosen = chosen[self._on_probation(seen, chosen, previous, T_old_new, starving)]
+        if len(chosen) > len(free):
+            worth = _worth(seen, chosen, seen.measured[held, :2])
+            chosen = chosen[np.argsort(-worth, kind="stable")[: len(free)]]
+        if not len(chosen):
+            return
+        slots = free[: len(chosen)]
+        state.ids[slots] = seen.ids[chosen]
+        measured = applicants.measured[chosen]
+        by_stereo = np.where(seen.stereo[chosen, None], -seen.by_stereo_rotation[chosen, 0], 0.0)
+        # The update has just turned the right camera a little further.
+        turned = state.stereo_rotation.value @ R_stereo_used.T
+        measured[:, 2] += by_stereo @ (turned[2, 1], turned[0, 2], turned[1, 0])
+        self._insert(state, slots, measured, applicants.covariance[chosen], by_stereo)
 
-    def _without_stereo(self, state: FilterState, seen: Observations, starving: bool) -> tuple[Array, Array, Array]:
-        """Measurements with a guessed disparity, their covariances, and which of them may enter."""
-        model, nearness, waiting = self._model, np.full(len(seen.ids), self._usual), np.ones(len(seen.ids), bool)
-        known = ~waiting
-        if self._triangulate and len(seen.ids):
-            eye = Pose(rotations.IDENTITY, np.array([model.baseline_m * seen.from_right, 0.0, 0.0]))
-            nearness, known, waiting = self._ranger(
-                seen, model.navigation(state)[0] @ state.T_imu_camera @ eye, self._usual
-            )
-            if np.count_nonzero(known & waiting) >= 10:
-                self._usual = float(np.median(nearness[known & waiting]))
-            waiting = waiting & known | starving
-        measured, covariance = seen.measured.copy(), seen.covariance.copy()
-        measured[:, 2] = model.baseline_m * nearness
-        covariance[:, 2, 2] = (
-            np.where(known, KNOWN_SPREAD, DEPTH_SPREAD) * model.baseline_m * np.maximum(nearness, self._usual)
-        ) ** 2
+    def _with_stereo(self, seen: Observations) -> _Applicants:
+        ready = seen.stereo.copy()
+        if self._model.form.finite:
+            ready &= has_position(seen.measured, seen.covariance)
+        return _Applicants(seen.measured, seen.covariance, ready)
+
+    def _without_stereo(self, state: FilterState, seen: Observations, starving: bool) -> _Applicants:
+        """The disparity is triangulated from the camera's motion, or guessed."""
+        baseline_m = self._model.baseline_m
+        inverse_depths = np.full(len(seen.ids), self._usual_inverse_depth)
+        known = np.zeros(len(seen.ids), bool)
+        ready = np.ones(len(seen.ids), bool)
+        if self._triangulator and len(seen.ids):
+            T_left_seeing = Pose(IDENTITY, np.array([baseline_m if seen.from_right else 0.0, 0.0, 0.0]))
+            T_world_camera = self._model.settled_imu_motion(state).T_world_imu @ state.T_imu_camera @ T_left_seeing
+            found = self._triangulator.triangulate(seen, T_world_camera, self._usual_inverse_depth)
+            inverse_depths = found.inverse_depths
+            known = found.known
+            trusted = found.known & found.static
+            if np.count_nonzero(trusted) >= MIN_DEPTHS_FOR_MEDIAN:
+                self._usual_inverse_depth = float(np.median(inverse_depths[trusted]))
+            ready = trusted | starving
+        measured = seen.measured.copy()
+        measured[:, 2] = baseline_m * inverse_depths
+        spread = np.where(known, TRIANGULATED_DEPTH_SPREAD, GUESSED_DEPTH_SPREAD)
+        covariance = seen.covariance.copy()
+        covariance[:, 2, 2] = (spread * baseline_m * np.maximum(inverse_depths, self._usual_inverse_depth)) ** 2
         if seen.from_right:
-            measured, covariance = measured @ _RIGHT_TO_LEFT.T, sandwich(_RIGHT_TO_LEFT, covariance)
-        return measured, covariance, waiting
+            return _Applicants(measured @ _RIGHT_TO_LEFT.T, sandwich(_RIGHT_TO_LEFT, covariance), ready)
+        return _Applicants(measured, covariance, ready)
+
+    def _on_probation(
+        self, seen: Observations, chosen: Array, previous: Observations, T_old_new: Pose, starving: bool
+    ) -> Array:
+        """Which of the chosen features moved with the static world. New ones pass only if the filter is starving."""
+        before, known = previous.find(seen.ids[chosen])
+        known &= previous.stereo[before]
+        expected = transfer(previous.measured[before], T_old_new, self._model.baseline_m).value
+        noise = seen.covariance[chosen] + previous.covariance[before]
+        steady = mahalanobis(seen.measured[chosen] - expected, noise) < PROBATION_GATE
+        return np.where(known, steady, starving)
 
     def _insert(self, state: FilterState, slots: Array, measured: Array, covariance: Array, by_stereo: Array) -> None:
         """A new landmark is tied to the state by the camera's pose, and by the stereo rotation in its disparity."""
-        model, rows = self._model, state.rows_of(slots)
-        camera, by_shared = model.settled_camera(state)
-        row = scale_error(state, model) if self._hold_scale and not by_stereo.any() else None
-        state.landmarks[slots], jacobian = chained(model.form.create(measured, camera, model.baseline_m), by_shared)
-        jacobian.shared[..., STEREO_COLUMNS] = jacobian.own[..., 2:] * by_stereo[:, None]
-        shared = jacobian.shared.reshape(len(rows), -1)
-        cross = shared @ state.P[SHARED]
-        cross[:, rows] = cross[:, SHARED] @ shared.T
-        state.P[rows], state.P[:, rows] = cross, cross.T
-        state.landmark_blocks[slots] += sandwich(jacobian.own, covariance)
-        if row is not None:
+        model = self._model
+        camera = model.settled_camera(state)
+        scale_row = scale_error(state, model) if self._hold_scale and not by_stereo.any() else None
+        created = model.form.create(measured, camera.pose, model.baseline_m)
+        state.landmarks[slots] = created.value
+        jacobian = chained(state, created, camera)
+        by_disparity = jacobian.own[..., 2]
+        if state.stereo_rotation.estimated:
+            columns = state.shared.columns(state.stereo_rotation)
+            jacobian.shared[..., columns] = by_disparity[..., None] * by_stereo[:, None]
+        rows = state.rows_of(slots)
+        by_shared = jacobian.shared.reshape(len(rows), -1)
+        cross = by_shared @ state.P[state.shared.rows]
+        cross[:, rows] = cross[:, state.shared.rows] @ by_shared.T
+        state.P[rows] = cross
+        state.P[:, rows] = cross.T
+        state.landmark_covariances[slots] += sandwich(jacobian.own, covariance)
+        if scale_row is not None:
             # A guessed depth is in the filter's own scale, and shares its error.
-            change = np.zeros(len(state.x))
-            change[rows] = (jacobian.own[..., 2] * -measured[:, 2:]).ravel()
-            follow(state, change, row)
+            change = np.zeros(state.size)
+            change[rows] = (by_disparity * -measured[:, 2:]).ravel()
+            carry_scale_error(state, change, scale_row)
 
 
-def _worth(seen: Observations, candidates: Array, held: Array) -> Array:
+def _worth(seen: Observations, chosen: Array, held_points: Array) -> Array:
     """A sharp feature far from the others tells most. Depth does not count: far points fix the rotation."""
-    points, covariance = seen.measured[candidates, :2], seen.covariance[candidates]
-    gaps = squared_norm(points[:, None] - np.vstack([held, points]))
+    points = seen.measured[chosen, :2]
+    gaps = squared_norm(points[:, None] - np.vstack([held_points, points]))
     # Of two candidates side by side, only the later one is crowded.
-    gap = gaps.min(axis=1, initial=0.1, where=np.tri(len(gaps), gaps.shape[1], len(held) - 1) > 0)
-    return gap / (covariance[:, 0, 0] + covariance[:, 1, 1])
+    earlier = np.tri(len(points), gaps.shape[1], len(held_points) - 1, dtype=bool)
+    gap = gaps.min(axis=1, initial=UNCROWDED, where=earlier)
+    return gap / traces(seen.covariance[chosen, :2, :2])

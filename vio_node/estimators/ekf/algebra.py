@@ -7,28 +7,35 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from vio_node.estimators.ekf.state import LANDMARKS, SHARED
 from vio_node.geometry.arrays import Array
 
 
 @dataclass(frozen=True)
 class LandmarkJacobian:
-    """Some rows per slot: `own` (n, rows, size) by that slot's landmark, and `shared` (n, rows, 15)."""
+    """A Jacobian with a few rows for each landmark slot. The landmarks are the state's last rows."""
 
-    own: Array
-    shared: Array
+    own: Array  # (slots, rows, landmark size): by that slot's own landmark
+    shared: Array  # (slots, rows, k): by the blocks that all slots depend on
+    shared_rows: Array  # (k,): where those blocks are in the state
 
     def __matmul__(self, matrix: Array) -> Array:
         """The product with a matrix that has a row for every state."""
         slots, rows, size = self.own.shape
-        product = (self.own @ matrix[LANDMARKS].reshape(slots, size, -1)).reshape(rows * slots, -1)
+        product = (self.own @ matrix[-slots * size :].reshape(slots, size, -1)).reshape(rows * slots, -1)
         shared = self.shared.reshape(rows * slots, -1)
         # Accumulating inside BLAS saves a temporary and a pass over the result.
-        return blas.dgemm(1.0, matrix[SHARED].T, shared.T, 1.0, product.T, overwrite_c=True).T
+        return blas.dgemm(1.0, matrix[self.shared_rows].T, shared.T, 1.0, product.T, overwrite_c=True).T
+
+
+def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
+    """A writable view (…, n, size, size) of the blocks on the diagonal of square matrices."""
+    *leading, row, column = matrix.strides
+    shape = (*matrix.shape[:-2], matrix.shape[-1] // size, size, size)
+    return np.lib.stride_tricks.as_strided(matrix, shape, (*leading, size * (row + column), row, column))
 
 
 def cholesky(S: Array) -> Array:
-    """The lower factor. Its upper triangle holds leftovers."""
+    """The lower Cholesky factor of S, or LinAlgError. Its upper triangle is not cleared, and must not be read."""
     L, failed = lapack.dpotrf(S.T, lower=True, clean=False)
     if failed:
         raise np.linalg.LinAlgError("the innovation covariance is not positive")
@@ -44,8 +51,12 @@ def kalman_update(P: Array, HP: Array, L: Array, residual: Array) -> Array:
 
 
 def transform_rows(P: Array, rows: Array | slice, jacobian: Array) -> None:
-    """Replace some states by a linear function of the leading ones, in place."""
+    """Carry P, in place, through a step that replaces the states in `rows` by a linear function of the leading ones.
+
+    The Jacobian has as many columns as there are such leading states.
+    """
     width = jacobian.shape[1]
     JP = jacobian @ P[:width]
     JP[:, rows] = JP[:, :width] @ jacobian.T
-    P[rows], P[:, rows] = JP, JP.T
+    P[rows] = JP
+    P[:, rows] = JP.T

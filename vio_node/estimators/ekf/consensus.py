@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
+from vio_node.geometry.chi2 import chi2_gate
 
 # The same triples every time, so that a result can be repeated.
 _TRIPLES = np.random.default_rng(0).random((60, 3))
-SUPPORT_GATE = 12.0
+SUPPORT_GATE = chi2_gate(3, 0.9926)
 REFINEMENTS = 4
 
 
@@ -20,12 +21,14 @@ def distance_from_consensus(
     `shared` (n, 3, k) is the Jacobian by states with covariance `prior`, and `own` each landmark's own covariance.
     """
     whiten = np.linalg.inv(np.linalg.cholesky(own))
-    A, b = whiten @ shared, apply(whiten, residual)
+    A = whiten @ shared
+    b = apply(whiten, residual)
     live = np.flatnonzero(b.any(axis=1))
     if len(live) < 3:
         return np.zeros(len(b))
     picks = live[(_TRIPLES[:tries] * len(live)).astype(np.intp)]
-    A_picked, b_picked = A[picks].reshape(len(picks), 9, -1), b[picks].reshape(len(picks), 9, 1)
+    A_picked = A[picks].reshape(len(picks), 9, -1)
+    b_picked = b[picks].reshape(len(picks), 9, 1)
     gains = prior @ transposed(A_picked)
     motions = (gains @ np.linalg.solve(A_picked @ gains + np.eye(9), b_picked))[..., 0]
     A = A.reshape(-1, len(prior))

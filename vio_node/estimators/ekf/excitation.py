@@ -6,52 +6,73 @@ it away. So a part is refined only while the readings that reveal it really chan
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.linalg import block_diag
+from dataclasses import dataclass
 
-from vio_node.estimators.ekf.state import CAMERA_ROTATION, CAMERA_TRANSLATION, TIME_OFFSET
+import numpy as np
+
 from vio_node.geometry.arrays import Array
-from vio_node.inertial.navigation import SCALE
 
 # Smaller changes of a reading are taken for noise, in rad/s and m/s². The second row is for the time offset:
 # a rotor's vibration repeats every few milliseconds and would fit a wrong offset as well as the right one.
 _DEAD_BANDS = np.repeat([[0.02, 0.2], [0.12, 1.0]], 3, axis=1)
-MEMORY_S = 1.0
+_GENTLE = 0
+_BRISK = 1
+_OTHER_AXES = ~np.eye(3, dtype=bool)
+EXCITATION_MEMORY_S = 1.0
 OFFSET_SETTLING_S = 0.7
 OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 
-_STATES = np.r_[SCALE, CAMERA_ROTATION, CAMERA_TRANSLATION, TIME_OFFSET]
-_OTHER_AXES = 1 - np.eye(3)
-# Which of the twelve changes reveal each of those states.
-_REVEALED_BY = block_diag(
-    np.block([[np.eye(6)], [_OTHER_AXES, _OTHER_AXES], [_OTHER_AXES, 0 * _OTHER_AXES]]), np.ones(6)
-)
+
+@dataclass(frozen=True)
+class Revealed:
+    """For each entry of each part of the calibration, whether the last second's motion says anything about it."""
+
+    gyro_scale: Array
+    accel_scale: Array
+    camera_rotation: Array
+    camera_translation: Array
+    time_offset: Array
 
 
 class Excitation:
+    """Remembers for each of the IMU's axes how long its reading has been steady."""
+
     def __init__(self) -> None:
-        self._held: Array | None = None
-        self._steady_s = np.full((2, 6), MEMORY_S)
+        self._reference: Array | None = None
+        self._steady_s = np.full((2, 6), EXCITATION_MEMORY_S)
         self._brisk_s = 0.0
 
     @property
     def brisk(self) -> bool:
         """Whether the time offset can be seen."""
-        return bool(self._steady_s[1].min() < MEMORY_S)
+        return bool(self._steady_s[_BRISK].min() < EXCITATION_MEMORY_S)
 
     def observe(self, reading: Array, elapsed_s: float) -> None:
-        """Take a frame's mean reading."""
-        held = reading if self._held is None else self._held
-        changed = abs(reading - held) > _DEAD_BANDS
-        self._held = np.where(changed, reading, held)
+        """Take the mean raw reading (6,) of the time since the last call."""
+        reference = reading if self._reference is None else self._reference
+        changed = abs(reading - reference) > _DEAD_BANDS
+        self._reference = np.where(changed, reading, reference)
         self._steady_s = np.where(changed, 0.0, self._steady_s + elapsed_s)
-        self._brisk_s += elapsed_s * self.brisk
+        if self.brisk:
+            self._brisk_s += elapsed_s
 
     def offset_noise(self, first_variance: float, variance: float, elapsed_s: float) -> float:
-        """The variance to add. Far from the true offset its Jacobian is poor, so it may grow sure only slowly."""
-        floor = first_variance * np.exp(-2 * self._brisk_s / OFFSET_SETTLING_S)
-        return float(max(OFFSET_WALK**2 * elapsed_s * (first_variance > 0), floor - variance))
+        """The variance to add to the time offset, whose prior had `first_variance`.
 
-    def hidden_states(self) -> Array:
-        """Indices of the states that the last second's motion says nothing about."""
-        return _STATES[_REVEALED_BY @ (self._steady_s.ravel() < MEMORY_S) == 0]
+        Far from the true offset its Jacobian is poor, so it may grow sure only slowly.
+        """
+        floor = first_variance * np.exp(-2 * self._brisk_s / OFFSET_SETTLING_S)
+        return float(max(OFFSET_WALK**2 * elapsed_s, floor - variance))
+
+    def revealed(self) -> Revealed:
+        """A scale shows when its own axis changes, and the camera's pose along an axis when the other two do."""
+        changing = self._steady_s[_GENTLE] < EXCITATION_MEMORY_S
+        gyro = changing[:3]
+        accel = changing[3:]
+        return Revealed(
+            gyro_scale=gyro,
+            accel_scale=accel,
+            camera_rotation=(_OTHER_AXES & (gyro | accel)).any(axis=1),
+            camera_translation=(_OTHER_AXES & gyro).any(axis=1),
+            time_offset=np.array([self.brisk]),
+        )

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
-from vio_node.estimators.ekf.algebra import LandmarkJacobian
+from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, diagonal_blocks
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.state import LOCAL_POSE, POSE_COLUMNS, STEREO_COLUMNS, FilterState, diagonal_blocks
+from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.observations import Observations
+from vio_node.estimators.trust import missed_share
 from vio_node.geometry.arrays import Array
-
-# χ² with six degrees of freedom, past which the prediction's error is not Gaussian noise.
-JOLT_GATE = 25.0
 
 
 class Innovation:
-    """Slot k is measured by row `rows[k]` of `seen`. Slots that are not `present` have inert rows.
+    """Slot k is measured by row `rows[k]` of `seen`. The slots that are not `present` change nothing.
 
-    It is linearised at the state plus the error `about`, if that is given.
+    For an iterated update, the state's mean has been shifted by the error `about`, and the residuals refer to where
+    it was before.
     """
 
     def __init__(
@@ -30,43 +29,64 @@ class Innovation:
         model: Mechanisation,
         about: Array | None = None,
     ) -> None:
-        expected, H = model.expected(state if about is None else state.mean_plus(about))
+        expected, H = model.expected(state)
         self.disparity = expected[:, 2].copy()
         if seen.from_right:
             for values in (expected, H.own, H.shared):
                 values[:, 0] -= values[:, 2]
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
-        used = np.repeat(present[:, None], 3, axis=1)
-        used[:, 2] &= seen.stereo[rows]
-        H.shared[:, 2, STEREO_COLUMNS] = seen.by_stereo_rotation[rows, 0]
-        self.stereo = used[:, 2]
-        self.residual = (seen.measured[rows] - expected) * used
-        self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None])
-        self.R = seen.covariance[rows]
+        if state.stereo_rotation.estimated:
+            H.shared[:, 2, state.shared.columns(state.stereo_rotation)] = seen.by_stereo_rotation[rows, 0]
+        self.stereo = present & seen.stereo[rows]
+        used = np.column_stack([present, present, self.stereo])
+        self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)
+        self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None], H.shared_rows)
+        self.noise = seen.covariance[rows]
         self.HP = self.H @ state.P
         self.S = self.H @ np.ascontiguousarray(self.HP.T)
-        self.blocks = diagonal_blocks(self.S)
-        self.blocks += self.R
-        self._by_pose = self.H.shared.reshape(len(self.S), -1)[:, POSE_COLUMNS]
+        self.covariances = diagonal_blocks(self.S)  # each slot's own part of S
+        self.covariances += self.noise
+        by_shared = self.H.shared.reshape(len(self.S), -1)
+        self._by_local_pose = np.hstack([by_shared[:, state.shared.columns(part)] for part in state.local_pose.blocks])
+        self._factor: Array | None = None
 
     def exclude(self, outliers: Array) -> None:
-        """Their rows are cut loose rather than cut out, which would copy the matrices."""
-        cut = np.flatnonzero(np.repeat(outliers, 3))
-        if len(cut):
-            self.HP[cut], self.S[cut], self.S[:, cut], self._by_pose[cut] = 0.0, 0.0, 0.0, 0.0
-            self.S[cut, cut] = 1.0
+        """Take the slots that a mask marks out of the update. Zeroing their rows spares a copy of the matrices."""
+        rows = np.flatnonzero(np.repeat(outliers, 3))
+        if len(rows):
+            self.HP[rows] = 0.0
+            self._by_local_pose[rows] = 0.0
+            self.S[rows] = 0.0
+            self.S[:, rows] = 0.0
+            self.S[rows, rows] = 1.0
+            self._factor = None
 
-    def find_jolt(self, L: Array) -> Array:
-        """The motion (6,) that vision saw and the IMU missed, as after a knock; usually zero. L factors S."""
-        whitened = blas.dtrsm(1.0, L, np.column_stack([self._by_pose, self.residual.ravel()]), lower=True)
+    def factor(self) -> Array:
+        """The lower Cholesky factor of S."""
+        if self._factor is None:
+            self._factor = cholesky(self.S)
+        return self._factor
+
+    def correction(self) -> Array:
+        """The error of the state that an update with these residuals would find."""
+        weights, _ = lapack.dpotrs(self.factor(), self.residual.ravel(), lower=True)
+        return weights @ self.HP
+
+    def allow_missed_motion(self, state: FilterState) -> float:
+        """Add any motion that vision saw and the IMU missed to the process noise. Returns its length in metres."""
+        whitened = blas.dtrsm(
+            1.0, self.factor(), np.column_stack([self._by_local_pose, self.residual.ravel()]), lower=True
+        )
         normal = whitened[:, :6].T @ whitened
-        jolt = np.linalg.solve(normal[:, :6] + np.eye(6), normal[:, 6])
-        return jolt * np.sqrt(max(1 - JOLT_GATE / (abs(jolt @ normal[:, 6]) + 1e-12), 0.0))
-
-    def allow(self, jolt: Array, state: FilterState) -> None:
-        """Add a jolt to the process noise. Forced into the Gaussian model, it would bend biases and calibration."""
-        seen_as = self._by_pose @ jolt
-        state.P[LOCAL_POSE, LOCAL_POSE] += np.outer(jolt, jolt)
-        self.HP[:, LOCAL_POSE] += np.outer(seen_as, jolt)
-        self.S += np.outer(seen_as, seen_as)
+        information = normal[:, :6]
+        pull = normal[:, 6]
+        motion = np.linalg.solve(information + np.eye(6), pull)
+        missed = motion * np.sqrt(missed_share(motion @ pull))
+        if missed.any():
+            seen_as = self._by_local_pose @ missed
+            state.P[state.local_pose.square] += np.outer(missed, missed)
+            self.HP[:, state.local_pose.rows] += np.outer(seen_as, missed)
+            self.S += np.outer(seen_as, seen_as)
+            self._factor = None
+        return float(np.linalg.norm(missed[:3]))

@@ -1,168 +1,207 @@
 """Where the strapdown frame is, in which the IMU is integrated and the landmarks are held.
 
-The state has that frame's pose in the world, the IMU's local pose in it, and the velocity in its axes.
-Jacobians of a camera's pose are (6, 15), by the SHARED states.
+The state has that frame's pose in the world, the IMU's local pose in it, and the velocity in its axes. The state is
+"settled" from the end of a frame's update until the next prediction.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
-from vio_node.estimators.ekf.forms import Form, Linearised
-from vio_node.estimators.ekf.state import (
-    CORE_SIZE,
-    LANDMARKS,
-    LOCAL_POSE,
-    LOCAL_ROTATION,
-    SHARED,
-    TRAVEL,
-    TRAVEL_TRANSLATION,
-    FilterState,
-)
-from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import Pose, lever
+from vio_node.estimators.ekf.forms import LandmarkForm, Linearised
+from vio_node.estimators.ekf.source import ImuMotion
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose, lever_arm_jacobian
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew
-from vio_node.inertial import navigation
-from vio_node.inertial.navigation import ATTITUDE, POSITION, VELOCITY
-from vio_node.settings import MECHANISATIONS
-
-MOVING = np.r_[LOCAL_POSE, VELOCITY]
-_COMPOSED = np.r_[POSITION, ATTITUDE, VELOCITY, TRAVEL, LOCAL_POSE]
-_UNMOVED, _AS_IT_IS = (Pose.identity(), np.zeros((6, 15))), np.eye(9, CORE_SIZE)
+from vio_node.inertial.navigation import NAVIGATION_SIZE, compose
 
 
-def camera_motion(T_local: Pose, T_imu_camera: Pose) -> tuple[Pose, Array]:
-    """T_old_new of the camera when the IMU moves by T_local."""
-    R_camera_imu, arm = T_imu_camera.R.T, T_local.R @ T_imu_camera.t
-    shift, turned = arm + T_local.t - T_imu_camera.t, T_local.R - IDENTITY
-    jacobian = np.zeros((2, 3, 15))
-    jacobian[0, :, 0:3], jacobian[0, :, 12:15] = skew(shift), -skew(arm)
-    jacobian[0, :, 3:6] = jacobian[1, :, 0:3] = turned
-    jacobian[0, :, 9:12] = jacobian[1, :, 12:15] = IDENTITY
-    T_old_new = Pose(R_camera_imu @ T_local.R @ T_imu_camera.R, R_camera_imu @ shift)
-    return T_old_new, (R_camera_imu @ jacobian).reshape(6, 15)
+@dataclass(frozen=True)
+class CameraPose:
+    """The camera in the landmarks' frame."""
+
+    pose: Pose
+    by_shared: Array  # (6, shared size): of its position and rotation, in the axes of the landmarks' frame
 
 
-def chained(linearised: Linearised, by_shared: Array) -> tuple[Array, LandmarkJacobian]:
-    values, by_landmark, by_pose = linearised
-    return values, LandmarkJacobian(by_landmark, (by_pose.reshape(-1, 6) @ by_shared).reshape(*by_pose.shape[:2], -1))
+def chained(state: FilterState, linearised: Linearised, camera: CameraPose) -> LandmarkJacobian:
+    """The Jacobian by the state of a function of the landmarks and the camera's pose."""
+    by_pose = linearised.by_pose
+    by_shared = (by_pose.reshape(-1, 6) @ camera.by_shared).reshape(*by_pose.shape[:2], -1)
+    return LandmarkJacobian(linearised.by_point, by_shared, state.shared.rows)
 
 
-class SensorCentric:
-    """The strapdown frame stays where the sensor started. The direction of gravity in it is estimated."""
+def imu_motion(state: FilterState) -> ImuMotion:
+    """The IMU's pose in the world and its velocity, in any mechanisation and at any time."""
+    composed = compose(state.T_world_frame, state.T_local, state.velocity.value)
+    by_core = state.core.dense(state.frame_pose.split(composed.by_pose) | state.local_motion.split(composed.by_local))
+    return ImuMotion(composed.T_world_new, composed.velocity, by_core, state.core)
+
+
+class Mechanisation:
+    """The sensor-centric one, and the base of the others.
+
+    Its strapdown frame stays where the sensor started. The direction of gravity in it is estimated.
+    """
 
     composes = False
 
-    def __init__(self, form: Form, baseline_m: float) -> None:
-        self.form, self.baseline_m = form, baseline_m
+    def __init__(self, form: LandmarkForm, baseline_m: float) -> None:
+        self.form = form
+        self.baseline_m = baseline_m
 
     def start(self, state: FilterState) -> None:
-        """Rearrange a new state, whose strapdown frame is the IMU's."""
-        _turn_frame(state, state.R_world_frame @ state.R_imu_camera)
+        """Rearrange a new state, whose strapdown frame is still the IMU's."""
+        _turn_frame(state, state.attitude.value @ state.camera_rotation.value)
 
-    def camera(self, state: FilterState) -> tuple[Pose, Array]:
-        """The camera in the frame of the landmarks."""
-        jacobian = np.zeros((6, 15))
-        jacobian[:3, 3:6] = jacobian[3:, :3] = state.R_local
-        jacobian[:, 9:] = lever(state.R_local @ state.T_imu_camera.t)
-        return state.T_local @ state.T_imu_camera, jacobian
+    def camera(self, state: FilterState) -> CameraPose:
+        """The camera in the landmarks' frame."""
+        R_local = state.local_rotation.value
+        zero = np.zeros((3, 3))
+        jacobians = state.local_pose.split(lever_arm_jacobian(R_local @ state.camera_translation.value))
+        jacobians[state.camera_translation] = np.vstack([R_local, zero])
+        jacobians[state.camera_rotation] = np.vstack([zero, R_local])
+        return CameraPose(state.T_local @ state.T_imu_camera, state.shared.dense(jacobians))
 
     def expected(self, state: FilterState) -> tuple[Array, LandmarkJacobian]:
-        """The landmarks' measurements."""
-        pose, by_shared = self.camera(state)
-        return chained(self.form.observe(state.landmarks, pose, self.baseline_m), by_shared)
+        """The measurement (slots, 3) that each landmark should give, and its Jacobian."""
+        camera = self.camera(state)
+        observed = self.form.observe(state.landmarks, camera.pose, self.baseline_m)
+        return observed.value, chained(state, observed, camera)
 
-    def move_on(self, state: FilterState) -> None:
-        """End a frame's update. The methods below hold from then until the next prediction."""
+    def settle(self, state: FilterState) -> None:
+        """End a frame's update. Does nothing here, since the strapdown frame stays put."""
 
-    def settled_camera(self, state: FilterState) -> tuple[Pose, Array]:
+    def settled_camera(self, state: FilterState) -> CameraPose:
+        """As `camera`, for a settled state."""
         return self.camera(state)
 
-    def navigation(self, state: FilterState) -> tuple[Pose, Array, Array]:
-        """T_world_imu, the velocity in the IMU's axes, and their Jacobian (9, CORE_SIZE)."""
-        pose, velocity, by_pose, by_local = navigation.compose(state.T_world_frame, state.T_local, state.x[VELOCITY])
-        jacobian = np.zeros((9, CORE_SIZE))
-        jacobian[:, :6], jacobian[:, MOVING] = by_pose, by_local
-        return pose, velocity, jacobian
+    def settled_imu_motion(self, state: FilterState) -> ImuMotion:
+        """As `imu_motion`, for a settled state."""
+        return imu_motion(state)
 
     def travel(self, state: FilterState) -> tuple[Pose, Array]:
-        """The camera in that of the last keyframe, and its covariance."""
-        pose, jacobian = _travelled(state, *self.camera(state))
-        return pose, sandwich(jacobian, state.P[:CORE_SIZE, :CORE_SIZE])
+        """Of a settled state: the camera in that of the last keyframe, and its covariance (6, 6)."""
+        pose, by_core = _travelled(state, self.camera(state))
+        return pose, state.covariance_of(by_core)
 
     def restart_travel(self, state: FilterState) -> None:
-        pose, by_shared = self.settled_camera(state)
-        jacobian = np.zeros((6, CORE_SIZE))
-        jacobian[:, SHARED] = (-pose.R.T @ (lever(-pose.t) @ by_shared).reshape(2, 3, -1)).reshape(6, -1)
-        state.x[TRAVEL_TRANSLATION], state.R_travel[:] = pose.inverse().t, pose.R.T
-        transform_rows(state.P, TRAVEL, jacobian)
+        """Count the travel from the present camera, which is a keyframe's."""
+        camera = self.settled_camera(state)
+        state.T_travel = camera.pose.inverse()
+        by_shared = lever_arm_jacobian(-camera.pose.t) @ camera.by_shared
+        transform_rows(state.P, state.travel.rows, _turned_by_core(state, -camera.pose.R.T, by_shared))
 
 
-class WorldCentric(SensorCentric):
+class WorldCentric(Mechanisation):
     """The strapdown frame is level and exactly known, so the IMU's pose in it starts with the tilt's uncertainty."""
 
     def start(self, state: FilterState) -> None:
+        """Level the strapdown frame, and hand its attitude's error over to the local pose and the velocity."""
         _turn_frame(state, OPTICAL)
-        jacobian = np.eye(CORE_SIZE)
-        jacobian[ATTITUDE, ATTITUDE], jacobian[LOCAL_ROTATION, ATTITUDE] = 0.0, OPTICAL.T
-        jacobian[VELOCITY, ATTITUDE] = -skew(state.x[VELOCITY]) @ OPTICAL.T
-        transform_rows(state.P, slice(0, CORE_SIZE), jacobian)
+        attitude = state.attitude.rows
+        jacobian = np.eye(state.core.size)
+        jacobian[attitude, attitude] = 0.0
+        jacobian[state.local_rotation.rows, attitude] = OPTICAL.T
+        jacobian[state.velocity.rows, attitude] = -skew(state.velocity.value) @ OPTICAL.T
+        transform_rows(state.P, state.core_rows, jacobian)
 
 
-class Composing(SensorCentric):
+class Composing(Mechanisation):
     """After every image the strapdown frame moves to the IMU, and the landmarks into the camera."""
 
     composes = True
 
     def start(self, state: FilterState) -> None:
-        """It is there already."""
+        """Does nothing: in this mechanisation a new state's strapdown frame, the IMU's, is the right one."""
 
-    def camera(self, state: FilterState) -> tuple[Pose, Array]:
-        return camera_motion(state.T_local, state.T_imu_camera)
+    def camera(self, state: FilterState) -> CameraPose:
+        """The camera now, in the camera of the last frame."""
+        T_local = state.T_local
+        mount = state.T_imu_camera
+        arm = T_local.R @ mount.t
+        shift = arm + T_local.t - mount.t
+        turned = T_local.R - IDENTITY
+        of_shift = {
+            state.camera_rotation: skew(shift),
+            state.camera_translation: turned,
+            state.local_translation: IDENTITY,
+            state.local_rotation: -skew(arm),
+        }
+        of_turn = {state.camera_rotation: turned, state.local_rotation: IDENTITY}
+        R_camera_imu = mount.R.T
+        by_shared = np.vstack([R_camera_imu @ state.shared.dense(of_shift), R_camera_imu @ state.shared.dense(of_turn)])
+        return CameraPose(Pose(R_camera_imu @ T_local.R @ mount.R, R_camera_imu @ shift), by_shared)
 
-    def move_on(self, state: FilterState) -> None:
-        P, (T_old_new, by_shared) = state.P, self.camera(state)
-        state.landmarks[:], jacobian = chained(
-            self.form.transfer(state.landmarks, T_old_new, self.baseline_m), by_shared
-        )
-        JP = jacobian @ P
-        among = jacobian @ np.ascontiguousarray(JP.T)
-        P[LANDMARKS, :CORE_SIZE], P[:CORE_SIZE, LANDMARKS] = JP[:, :CORE_SIZE], JP[:, :CORE_SIZE].T
-        P[LANDMARKS, LANDMARKS] = 0.5 * (among + among.T)
-
-        by_core = np.zeros((len(_COMPOSED), CORE_SIZE))
-        pose, state.x[VELOCITY], by_core[:9] = super().navigation(state)
-        travel, by_core[9:15] = _travelled(state, T_old_new, by_shared)
-        state.x[POSITION], state.R_world_frame[:] = pose.t, pose.R
-        state.x[TRAVEL_TRANSLATION], state.R_travel[:] = travel.t, travel.R
-        state.x[LOCAL_POSE], state.R_local[:] = 0.0, IDENTITY
-        transform_rows(P, _COMPOSED, by_core)
-        core = P[:CORE_SIZE, :CORE_SIZE]
+    def settle(self, state: FilterState) -> None:
+        """Move the landmarks into the new camera, and the strapdown frame to the IMU."""
+        camera = self.camera(state)
+        self._transfer_landmarks(state, camera)
+        motion = imu_motion(state)
+        travel, travel_by_core = _travelled(state, camera)
+        state.T_world_frame = motion.T_world_imu
+        state.velocity.value = motion.velocity
+        state.T_travel = travel
+        state.T_local = Pose.identity()
+        rows = np.concatenate([state.frame_pose.rows, state.velocity.indices, state.travel.rows, state.local_pose.rows])
+        local_pose_by_core = np.zeros((6, state.core.size))
+        transform_rows(state.P, rows, np.vstack([motion.by_core, travel_by_core, local_pose_by_core]))
+        core = state.P[state.core_rows, state.core_rows]
         core[:] = 0.5 * (core + core.T)
 
-    def settled_camera(self, state: FilterState) -> tuple[Pose, Array]:
-        return _UNMOVED
+    def _transfer_landmarks(self, state: FilterState, camera: CameraPose) -> None:
+        transferred = self.form.transfer(state.landmarks, camera.pose, self.baseline_m)
+        state.landmarks = transferred.value
+        jacobian = chained(state, transferred, camera)
+        JP = jacobian @ state.P
+        among_landmarks = jacobian @ np.ascontiguousarray(JP.T)
+        core = state.core_rows
+        landmarks = state.landmark_rows
+        state.P[landmarks, core] = JP[:, core]
+        state.P[core, landmarks] = JP[:, core].T
+        state.P[landmarks, landmarks] = 0.5 * (among_landmarks + among_landmarks.T)
 
-    def navigation(self, state: FilterState) -> tuple[Pose, Array, Array]:
-        return state.T_world_frame, state.x[VELOCITY].copy(), _AS_IT_IS
+    def settled_camera(self, state: FilterState) -> CameraPose:
+        """The identity, exactly: the landmarks' frame is the camera's own."""
+        return CameraPose(Pose.identity(), np.zeros((6, state.shared.size)))
+
+    def settled_imu_motion(self, state: FilterState) -> ImuMotion:
+        """The strapdown frame's own pose, and the velocity as it is held."""
+        by_core = state.core.dense(state.navigation.split(np.eye(9, NAVIGATION_SIZE)))
+        return ImuMotion(state.T_world_frame, state.velocity.value, by_core, state.core)
 
     def travel(self, state: FilterState) -> tuple[Pose, Array]:
-        return state.T_travel, state.P[TRAVEL, TRAVEL].copy()
+        """Of a settled state: the camera in that of the last keyframe, and its covariance (6, 6)."""
+        return state.T_travel, state.P[state.travel.square]
 
 
-Mechanisation = SensorCentric
-BY_NAME = dict(zip(MECHANISATIONS, (Composing, SensorCentric, WorldCentric), strict=True))
+MECHANISATION_TYPES = {"composed": Composing, "sensor": Mechanisation, "world": WorldCentric}
 
 
 def _turn_frame(state: FilterState, R_world_frame: Array) -> None:
-    state.R_local[:] = R_world_frame.T @ state.R_world_frame
-    state.R_world_frame[:], state.x[VELOCITY] = R_world_frame, state.R_local @ state.x[VELOCITY]
-    transform_rows(state.P, VELOCITY, np.hstack([np.zeros((3, VELOCITY.start)), state.R_local]))
+    """Give the strapdown frame, which is the IMU's so far, another attitude."""
+    R_local = R_world_frame.T @ state.attitude.value
+    state.local_rotation.value = R_local
+    state.attitude.value = R_world_frame
+    state.velocity.value = R_local @ state.velocity.value
+    transform_rows(state.P, state.velocity.rows, state.core.dense({state.velocity: R_local}))
 
 
-def _travelled(state: FilterState, camera: Pose, by_shared: Array) -> tuple[Pose, Array]:
-    jacobian = np.zeros((6, CORE_SIZE))
-    jacobian[:, TRAVEL] = lever(state.R_travel @ camera.t)
-    jacobian[:, SHARED] = (state.R_travel @ by_shared.reshape(2, 3, -1)).reshape(6, -1)
-    return state.T_travel @ camera, jacobian
+def _travelled(state: FilterState, camera: CameraPose) -> tuple[Pose, Array]:
+    """The camera in that of the last keyframe, and its Jacobian (6, core size)."""
+    T_travel = state.T_travel
+    by_core = _turned_by_core(state, T_travel.R, camera.by_shared)
+    by_core[:, state.travel.rows] = lever_arm_jacobian(T_travel.R @ camera.pose.t)
+    return T_travel @ camera.pose, by_core
+
+
+def _turned_by_core(state: FilterState, R: Array, by_shared: Array) -> Array:
+    """A pose's Jacobian by the shared blocks as one by all blocks, with its position and rotation multiplied by R."""
+    by_core = np.zeros((6, state.core.size))
+    by_core[:3, state.shared.rows] = R @ by_shared[:3]
+    by_core[3:, state.shared.rows] = R @ by_shared[3:]
+    return by_core

@@ -5,93 +5,111 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import transform_rows
+from vio_node.estimators.ekf.blocks import Jacobians
 from vio_node.estimators.ekf.excitation import Excitation
-from vio_node.estimators.ekf.mechanisation import MOVING
-from vio_node.estimators.ekf.state import (
-    LOCAL_POSE,
-    LOCAL_ROTATION,
-    LOCAL_TRANSLATION,
-    TIME_OFFSET,
-    TRAVEL,
-    FilterState,
-)
+from vio_node.estimators.ekf.source import NO_ROWS
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.trust import drift_covariance
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.pose import lever, turn_covariance
+from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial import navigation
-from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate
-from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
-from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
+from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate, reading_at
+from vio_node.inertial.navigation import ATTITUDE, POSITION, local_motion
+from vio_node.inertial.samples import GRAVITY, ImuSamples
 
-_MOVING_BLOCK = np.ix_(MOVING, MOVING)
-_WALKING = np.r_[VELOCITY, BIAS]
-# Variance per second that a squared metre of recent jolts adds to the velocity and the accelerometer bias.
-_WALK_PER_DOUBT = np.repeat([200.0, 0.0, 200.0], 3)
-JOLT_SHARE = 0.5
-MAX_DOUBT_M = 0.005
-DOUBT_TIME_S = 1.0
+# Variance per second that a squared metre of recently missed motion adds to the velocity and the accelerometer bias.
+WALK_PER_MISSED_MOTION = 200.0
+MAX_COUNTED_MISS_M = 0.005
+MISS_MEMORY_S = 1.0
 
 
 class Predictor:
-    """Integrates the IMU from image to image. If the filter `composes`, the local pose starts from zero each time."""
+    """Integrates the IMU into the state's local pose and velocity."""
 
-    def __init__(self, noise: ProcessNoise, first_reading: Array, offset_variance: float, composes: bool) -> None:
-        self._composes = composes
-        self._offset_variance = offset_variance
+    def __init__(self, state: FilterState, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
-        self.reading = first_reading  # at the last image
+        self._first_offset_variance = float(state.sigma(state.time_offset)[0] ** 2)
+        self._walking = [block for block in state.core.blocks if block.estimated and block.walk]
+        self._recent_miss_m2 = 0.0
+        self.reading = first_reading  # raw (6,), at the state's time
         self.excitation = Excitation()
-        self._walk = np.concatenate([np.zeros(3), noise.walk**2])
-        self._doubt_m2 = 0.0
 
-    def doubt(self, jolt_m: float) -> None:
-        """After a jolt the accelerometer is trusted less for a while, so that velocity and bias can recover."""
-        self._doubt_m2 += min(jolt_m, MAX_DOUBT_M) ** 2
+    def note_missed_motion(self, missed_motion_m: float) -> None:
+        """Trust the accelerometer less for a while, so that velocity and bias can recover from a knock."""
+        self._recent_miss_m2 += min(missed_motion_m, MAX_COUNTED_MISS_M) ** 2
 
-    def predict(self, state: FilterState, imu: ImuSamples, last_frame_ns: int, frame_ns: int) -> None:
-        x = state.x
-        offset_ns = round(x[TIME_OFFSET] * SECOND_NS)
-        end_ns = frame_ns + offset_ns
-        increment = integrate(imu, last_frame_ns + offset_ns, end_ns, x[SCALE], x[BIAS], self._noise)
+    def held_rows(self, state: FilterState) -> Array:
+        """The rows of the calibration that the last second's motion says nothing about."""
+        revealed = self.excitation.revealed()
+        parts = (
+            (state.gyro_scale, revealed.gyro_scale),
+            (state.accel_scale, revealed.accel_scale),
+            (state.camera_rotation, revealed.camera_rotation),
+            (state.camera_translation, revealed.camera_translation),
+            (state.time_offset, revealed.time_offset),
+        )
+        return np.concatenate([NO_ROWS, *(block.indices[~shown] for block, shown in parts if block.estimated)])
+
+    def predict(self, state: FilterState, imu: ImuSamples, start_ns: int, end_ns: int, from_frame: bool) -> None:
+        """Carry the state between two times on the cameras' clock.
+
+        `from_frame` says that the IMU starts exactly at the strapdown frame, which saves some work.
+        """
+        offset_ns = state.time_offset_ns
+        scale = state.imu_scale
+        bias = state.bias.value
+        increment = integrate(imu, start_ns + offset_ns, end_ns + offset_ns, scale, bias, self._noise)
         self.excitation.observe(increment.mean_raw, increment.duration_s)
-        ends = np.array([self.reading, imu.mean(end_ns - RATE_SPAN_NS, end_ns + RATE_SPAN_NS)])
-        self.reading = ends[1]
+        first_reading = self.reading
+        self.reading = reading_at(imu, end_ns + offset_ns)
+        self._loosen_time_offset(state, increment.duration_s)
 
-        state.P[TIME_OFFSET, TIME_OFFSET] += self.excitation.offset_noise(
-            self._offset_variance, state.P[TIME_OFFSET, TIME_OFFSET], increment.duration_s
-        )
+        by_offset = by_time_shift(increment, first_reading * scale - bias, self.reading * scale - bias)
+        jacobians: Jacobians = {}
+        if not from_frame:
+            R_local = state.local_rotation.value
+            increment = increment.after(R_local)
+            by_offset = np.kron(IDENTITY, R_local) @ by_offset
+            jacobians[state.local_translation] = np.eye(9, 3)
+            jacobians[state.local_rotation] = np.vstack(
+                [-skew(increment.position), IDENTITY, -skew(increment.velocity)]
+            )
+        motion = local_motion(state.attitude.value, state.velocity.value, increment)
+        jacobians |= state.navigation.split(motion.by_navigation)
+        jacobians[state.time_offset] = by_offset[:, None]
 
-        by_offset = by_time_shift(increment, *(ends * x[SCALE] - x[BIAS]))
-        jacobian = np.zeros((9, TIME_OFFSET + 1 if self._composes else LOCAL_POSE.stop))
-        if not self._composes:
-            axes = np.kron(IDENTITY, state.R_local)
-            increment, by_offset = increment.after(state.R_local), axes @ by_offset
-            jacobian[:6, LOCAL_POSE] = lever(increment.position)
-            jacobian[6:, LOCAL_ROTATION] = -skew(increment.velocity)
-        shift, x[VELOCITY], jacobian[:, :TIME_OFFSET] = navigation.local_motion(
-            state.R_world_frame, x[VELOCITY], increment
-        )
-        x[LOCAL_TRANSLATION] += shift
-        state.R_local[:], jacobian[:, TIME_OFFSET] = increment.R, by_offset
-        transform_rows(state.P, MOVING, jacobian)
-        state.P[_MOVING_BLOCK] += increment.covariance
+        state.T_local = Pose(increment.R, state.local_translation.value + motion.T_start_end.t)
+        state.velocity.value = motion.velocity
+        transform_rows(state.P, state.local_motion.rows, state.core.dense(jacobians))
+        state.P[state.local_motion.square] += increment.covariance
+        self._add_noise(state, increment.duration_s)
+
+    def _loosen_time_offset(self, state: FilterState, elapsed_s: float) -> None:
+        if state.time_offset.estimated:
+            row = state.time_offset.rows.start
+            state.P[row, row] += self.excitation.offset_noise(self._first_offset_variance, state.P[row, row], elapsed_s)
+
+    def _add_noise(self, state: FilterState, elapsed_s: float) -> None:
+        P = state.P
+        velocity = state.velocity.rows
         # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
-        sag = GRAVITY @ state.R_world_frame * (state.P[ATTITUDE, ATTITUDE].diagonal()[:2].sum() * increment.duration_s)
-        state.P[VELOCITY, VELOCITY] += sag[:, None] * sag
-        state.P[_WALKING, _WALKING] += (self._walk + self._doubt_m2 * _WALK_PER_DOUBT) * increment.duration_s
-        self._doubt_m2 *= np.exp(-increment.duration_s / DOUBT_TIME_S)
+        tilt_variance = P.diagonal()[state.attitude.rows][:2].sum()
+        sag = GRAVITY @ state.attitude.value * (tilt_variance * elapsed_s)
+        recovery = self._recent_miss_m2 * WALK_PER_MISSED_MOTION
+        P[velocity, velocity] += np.outer(sag, sag) + recovery * elapsed_s * IDENTITY
+        bias_walk = self._noise.walk**2
+        bias_walk[3:] += recovery
+        P[state.bias.rows, state.bias.rows] += np.diag(bias_walk * elapsed_s)
+        for block in self._walking:
+            P[block.indices, block.indices] += block.walk**2 * elapsed_s
+        self._recent_miss_m2 *= np.exp(-elapsed_s / MISS_MEMORY_S)
 
 
-def add_drift(state: FilterState, share: float, jolt_m: float) -> None:
-    """Let a share of this frame's uncertainty stay in position and heading. For a filter that composes.
-
-    Corners slide the same way for many frames, which adds up faster than the white noise that models it.
-    And where vision and IMU disagreed by a jolt, the truth may lie between them.
-    """
-    R, local = state.R_world_frame, state.P[LOCAL_POSE, LOCAL_POSE]
-    heading = ATTITUDE.stop - 1
-    drift = share * local
-    drift[:3, :3] += (JOLT_SHARE * jolt_m) ** 2 * IDENTITY
-    state.P[POSITION, POSITION] += sandwich(R, drift[:3, :3])
-    state.P[heading, heading] += R[2] @ drift[3:, 3:] @ R[2]
-    state.P[TRAVEL, TRAVEL] += turn_covariance(state.R_travel @ state.R_imu_camera.T, drift)
+def add_drift(state: FilterState, share: float, missed_motion_m: float) -> None:
+    """Widen position, heading and travel by this frame's drift. The strapdown frame must be the last frame's IMU."""
+    drift = drift_covariance(state.P[state.local_pose.square], share, missed_motion_m)
+    R = state.attitude.value
+    heading = state.attitude.indices[2]
+    state.P[state.position.rows, state.position.rows] += sandwich(R, drift[POSITION, POSITION])
+    state.P[heading, heading] += R[2] @ drift[ATTITUDE, ATTITUDE] @ R[2]
+    state.P[state.travel.square] += turn_covariance(state.travel_rotation.value @ state.camera_rotation.value.T, drift)

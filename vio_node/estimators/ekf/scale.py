@@ -9,41 +9,49 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.state import LANDMARKS, LOCAL_TRANSLATION, FilterState
+from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, squared_norm
-from vio_node.inertial.navigation import VELOCITY
 
 
 class ScaleKeeper:
-    """Lasts for one update."""
+    """Carries the scale's uncertainty along while one update moves the mean."""
 
     def __init__(self, state: FilterState, model: Mechanisation) -> None:
-        self._model, self._row, self._direction = model, scale_error(state, model), stretch(state, model)
+        self._model = model
+        self._row = scale_error(state, model)
+        self._direction = stretch(state, model)
 
     def move_to(self, state: FilterState) -> None:
-        before, self._direction = self._direction, stretch(state, self._model)
-        follow(state, self._direction - before, self._row)
+        """Turn the scale's direction in the covariance to where it lies at the state's present mean."""
+        direction = stretch(state, self._model)
+        carry_scale_error(state, direction - self._direction, self._row)
+        self._direction = direction
 
 
 def stretch(state: FilterState, model: Mechanisation) -> Array:
     """The state's derivative by the logarithm of the scale."""
-    direction, camera = np.zeros(len(state.x)), model.camera(state)[0]
-    direction[LOCAL_TRANSLATION] = state.R_imu_camera @ camera.t if model.composes else camera.t
-    direction[VELOCITY], direction[LANDMARKS] = state.x[VELOCITY], (state.landmarks * model.form.powers).ravel()
+    shift = model.camera(state).pose.t
+    direction = np.zeros(state.size)
+    direction[state.local_translation.rows] = state.camera_rotation.value @ shift if model.composes else shift
+    direction[state.velocity.rows] = state.velocity.value
+    direction[state.landmark_rows] = (state.landmarks * model.form.powers).ravel()
     return direction
 
 
 def scale_error(state: FilterState, model: Mechanisation) -> Array:
     """The row that reads the scale's error off the landmarks' errors, trusting the surest most."""
-    depths = state.landmarks * np.where(model.form.powers.min() < 0, np.minimum(model.form.powers, 0), 1)
-    weights = 1 / (np.einsum("nii->ni", state.landmark_blocks) @ (depths != 0).any(axis=0) + 1e-12)
-    row = np.zeros(len(state.x))
-    row[LANDMARKS] = (depths * weights[:, None]).ravel() / (weights @ squared_norm(depths) + 1e-12)
+    # A form that has an inverse depth shows the scale there. A Cartesian point shows it in every entry.
+    powers = model.form.powers
+    by_scale = state.landmarks * (np.minimum(powers, 0) if powers.min() < 0 else powers)
+    variances = np.einsum("nii->ni", state.landmark_covariances)
+    weights = 1 / (variances[:, by_scale.any(axis=0)].sum(axis=1) + 1e-12)
+    row = np.zeros(state.size)
+    row[state.landmark_rows] = (by_scale * weights[:, None]).ravel() / (weights @ squared_norm(by_scale) + 1e-12)
     return row
 
 
-def follow(state: FilterState, change: Array, row: Array) -> None:
-    """Carry the scale's uncertainty along when its direction has changed."""
-    spread = state.P @ row
-    update = np.outer(change, spread + change * (row @ spread / 2))
-    state.P += update + update.T
+def carry_scale_error(state: FilterState, change: Array, row: Array) -> None:
+    """Add `change` times the scale's error, which `row` reads off, to the state's error."""
+    with_scale = state.P @ row
+    half = np.outer(change, with_scale + change * (row @ with_scale / 2))
+    state.P += half + half.T

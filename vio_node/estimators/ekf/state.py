@@ -1,105 +1,186 @@
-"""The filter's mean and covariance."""
+"""The filter's mean and covariance: named blocks, then the landmarks."""
 
 from __future__ import annotations
 
-import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
+from vio_node.estimators.ekf.algebra import diagonal_blocks
+from vio_node.estimators.ekf.blocks import Block, BlockGroup, RotationBlock, lay_out
 from vio_node.estimators.start import Start
-from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.navigation import ATTITUDE, BIAS, POSITION, SCALE, VELOCITY
+from vio_node.inertial.navigation import ACCEL_SCALE, GYRO_SCALE, NAVIGATION_SIZE
+from vio_node.inertial.samples import nanoseconds
 
-# The error state goes on from the navigation state, whose pose here is the strapdown frame's.
-# Every rotation's error is on its left.
-TIME_OFFSET = 21
-CAMERA_ROTATION, CAMERA_TRANSLATION, STEREO_ROTATION = slice(22, 25), slice(25, 28), slice(28, 31)
-LOCAL_TRANSLATION, LOCAL_ROTATION = slice(31, 34), slice(34, 37)
-# The landmarks' frame, seen from the camera at the last keyframe. No measurement depends on it.
-TRAVEL_TRANSLATION, TRAVEL_ROTATION, TRAVEL = slice(37, 40), slice(40, 43), slice(37, 43)
-CORE_SIZE = 43
-CALIBRATION, LOCAL_POSE, LANDMARKS = slice(21, 31), slice(31, 37), slice(CORE_SIZE, None)
-# All that a measurement depends on besides its own landmark.
-SHARED = slice(22, 37)
-STEREO_COLUMNS, POSE_COLUMNS = slice(6, 9), slice(9, 15)  # among those
-FREE = -1
-
-_ROTATION_INDEX = np.r_[ATTITUDE, CAMERA_ROTATION, STEREO_ROTATION, LOCAL_ROTATION, TRAVEL_ROTATION].reshape(5, 3)
+FREE_SLOT = -1  # in place of a landmark's id
 
 
 class FilterState:
-    """Landmarks sit in fixed slots, so the covariance is never resized. A free slot's rows are zero."""
+    """`P` is the covariance of the errors of `core`, which is all the blocks, and then of the landmarks.
 
-    def __init__(self, start: Start, slots: int, size: int = 3) -> None:
-        known, camera, self._size = start.navigation, start.calibration, size
-        turns = known.T_world_imu.R, camera.T_imu_rectified.R, camera.R_stereo, np.eye(3), np.eye(3)
-        self._hold(np.zeros(CORE_SIZE + size * slots), np.array(turns))
-        self.x[POSITION], self.x[VELOCITY] = known.T_world_imu.t, known.velocity
-        self.x[BIAS], self.x[SCALE] = known.bias, known.scale
-        self.x[TIME_OFFSET], self.x[CAMERA_TRANSLATION] = camera.time_offset_s, camera.T_imu_rectified.t
-        self.ids = np.full(slots, FREE, np.int64)
-        self.P = np.zeros((len(self.x), len(self.x)))
-        self.P[:TIME_OFFSET, :TIME_OFFSET], self.P[CALIBRATION, CALIBRATION] = (
-            known.covariance,
-            np.diag(camera.sigma**2),
+    Landmarks sit in fixed slots, so `P` is never resized. A free slot's rows are zero.
+    """
+
+    def __init__(self, start: Start, slots: int, landmark_size: int, source_blocks: Sequence[Block] = ()) -> None:
+        self._make_blocks(start)
+        navigation = self.position, self.attitude, self.velocity, self.bias, self.gyro_scale, self.accel_scale
+        camera = self.camera_rotation, self.camera_translation, self.stereo_rotation
+        local_pose = self.local_translation, self.local_rotation
+        travel = self.travel_translation, self.travel_rotation
+        blocks = *navigation, self.time_offset, *camera, *local_pose, *travel, *source_blocks
+        core_size = lay_out(blocks)
+        self.core = BlockGroup(*blocks)
+        self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
+        self.frame_pose = BlockGroup(self.position, self.attitude)
+        self.local_pose = BlockGroup(*local_pose)
+        self.local_motion = BlockGroup(*local_pose, self.velocity)
+        self.travel = BlockGroup(*travel)
+        self.shared = BlockGroup(*camera, *local_pose)  # all that a feature depends on besides its own landmark
+        self.core_rows = slice(0, core_size)
+        self.landmark_rows = slice(core_size, None)
+
+        self.ids = np.full(slots, FREE_SLOT, np.int64)
+        self.landmarks = np.zeros((slots, landmark_size))
+        self.size = core_size + self.landmarks.size
+        self.P = np.zeros((self.size, self.size))
+        self._set_prior(start.navigation.covariance)
+        self.landmark_covariances = diagonal_blocks(self.P[self.landmark_rows, self.landmark_rows], landmark_size)
+
+    def _make_blocks(self, start: Start) -> None:
+        known = start.navigation
+        given = start.calibration
+        sigma = np.sqrt(known.covariance.diagonal())
+        # The strapdown frame in the world, and the IMU's velocity in that frame's axes.
+        self.position = Block("position", known.T_world_imu.t)
+        self.attitude = RotationBlock("attitude", known.T_world_imu.R)
+        self.velocity = Block("velocity", known.velocity)
+        self.bias = Block("bias", known.bias)
+        self.gyro_scale = _calibration(Block, "gyro scale", known.scale[:3], sigma[GYRO_SCALE])
+        self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])
+        self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
+        mount = given.T_imu_rectified
+        self.camera_rotation = _calibration(RotationBlock, "camera rotation", mount.R, given.rotation_sigma_rad)
+        self.camera_translation = _calibration(Block, "camera translation", mount.t, given.translation_sigma_m)
+        self.stereo_rotation = _calibration(
+            RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
         )
-        self.landmark_blocks = diagonal_blocks(self.P[LANDMARKS, LANDMARKS], size)
+        # The IMU in the strapdown frame.
+        self.local_translation = Block("local translation", np.zeros(3))
+        self.local_rotation = RotationBlock("local rotation", np.eye(3))
+        # The landmarks' frame, seen from the camera at the last keyframe. No measurement depends on it.
+        self.travel_translation = Block("travel translation", np.zeros(3))
+        self.travel_rotation = RotationBlock("travel rotation", np.eye(3))
+
+    def _set_prior(self, navigation_covariance: Array) -> None:
+        for block in self.core.blocks:
+            if block.estimated:
+                self.P[block.rows, block.rows] = np.diag(block.prior_sigma**2)
+        # Only the navigation state can come with correlations.
+        selection = self.navigation.dense(self.navigation.split(np.eye(NAVIGATION_SIZE)))
+        self.P[self.navigation.square] = sandwich(selection.T, navigation_covariance)
 
     @property
     def T_world_frame(self) -> Pose:
-        return Pose(self.R_world_frame.copy(), self.x[POSITION].copy())
+        """The strapdown frame in the world."""
+        return Pose(self.attitude.value, self.position.value)
 
-    @property
-    def T_imu_camera(self) -> Pose:
-        return Pose(self.R_imu_camera.copy(), self.x[CAMERA_TRANSLATION].copy())
+    @T_world_frame.setter
+    def T_world_frame(self, pose: Pose) -> None:
+        self.attitude.value = pose.R
+        self.position.value = pose.t
 
     @property
     def T_local(self) -> Pose:
         """The IMU in the strapdown frame."""
-        return Pose(self.R_local.copy(), self.x[LOCAL_TRANSLATION].copy())
+        return Pose(self.local_rotation.value, self.local_translation.value)
+
+    @T_local.setter
+    def T_local(self, pose: Pose) -> None:
+        self.local_rotation.value = pose.R
+        self.local_translation.value = pose.t
 
     @property
     def T_travel(self) -> Pose:
-        return Pose(self.R_travel.copy(), self.x[TRAVEL_TRANSLATION].copy())
+        """The landmarks' frame in the camera of the last keyframe."""
+        return Pose(self.travel_rotation.value, self.travel_translation.value)
 
-    def mean_plus(self, error: Array) -> FilterState:
-        """A moved copy of the mean that shares the covariance."""
-        other = copy.copy(self)
-        other._hold(self.x.copy(), self._rotations.copy())
-        other._shift(error)
-        return other
+    @T_travel.setter
+    def T_travel(self, pose: Pose) -> None:
+        self.travel_rotation.value = pose.R
+        self.travel_translation.value = pose.t
 
-    def _hold(self, x: Array, all_rotations: Array) -> None:
-        self.x, self._rotations = x, all_rotations  # the entries of x for the rotations are unused
-        self.R_world_frame, self.R_imu_camera, self.R_stereo, self.R_local, self.R_travel = all_rotations
-        self.landmarks = x[LANDMARKS].reshape(-1, self._size)
+    @property
+    def T_imu_camera(self) -> Pose:
+        """The rectified left camera on the IMU."""
+        return Pose(self.camera_rotation.value, self.camera_translation.value)
 
-    def _shift(self, error: Array) -> None:
-        self.x += error
-        self._rotations[:] = rotations.exp(error[_ROTATION_INDEX]) @ self._rotations
+    @property
+    def imu_scale(self) -> Array:
+        """The factors (6,) on the raw gyro and accelerometer readings."""
+        return np.concatenate([self.gyro_scale.value, self.accel_scale.value])
+
+    @property
+    def time_offset_ns(self) -> int:
+        """What must be added to an image's stamp to get its time on the IMU's clock."""
+        return nanoseconds(float(self.time_offset.value[0]))
+
+    def sigma(self, block: Block) -> Array:
+        """The σ of each of a block's entries; zero if it is not estimated."""
+        return np.sqrt(self.P.diagonal()[block.rows]) if block.estimated else np.zeros(block.size)
+
+    def covariance_of(self, by_core: Array) -> Array:
+        """The covariance of a function of the blocks, given its dense Jacobian by `core`."""
+        return sandwich(by_core, self.P[self.core_rows, self.core_rows])
 
     def correct(self, error: Array) -> None:
+        """Apply a correction (size,) to the mean. One that is not finite raises FloatingPointError."""
+        if not math.isfinite(error.sum()):
+            raise FloatingPointError("the filter's correction is not finite")
         self._shift(error)
         # Tilts about different axes add up to a turn. It counts when the start was in motion and badly tilted.
-        (x, y, z), twist = range(ATTITUDE.start, ATTITUDE.stop), error[ATTITUDE] / 2
-        self.P[z] += twist[0] * self.P[y] - twist[1] * self.P[x]
-        self.P[:, z] += twist[0] * self.P[:, y] - twist[1] * self.P[:, x]
+        x, y, z = range(self.attitude.rows.start, self.attitude.rows.stop)
+        self.P[z] += error[x] / 2 * self.P[y] - error[y] / 2 * self.P[x]
+        self.P[:, z] += error[x] / 2 * self.P[:, y] - error[y] / 2 * self.P[:, x]
+
+    @contextmanager
+    def shifted(self, error: Array) -> Iterator[None]:
+        """Move the mean by an error inside a `with` block, to linearise there, and put it back afterwards."""
+        values = [block.value for block in self.core.blocks]
+        landmarks = self.landmarks
+        self._shift(error)
+        try:
+            yield
+        finally:
+            self.landmarks = landmarks
+            for block, value in zip(self.core.blocks, values, strict=True):
+                block.value = value
+
+    def _shift(self, error: Array) -> None:
+        for block in self.core.blocks:
+            if block.estimated:
+                block.correct(error)
+        self.landmarks = self.landmarks + error[self.landmark_rows].reshape(self.landmarks.shape)
 
     def release(self, leaving: Array) -> None:
-        """Marginalise the landmarks that a mask marks."""
+        """Marginalise the landmarks whose slots a mask marks."""
         slots = np.flatnonzero(leaving)
         if len(slots):
             rows = self.rows_of(slots)
-            self.ids[slots], self.landmarks[slots], self.P[rows], self.P[:, rows] = FREE, 0.0, 0.0, 0.0
+            self.ids[slots] = FREE_SLOT
+            self.landmarks[slots] = 0.0
+            self.P[rows] = 0.0
+            self.P[:, rows] = 0.0
 
     def rows_of(self, slots: Array) -> Array:
-        return (CORE_SIZE + self._size * slots[:, None] + np.arange(self._size)).ravel()
+        """The rows in `P` of the landmarks in these slots."""
+        size = self.landmarks.shape[1]
+        return (self.landmark_rows.start + size * slots[:, None] + np.arange(size)).ravel()
 
 
-def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
-    """A writable view (…, n, size, size) of the blocks on the diagonal of square matrices."""
-    *leading, row, column = matrix.strides
-    shape = (*matrix.shape[:-2], matrix.shape[-1] // size, size, size)
-    return np.lib.stride_tricks.as_strided(matrix, shape, (*leading, size * (row + column), row, column))
+def _calibration(kind: type[Block], name: str, value: Array | float, sigma: Array | float) -> Block:
+    """A part of the calibration, which is estimated only if it is uncertain."""
+    return kind(name, value, sigma, estimated=bool(np.any(sigma)))

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.observations import Observations
-from vio_node.estimators.smoothing.graph import Graph
-from vio_node.estimators.smoothing.reprojection import views_of
+from vio_node.estimators.smoothing.graph import FactorGraph
+from vio_node.estimators.smoothing.reprojection import BY_OWN_POSE, views_of
 from vio_node.estimators.smoothing.values import STEREO_ROTATION
-from vio_node.geometry.arrays import Array, apply, sandwich, transposed
+from vio_node.geometry.arrays import Array, apply, dot, sandwich, transposed
 from vio_node.geometry.rotations import IDENTITY
 
 ENDED = -1  # in place of a feature's id
 # Without stereo, a new landmark gets the usual inverse depth with this σ relative to it. That only keeps the scene
 # from shrinking to nothing while the IMU has not yet shown its size.
-DEPTH_SPREAD = 15.0
+DEPTH_PRIOR_SPREAD = 15.0
 # The prediction leaves out the errors of the last pose and of the calibration.
 SLACK = 4.0
 
@@ -27,50 +27,64 @@ class Candidates:
     `rows` are their features. `covariances` are the landmarks' own.
     """
 
-    def __init__(self, graph: Graph, seen: Observations, covariances: Array) -> None:
+    def __init__(self, graph: FactorGraph, seen: Observations, covariances: Array) -> None:
         rows, present = seen.find(graph.landmarks["id"])
-        self.rows, self._graph = rows[present], graph
-        self.views = views_of(seen, len(graph.frames) - 1)[self.rows]
+        self.rows = rows[present]
+        self._graph = graph
+        self.views = views_of(seen, graph.newest)[self.rows]
         self.views["landmark"] = np.flatnonzero(present)
         seen_as = graph.reproject(self.views)
         terms = seen_as.terms(seen_as.residuals, np.full(len(self.rows), graph.noise_scale**-0.5))
-        self._residuals, self._by_pose = terms.residuals, terms.jacobians[..., 9:15]
+        self._residuals = terms.residuals
+        self._by_pose = terms.jacobians[..., BY_OWN_POSE]
         self._gain = covariances[present] @ transposed(terms.by_landmark)
         self._own = terms.by_landmark @ self._gain + IDENTITY
 
     def distances(self, pose_covariances: Array) -> Array:
-        """χ² of each against the prediction."""
+        """The χ² of each view against the prediction, whose pose has one covariance (6, 6) or one for each."""
         self._pull = np.linalg.solve(
             SLACK * self._own + sandwich(self._by_pose, pose_covariances), self._residuals[..., None]
         )[..., 0]
-        return np.einsum("ni,ni->n", self._pull, self._residuals)
+        return dot(self._pull, self._residuals)
 
     def misfit(self, passed: Array) -> float:
-        """The median χ² that the pose has to explain."""
+        """The median χ² of the views that passed, were the predicted pose exact."""
         pull = np.linalg.solve(self._own[passed], self._residuals[passed, :, None])[..., 0]
-        return float(np.median(np.einsum("ni,ni->n", pull, self._residuals[passed]))) if passed.any() else 0.0
+        return float(np.median(dot(pull, self._residuals[passed]))) if passed.any() else 0.0
 
     def accept(self, passed: Array) -> None:
-        """The others end their landmarks. Those without stereo get the depth that this view suggests."""
-        graph, landmarks = self._graph, self.views["landmark"]
+        """Add the views that passed to the graph, and end the landmarks of the others.
+
+        A landmark without stereo moves to the depth that this view suggests.
+        """
+        graph = self._graph
+        landmarks = self.views["landmark"]
         graph.landmarks["id"][landmarks[~passed]] = ENDED
         graph.views = np.append(graph.views, self.views[passed])
         vague = passed & (self.views["root"][:, 2, 2] == 0) & ~graph.landmarks["kept"][landmarks]
         if vague.any():
-            points, steps = graph.values.points.copy(), -SLACK * apply(self._gain[vague], self._pull[vague])
+            points = graph.values.points.copy()
+            steps = -SLACK * apply(self._gain[vague], self._pull[vague])
             points[landmarks[vague]] = graph.form.plus(points[landmarks[vague]], steps)
             graph.values = replace(graph.values, points=points)
 
 
-def start_landmarks(graph: Graph, seen: Observations, frame: int, usual_nearness: float) -> None:
-    """For the features that have none."""
-    new = ~np.isin(seen.ids, graph.landmarks["id"]) & (seen.stereo | ~seen.stereo.any())
-    views, guessed = views_of(seen, frame)[new], ~seen.stereo[new]
-    views["measured"][guessed, 2] = disparity = graph.baseline_m * usual_nearness
-    views["root"][guessed, 2, 2] = 1 / (DEPTH_SPREAD * disparity)
+def can_start_landmark(seen: Observations) -> Array:
+    """The mask of the features with a stereo match, or of all of them if none has one."""
+    return seen.stereo if seen.stereo.any() else np.ones(len(seen.ids), bool)
+
+
+def start_landmarks(graph: FactorGraph, seen: Observations, frame: int, usual_inverse_depth: float) -> None:
+    """Add a landmark, anchored in this frame, for each feature that has none."""
+    new = ~np.isin(seen.ids, graph.landmarks["id"]) & can_start_landmark(seen)
+    views = views_of(seen, frame)[new]
+    guessed = ~seen.stereo[new]
+    usual_disparity = graph.baseline_m * usual_inverse_depth
+    views["measured"][guessed, 2] = usual_disparity
+    views["root"][guessed, 2, 2] = 1 / (DEPTH_PRIOR_SPREAD * usual_disparity)
     x, y, disparities = views["measured"].T
     disparities = disparities - views["by_stereo"] @ graph.values.shared[STEREO_ROTATION]
-    points = np.column_stack([x + views["from_right"] * disparities, y])
-    points = graph.form.create(points, disparities / graph.baseline_m, graph.values, frame)
+    in_left = np.column_stack([x + disparities if seen.from_right else x, y])
+    points = graph.form.create(in_left, disparities / graph.baseline_m, graph.values, frame)
     views["landmark"] = graph.add_landmarks(seen.ids[new], points, frame)
     graph.views = np.append(graph.views, views)

@@ -6,22 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vio_node.estimators.smoothing.landmarks import Form
+from vio_node.estimators.smoothing.landmarks import PointForm
 from vio_node.estimators.smoothing.preintegration import LINK, Preintegration
 from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.reprojection import VIEW, Reprojection
 from vio_node.estimators.smoothing.solver import System, cauchy, marginalise, minimise
-from vio_node.estimators.smoothing.values import FRAME_SIZE, MOTION, POSE, SHARED_SIZE, Values, columns_of
+from vio_node.estimators.smoothing.values import FRAME_MOTION, FRAME_POSE, FRAME_SIZE, SHARED_SIZE, Values, columns_of
 from vio_node.geometry.arrays import Array, squared_norm
+from vio_node.inertial.navigation import BIAS, POSE_AND_VELOCITY
 
 # A frame that is no longer `moving` has only its pose. `drift` is how far that has gone since it entered the prior.
 FRAME = np.dtype([("serial", "i8"), ("frame_ns", "i8"), ("moving", "?"), ("keyframe", "?"), ("drift", "f8", 6)])
 # A landmark is `kept` in the system if the prior knows it, and `fixed` if it is no unknown at all.
-LANDMARK = np.dtype([("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?")])
+GRAPH_LANDMARK = np.dtype([("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?")])
 # χ² at which a term has half its weight.
-VIEW_SCALE, LINK_SCALE = 9.0, 50.0
+VIEW_SCALE = 9.0
+LINK_SCALE = 50.0
 MIN_GROWTH = 0.05
-_FRAME_KEYS, _LANDMARK_KEYS = 32, 2**60
+_FRAME_KEYS = 32
+_LANDMARK_KEYS = 2**60
 
 
 @dataclass(frozen=True)
@@ -34,64 +37,86 @@ class Trial:
     sensed: Preintegration
 
 
-class Graph:
-    """The pose of frame `origin` is the strapdown frame, and is held; there need be none.
+class FactorGraph:
+    """Tables of frames, landmarks, views and links, with their values and a prior.
 
-    `noise_scale` multiplies the variance of every view. With `first_estimates`, Jacobians by a pose that the prior
-    knows are taken where it entered the prior.
+    The pose of frame `origin` is the strapdown frame, and is held; there need be none. `noise_scale` multiplies
+    the variance of every view. With `first_estimates`, Jacobians by a pose that the prior knows are taken where
+    it entered the prior.
     """
 
     def __init__(
-        self, values: Values, form: Form, baseline_m: float, free_shared: Array, first_estimates: bool
+        self, values: Values, form: PointForm, baseline_m: float, free_shared: Array, first_estimates: bool
     ) -> None:
-        self.values, self.form, self.baseline_m = values, form, baseline_m
+        self.values = values
+        self.form = form
+        self.baseline_m = baseline_m
         self.prior = Prior(np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0))
-        self.frames, self.landmarks = np.zeros(0, FRAME), np.zeros(0, LANDMARK)
-        self.views, self.links = np.zeros(0, VIEW), np.zeros(0, LINK)
+        self.frames = np.zeros(0, FRAME)
+        self.landmarks = np.zeros(0, GRAPH_LANDMARK)
+        self.views = np.zeros(0, VIEW)
+        self.links = np.zeros(0, LINK)
         self.origin: int | None = 0
-        self.noise_scale, self.view_scale, self.link_scale = 1.0, VIEW_SCALE, LINK_SCALE
+        self.noise_scale = 1.0
+        self.view_scale = VIEW_SCALE
+        self.link_scale = LINK_SCALE
         self.free_shared = free_shared
-        self._first_estimates, self._serial = first_estimates, 0
+        self._first_estimates = first_estimates
+        self._serial = 0
+
+    @property
+    def newest(self) -> int:
+        """The index of the newest frame."""
+        return len(self.frames) - 1
 
     def add_frames(self, stamps_ns: Array, states: Array, attitudes: Array) -> None:
+        """Append frames with their rows of `Values.frames` and their attitudes (n, 3, 3)."""
         rows = self._rows(len(states), FRAME)
-        rows["frame_ns"], rows["moving"] = stamps_ns, True
-        self.frames, values = np.append(self.frames, rows), self.values
+        rows["frame_ns"] = stamps_ns
+        rows["moving"] = True
+        self.frames = np.append(self.frames, rows)
+        values = self.values
         self.values = replace(
             values, frames=np.vstack([values.frames, states]), attitudes=np.vstack([values.attitudes, attitudes])
         )
 
     def add_landmarks(self, ids: Array, points: Array, anchors: Array | int) -> Array:
-        """Returns their indices."""
-        rows = self._rows(len(ids), LANDMARK)
-        rows["id"], rows["anchor"] = ids, anchors
+        """Append landmarks for these feature ids, each anchored in a frame. Returns their indices."""
+        rows = self._rows(len(ids), GRAPH_LANDMARK)
+        rows["id"] = ids
+        rows["anchor"] = anchors
         self.landmarks = np.append(self.landmarks, rows)
         self.values = replace(self.values, points=np.vstack([self.values.points, points]))
         return np.arange(len(self.landmarks) - len(ids), len(self.landmarks))
 
     def reproject(self, views: Array, values: Values | None = None) -> Reprojection:
+        """Evaluate views at the graph's own values, or at others."""
         return Reprojection(views, values or self.values, self.form, self.landmarks["anchor"], self.baseline_m)
 
     def keys(self, kept: Array | None = None) -> Array:
-        """Of the system's columns."""
+        """A key for each of the system's columns, which stays the same while the tables are renumbered."""
         landmarks = self.landmarks["serial"][self.landmarks["kept"] if kept is None else kept]
         frames = _FRAME_KEYS + FRAME_SIZE * self.frames["serial"][:, None] + np.arange(FRAME_SIZE)
         points = _LANDMARK_KEYS + 3 * landmarks[:, None] + np.arange(3)
         return np.concatenate([np.arange(SHARED_SIZE), frames.ravel(), points.ravel()])
 
     def free(self) -> Array:
+        """The mask of the columns, without the landmarks', that the solver may change."""
         frames = np.ones((len(self.frames), FRAME_SIZE), bool)
-        frames[~self.frames["moving"], MOTION] = False
+        frames[~self.frames["moving"], FRAME_MOTION] = False
         if self.origin is not None:
-            frames[self.origin, POSE] = False
+            frames[self.origin, FRAME_POSE] = False
         return np.append(self.free_shared, frames)
 
     def solve(self, iterations: int, tolerance: float, deadline_s: float = np.inf) -> tuple[Trial, System]:
-        """Nothing changes if it raises."""
+        """Minimise the cost and keep the result. Returns its point and the last system. Nothing changes if it
+        raises.
+        """
         self._quadratic = self.prior.among(self.keys())
         start = self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links)
         trial, system = minimise(self, start, iterations, tolerance, deadline_s)
-        self.values, self.prior = trial.values, replace(self.prior, g=self._quadratic.about(trial.moved).g)
+        self.values = trial.values
+        self.prior = replace(self.prior, g=self._quadratic.about(trial.moved).g)
         self.frames["drift"] = self._drift(trial.moved)
         return trial, system
 
@@ -101,15 +126,20 @@ class Graph:
         return self.system(self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links), 0.0)
 
     def cost(self, point: Trial) -> float:
+        """The robust cost of all terms and the prior at a point."""
         return self._weigh_views(point)[0] + self._weigh_links(point)[0] + self._quadratic.cost(point.moved)
 
     def system(self, point: Trial, damping: float) -> System:
+        """The normal equations at a point, damped and factorised."""
         system = self._linearise(point, self.views, self.links, self.landmarks["kept"], damping)
         system.factorise(self.free())
         return system
 
     def plus(self, point: Trial, step: Array, landmark_steps: Array) -> Trial:
-        before, values, growth = point.values, point.values.plus(step), 1.0
+        """The point after a step of the solver."""
+        before = point.values
+        values = point.values.plus(step)
+        growth = 1.0
         if not self.views["by_stereo"].any():
             path = before.frames[:, :3].ravel()
             growth = max(1 + (values.frames[:, :3].ravel() - path) @ path / (path @ path + 1e-8), MIN_GROWTH)
@@ -119,40 +149,47 @@ class Graph:
     def move_origin(self, frame: int) -> None:
         """Make this frame's pose the strapdown frame. It is an exact change of the unknowns."""
         assert self.origin is not None
-        T_old_new, keys = self.values.pose(frame), self.keys()
+        T_old_new = self.values.pose(frame)
+        keys = self.keys()
         values = self.values.seen_from(T_old_new)
         self.values = replace(values, points=self.form.seen_from(values.points, T_old_new))
         F = np.eye(len(keys))
         F[: values.size, : values.size] = values.by_new_origin(self.origin)
         drift = np.zeros(values.size)
-        drift[columns_of(np.arange(len(self.frames)), POSE)] = self.frames["drift"]
+        drift[columns_of(np.arange(len(self.frames)), FRAME_POSE)] = self.frames["drift"]
         back = self.values.seen_from(T_old_new.inverse()).by_new_origin(frame) @ drift
-        self.frames["drift"] = back[columns_of(np.arange(len(self.frames)), POSE)]
-        F[:, columns_of(np.array(frame), POSE)], self.origin = 0.0, frame
+        self.frames["drift"] = back[columns_of(np.arange(len(self.frames)), FRAME_POSE)]
+        F[:, columns_of(np.array(frame), FRAME_POSE)] = 0.0
+        self.origin = frame
         F = F[keys.searchsorted(self.prior.keys)]
         self.prior = Prior.of(keys, F.T @ self.prior.H @ F, self.prior.g @ F)
 
     def marginalise(self, poses: Array, motions: Array, landmarks: Array, views: Array) -> None:
-        """Each argument is a mask of what leaves. Those views, and the links of those motions, enter the prior.
+        """Eliminate what the masks mark: frames' poses, their velocities and biases, and landmarks.
 
-        Other views from a leaving pose are dropped.
+        The marked views, and the links of those motions, enter the prior. Other views from a leaving pose are
+        dropped.
         """
         links = motions[self.links["frame"]] | motions[self.links["next"]]
         kept = self.landmarks["kept"].copy()
         kept[self.views["landmark"][views]] |= ~landmarks[self.views["landmark"][views]]
-        keys, size = self.keys(kept), self.values.size
+        keys = self.keys(kept)
+        size = self.values.size
         self._quadratic = self.prior.among(keys)
         trial = self._trial(self.values, np.zeros(len(keys)), self.views[views], self.links[links])
         system = self._linearise(trial, self.views[views], self.links[links], kept, 0.0)
-        leaving, free = np.zeros(len(keys), bool), system.H.diagonal() != 0
-        leaving[columns_of(np.flatnonzero(poses), POSE)] = leaving[columns_of(np.flatnonzero(motions), MOTION)] = True
+        leaving = np.zeros(len(keys), bool)
+        free = system.H.diagonal() != 0
+        leaving[columns_of(np.flatnonzero(poses), FRAME_POSE)] = True
+        leaving[columns_of(np.flatnonzero(motions), FRAME_MOTION)] = True
         leaving[size:] = np.repeat(landmarks[kept], 3)
         free[:size] &= self.free()
         staying = np.flatnonzero(free & ~leaving)
         self.prior = Prior(keys[staying], *marginalise(system.H, system.g, np.flatnonzero(free & leaving), staying))
         self.landmarks["kept"] = kept & ~landmarks
         self.frames["moving"] &= ~motions
-        self.links, self.views = self.links[~links], self.views[~views]
+        self.links = self.links[~links]
+        self.views = self.views[~views]
         self.drop(poses)
 
     def drop(self, frames: Array) -> None:
@@ -161,11 +198,13 @@ class Graph:
         self.links = self.links[~frames[self.links["next"]]]
         held = self.landmarks["kept"].copy()
         held[self.views["landmark"]] = True
-        values, numbers = self.values, np.cumsum(~frames) - 1
+        values = self.values
+        numbers = np.cumsum(~frames) - 1
         self.values = replace(
             values, frames=values.frames[~frames], attitudes=values.attitudes[~frames], points=values.points[held]
         )
-        self.frames, self.landmarks = self.frames[~frames], self.landmarks[held]
+        self.frames = self.frames[~frames]
+        self.landmarks = self.landmarks[held]
         self.views["landmark"] = (np.cumsum(held) - 1)[self.views["landmark"]]
         for indices in (self.views["frame"], self.links["frame"], self.links["next"], self.landmarks["anchor"]):
             indices[:] = numbers[indices]
@@ -173,7 +212,8 @@ class Graph:
 
     def _rows(self, count: int, kind: np.dtype) -> Array:
         rows = np.zeros(count, kind)
-        rows["serial"], self._serial = self._serial + np.arange(count), self._serial + count
+        rows["serial"] = self._serial + np.arange(count)
+        self._serial += count
         return rows
 
     def _trial(self, values: Values, moved: Array, views: Array, links: Array) -> Trial:
@@ -184,21 +224,22 @@ class Graph:
         return cost, weights / np.sqrt(self.noise_scale)
 
     def _weigh_links(self, point: Trial) -> tuple[float, Array]:
-        cost, weights = cauchy(squared_norm(point.sensed.residuals[:, :9]), self.link_scale)
-        return cost + float(squared_norm(point.sensed.residuals[:, 9:]).sum()), weights
+        cost, weights = cauchy(squared_norm(point.sensed.residuals[:, POSE_AND_VELOCITY]), self.link_scale)
+        return cost + float(squared_norm(point.sensed.residuals[:, BIAS]).sum()), weights
 
     def _drift(self, moved: Array) -> Array:
         known = np.zeros(len(moved))
         known[self._quadratic.columns] = moved[self._quadratic.columns]
-        return self.frames["drift"] + known[columns_of(np.arange(len(self.frames)), POSE)]
+        return self.frames["drift"] + known[columns_of(np.arange(len(self.frames)), FRAME_POSE)]
 
     def _linearise(self, point: Trial, views: Array, links: Array, kept: Array, damping: float) -> System:
         at = point
         if self._first_estimates:
             back = np.zeros(point.values.size)
-            back[columns_of(np.arange(len(self.frames)), POSE)] = -self._drift(point.moved)
+            back[columns_of(np.arange(len(self.frames)), FRAME_POSE)] = -self._drift(point.moved)
             at = self._trial(point.values.plus(back), back, views, links)
         seen = at.seen.terms(point.seen.residuals, self._weigh_views(point)[1])
         seen.by_landmark[self.landmarks["fixed"][seen.landmarks]] = 0.0
         sensed = at.sensed.terms(point.sensed.residuals, self._weigh_links(point)[1])
-        return System(point.values.size, kept, seen, [sensed], self._quadratic.about(point.moved), damping)
+        prior = self._quadratic.about(point.moved)
+        return System(point.values.size, kept, seen, others=[sensed], prior=prior, damping=damping)

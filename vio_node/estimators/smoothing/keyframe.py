@@ -6,8 +6,9 @@ import cv2
 import numpy as np
 
 from vio_node.estimators.observations import Observations
+from vio_node.estimators.smoothing.association import can_start_landmark
 from vio_node.estimators.smoothing.landmarks import Homogeneous
-from vio_node.estimators.smoothing.window import Window
+from vio_node.estimators.smoothing.window import Matches, Window
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
@@ -20,64 +21,84 @@ MIN_FEATURES = 8
 # After this long without a match, the keyframes are too loosely tied to the present to be of use.
 FORGET_NS = SECOND_NS
 # While the rig moves, a keyframe is also due once this share of the features is all that matches.
-MOVING_SHARE, MOVED_M, TURNED_DEG = 0.93, 0.02, 2.0
+MOVING_SHARE = 0.93
+MOVED_M = 0.02
+TURNED_DEG = 2.0
 
 
 class KeyframeWindow(Window):
+    """Keeps the keyframes' poses and views, and velocities and biases only for the latest frames."""
+
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:
-        super().__init__(
-            Homogeneous(), True, rig, settings, frame_ns, start or Start.level(rig, settings, frame_ns, imu)
-        )
+        start = start or Start.level(rig, settings, frame_ns, imu)
+        super().__init__(Homogeneous(), rig, settings, frame_ns, start, first_estimates=True)
         self._matched_ns = frame_ns
 
-    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Array, rows: Array) -> bool:
-        """By the area that the matches with keyframes span. Their number counts too: a few can span it all."""
-        views, usable = self.graph.views, seen.stereo | ~seen.stereo.any()
-        rows = rows[np.isin(matches, views["landmark"][self.graph.frames["keyframe"][views["frame"]]])]
-        if len(matches):
+    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Matches) -> bool:
+        """Whether the matches with keyframes span too little of the view, or are too few: a few can span it all."""
+        graph = self.graph
+        if len(matches.landmarks):
             self._matched_ns = features.stamp_ns
+        usable = can_start_landmark(seen)
         if np.count_nonzero(usable) < MIN_FEATURES:
             return False
+        in_keyframes = graph.views["landmark"][graph.frames["keyframe"][graph.views["frame"]]]
+        rows = matches.rows[np.isin(matches.landmarks, in_keyframes)]
         # As angles, or the rim of a fisheye would be all that counts.
         points = np.arctan(seen.measured[:, :2]).astype(np.float32)
-        share, keyframes = len(rows) / np.count_nonzero(usable), np.flatnonzero(self.graph.frames["keyframe"])
-        if min(share, _area(points[rows]) / (_area(points[usable]) + 1e-9)) < self.settings.overlap:
+        share = len(rows) / np.count_nonzero(usable)
+        area_share = _area(points[rows]) / (_area(points[usable]) + 1e-9)
+        if min(share, area_share) < self.settings.overlap:
             return True
-        step = self.graph.values.pose(keyframes[-1]).inverse() @ self.graph.values.pose(-1)
-        return bool(share < MOVING_SHARE) and bool(
-            np.linalg.norm(step.t) > MOVED_M or rotations.angle_deg(step.R) > TURNED_DEG
-        )
+        last_keyframe = np.flatnonzero(graph.frames["keyframe"])[-1]
+        step = graph.values.pose(last_keyframe).inverse() @ graph.values.pose(graph.newest)
+        moved = np.linalg.norm(step.t) > MOVED_M or rotations.angle_deg(step.R) > TURNED_DEG
+        return bool(moved and share < MOVING_SHARE)
 
     def make_room(self) -> None:
-        """`shrink` has."""
+        """Does nothing: `shrink` has already made room after the last frame."""
 
     def starts_landmarks(self) -> bool:
+        """Every frame does."""
         return True
 
     def shrink(self) -> None:
-        graph, frames = self.graph, self.graph.frames
-        motions = frames["moving"] & (np.cumsum(frames["moving"][::-1])[::-1] >= self.settings.recent_frames)
-        old = ~frames["moving"] | motions
-        limit = self.settings.keyframes * (frames["frame_ns"][-1] - self._matched_ns < FORGET_NS)
-        kept = frames["keyframe"] & old
-        surplus = kept & (np.cumsum(kept[::-1])[::-1] > limit)
+        """Take velocity and biases from the frames that are no longer recent, and let go of the surplus poses."""
+        graph = self.graph
+        frames = graph.frames
+        leaving_motions = frames["moving"] & (_count_from_end(frames["moving"]) >= self.settings.recent_frames)
+        old = ~frames["moving"] | leaving_motions
         if not old.any():
             return
-        at, landmarks = graph.views["frame"], graph.views["landmark"]
+        limit = self.settings.keyframes if frames["frame_ns"][-1] - self._matched_ns < FORGET_NS else 0
+        old_keyframes = frames["keyframe"] & old
+        surplus = old_keyframes & (_count_from_end(old_keyframes) > limit)
+
+        # A surplus keyframe takes with it the landmarks that the newest keyframe does not see.
+        view_frames = graph.views["frame"]
+        view_landmarks = graph.views["landmark"]
         leaving = np.zeros(len(graph.landmarks), bool)
-        leaving[landmarks[surplus[at]]] = True
+        leaving[view_landmarks[surplus[view_frames]]] = True
         if limit and surplus.any():
-            leaving[landmarks[at >= np.flatnonzero(frames["keyframe"])[-1]]] = False
-        # Any other view from an old frame would tie a landmark that stays into the prior, and fill it in.
-        used = leaving[landmarks] & kept[at]
-        views = used | (~leaving[landmarks] & (~old | (kept & ~surplus))[at])
-        graph.views, frames["keyframe"] = graph.views[views], frames["keyframe"] & ~surplus
-        poses = old & ~frames["keyframe"] & (frames["frame_ns"] != self.since_ns)
-        if poses[graph.origin] or surplus[graph.origin]:
+            leaving[view_landmarks[view_frames >= np.flatnonzero(frames["keyframe"])[-1]]] = False
+
+        # Any other view from an old frame is dropped: it would tie a landmark that stays into the prior.
+        into_prior = leaving[view_landmarks] & old_keyframes[view_frames]
+        staying_frames = ~old | (old_keyframes & ~surplus)
+        kept_views = into_prior | (~leaving[view_landmarks] & staying_frames[view_frames])
+        graph.views = graph.views[kept_views]
+        frames["keyframe"] &= ~surplus
+        leaving_poses = old & ~frames["keyframe"] & (frames["frame_ns"] != self.since_ns)
+        if leaving_poses[graph.origin] or surplus[graph.origin]:
             graph.move_origin(int(np.flatnonzero(frames["keyframe"] | ~old)[0]))
-        graph.marginalise(poses, motions, leaving, used[views])
+        graph.marginalise(leaving_poses, leaving_motions, leaving, into_prior[kept_views])
+
+
+def _count_from_end(marked: Array) -> Array:
+    """For each entry of a mask, how many are marked from there to the end."""
+    return np.cumsum(marked[::-1])[::-1]
 
 
 def _area(points: Array) -> float:

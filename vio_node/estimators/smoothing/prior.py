@@ -23,32 +23,36 @@ class Prior:
 
     @staticmethod
     def of(keys: Array, H: Array, g: Array) -> Prior:
-        """Without the unknowns about which it says nothing."""
+        """A prior from H and g, without the unknowns about which they say nothing."""
         used = np.flatnonzero(H.diagonal())
         H = H[used][:, used]
         return Prior(keys[used], (H + H.T) / 2, g[used])
 
     def among(self, keys: Array) -> Quadratic:
+        """This prior as a cost over a system's columns, whose keys are given."""
         return Quadratic(keys.searchsorted(self.keys), self.H, self.g)
 
     def plus(self, keys: Array, H: Array, g: Array) -> Prior:
-        """With more information on some of its unknowns."""
-        at, total, pull = self.keys.searchsorted(keys), self.H.copy(), self.g.copy()
+        """This prior with more information on the unknowns that have these keys."""
+        at = self.keys.searchsorted(keys)
+        total = self.H.copy()
+        pull = self.g.copy()
         total[np.ix_(at, at)] += H
         pull[at] += g
         return Prior(self.keys, total, pull)
 
     def loosened(self, keys: Array, sigmas: Array) -> Prior:
-        """After some of its unknowns have taken independent random steps."""
+        """This prior after the unknowns with these keys have taken independent random steps of these σ."""
         at = self.keys.searchsorted(keys)
         U = self.H[:, at] * sigmas
         gain = np.linalg.solve(U[at] * sigmas[:, None] + np.eye(len(at)), U.T).T
         return Prior(self.keys, self.H - gain @ U.T, self.g - gain @ (sigmas * self.g[at]))
 
     def forgetting(self, keys: Array) -> Prior:
-        """With no information on these."""
+        """This prior with the unknowns that have these keys marginalised. They stay listed, with no information."""
         leaving = np.isin(self.keys, keys)
-        H, g = np.zeros_like(self.H), np.zeros_like(self.g)
+        H = np.zeros_like(self.H)
+        g = np.zeros_like(self.g)
         staying = np.flatnonzero(~leaving)
         H[np.ix_(staying, staying)], g[staying] = marginalise(self.H, self.g, np.flatnonzero(leaving), staying)
         return Prior(self.keys, H, g)

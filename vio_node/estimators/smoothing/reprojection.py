@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.observations import Observations
-from vio_node.estimators.smoothing.landmarks import Form
+from vio_node.estimators.smoothing.landmarks import PointForm
 from vio_node.estimators.smoothing.solver import LandmarkTerms
 from vio_node.estimators.smoothing.values import (
     CAMERA_ROTATION,
-    POSE,
+    FRAME_POSE,
     STEREO_ROTATION,
     Values,
     columns_of,
@@ -25,30 +25,37 @@ VIEW = np.dtype(
         ("measured", "f8", 3),
         ("root", "f8", (3, 3)),
         ("by_stereo", "f8", 3),
-        ("from_right", "f8"),
+        ("from_right", "?"),
     ]
 )
-MIN_COSINE = 0.05  # of the angle from the optical axis
+MIN_AXIS_COSINE = 0.05  # of the angle from the optical axis
+# Where a view's Jacobian has the pose of its own frame: after the calibration.
+BY_OWN_POSE = slice(9, 15)
 _CALIBRATION = np.arange(CAMERA_ROTATION.start, STEREO_ROTATION.stop)
 
 
 def views_of(seen: Observations, frame: int) -> Array:
-    """One for each feature, with the landmark still to be filled in."""
+    """A VIEW row for each of a frame's features, with the landmark still to be filled in."""
     views = np.zeros(len(seen.ids), VIEW)
-    views["frame"], views["measured"], views["from_right"] = frame, seen.measured, seen.from_right
+    views["frame"] = frame
+    views["measured"] = seen.measured
+    views["from_right"] = seen.from_right
     views["root"] = whitening(seen.covariance)
     views["root"][~seen.stereo, 2] = 0.0
-    views["by_stereo"] = seen.by_stereo_rotation[:, 0] * seen.stereo[:, None]
+    views["by_stereo"] = np.where(seen.stereo[:, None], seen.by_stereo_rotation[:, 0], 0.0)
     return views
 
 
 class Reprojection:
-    """`residuals` are whitened: expected minus measured."""
+    """Views evaluated at some values. `residuals` (n, 3) are expected minus measured, whitened."""
 
-    def __init__(self, views: Array, values: Values, form: Form, anchors: Array, baseline_m: float) -> None:
-        self._views, self._values, self._baseline_m = views, values, baseline_m
+    def __init__(self, views: Array, values: Values, form: PointForm, anchors: Array, baseline_m: float) -> None:
+        self._views = views
+        self._values = values
+        self._baseline_m = baseline_m
         self._limit = form.limit
-        self._frames, self._landmarks = frames, landmarks = views["frame"], views["landmark"]
+        self._frames = frames = views["frame"]
+        self._landmarks = landmarks = views["landmark"]
         self._anchors = anchors[landmarks] if form.anchored else None
         points, self._tangents = form.in_frame(values, anchors)
         self._P, self._w = np.hsplit(points[landmarks], [3])
@@ -56,38 +63,42 @@ class Reprojection:
         self._eyes = (values.attitudes @ values.T_imu_camera.t + values.frames[:, :3])[frames]
         self._rays = self._P - self._w * self._eyes
         q = np.einsum("nij,nj->ni", self._R_camera_frame, self._rays)
-        least = MIN_COSINE * np.sqrt(squared_norm(q))[:, None] + 1e-12
-        self.in_view, self._shrink = (q[:, 2:] > least)[:, 0], 1 / np.maximum(q[:, 2:], least)
+        least = MIN_AXIS_COSINE * np.sqrt(squared_norm(q))[:, None] + 1e-12
+        self.in_view = (q[:, 2:] > least)[:, 0]
+        self._shrink = 1 / np.maximum(q[:, 2:], least)
         q[:, 2:] = baseline_m * self._w
         self._expected = q * self._shrink
         error = self._expected - views["measured"]
-        error[:, 0] -= views["from_right"] * self._expected[:, 2]
+        error[:, 0] -= np.where(views["from_right"], self._expected[:, 2], 0.0)
         error[:, 2] += views["by_stereo"] @ values.shared[STEREO_ROTATION]
         self.residuals = np.einsum("nij,nj->ni", views["root"], error)
 
     def terms(self, residuals: Array, weights: Array) -> LandmarkTerms:
-        """With the Jacobians taken here, for residuals that may have been taken elsewhere."""
-        values, frames, w = self._values, self._frames, self._w[..., None]
-        root = self._views["root"] * (weights * self.in_view)[:, None, None]
+        """The solver's terms, with the Jacobians taken at these values, for residuals that may be from others."""
+        values = self._values
+        frames = self._frames
+        w = self._w[..., None]
+        root = self._views["root"] * np.where(self.in_view, weights, 0.0)[:, None, None]
         by_stereo = root[..., 2:] * self._views["by_stereo"][:, None]
-        root[..., 2] -= self._views["from_right"][:, None] * root[..., 0]
+        root[..., 2] -= np.where(self._views["from_right"][:, None], root[..., 0], 0.0)
         by_q = root * self._shrink[..., None]
         by_weight = by_q[..., 2:] * self._baseline_m
         by_q[..., 2] = -np.einsum("nij,nj->ni", by_q, self._expected)
         by_ray = by_q @ self._R_camera_frame
         by_point = np.concatenate([by_ray, by_weight - apply(by_ray, self._eyes)[..., None]], axis=2)
-        by_shift, R = by_ray * -w, values.attitudes[frames]
+        by_shift = by_ray * -w
+        R = values.attitudes[frames]
         parts = [by_ray @ skew(self._rays) @ R, by_shift @ R, by_stereo]
         parts += [by_shift, by_ray @ skew(self._P - self._w * values.frames[frames, :3])]
-        columns = [np.broadcast_to(_CALIBRATION, (len(frames), 9)), columns_of(frames, POSE)]
+        columns = [np.broadcast_to(_CALIBRATION, (len(frames), 9)), columns_of(frames, FRAME_POSE)]
         if self._anchors is not None:
             parts += [-by_shift, by_ray @ skew(self._w * values.frames[self._anchors, :3] - self._P)]
-            columns.append(columns_of(self._anchors, POSE))
+            columns.append(columns_of(self._anchors, FRAME_POSE))
         return LandmarkTerms(
-            residuals * weights[:, None],
-            np.concatenate(parts, axis=2),
-            np.hstack(columns),
-            by_point @ self._tangents[self._landmarks],
-            self._landmarks,
-            self._limit,
+            residuals=residuals * weights[:, None],
+            jacobians=np.concatenate(parts, axis=2),
+            columns=np.hstack(columns),
+            by_landmark=by_point @ self._tangents[self._landmarks],
+            landmarks=self._landmarks,
+            limit=self._limit,
         )

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from vio_node.geometry.arrays import Array, apply, transposed, whitening
+from vio_node.geometry.arrays import Array, apply, dot, transposed, whitening
 from vio_node.geometry.rotations import IDENTITY
 
 # Up to this many unknowns, dense arithmetic is the faster.
@@ -27,7 +27,7 @@ Point = TypeVar("Point")
 
 
 class OutOfTimeError(ArithmeticError):
-    pass
+    """The solver has passed its deadline."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ class Terms:
 
 @dataclass(frozen=True)
 class LandmarkTerms(Terms):
-    """Each also has a Jacobian (m, r, 3) by one landmark, whose third unknown can fall by `limit` at most."""
+    """Terms that also have a Jacobian (m, r, 3) by one landmark each, whose third unknown can fall by `limit` at
+    most.
+    """
 
     by_landmark: Array
     landmarks: Array
@@ -57,9 +59,11 @@ class Quadratic:
     g: Array
 
     def cost(self, x: Array) -> float:
+        """The cost at a vector of all the unknowns."""
         return float((self.H @ x[self.columns] + 2 * self.g) @ x[self.columns])
 
     def about(self, x: Array) -> Quadratic:
+        """The same cost with its origin moved to x."""
         return Quadratic(self.columns, self.H, self.g + self.H @ x[self.columns])
 
 
@@ -72,41 +76,51 @@ class System:
     def __init__(
         self, size: int, kept: Array, seen: LandmarkTerms, others: Sequence[Terms], prior: Quadratic, damping: float = 0
     ) -> None:
-        total, count = size + 3 * int(kept.sum()), len(kept)
-        self._size, self._kept, self._dense = size, kept, size <= MAX_DENSE
-        rows, back = 3 * seen.landmarks[:, None] + np.arange(3), transposed(seen.by_landmark)
+        total = size + 3 * int(kept.sum())
+        count = len(kept)
+        self._size = size
+        self._kept = kept
+        self._dense = size <= MAX_DENSE
+        rows = 3 * seen.landmarks[:, None] + np.arange(3)
+        back = transposed(seen.by_landmark)
         products = back @ np.concatenate([seen.by_landmark, seen.residuals[..., None]], axis=2)
-        sums = _summed(products, rows, np.arange(4)[None], (3 * count, 4), True).reshape(-1, 3, 4)
-        own, pull = sums[..., :3], sums[..., 3]
+        sums = _summed(products, rows, np.arange(4)[None], (3 * count, 4), dense=True).reshape(-1, 3, 4)
+        own = sums[..., :3]
+        pull = sums[..., 3]
         own += (LANDMARK_FLOOR + damping) * IDENTITY
         if np.isfinite(seen.limit):
             # One that wants to go further is stiffened, or the poses would count on a step that it cannot take.
             root = whitening(own)[:, 2]
             row = root * root[:, 2:]
-            own[:, 2, 2] += np.maximum(np.einsum("ni,ni->n", row, pull) / seen.limit - 1, 0) / row[:, 2] * ~kept
+            stiffness = np.maximum(dot(row, pull) / seen.limit - 1, 0) / row[:, 2]
+            own[:, 2, 2] += np.where(kept, 0.0, stiffness)
         self.roots = whitening(own)
         unit = np.where(kept[:, None, None], IDENTITY, self.roots)
         used = np.zeros(size, bool)
         used[seen.columns] = True
-        self._used, columns = np.flatnonzero(used), (np.cumsum(used) - 1)[seen.columns]
+        self._used = np.flatnonzero(used)
+        columns = (np.cumsum(used) - 1)[seen.columns]
         W = _summed(
             unit[seen.landmarks] @ back @ seen.jacobians, rows, columns, (3 * count, len(self._used)), self._dense
         )
-        gone, pull = np.repeat(~kept, 3), apply(unit, pull).ravel()
+        gone = np.repeat(~kept, 3)
+        pull = apply(unit, pull).ravel()
         self._W: Any = W[gone] if kept.any() else W
         self._pull: Array = pull[gone]
 
         self.H, self.g = _normal_equations([seen, *others], total, self._dense)
         self._add(self._used, -(self._W.T @ self._W), -(self._W.T @ self._pull))
         if kept.any():
-            self.H[size:, self._used], self.H[self._used, size:], self.g[size:] = W[~gone], W[~gone].T, pull[~gone]
+            self.H[size:, self._used] = W[~gone]
+            self.H[self._used, size:] = W[~gone].T
+            self.g[size:] = pull[~gone]
             blocks = np.arange(size, total).reshape(-1, 3)
             self.H[blocks[:, :, None], blocks[:, None]] = own[kept]
         self._add(prior.columns, prior.H, prior.g)
         self._damping = damping
 
     def factorise(self, free: Array) -> None:
-        """The unknowns that the mask leaves out are held."""
+        """Factorise H over the unknowns that a mask marks, and hold the others. Raises LinAlgError if it cannot."""
         self._free = np.flatnonzero(np.append(free, np.ones(len(self.g) - len(free), bool)))
         H = self.H[self._free][:, self._free]
         if self._dense:
@@ -122,19 +136,22 @@ class System:
                 raise np.linalg.LinAlgError(str(error)) from error
 
     def step(self) -> tuple[Array, Array]:
-        """The minimum: all the unknowns, and every landmark's three again (n, 3)."""
-        x, landmarks, gone = -self._solve(self.g), np.empty((len(self._kept), 3)), ~self._kept
+        """The step to the minimum: for all the system's unknowns, and for every landmark (n, 3)."""
+        x = -self._solve(self.g)
+        landmarks = np.empty((len(self._kept), 3))
+        gone = ~self._kept
         landmarks[self._kept] = x[self._size :].reshape(-1, 3)
         landmarks[gone] = -apply(transposed(self.roots[gone]), (self._pull + self._W @ x[self._used]).reshape(-1, 3))
         return x, landmarks
 
     def covariance(self, columns: Array) -> Array:
+        """The joint covariance of the unknowns in these columns."""
         picks = np.zeros((len(self.g), len(columns)))
         picks[columns, np.arange(len(columns))] = 1.0
         return self._solve(picks)[columns]
 
     def landmark_covariances(self) -> Array:
-        """Each landmark's, were everything else known."""
+        """Each landmark's covariance (n, 3, 3), were everything else known."""
         covariances = transposed(self.roots) @ self.roots
         if self._kept.any():
             blocks = np.arange(self._size, len(self.g)).reshape(-1, 3)
@@ -142,7 +159,8 @@ class System:
         return covariances
 
     def _solve(self, right: Array) -> Array:
-        x, right = np.zeros_like(right), right[self._free]
+        x = np.zeros_like(right)
+        right = right[self._free]
         x[self._free] = lapack.dpotrs(self._factor, right, lower=True)[0] if self._dense else self._factor.solve(right)
         return x
 
@@ -157,14 +175,17 @@ class System:
 
 def _normal_equations(all_terms: Sequence[Terms], size: int, dense: bool) -> tuple[Any, Array]:
     """Terms with the same columns, such as a frame's views, are multiplied out together."""
-    parts, g = [], np.zeros(size)
+    parts = []
+    g = np.zeros(size)
     for terms in (each for each in all_terms if len(each.residuals)):
         width = terms.columns.shape[1]
         order = np.argsort(terms.columns[:, width // 2] * size + terms.columns[:, -1], kind="stable")
-        columns, J = terms.columns[order], np.concatenate([terms.jacobians, terms.residuals[..., None]], axis=2)[order]
+        columns = terms.columns[order]
+        J = np.concatenate([terms.jacobians, terms.residuals[..., None]], axis=2)[order]
         starts = np.flatnonzero(np.append(True, (columns[1:] != columns[:-1]).any(axis=1)))
         groups = (J[first:end].reshape(-1, width + 1) for first, end in pairwise([*starts.tolist(), len(J)]))
-        blocks, columns = np.array([group.T @ group for group in groups]), columns[starts]
+        blocks = np.array([group.T @ group for group in groups])
+        columns = columns[starts]
         parts.append(_summed(blocks[:, :-1, :-1], columns, columns, (size, size), dense))
         g += np.bincount(columns.ravel(), blocks[:, -1, :-1].ravel(), size)
     return sum(parts[1:], parts[0]) if parts else np.zeros((size, size)), g
@@ -180,19 +201,28 @@ def _summed(blocks: Array, rows: Array, columns: Array, shape: tuple[int, Any], 
 
 
 class Problem(Protocol[Point]):
-    def cost(self, point: Point) -> float: ...
+    """What `minimise` needs. A point is whatever the problem evaluates its terms at."""
+
+    def cost(self, point: Point) -> float:
+        """The cost at a point."""
 
     def system(self, point: Point, damping: float) -> System:
-        """Linearised there, and factorised."""
+        """The normal equations at a point, damped and factorised."""
 
-    def plus(self, point: Point, step: Array, landmark_steps: Array) -> Point: ...
+    def plus(self, point: Point, step: Array, landmark_steps: Array) -> Point:
+        """The point after a step."""
 
 
 def minimise(
     problem: Problem[Point], point: Point, iterations: int, tolerance: float, deadline_s: float = np.inf
 ) -> tuple[Point, System]:
-    """Stops once a step gains less cost than the tolerance. The deadline is in the thread's CPU time."""
-    cost, level, system = problem.cost(point), 0, None
+    """The best point found, and the last undamped system.
+
+    It stops once a step gains less cost than the tolerance. The deadline is in the thread's CPU time.
+    """
+    cost = problem.cost(point)
+    level = 0
+    system = None
     for _ in range(iterations):
         if time.thread_time() > deadline_s:
             raise OutOfTimeError("ran out of time")
@@ -209,7 +239,8 @@ def minimise(
                 if (gain := cost - problem.cost(trial)) > -tolerance:
                     break
             if gain > 0:
-                point, cost = trial, cost - gain
+                point = trial
+                cost = cost - gain
         if abs(gain) < tolerance:
             break
         level = max(level - 1, 0) if gain > 0 else min(level + 1, len(DAMPINGS) - 1)
@@ -225,7 +256,8 @@ def cauchy(chi2: Array, scale: float) -> tuple[float, Array]:
 
 def marginalise(H: Array, g: Array, leaving: Array, staying: Array) -> tuple[Array, Array]:
     """H and g of the staying columns once the leaving ones are eliminated. Any others are held."""
-    rest, pull = H[staying][:, staying], g[staying]
+    rest = H[staying][:, staying]
+    pull = g[staying]
     if not len(leaving):
         return rest, pull
     block = H[leaving][:, leaving]
@@ -235,5 +267,6 @@ def marginalise(H: Array, g: Array, leaving: Array, staying: Array) -> tuple[Arr
     if failed:
         raise np.linalg.LinAlgError("what is marginalised is not positive")
     W = lapack.dtrtrs(L, np.column_stack([H[leaving][:, staying], g[leaving]]), lower=True)[0]
-    W, last = np.ascontiguousarray(W[:, :-1]), W[:, -1]
-    return rest - W.T @ W, pull - last @ W
+    whitened_pull = W[:, -1]
+    W = np.ascontiguousarray(W[:, :-1])
+    return rest - W.T @ W, pull - whitened_pull @ W

@@ -8,14 +8,12 @@ import numpy as np
 
 from vio_node.estimators.interface import Estimate, Status
 from vio_node.estimators.observations import Observations
+from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing.graph import LINK_SCALE
 from vio_node.estimators.smoothing.landmarks import Bundled
-from vio_node.estimators.smoothing.window import Window
+from vio_node.estimators.smoothing.window import COST_TOLERANCE, Matches, Window
 from vio_node.estimators.start import Start
-from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -25,85 +23,94 @@ MAX_SPACING_NS = 3 * SECOND_NS // 10
 # Anchors beyond the poses of the window. The oldest bundle ends to keep to it.
 MAX_ANCHORS = 30
 # One camera gives no pose until the way so far is known to this share, or to this length if it is at rest.
-KNOWN_SHARE, AT_REST_M = 0.03, 0.002
-MIN_WAIT_NS, MAX_WAIT_NS = SECOND_NS, 12 * SECOND_NS // 5
-START_ITERATIONS, START_TOLERANCE = 8, 0.3
+KNOWN_SHARE = 0.03
+AT_REST_M = 0.002
+MIN_WAIT_NS = SECOND_NS
+MAX_WAIT_NS = 12 * SECOND_NS // 5
+START_ITERATIONS = 8
+START_TOLERANCE = 0.3
 
 
 class Submaps(Window):
+    """Keeps four poses a second. With one camera it gives no estimate until it has found the scale."""
+
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:
-        scaled = rig.is_stereo or start is not None
+        scale_is_known = rig.is_stereo or start is not None
         start = start or Start.level(rig, settings, frame_ns, imu)
-        super().__init__(Bundled(start.calibration.T_imu_rectified), False, rig, settings, frame_ns, start)
-        self._began_ns, self.scaled = frame_ns, scaled
-        self._placement = start.navigation.T_world_imu, np.zeros((6, 6))
-        self._usual_effort = self.iterations, self.tolerance
-        if not self.scaled:
-            self.iterations, self.tolerance = START_ITERATIONS, START_TOLERANCE
-            self.graph.link_scale = 1e9
+        form = Bundled(start.calibration.T_imu_rectified)
+        super().__init__(form, rig, settings, frame_ns, start, first_estimates=False)
+        self.scale_is_known = scale_is_known
+        self._tracking_since_ns = frame_ns
+        self._placement = Placement(start.navigation.T_world_imu, np.zeros((6, 6)))
+        if not scale_is_known:
+            self.iterations = START_ITERATIONS
+            self.tolerance = START_TOLERANCE
+            self.graph.link_scale = 1e9  # the links alone hold the scale, so none may count as an outlier
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+        """Take in a frame, later than the last. None means that the scale is not known yet."""
         estimate = super().step(features, imu)
-        if self.scaled or estimate is None:
+        if self.scale_is_known or estimate is None:
             return estimate
         if estimate.status != Status.TRACKING:
-            self._began_ns = features.stamp_ns
-        way, waited_ns = np.linalg.norm(self.graph.values.frames[-1, :3]), features.stamp_ns - self._began_ns
-        known = self.local_covariance[:3, :3].trace() < (KNOWN_SHARE * way + AT_REST_M) ** 2
-        if waited_ns < (MIN_WAIT_NS if known else MAX_WAIT_NS):
+            self._tracking_since_ns = features.stamp_ns
+        travelled_m = np.linalg.norm(self.graph.values.pose(self.graph.newest).t)
+        is_sure = self.local_covariance[:3, :3].trace() < (KNOWN_SHARE * travelled_m + AT_REST_M) ** 2
+        if features.stamp_ns - self._tracking_since_ns < (MIN_WAIT_NS if is_sure else MAX_WAIT_NS):
             return None
-        self.scaled, (self.iterations, self.tolerance) = True, self._usual_effort
+        self.scale_is_known = True
+        self.iterations = self.settings.iterations
+        self.tolerance = COST_TOLERANCE
         self.graph.link_scale = LINK_SCALE
-        self.place(*self._placement)
-        return _placed(estimate, *self._placement)
+        # The world starts at the first pose that is given out.
+        self.place(self._placement)
+        landmarks = estimate.landmarks.moved(self._placement.move_from(estimate.navigation.T_world_imu))
+        return replace(estimate, navigation=self._placement.applied_to(estimate.navigation), landmarks=landmarks)
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
-        if self.scaled:
-            super().place(T_world_imu, covariance)
-        self._placement = T_world_imu, covariance
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading now, or at the first estimate if that is still to come."""
+        if self.scale_is_known:
+            super().place(placement)
+        self._placement = placement
 
-    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Array, rows: Array) -> bool:
+    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Matches) -> bool:
+        """Whether the tracker marked the frame, or the last keyframe has grown too old."""
         return features.keyframe or features.stamp_ns - self.graph.frames["frame_ns"][-2] >= MAX_SPACING_NS
 
     def make_room(self) -> None:
-        """A frame between keyframes is there only until the next one comes."""
-        frames = self.graph.frames
-        if not frames["keyframe"][-1]:
-            if self.graph.origin == len(frames) - 1:
-                self.graph.move_origin(len(frames) - 2)
-            self.graph.drop(np.arange(len(frames)) == len(frames) - 1)
+        """Drop the last frame unless it is a keyframe."""
+        graph = self.graph
+        if not graph.frames["keyframe"][-1]:
+            if graph.origin == graph.newest:
+                graph.move_origin(graph.newest - 1)
+            graph.drop(np.arange(len(graph.frames)) == graph.newest)
 
     def starts_landmarks(self) -> bool:
+        """Only a keyframe does, since a landmark needs a pose that stays as its anchor."""
         return bool(self.graph.frames["keyframe"][-1])
 
     def shrink(self) -> None:
-        graph, frames = self.graph, self.graph.frames
+        """When the submap is full, marginalise its older half and start the next at the first pose that is left."""
+        graph = self.graph
+        frames = graph.frames
         moving = np.flatnonzero(frames["moving"])
         if not frames["keyframe"][-1] or len(moving) < self.settings.submap_poses:
             return
         first = int(moving[len(moving) // 2])
-        old, anchors = np.arange(len(frames)) < first, graph.landmarks["anchor"]
-        at, landmarks = graph.views["frame"], graph.views["landmark"]
+        old = np.arange(len(frames)) < first
+        anchors = graph.landmarks["anchor"]
+        view_frames = graph.views["frame"]
+        view_landmarks = graph.views["landmark"]
         leaving = np.ones(len(anchors), bool)
-        leaving[landmarks[~old[at]]] = False
+        leaving[view_landmarks[~old[view_frames]]] = False
         # What will not be seen again has nothing to gain by staying in the prior.
-        leaving |= old[anchors] & ~np.isin(np.arange(len(anchors)), landmarks[at == len(frames) - 1])
-        needed = np.unique(anchors[~leaving & old[anchors]])[-MAX_ANCHORS:]
-        leaving |= old[anchors] & ~np.isin(anchors, needed)
-        poses = old & (frames["frame_ns"] != self.since_ns)
-        poses[needed] = False
+        in_view = np.isin(np.arange(len(anchors)), view_landmarks[view_frames == graph.newest])
+        leaving |= old[anchors] & ~in_view
+        needed_anchors = np.unique(anchors[~leaving & old[anchors]])[-MAX_ANCHORS:]
+        leaving |= old[anchors] & ~np.isin(anchors, needed_anchors)
+        leaving_poses = old & (frames["frame_ns"] != self.since_ns)
+        leaving_poses[needed_anchors] = False
         graph.move_origin(first)
-        graph.marginalise(poses, old & frames["moving"], leaving, old[at] | leaving[landmarks])
-
-
-def _placed(estimate: Estimate, T_world_imu: Pose, covariance: Array) -> Estimate:
-    state = estimate.navigation
-    move, P = level_move(state.T_world_imu, T_world_imu), state.covariance.copy()
-    P[3:6] = move.R @ P[3:6]
-    P[:, 3:6] = P[:, 3:6] @ move.R.T
-    P[GAUGE], P[:, GAUGE] = 0.0, 0.0
-    P[np.ix_(GAUGE, GAUGE)] = covariance[np.ix_(GAUGE, GAUGE)]
-    state = replace(state, T_world_imu=move @ state.T_world_imu, covariance=P)
-    return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(move))
+        graph.marginalise(leaving_poses, old & frames["moving"], leaving, old[view_frames] | leaving[view_landmarks])

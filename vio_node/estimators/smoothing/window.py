@@ -4,43 +4,56 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from vio_node.estimators.ekf.excitation import Excitation
-from vio_node.estimators.interface import MIN_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
-from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations, adapted_noise
+from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
+from vio_node.estimators.observations import EPIPOLAR_AXES, EPIPOLAR_PERIOD, Observations, adapted_noise
+from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing import preintegration
 from vio_node.estimators.smoothing.association import ENDED, Candidates, start_landmarks
 from vio_node.estimators.smoothing.beginning import CERTAIN, first_graph
 from vio_node.estimators.smoothing.graph import VIEW_SCALE
-from vio_node.estimators.smoothing.landmarks import Form
+from vio_node.estimators.smoothing.landmarks import PointForm
+from vio_node.estimators.smoothing.preintegration import LINK_GYRO_BIAS, LINK_TIME_OFFSET
 from vio_node.estimators.smoothing.readout import Readout
 from vio_node.estimators.smoothing.solver import System
-from vio_node.estimators.smoothing.values import STEREO_ROTATION, TIME_OFFSET
+from vio_node.estimators.smoothing.values import (
+    GLOBAL_ATTITUDE,
+    GLOBAL_POSE,
+    STEREO_ROTATION,
+    TIME_OFFSET,
+    frame_states,
+)
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
+from vio_node.estimators.trust import WINDOW_DOUBT, drift_covariance
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, sandwich, squared_norm
-from vio_node.geometry.pose import Pose, level_move, turn_covariance
+from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
+from vio_node.geometry.chi2 import chi2_gate
+from vio_node.geometry.pose import turn_covariance
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, integrate
-from vio_node.inertial.navigation import GAUGE, local_motion
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, integrate, reading_at
+from vio_node.inertial.navigation import GAUGE, POSE, POSITION, local_motion
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-GATE = 16.3  # χ² with three degrees of freedom
-# When the gate passes less than this share, the IMU is in doubt, not the features.
-MAJORITY = 0.5
-_ANY_JOLT = np.diag(np.repeat([0.05, 0.01, 0.1], 3) ** 2)  # m, rad, m/s
-TOLERANCE = 3.0
-# A prediction that misses by this much is first put right under a loss that is as wide.
-FAR_OFF, FAR_ITERATIONS = 50.0, 6
+VIEW_GATE = chi2_gate(3, 0.999)
+# Of the velocity that the IMU may have missed in a frame when it is in doubt, in m/s.
+MISSED_SPEED_SIGMA = 0.1
+# The solver stops when a step gains less χ² than this.
+COST_TOLERANCE = 3.0
+# A prediction that misses by this χ² is first put right under a loss that is as wide.
+FAR_OFF = 50.0
+FAR_OFF_ITERATIONS = 6
 # A link is integrated again when its correction for the gyro's bias, or the time offset, has changed this much.
-STALE_RAD, STALE_S = 1e-3, 5e-4
+RELINK_RAD = 1e-3
+RELINK_S = 5e-4
 # The tracker's variances allow for errors that last through many frames, most of which are dropped here.
-NOISE = 0.4
+TRACKER_VARIANCE_SHARE = 0.4
 # A residual after the solve shows only this share of its noise's variance.
 VISIBLE_SHARE = 2 / 3
 # Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
@@ -48,179 +61,269 @@ VISIBLE_SHARE = 2 / 3
 FIRST_NOISE_SCALE = 30.0
 
 
+@dataclass(frozen=True)
+class Matches:
+    """The newest frame's features that show a landmark of the graph, and passed the gate."""
+
+    landmarks: Array  # indices in the graph
+    rows: Array  # in the frame's observations
+    followed: int  # how many were tested whose feature was in the last frame too
+    misfit: float  # the median χ² that the pose has to explain
+    imu_in_doubt: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a frame's solve leaves."""
+
+    system: System
+    inliers: Array  # the matched landmarks that fit
+    failure: str = ""  # why the frame fell back on the IMU, if it did
+
+
 class Window(ABC):
-    """The graph's newest frame is the present one."""
+    """A graph whose newest frame is the present one. A subclass decides which of the older ones stay."""
 
     def __init__(
-        self, form: Form, first_estimates: bool, rig: Rig, settings: Settings, frame_ns: int, start: Start
+        self, form: PointForm, rig: Rig, settings: Settings, frame_ns: int, start: Start, first_estimates: bool
     ) -> None:
         self.graph = first_graph(start, frame_ns, form, rig.baseline_m or NOMINAL_BASELINE_M, first_estimates)
-        self.settings, self._noise = settings.smoothing, ProcessNoise.of(rig.imu_noise, settings.imu)
-        self.since_ns, self.usual_nearness = frame_ns, 1 / settings.filter.first_depth_m
-        self.iterations, self.tolerance = self.settings.iterations, TOLERANCE
-        self._start, self._last, self._offset_variance = start, start.navigation, start.calibration.sigma[0] ** 2
-        self.local_covariance, self.scaled = np.zeros((6, 6)), True
-        self._covariances = (np.zeros(0, np.int64), np.zeros((0, 3, 3)))
-        self._excitation, self._frames, self._has_tracked = Excitation(), 0, False
+        self.settings = settings.smoothing
+        self.since_ns = frame_ns  # the frame from which the travel counts
+        self.iterations = self.settings.iterations
+        self.tolerance = COST_TOLERANCE
+        self.scale_is_known = True
+        self.local_covariance = np.zeros((6, 6))  # of the newest pose in the strapdown frame
+        self._noise = ProcessNoise.of(rig.imu_noise, settings.imu)
+        self._usual_inverse_depth = 1 / settings.filter.first_depth_m
+        self._given = start.calibration
+        self._last = start.navigation
+        self._excitation = Excitation()
+        self._frames = 0
+        self._elapsed_s = 0.0
+        self._has_tracked = False
         self._previous_ids = np.zeros(0, np.int64)
+        # From the last solve, by the landmarks' serial numbers.
+        self._solved_serials = np.zeros(0, np.int64)
+        self._landmark_covariances = np.zeros((0, 3, 3))
 
     @abstractmethod
-    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Array, rows: Array) -> bool:
-        """`matches` are the landmarks that these rows of the features show."""
+    def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Matches) -> bool:
+        """Whether the newest frame is to be kept."""
 
     @abstractmethod
     def make_room(self) -> None:
-        """Called before a frame is added."""
+        """Remove what must leave before a frame is added."""
 
     @abstractmethod
-    def starts_landmarks(self) -> bool: ...
+    def starts_landmarks(self) -> bool:
+        """Whether the newest frame's unmatched features become landmarks."""
 
     @abstractmethod
     def shrink(self) -> None:
-        """Called after a frame is solved."""
+        """Marginalise what must leave after a frame is solved."""
 
     def imu_needed_until(self, frame_ns: int) -> int:
-        return frame_ns + round(self.graph.values.shared[TIME_OFFSET] * SECOND_NS) + RATE_SPAN_NS
+        """The IMU time that the samples must reach before `step` is called for this frame."""
+        return self._on_imu_clock(frame_ns) + RATE_SPAN_NS
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
-        graph, deadline_s = self.graph, time.thread_time() + self.settings.max_solve_s
-        seen = Observations.of(features, rotations.IDENTITY, NOISE)
-        if self._frames % EPIPOLAR_PERIOD == 0 and self._start.calibration.sigma[-1]:
-            H, g = (part / graph.noise_scale for part in seen.epipolar_information())
-            keys = STEREO_ROTATION.start + np.array([0, 2])
-            graph.prior = graph.prior.plus(keys, H, H @ graph.values.shared[keys] - g)
-        if not self.scaled:
-            graph.noise_scale = max(graph.noise_scale, FIRST_NOISE_SCALE / (1 + self._frames / 5))
-        step_covariance = self._predict(features.stamp_ns, imu) if self._frames else np.zeros((6, 6))
-        candidates, passed, jolted = self._match(seen, step_covariance)
-        followed = int(np.isin(seen.ids[candidates.rows], self._previous_ids).sum())
-        matches, rows = candidates.views["landmark"][passed], candidates.rows[passed]
-        graph.frames["keyframe"][-1] = not self._frames or self.is_keyframe(features, seen, matches, rows)
-        if self.starts_landmarks():
-            start_landmarks(graph, seen, len(graph.frames) - 1, self.usual_nearness)
-        system, inliers, detail = self._solve(candidates.misfit(passed), matches, deadline_s)
-
-        readout = Readout(graph, system, int(graph.frames["frame_ns"].searchsorted(self.since_ns)))
-        now_ns = self.imu_needed_until(features.stamp_ns)
-        self._last = readout.navigation(imu.mean(now_ns - 2 * RATE_SPAN_NS, now_ns)[:3])
-        self._covariances = graph.landmarks["serial"], system.landmark_covariances()
-        self.local_covariance, calibration = readout.local_covariance, readout.calibration()
-        shown = np.union1d(inliers, graph.views["landmark"][graph.views["frame"] == len(graph.frames) - 1])
-        landmarks, tracking = readout.landmarks(shown, self._covariances[1]), len(inliers) >= MIN_INLIERS
-        self._has_tracked |= tracking
-        jolt = preintegration.Preintegration(graph.links[-1:], graph.values).errors[:, :3] if jolted else np.zeros(1)
-        estimate = Estimate(
-            features.stamp_ns, self._last, calibration, landmarks, readout.travel(),
-            Status.of(tracking, self._has_tracked), len(features), len(inliers),
-            0 if detail else max(followed - len(inliers), 0), jolt_m=float(np.linalg.norm(jolt)), detail=detail,
-        )  # fmt: skip
-        if self.scaled:
-            self._learn_depth(landmarks)
-        self._offset_variance, self._previous_ids, self._frames = calibration.sigma[0] ** 2, seen.ids, self._frames + 1
-        self._loosen(estimate, float(seen.slide[rows].mean()) if tracking else 0.0)
-        if features.keyframe:
-            self.since_ns = features.stamp_ns
+        """Take in a frame, later than the last."""
+        deadline_s = time.thread_time() + self.settings.max_solve_s
+        seen = self._observe(features)
+        step_covariance = self._predict(features.stamp_ns, imu)
+        matches = self._match(seen, step_covariance)
+        self._extend(features, seen, matches)
+        solution = self._solve(matches, deadline_s)
+        estimate = self._read_out(features, imu, matches, solution)
+        self._learn_depth(estimate.landmarks)
+        self._loosen(estimate, seen.slide[matches.rows])
+        self._close_frame(features)
         self.shrink()
         return estimate
 
-    def place(self, T_world_imu: Pose, covariance: Array) -> None:
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading, by making the newest pose the strapdown frame and moving that."""
         graph = self.graph
-        if graph.origin != len(graph.frames) - 1:
-            graph.move_origin(len(graph.frames) - 1)
-        move = level_move(graph.values.T_world_frame, T_world_imu)
-        graph.values, prior = graph.values.placed(move @ graph.values.T_world_frame), graph.prior.forgetting(GAUGE)
+        if graph.origin != graph.newest:
+            graph.move_origin(graph.newest)
+        move = placement.move_from(graph.values.T_world_frame)
+        graph.values = graph.values.placed(move @ graph.values.T_world_frame)
+        prior = graph.prior.forgetting(GAUGE)
         turn = np.eye(len(prior.keys))
-        turn[3:6, 3:6] = move.R
-        given = np.linalg.inv(covariance[np.ix_(GAUGE, GAUGE)] + CERTAIN**2 * np.eye(4))
-        graph.prior = replace(prior, H=sandwich(turn, prior.H), g=turn @ prior.g).plus(GAUGE, given, np.zeros(4))
+        turn[GLOBAL_ATTITUDE, GLOBAL_ATTITUDE] = move.R
+        turned = replace(prior, H=sandwich(turn, prior.H), g=turn @ prior.g)
+        given = np.linalg.inv(placement.gauge_covariance + CERTAIN**2 * np.eye(len(GAUGE)))
+        graph.prior = turned.plus(GAUGE, given, np.zeros(len(GAUGE)))
+
+    def _on_imu_clock(self, frame_ns: int) -> int:
+        return frame_ns + nanoseconds(self.graph.values.shared[TIME_OFFSET])
+
+    def _observe(self, features: StereoFeatures) -> Observations:
+        """The features as measurements. Every few frames their epipolar errors enter the prior."""
+        graph = self.graph
+        seen = Observations.of(features, rotations.IDENTITY, TRACKER_VARIANCE_SHARE)
+        if self._frames % EPIPOLAR_PERIOD == 0 and self._given.stereo_rotation_sigma_rad.any():
+            H, g = (part / graph.noise_scale for part in seen.epipolar_information())
+            keys = STEREO_ROTATION.start + EPIPOLAR_AXES
+            graph.prior = graph.prior.plus(keys, H, H @ graph.values.shared[keys] - g)
+        if not self.scale_is_known:
+            graph.noise_scale = max(graph.noise_scale, FIRST_NOISE_SCALE / (1 + self._frames / 5))
+        return seen
 
     def _predict(self, frame_ns: int, imu: ImuSamples) -> Array:
-        """Add the frame. Returns the covariance of its step from the last one."""
-        graph, last = self.graph, self._last
-        end_ns = self.imu_needed_until(frame_ns) - RATE_SPAN_NS
-        increment = integrate(imu, last.stamp_ns, end_ns, last.scale, last.bias, self._noise)
+        """Add the frame where the IMU has it. Returns the covariance (6, 6) of its step from the last one."""
+        if not self._frames:
+            return np.zeros((6, 6))
+        graph = self.graph
+        last = self._last
+        increment = integrate(imu, last.stamp_ns, self._on_imu_clock(frame_ns), last.scale, last.bias, self._noise)
         self._excitation.observe(increment.mean_raw, increment.duration_s)
         self._elapsed_s = increment.duration_s
-        shift, velocity, J = local_motion(last.T_world_imu.R, last.velocity, increment)
-        before = graph.values.pose(-1)
-        pose = before @ Pose(increment.R, shift)
+        motion = local_motion(last.T_world_imu.R, last.velocity, increment)
+        before = graph.values.pose(graph.newest)
+        pose = before @ motion.T_start_end
         self.make_room()
-        graph.add_frames(
-            np.array([frame_ns]), np.r_[pose.t, 0, 0, 0, before.R @ velocity, last.bias][None], pose.R[None]
-        )
-        links, stamps = graph.links, graph.frames["frame_ns"]
-        change = abs(preintegration.sensor_of(graph.values, links["frame"]) - links["at"])
-        stale = (change[:, :3].max(axis=1) * links["duration_s"] > STALE_RAD) | (change[:, 12] > STALE_S)
-        for k in np.flatnonzero(stale & (stamps[links["frame"]] - SECOND_NS // 4 > imu.stamps_ns[0] - SECOND_NS // 2)):
-            fresh = self._link(imu, links["frame"][k], links["next"][k], bool(links["by_sensor"][k, :, 12].any()))
-            fresh["covariance"], fresh["root"] = links["covariance"][k], links["root"][k]
+        states = frame_states(pose.t[None], (before.R @ motion.velocity)[None], last.bias[None])
+        graph.add_frames(np.array([frame_ns]), states, pose.R[None])
+        self._refresh_links(imu)
+        graph.links = np.append(graph.links, self._link(imu, graph.newest - 1, graph.newest, self._excitation.brisk))
+        covariance = sandwich(motion.by_navigation, last.covariance) + increment.covariance
+        return turn_covariance(before.R, covariance[POSE, POSE])
+
+    def _refresh_links(self, imu: ImuSamples) -> None:
+        """Integrate the links again whose linearisation has grown stale, if their samples are still at hand."""
+        links = self.graph.links
+        change = abs(preintegration.sensor_of(self.graph.values, links["frame"]) - links["at"])
+        turned_rad = change[:, LINK_GYRO_BIAS].max(axis=1) * links["duration_s"]
+        stale = (turned_rad > RELINK_RAD) | (change[:, LINK_TIME_OFFSET] > RELINK_S)
+        at_hand = self.graph.frames["frame_ns"][links["frame"]] > imu.stamps_ns[0] - SECOND_NS // 4
+        for k in np.flatnonzero(stale & at_hand):
+            timed = bool(links["by_sensor"][k, :, LINK_TIME_OFFSET].any())
+            fresh = self._link(imu, links["frame"][k], links["next"][k], timed)
+            fresh["covariance"] = links["covariance"][k]
+            fresh["root"] = links["root"][k]
             links[k] = fresh[0]
-        newest = len(stamps) - 1
-        graph.links = np.append(links, self._link(imu, newest - 1, newest, self._excitation.brisk))
-        return turn_covariance(before.R, (sandwich(J, last.covariance) + increment.covariance)[:6, :6])
 
     def _link(self, imu: ImuSamples, first: int, second: int, timed: bool) -> Array:
         stamps = self.graph.frames["frame_ns"]
         ends = int(stamps[first]), int(stamps[second])
         return preintegration.link(imu, (first, second), ends, self.graph.values, self._noise, timed)
 
-    def _match(self, seen: Observations, step_covariance: Array) -> tuple[Candidates, Array, bool]:
-        """Gate by χ² against the IMU's prediction. Returns which candidates passed, and whether there was a jolt."""
-        graph, (serials, covariances) = self.graph, self._covariances
-        candidates = Candidates(graph, seen, covariances[serials.searchsorted(graph.landmarks["serial"])])
-        # A feature that was lost meets a landmark that older poses have placed.
-        recovered = ~np.isin(seen.ids[candidates.rows], self._previous_ids)
-        covariance = step_covariance + recovered[:, None, None] * 2 * self.local_covariance
-        passed = candidates.distances(covariance) < GATE
-        followed = passed[~recovered]
-        if jolted := bool(self.scaled and len(followed) >= MIN_WITNESSES and followed.mean() < MAJORITY):
-            preintegration.widen(graph.links[-1:], _ANY_JOLT)
-            passed = np.where(recovered, False, candidates.distances(_ANY_JOLT[:6, :6] + step_covariance) < GATE)
-        passed |= not self.scaled
+    def _match(self, seen: Observations, step_covariance: Array) -> Matches:
+        """Gate the features of known landmarks by χ² against the IMU's prediction, and add their views."""
+        graph = self.graph
+        covariances = self._landmark_covariances[self._solved_serials.searchsorted(graph.landmarks["serial"])]
+        candidates = Candidates(graph, seen, covariances)
+        followed = np.isin(seen.ids[candidates.rows], self._previous_ids)
+        # A feature that was lost and recovered meets a landmark that older poses have placed.
+        covariance = step_covariance + np.where(followed[:, None, None], 0.0, 2 * self.local_covariance)
+        passed = candidates.distances(covariance) < VIEW_GATE
+        imu_in_doubt = self.scale_is_known and WINDOW_DOUBT.applies(passed, followed)
+        if imu_in_doubt:
+            missed = block_diag(WINDOW_DOUBT.covariance, diagonal_covariance(MISSED_SPEED_SIGMA))
+            preintegration.widen(graph.links[-1:], missed)
+            passed = followed & (candidates.distances(WINDOW_DOUBT.covariance + step_covariance) < VIEW_GATE)
+        if not self.scale_is_known:
+            passed[:] = True
         candidates.accept(passed)
-        return candidates, passed, jolted
+        return Matches(
+            landmarks=candidates.views["landmark"][passed],
+            rows=candidates.rows[passed],
+            followed=int(np.count_nonzero(followed)),
+            misfit=candidates.misfit(passed),
+            imu_in_doubt=imu_in_doubt,
+        )
 
-    def _solve(self, misfit: float, matches: Array, deadline_s: float) -> tuple[System, Array, str]:
-        """The last system, the matched landmarks that fit, and why the frame fell back on the IMU if it did."""
-        graph, newest = self.graph, len(self.graph.frames) - 1
+    def _extend(self, features: StereoFeatures, seen: Observations, matches: Matches) -> None:
+        graph = self.graph
+        graph.frames["keyframe"][-1] = not self._frames or self.is_keyframe(features, seen, matches)
+        if self.starts_landmarks():
+            start_landmarks(graph, seen, graph.newest, self._usual_inverse_depth)
+
+    def _solve(self, matches: Matches, deadline_s: float) -> Solution:
+        """Optimise, and end the landmarks whose new views do not fit. If that fails, the IMU's prediction stands."""
+        graph = self.graph
+        matched = (graph.views["frame"] == graph.newest) & np.isin(graph.views["landmark"], matches.landmarks)
         before = graph.values, graph.prior, graph.frames.copy()
+        iterations = self.iterations
         try:
-            if misfit > FAR_OFF:
-                graph.view_scale = misfit
-                graph.solve(FAR_ITERATIONS, TOLERANCE, deadline_s)
+            if matches.misfit > FAR_OFF:
+                graph.view_scale = matches.misfit
+                graph.solve(FAR_OFF_ITERATIONS, COST_TOLERANCE, deadline_s)
+                iterations += 2
             graph.view_scale = VIEW_SCALE
-            trial, system = graph.solve(self.iterations + 2 * (misfit > FAR_OFF), self.tolerance, deadline_s)
+            trial, system = graph.solve(iterations, self.tolerance, deadline_s)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             graph.values, graph.prior, graph.frames = before
             graph.view_scale = VIEW_SCALE
-            graph.views = graph.views[(graph.views["frame"] != newest) | ~np.isin(graph.views["landmark"], matches)]
-            return graph.standing(), matches[:0], f"the solver {error}"
+            graph.views = graph.views[~matched]
+            return Solution(graph.standing(), matches.landmarks[:0], f"the solver {error}")
         chi2 = squared_norm(trial.seen.residuals) / graph.noise_scale
-        matched = (graph.views["frame"] == newest) & np.isin(graph.views["landmark"], matches)
-        wrong, inliers = matched & (chi2 > GATE), graph.views["landmark"][matched & (chi2 <= GATE)]
-        wrong &= self.scaled
-        graph.landmarks["id"][graph.views["landmark"][wrong]] = ENDED
-        graph.views, graph.noise_scale = (
-            graph.views[~wrong],
-            adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE),
+        inliers = graph.views["landmark"][matched & (chi2 <= VIEW_GATE)]
+        if self.scale_is_known:
+            wrong = matched & (chi2 > VIEW_GATE)
+            graph.landmarks["id"][graph.views["landmark"][wrong]] = ENDED
+            graph.views = graph.views[~wrong]
+        graph.noise_scale = adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE)
+        return Solution(system, inliers)
+
+    def _read_out(self, features: StereoFeatures, imu: ImuSamples, matches: Matches, solution: Solution) -> Estimate:
+        graph = self.graph
+        readout = Readout(graph, solution.system, int(graph.frames["frame_ns"].searchsorted(self.since_ns)))
+        self._last = readout.navigation(reading_at(imu, self._on_imu_clock(features.stamp_ns))[:3])
+        self._solved_serials = graph.landmarks["serial"]
+        self._landmark_covariances = solution.system.landmark_covariances()
+        self.local_covariance = readout.local_covariance
+        in_view = np.union1d(solution.inliers, graph.views["landmark"][graph.views["frame"] == graph.newest])
+        inliers = len(solution.inliers)
+        tracking = inliers >= MIN_TRACKING_INLIERS
+        self._has_tracked = self._has_tracked or tracking
+        missed_motion_m = 0.0
+        if matches.imu_in_doubt:
+            errors = preintegration.Preintegration(graph.links[-1:], graph.values).errors
+            missed_motion_m = float(np.linalg.norm(errors[:, POSITION]))
+        return Estimate(
+            frame_ns=features.stamp_ns,
+            navigation=self._last,
+            calibration=readout.calibration(),
+            landmarks=readout.landmarks(in_view, self._landmark_covariances),
+            travel=readout.travel(),
+            status=Status.of(tracking, self._has_tracked),
+            features=len(features),
+            inliers=inliers,
+            outliers=0 if solution.failure else max(matches.followed - inliers, 0),
+            missed_motion_m=missed_motion_m,
+            detail=solution.failure,
         )
-        return system, inliers, ""
 
     def _learn_depth(self, landmarks: Landmarks) -> None:
-        if len(landmarks.ids) >= MIN_WITNESSES:
-            distances = squared_norm(landmarks.positions - self._last.T_world_imu.t)
-            self.usual_nearness = float(np.median(distances)) ** -0.5
+        if self.scale_is_known and len(landmarks.ids) >= MIN_WITNESSES:
+            squared_distances = squared_norm(landmarks.positions - self._last.T_world_imu.t)
+            self._usual_inverse_depth = float(np.median(squared_distances)) ** -0.5
 
-    def _loosen(self, estimate: Estimate, slide: float) -> None:
-        """Process noise on the time offset, and on the global pose as in the filter's `add_drift`."""
-        if self._frames < 2:
+    def _loosen(self, estimate: Estimate, slides: Array) -> None:
+        """Add process noise to the prior: the frame's drift to the global pose, and the time offset's walk."""
+        if not self._frames:
             return
         travel = estimate.travel
-        share = self.settings.drift * slide * self._elapsed_s * SECOND_NS / (estimate.frame_ns - travel.since_ns)
-        variances = share * travel.covariance.diagonal().reshape(2, 3).mean(axis=1).repeat(3)
-        variances[:3] += (estimate.jolt_m / 2) ** 2
-        keys, first = np.arange(6), self._start.calibration.sigma[0] ** 2
-        if first:
-            offset = self._excitation.offset_noise(first, self._offset_variance, self._elapsed_s)
-            keys, variances = np.append(keys, TIME_OFFSET), np.append(variances, offset)
+        slide = float(slides.mean()) if estimate.status == Status.TRACKING else 0.0
+        share_of_travel = self._elapsed_s * SECOND_NS / (estimate.frame_ns - travel.since_ns)
+        # The prior takes independent steps, so the travel's variances are averaged over the axes.
+        isotropic = np.diag(travel.covariance.diagonal().reshape(2, 3).mean(axis=1).repeat(3))
+        share = self.settings.drift * slide * share_of_travel
+        variances = drift_covariance(isotropic, share, estimate.missed_motion_m).diagonal()
+        keys = np.arange(GLOBAL_POSE.start, GLOBAL_POSE.stop)
+        if self._given.time_offset_sigma_s:
+            offset_noise = self._excitation.offset_noise(
+                self._given.time_offset_sigma_s**2, estimate.calibration.time_offset_sigma_s**2, self._elapsed_s
+            )
+            keys = np.append(keys, TIME_OFFSET)
+            variances = np.append(variances, offset_noise)
         self.graph.prior = self.graph.prior.loosened(keys, np.sqrt(variances))
+
+    def _close_frame(self, features: StereoFeatures) -> None:
+        self._previous_ids = features.ids
+        self._frames += 1
+        if features.keyframe:
+            self.since_ns = features.stamp_ns

@@ -13,20 +13,26 @@ from vio_node.estimators.smoothing.beginning import first_graph
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.estimators.smoothing.readout import Readout
 from vio_node.estimators.smoothing.submap import Submaps
+from vio_node.estimators.smoothing.values import frame_states
 from vio_node.estimators.start import NOMINAL_BASELINE_M
 from vio_node.evaluation import pages
-from vio_node.evaluation.studies.trials import Job, Workers, interval, shown
+from vio_node.evaluation.studies.trials import Task, Workers, interval, shown
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise
+from vio_node.inertial.navigation import POSITION
 from vio_node.settings import configure
 from vio_node.simulation.features import EXACT, Sight, known_start, simulate_features
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
 # Every frame is a keyframe, so the estimator and the bound have the same data.
-RUNS, DURATION_S, CAMERA_HZ, PERIOD_S, PLOTTED = 100, 30, 4, 2, 13
+RUNS = 100
+DURATION_S = 30
+CAMERA_HZ = 4
+PERIOD_S = 2
+PLOTTED = 13
 SIGHT = Sight(count=40, half_view=(1.6, 1.6), noise_px=0.5, layout=1)
 SETTINGS = configure({**EXACT, "estimator": "submap", "topics.mono": True, "smoothing.max_solve_s": 60})
 
@@ -41,17 +47,17 @@ def _simulation(seed: int, duration_s: float) -> Simulation:
 
 
 def trial(seed: int, duration_s: float) -> Array:
-    """The position's error and the σ that the estimator claims (times, 2, 3)."""
-    simulation, rows = _simulation(seed, duration_s), []
+    """One walk: the position's error and the σ that the estimator claims, (times, 2, 3)."""
+    simulation = _simulation(seed, duration_s)
     start = known_start(simulation, SETTINGS, np.random.default_rng([seed, 5]))
     estimator = Submaps(simulation.rig, SETTINGS, start.navigation.stamp_ns, simulation.imu, start)
-    for (features, _), (_, _, truth, _) in zip(
-        simulate_features(simulation, simulation.rig, SIGHT), simulation.views(), strict=True
-    ):
-        assert (estimate := estimator.step(features, simulation.imu)) is not None
-        rows.append(
-            (truth.t - estimate.navigation.T_world_imu.t, np.sqrt(estimate.navigation.covariance.diagonal()[:3]))
-        )
+    rows = []
+    frames = zip(simulate_features(simulation, simulation.rig, SIGHT), simulation.views(), strict=True)
+    for (features, _), view in frames:
+        estimate = estimator.step(features, simulation.imu)
+        assert estimate is not None
+        state = estimate.navigation
+        rows.append((view.T_world_imu.t - state.T_world_imu.t, np.sqrt(state.covariance.diagonal()[POSITION])))
     return np.array(rows[CAMERA_HZ * PERIOD_S :: CAMERA_HZ * PERIOD_S])
 
 
@@ -61,30 +67,32 @@ def bound(duration_s: float) -> Array:
     stamps, times, poses, _ = zip(*simulation.views(), strict=True)
     start = known_start(simulation, SETTINGS, np.random.default_rng(0))
     start = replace(start, navigation=replace(start.navigation, T_world_imu=poses[0]))
-    graph, back = first_graph(start, stamps[0], Homogeneous(), NOMINAL_BASELINE_M, False), poses[0].inverse()
-    states, R = np.zeros((len(poses), 15)), back.R @ np.array([pose.R for pose in poses])
-    states[:, :3], states[:, 6:9] = (
-        back.apply(np.array([pose.t for pose in poses])),
-        simulation.velocities(np.array(times)) @ back.R.T,
-    )
+    graph = first_graph(start, stamps[0], Homogeneous(), NOMINAL_BASELINE_M, first_estimates=False)
+    back = poses[0].inverse()
+    R = back.R @ np.array([pose.R for pose in poses])
+    positions = back.apply(np.array([pose.t for pose in poses]))
+    states = frame_states(positions, simulation.velocities(np.array(times)) @ back.R.T, np.zeros((len(poses), 6)))
     graph.add_frames(np.array(stamps[1:]), states[1:], R[1:])
     graph.values = replace(graph.values, frames=states)
     batch.link_frames(graph, simulation.ideal_imu, ProcessNoise.of(simulation.rig.imu_noise, SETTINGS.imu))
-    features, nearness = [], []
+    features = []
+    inverse_depths = []
     for (seen, points), pose in zip(simulate_features(simulation, simulation.rig, SIGHT), poses, strict=True):
         local = (pose @ simulation.rig.T_imu_left).inverse().apply(points)
         features.append(replace(seen, left=local[:, :2] / local[:, 2:]))
-        nearness.append(1 / local[:, 2])
-    batch.add_tracks(graph, features, nearness, 1.0)
+        inverse_depths.append(1 / local[:, 2])
+    batch.add_tracks(graph, features, inverse_depths, 1.0)
     return np.sqrt(Readout(graph, graph.standing(), 0).navigation(np.zeros(3)).covariance.diagonal()[:3])
 
 
 def run(runs: int, workers: Workers, duration_s: int = DURATION_S) -> dict[str, Any]:
+    """Run the study with so many trials, and return what results.json holds."""
     times = list(range(PERIOD_S, duration_s + 1, PERIOD_S))
-    jobs: list[Job] = [(bound, time) for time in times]
+    jobs: list[Task] = [(bound, time) for time in times]
     found = workers(jobs + [(trial, seed, duration_s) for seed in range(runs)])
-    bounds, (errors, claimed) = np.array(found[: len(times)]), np.moveaxis(np.array(found[len(times) :]), 2, 0)
-    within = 100 * (abs(errors) < bounds)
+    bounds = np.array(found[: len(times)])
+    errors, claimed = np.moveaxis(np.array(found[len(times) :]), 2, 0)
+    within = np.where(abs(errors) < bounds, 100.0, 0.0)
     return {
         "times_s": times,
         "root_crlb_m": bounds,
@@ -97,13 +105,15 @@ def run(runs: int, workers: Workers, duration_s: int = DURATION_S) -> dict[str, 
 
 
 def sections(results: dict[str, Any]) -> Iterator[str]:
+    """The report's HTML sections for those results."""
     yield pages.note(
         "One fisheye looks backward on a walk down a hallway and into a narrower one. All runs see the same landmarks. "
         "An efficient estimator has 68% of its errors inside the root of the Cramér-Rao lower bound."
     )
     shares = (shown(results["percent_inside_by_axis"], axis) for axis in range(3))
     yield pages.table("Errors inside √CRLB, per cent", ("All", *"xyz"), [(shown(results["percent_inside"]), *shares)])
-    figure, times = pages.grid(1, 3, [f"error of {axis} (m)" for axis in "xyz"]), results["times_s"]
+    figure = pages.grid(1, 3, [f"error of {axis} (m)" for axis in "xyz"])
+    times = results["times_s"]
     for axis in range(3):
         for errors in results["errors_m"]:
             pages.add_line(figure, axis + 1, times, abs(errors[:, axis]), "single runs", 0, width=0.6)

@@ -9,15 +9,16 @@ import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import to_points
 from vio_node.evaluation import pages
-from vio_node.evaluation.studies.batch_filter import COVARIANCE, FORMS, NOISE, NOISE_ROOT
+from vio_node.evaluation.studies.batch_filter import COVARIANCE, FORMS, IMAGE_NOISE, NOISE_ROOT
 from vio_node.evaluation.studies.paths import on_arc
-from vio_node.evaluation.studies.trials import Job, Workers, informativity, inside
+from vio_node.evaluation.studies.trials import Task, Workers, informativity, inside
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.pose import Pose
 
 RUNS = 100_000  # particles
-DEPTHS, ARC_DEPTH = (1.0, 25.0, 50.0), 20.0
+DEPTHS = (1.0, 25.0, 50.0)
+ARC_DEPTH = 20.0
 ANGLES_DEG = np.arange(5.0, 91.0, 5.0)
 PLOTTED = 600
 _AT_ORIGIN = Pose.identity()
@@ -31,14 +32,15 @@ def _particles(depth: float, count: int) -> tuple[Array, Array]:
 
 def cloud(name: str, depth: float, count: int) -> dict[str, Any]:
     """Each particle starts a landmark. Is the truth inside its Gaussian as often as that claims?"""
-    form, (true, particles) = FORMS[name], _particles(depth, count)
+    form = FORMS[name]
+    true, particles = _particles(depth, count)
     landmarks, by_measured, _ = form.create(particles, _AT_ORIGIN, 1.0)
     middle, at_truth, _ = form.create(true, _AT_ORIGIN, 1.0)
     variances = np.einsum("nii->ni", sandwich(by_measured, COVARIANCE))
     gaussian = middle + apply(at_truth, particles[:PLOTTED] - true)
     # Seen from behind, so that a draw in front of the camera's plane is still shown where it is.
     behind = Pose(np.eye(3), np.array([0.0, 0.0, -3 * depth]))
-    drawn = behind.apply(to_points(form.observe(gaussian, behind, 1.0)[0], 1.0)[0])
+    drawn = behind.apply(to_points(form.observe(gaussian, behind, 1.0).value, 1.0)[0])
     return {
         "informativity": informativity(inside(middle - landmarks, variances)[:, -1].mean(axis=0)),
         "particles": to_points(particles[:PLOTTED], 1.0)[0][:, ::2],
@@ -48,13 +50,14 @@ def cloud(name: str, depth: float, count: int) -> dict[str, Any]:
 
 def errors(name: str, count: int) -> Array:
     """The linearisation error in per cent (angles, 2) of x and of the disparity, seen after an arc around the point."""
-    form, (true, particles) = FORMS[name], _particles(ARC_DEPTH, count)
-    middle, landmarks = (form.create(measured, _AT_ORIGIN, 1.0)[0] for measured in (true, particles))
+    form = FORMS[name]
+    true, particles = _particles(ARC_DEPTH, count)
+    middle, landmarks = (form.create(measured, _AT_ORIGIN, 1.0).value for measured in (true, particles))
     rows = []
     for angle in np.radians(ANGLES_DEG):
         pose = on_arc(angle, ARC_DEPTH)
         expected, by_landmark, _ = form.observe(middle, pose, 1.0)
-        change = form.observe(landmarks, pose, 1.0)[0] - expected
+        change = form.observe(landmarks, pose, 1.0).value - expected
         miss = (landmarks - middle) @ by_landmark[0].T - change
         # The mean of each particle's ratio would not exist: the change passes through zero.
         rows.append(100 * np.median(abs(miss / change), axis=0)[::2])
@@ -62,23 +65,24 @@ def errors(name: str, count: int) -> Array:
 
 
 def run(runs: int, workers: Workers) -> dict[str, Any]:
-    jobs: list[Job] = [(cloud, form, depth, runs) for form in FORMS for depth in DEPTHS]
+    """Run the study with so many trials, and return what results.json holds."""
+    jobs: list[Task] = [(cloud, form, depth, runs) for form in FORMS for depth in DEPTHS]
     found = iter(workers(jobs + [(errors, form, runs) for form in FORMS]))
     turns = np.radians(ANGLES_DEG)[:, None] * rotations.IDENTITY[1]
     change = rotations.exp(turns)[..., 2] - rotations.IDENTITY[2]
+    linear_miss = np.linalg.norm(rotations.skew(turns)[..., 2] - change, axis=1)
     return {
         "clouds": {form: {f"{depth:g}": next(found) for depth in DEPTHS} for form in FORMS},
         "angles_deg": ANGLES_DEG,
         "error_percent": {form: next(found) for form in FORMS},
-        "rotation_error_percent": 100
-        * np.linalg.norm(rotations.skew(turns)[..., 2] - change, axis=1)
-        / np.linalg.norm(change, axis=1),
+        "rotation_error_percent": 100 * linear_miss / np.linalg.norm(change, axis=1),
     }
 
 
 def sections(results: dict[str, Any]) -> Iterator[str]:
+    """The report's HTML sections for those results."""
     yield pages.note(
-        f"A point straight ahead is measured with a noise of {NOISE} focal lengths. Grey particles are those "
+        f"A point straight ahead is measured with a noise of {IMAGE_NOISE} focal lengths. Grey particles are those "
         "measurements in space, seen from above; coloured ones are the same noise passed through the form's "
         "Gaussian. Lengths are baselines."
     )

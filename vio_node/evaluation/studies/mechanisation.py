@@ -10,7 +10,8 @@ from scipy.spatial.distance import pdist
 
 from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.filter import Filter
-from vio_node.estimators.ekf.state import FREE
+from vio_node.estimators.ekf.state import FREE_SLOT
+from vio_node.estimators.supervisor import NUMERICAL_FAILURES
 from vio_node.evaluation import pages
 from vio_node.evaluation.studies.trials import Workers, interval, shown
 from vio_node.geometry.arrays import Array, mahalanobis
@@ -19,7 +20,10 @@ from vio_node.simulation.features import EXACT, Sight, known_start, simulate_fea
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
-RUNS, DURATION_S, CAMERA_HZ, TURN_S = 60, 30.0, 20.0, 23.0
+RUNS = 60
+DURATION_S = 30.0
+CAMERA_HZ = 20.0
+TURN_S = 23.0
 SIGHT = Sight(count=30, noise_px=1.0, loss_rate=0.005)
 _PAPER = {
     **EXACT,
@@ -38,19 +42,22 @@ COLUMNS = ("position error (m)", "position NEES", "scale ratio γ")
 
 
 def trial(variant: str, seed: int, duration_s: float) -> Array:
-    """The COLUMNS once a second. A filter that breaks down keeps its last figures."""
-    settings, rig = configure(_PAPER | VARIANTS[variant]), make_rig().left_only()
+    """One walk: the COLUMNS once a second. A filter that breaks down keeps its last figures."""
+    settings = configure(_PAPER | VARIANTS[variant])
+    rig = make_rig().left_only()
     simulation = Simulation(rig, Scenario("hallway", duration_s + 0.1, seed, CAMERA_HZ))
     start = known_start(simulation, settings, np.random.default_rng([seed, 5]))
-    ekf, rows = Filter(Euclidean(), rig, settings, start.navigation.stamp_ns, simulation.imu, start), []
+    ekf = Filter(Euclidean(), rig, settings, start.navigation.stamp_ns, simulation.imu, start=start)
+    rows = []
     frames = zip(simulate_features(simulation, rig, SIGHT), simulation.views(), strict=True)
-    for count, ((features, points), (_, _, truth, _)) in enumerate(frames):
+    for count, ((features, points), view) in enumerate(frames):
         try:
             state = ekf.step(features, simulation.imu).navigation
-        except np.linalg.LinAlgError:
+        except NUMERICAL_FAILURES:
             break
         if count and count % CAMERA_HZ == 0:
-            error, held = truth.t - state.T_world_imu.t, ekf.state.ids != FREE
+            error = view.T_world_imu.t - state.T_world_imu.t
+            held = ekf.state.ids != FREE_SLOT
             true = points[features.ids.searchsorted(ekf.state.ids[held])]
             scale = pdist(ekf.state.landmarks[held]).sum() / pdist(true).sum()
             rows.append((np.linalg.norm(error), mahalanobis(error, state.covariance[:3, :3]), scale))
@@ -58,6 +65,7 @@ def trial(variant: str, seed: int, duration_s: float) -> Array:
 
 
 def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:
+    """Run the study with so many trials, and return what results.json holds."""
     jobs = [(trial, variant, seed, duration_s) for variant in VARIANTS for seed in range(runs)]
     found = np.reshape(workers(jobs), (len(VARIANTS), runs, -1, 3))
     results = {variant: interval(each, np.median) for variant, each in zip(VARIANTS, found, strict=True)}
@@ -70,6 +78,7 @@ def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str
 
 
 def sections(results: dict[str, Any]) -> Iterator[str]:
+    """The report's HTML sections for those results."""
     yield pages.note(
         f"One camera walks down a hallway and turns right after {TURN_S:g} s. Features have 1 px of noise, and start "
         "as Cartesian points 8 m away. γ is the landmarks' mean distance from each other over the true one. The last "
@@ -92,5 +101,5 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
     for k, (variant, ours) in enumerate(series.items()):
         for column in range(3):
             band = ours["low"][:, column], ours["high"][:, column]
-            pages.add_line(figure, column + 1, np.arange(seconds) + 1, ours["value"][:, column], variant, k, band)
+            pages.add_line(figure, column + 1, np.arange(seconds) + 1, ours["value"][:, column], variant, k, band=band)
     yield pages.plot("Along the walk", figure.update_yaxes(type="log", col=2))

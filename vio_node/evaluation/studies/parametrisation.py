@@ -11,37 +11,41 @@ import numpy as np
 
 from vio_node.evaluation import pages
 from vio_node.evaluation.studies import paths, thesis
-from vio_node.evaluation.studies.batch_filter import FORMS, NOISE
-from vio_node.evaluation.studies.trials import BOUNDS, Job, Workers, informativity, interval, shown
+from vio_node.evaluation.studies.batch_filter import FORMS, IMAGE_NOISE
+from vio_node.evaluation.studies.trials import BOUNDS, Task, Workers, informativity, interval, shown
 
-RUNS, STEPS, BATCH = 500, 1000, 50
-LANDMARKS, COUNTS = 15, (8, 15, 23, 38)
+RUNS = 500
+STEPS = 1000
+BATCH = 50
+SLOTS = 15
+COUNTS = (8, 15, 23, 38)
 # Set-up, landmarks, iterations, and the share of the runs, which keeps the whole study under ten minutes.
 CASES = {
-    "S1 EKF": ("S1", LANDMARKS, 1, 1.0),
-    "S2 EKF": ("S2", LANDMARKS, 1, 1.0),
-    "S1 IEKF": ("S1", LANDMARKS, 5, 0.2),
-    "S2 IEKF": ("S2", LANDMARKS, 5, 0.2),
-    "S1 EKF, nearer": ("S1, nearer", LANDMARKS, 1, 0.1),
+    "S1 EKF": ("S1", SLOTS, 1, 1.0),
+    "S2 EKF": ("S2", SLOTS, 1, 1.0),
+    "S1 IEKF": ("S1", SLOTS, 5, 0.2),
+    "S2 IEKF": ("S2", SLOTS, 5, 0.2),
+    "S1 EKF, nearer": ("S1, nearer", SLOTS, 1, 0.1),
 }
 
 
 def run(runs: int, workers: Workers, steps: int = STEPS) -> dict[str, Any]:
-    cases = CASES | {str(count): ("S1", count, 1, 0.1) for count in COUNTS if count != LANDMARKS}
-    jobs: list[tuple[Any, str, Job]] = [
-        (case, form, (paths.walk, form, *details, steps, first, min(BATCH, total - first)))
-        for case, (*details, share) in cases.items()
-        for total in [math.ceil(share * runs)]
-        for form in FORMS
-        for first in range(0, total, BATCH)
-    ]
+    """Run the study with so many trials, and return what results.json holds."""
+    cases = CASES | {str(count): ("S1", count, 1, 0.1) for count in COUNTS if count != SLOTS}
+    jobs: list[tuple[Any, str, Task]] = []
+    for name, (set_up, landmarks, iterations, share) in cases.items():
+        total = math.ceil(share * runs)
+        for form in FORMS:
+            for first in range(0, total, BATCH):
+                job = paths.walk, form, set_up, landmarks, iterations, steps, first, min(BATCH, total - first)
+                jobs.append((name, form, job))
     jobs += [(case, form, (paths.arc, form, *case, min(runs, RUNS))) for case in thesis.ARC for form in FORMS]
     found: dict[Any, dict[str, Any]] = defaultdict(lambda: defaultdict(list))
     for (case, form, _), batch in zip(jobs, workers([job[2] for job in jobs]), strict=True):
         found[case][form].append(batch)
     walks = {case: {form: _summary(batches) for form, batches in found[case].items()} for case in cases}
     return {
-        "set_up": {"steps": steps, "noise": NOISE, "half_view": paths.HALF_VIEW, "set_ups": paths.SET_UPS},
+        "set_up": {"steps": steps, "noise": IMAGE_NOISE, "half_view": paths.HALF_VIEW, "set_ups": paths.SET_UPS},
         "walks": {case: walks[case] for case in CASES},
         "sweep": {str(count): walks.get(str(count), walks["S1 EKF"]) for count in COUNTS},
         "arcs": {
@@ -75,11 +79,13 @@ def _summary(batches: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def sections(results: dict[str, Any]) -> Iterator[str]:
-    set_up, walks = results["set_up"], results["walks"]
+    """The report's HTML sections for those results."""
+    set_up = results["set_up"]
+    walks = results["walks"]
     yield pages.note(
-        f"A stereo camera walks {set_up['steps']} steps of 2 baselines with {LANDMARKS} landmarks in each update. "
+        f"A stereo camera walks {set_up['steps']} steps of 2 baselines with {SLOTS} landmarks in each update. "
         "A step's σ is 0.1 baselines and 0.1° in S1, 0.25 and 1° in S2. The thesis leaves out the rest: here the image "
-        f"noise is {NOISE} focal lengths, the view ±{paths.HALF_VIEW}, and landmarks start 10 to "
+        f"noise is {IMAGE_NOISE} focal lengths, the view ±{paths.HALF_VIEW}, and landmarks start 10 to "
         "35 baselines away, or 10 to 20 in the nearer case. So compare order and ratios. Brackets hold 95% intervals."
     )
     cases = [(case, k, form, walks[case][form]) for case in walks for k, form in enumerate(FORMS)]

@@ -16,8 +16,13 @@ from vio_node.geometry.pose import Pose
 SET_UPS = {"S1": (0.1, 0.1, (10.0, 35.0)), "S2": (0.25, 1.0, (10.0, 35.0)), "S1, nearer": (0.1, 0.1, (10.0, 20.0))}
 STEP = Pose(np.eye(3), np.array([0.0, 0.0, 2.0]))
 # The thesis gives no depths and none of these. With them a landmark lasts for about six updates, as it does there.
-HALF_VIEW, HALF_BIRTH, NEAREST = 0.6, 0.35, 3.0
-ARC_RADIUS, GROUP_RADIUS, GROUP_SIZE, ARC_SIGMAS = 20.0, 5.0, 20, (0.05, 3.0)
+HALF_VIEW = 0.6
+HALF_BIRTH = 0.35
+NEAREST = 3.0
+ARC_RADIUS = 20.0
+GROUP_RADIUS = 5.0
+GROUP_SIZE = 20
+ARC_SIGMAS = (0.05, 3.0)
 CURVE_POINTS = 50
 
 
@@ -26,21 +31,29 @@ def _sigmas(translation: float, degrees: float) -> Array:
 
 
 def walk(form: str, set_up: str, slots: int, iterations: int, steps: int, first: int, runs: int) -> dict[str, Array]:
-    """Figures for each run of a batch. Every form and both updates meet the same walks and the same noise."""
-    rng, sigmas = np.random.default_rng([first, slots]), _sigmas(*SET_UPS[set_up][:2])
+    """The figures of each of a batch of random walks, whose `first` run's number seeds them.
+
+    Every form and both updates meet the same walks and the same noise.
+    """
+    rng = np.random.default_rng([first, slots])
+    sigmas = _sigmas(*SET_UPS[set_up][:2])
     depths = SET_UPS[set_up][2]
-    ekf, truth = BatchFilter(FORMS[form], runs, slots, iterations), origins(runs)
-    points, births = np.zeros((runs, slots, 3)), np.zeros(runs)
-    errors, covariances = np.zeros((steps, runs, 6)), np.zeros((steps, runs, 6, 6))
+    ekf = BatchFilter(FORMS[form], runs, slots, iterations)
+    truth = origins(runs)
+    points = np.zeros((runs, slots, 3))
+    births = np.zeros(runs)
+    errors = np.zeros((steps, runs, 6))
+    covariances = np.zeros((steps, runs, 6, 6))
     for step in range(steps):
         onward = then(truth, STEP.plus(rng.normal(0, sigmas, (runs, 6))))
         # A slot is refilled as soon as its landmark has had its last update.
         local = (points - onward.t[:, None]) @ onward.R
-        ending = (abs(local[..., :2]).max(axis=2) > HALF_VIEW * local[..., 2]) | (local[..., 2] < NEAREST) | (step == 0)
-        fresh = homogeneous(rng.uniform(-HALF_BIRTH, HALF_BIRTH, (runs, slots, 2))) * rng.uniform(
-            *depths, (runs, slots, 1)
-        )
-        points[ending], births = (fresh @ transposed(truth.R) + truth.t[:, None])[ending], births + ending.sum(axis=1)
+        out_of_view = (abs(local[..., :2]).max(axis=2) > HALF_VIEW * local[..., 2]) | (local[..., 2] < NEAREST)
+        ending = out_of_view if step else np.ones_like(out_of_view)
+        rays = homogeneous(rng.uniform(-HALF_BIRTH, HALF_BIRTH, (runs, slots, 2)))
+        fresh = rays * rng.uniform(*depths, (runs, slots, 1))
+        points[ending] = (fresh @ transposed(truth.R) + truth.t[:, None])[ending]
+        births = births + ending.sum(axis=1)
         first_seen = measure(points, truth, rng)
         # A rare one is not in front of the cameras. No Cartesian point could stand for it.
         first_seen[..., 2] = np.maximum(first_seen[..., 2], 0.1 / depths[1])
@@ -69,24 +82,30 @@ def on_arc(angle_rad: float, radius: float) -> Pose:
 
 def arc(form: str, degrees: float, predictions: int, updates: int, runs: int) -> dict[str, Array]:
     """The landmarks' errors at the end, for each run: in space, and against the form's own σ."""
-    rng, model = np.random.default_rng(0), FORMS[form]
+    rng = np.random.default_rng(0)
+    model = FORMS[form]
     points = rng.standard_normal((runs, GROUP_SIZE, 3))
     points *= (
         GROUP_RADIUS * rng.random((runs, GROUP_SIZE, 1)) ** (1 / 3) / np.linalg.norm(points, axis=2, keepdims=True)
     )
     points[..., 2] += ARC_RADIUS
-    ekf, truth = BatchFilter(model, runs, GROUP_SIZE), origins(runs)
+    ekf = BatchFilter(model, runs, GROUP_SIZE)
+    truth = origins(runs)
     ekf.insert(np.ones((runs, GROUP_SIZE), bool), measure(points, truth, rng))
-    step, sigmas = on_arc(np.radians(degrees) / predictions, ARC_RADIUS), _sigmas(*ARC_SIGMAS) / np.sqrt(predictions)
+    step = on_arc(np.radians(degrees) / predictions, ARC_RADIUS)
+    sigmas = _sigmas(*ARC_SIGMAS) / np.sqrt(predictions)
     for count in range(1, predictions + 1):
         # Here the path is exact and the odometry is not.
         truth = then(truth, step)
         ekf.predict(step.plus(rng.normal(0, sigmas, (runs, 6))), sigmas)
         if count % (predictions // updates) == 0:
             ekf.update(measure(points, truth, rng))
-    pose, start = ekf.pose()[0], origins(runs)
-    true = model.create(measure(points, truth if model.in_camera else start), start, 1.0)[0]
-    found = to_points(model.observe(ekf.landmarks, ekf.camera, 1.0)[0], 1.0)[0] @ transposed(pose.R) + pose.t[:, None]
+    pose = ekf.pose()[0]
+    start = origins(runs)
+    true = model.create(measure(points, truth if model.in_camera else start), start, 1.0).value
+    found = (
+        to_points(model.observe(ekf.landmarks, ekf.camera, 1.0).value, 1.0)[0] @ transposed(pose.R) + pose.t[:, None]
+    )
     # The anchor of an inverse-depth landmark is the first camera, which is exact.
     within = inside(true - ekf.landmarks, np.einsum("...ii->...i", ekf.blocks))[..., -3:, :]
     return {

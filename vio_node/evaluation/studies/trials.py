@@ -16,22 +16,23 @@ from vio_node.geometry.arrays import Array
 BOUNDS = np.array([0.5, 1.0, 2.0, 3.0])
 _GAUSSIAN_SHARES = np.array([38.29, 68.27, 95.45, 99.73])
 # A function and its arguments.
-Job = tuple[Any, ...]
-Workers = Callable[[Sequence[Job]], list[Any]]
+Task = tuple[Any, ...]
+Workers = Callable[[Sequence[Task]], list[Any]]
 
 
-def on_all_cores(jobs: Sequence[Job]) -> list[Any]:
-    """The results, in the order of the jobs."""
+def on_all_cores(jobs: Sequence[Task]) -> list[Any]:
+    """Run the jobs in one process for each core. The results are in the order of the jobs."""
     cores = min(len(os.sched_getaffinity(0)), len(jobs))
     with multiprocessing.get_context("fork").Pool(cores, _leave_signals_to_parent) as pool:
         return list(tqdm(pool.imap(_call, jobs), total=len(jobs), unit="batch", disable=None, leave=False))
 
 
-def in_turn(jobs: Sequence[Job]) -> list[Any]:
+def in_turn(jobs: Sequence[Task]) -> list[Any]:
+    """Run the jobs one after another, in this process."""
     return list(map(_call, jobs))
 
 
-def _call(job: Job) -> Any:
+def _call(job: Task) -> Any:
     return job[0](*job[1:])
 
 
@@ -49,6 +50,7 @@ def interval(values: Any, statistic: Callable[..., Array] = np.mean) -> dict[str
 
 
 def shown(result: dict[str, Any], index: Any = ()) -> str:
+    """One entry of an `interval` as text, such as "0.52 (0.48 to 0.57)"."""
     value, low, high = (float(np.asarray(result[key])[index]) for key in ("value", "low", "high"))
     return f"{value:.3g} ({low:.3g} to {high:.3g})"
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu, batches
-from vio_node.inertial.samples import ImuSamples
+from vio_node.inertial.measurements import OdometryPose
+from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io import images, messages
 from vio_node.io.bags import topics
 from vio_node.io.bags.storage import Bag
@@ -25,7 +26,8 @@ from vio_node.io.matching import RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
-from vio_node.tracking.frames import MISSING, Frame
+from vio_node.tracking.frames import Frame
+from vio_node.tracking.health import LEFT, RIGHT
 
 GROUND_TRUTH_TOPIC = "/ground_truth"
 CALIBRATION_FILE = "calibration.yaml"
@@ -33,21 +35,27 @@ PAIRING_DEPTH = 40
 
 
 class BagRecording(Recording):
+    """`topics` are the chosen ones as the bag spells them, with the rest found by their type."""
+
     def __init__(self, path: Path, chosen: TopicSettings) -> None:
         self._bag = Bag(path)
-        self.name, self.notes = str(path), self._bag.notes
+        self.name = str(path)
+        self.notes = self._bag.notes
         self.topics = topics.find(self._bag, chosen)
         self.frame_count = self._bag.topics[self.topics.left].count if self.topics.left else 0
 
     def events(self) -> Iterator[Event]:
+        """The sensors' data in the bag's order. Bad messages are dropped, and a note counts them."""
         return _events(self._bag, self.topics, self.notes)
 
     def calibration(self) -> Iterator[Part]:
+        """What the calibration.yaml in the bag's folder says, or else its CameraInfo and /tf_static."""
         file = self._bag.path / CALIBRATION_FILE
         if file.exists():
             yield from read_parts([file])
             return
-        names, known = self.topics, topics.candidates(self._bag, ("CameraInfo",))
+        names = self.topics
+        known = topics.candidates(self._bag, ("CameraInfo",))
         if names.odometry or not set(names.info_topics()) <= set(known):
             return
         infos = [
@@ -59,6 +67,7 @@ class BagRecording(Recording):
             yield camera_info.place(infos[0], tree, self._first(names.imu).header.frame_id)
 
     def ground_truth(self) -> Trajectory | None:
+        """The IMU's true poses, if the bag has them."""
         return read_ground_truth(self._bag)
 
     def _first(self, topic: str) -> Any:
@@ -68,6 +77,7 @@ class BagRecording(Recording):
 
 
 def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples]:
+    """A bag's IMU alone, with any magnetometer, in short batches."""
     found = topics.with_imu(bag, chosen)
     # A dropped sample shows as a gap.
     events = _events(bag, TopicSettings(imu=found.imu, accel=found.accel, mag=found.mag), [])
@@ -76,58 +86,90 @@ def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples]:
 
 def _static_tree(bag: Bag) -> FrameTree:
     tree = FrameTree()
-    for topic, message in bag.messages(
-        [name for name in topics.candidates(bag, ("TFMessage",)) if name.endswith("tf_static")]
-    ):
+    static = [name for name in topics.candidates(bag, ("TFMessage",)) if name.endswith("tf_static")]
+    for topic, message in bag.messages(static):
         messages.add_transforms(tree, message, topic)
     return tree
 
 
-def _with_fields(rows: list[tuple[int, Array]], fields: list[tuple[int, Array]]) -> list[ImuSamples]:
-    """Uses up both lists."""
-    found, magnetic = batches(rows), batches(fields)
-    rows.clear()
-    fields.clear()
-    return [*found[:-1], replace(found[-1], magnetic=magnetic[-1])] if found and magnetic else found
+class _EventReader:
+    """Turns a bag's messages, one by one, into batches of IMU samples, frames and odometry poses."""
+
+    def __init__(self, names: TopicSettings, tree: FrameTree) -> None:
+        self._names = names
+        self._tree = tree
+        self._pairs: RecordedPairs[Any] = RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
+        self._split = SplitImu()
+        self._imu_rows: list[tuple[int, Array]] = []
+        self._field_rows: list[tuple[int, Array]] = []
+        self._imu_frame = ""
+        self._odometry_ns = -1
+
+    def read(self, topic: str, message: Any) -> list[Event]:
+        """The events that a message completes. Raises InputError for a bad one."""
+        frames = self._frames_of(topic, message)
+        rows = self._imu_rows
+        batch_is_due = rows and (frames or abs(rows[-1][0] - rows[0][0]) > BATCH_NS)
+        return [*self.take_imu(), *frames] if batch_is_due else [*frames]
+
+    def take_imu(self) -> list[ImuSamples]:
+        """The IMU samples read since the last call. The last batch brings the magnetic samples along."""
+        found = batches(self._imu_rows, ImuSamples)
+        magnetic = batches(self._field_rows, MagneticSamples)
+        self._imu_rows = []
+        self._field_rows = []
+        if found and magnetic:
+            found[-1] = replace(found[-1], magnetic=magnetic[-1])
+        return found
+
+    def _frames_of(self, topic: str, message: Any) -> Sequence[Frame | OdometryPose]:
+        names = self._names
+        if topic in (names.imu, names.accel):
+            self._imu_rows += messages.imu_rows(message, topic, names, self._split)
+            self._imu_frame = message.header.frame_id
+            return []
+        if topic == names.mag:
+            self._field_rows.append(messages.field_row(message, topic))
+            return []
+        if topic == names.odometry:
+            return self._odometry_poses(topic, message)
+        if len(names.images()) == 1:
+            return [images.frame_of(*names.as_pair(message), names)]
+        side = RIGHT if topic == names.right else LEFT
+        pairs = self._pairs.add(side, messages.stamp_of(message.header), message)
+        return [images.frame_of(left, right, names) for left, right in pairs]
+
+    def _odometry_poses(self, topic: str, message: Any) -> list[OdometryPose]:
+        stamp_ns = messages.stamp_of(message.header)
+        if not self._imu_frame or abs(stamp_ns - self._odometry_ns) < messages.MIN_ODOMETRY_PERIOD_NS:
+            return []
+        T_imu_body = self._tree.lookup(self._imu_frame, message.child_frame_id) or Pose.identity()
+        pose = messages.odometry_pose_of(message, topic, T_imu_body)
+        self._odometry_ns = stamp_ns
+        return [pose]
 
 
 def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
-    matcher: RecordedPairs[Any] = RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
-    rows: list[tuple[int, Array]] = []
-    fields: list[tuple[int, Array]] = []
-    split, dropped, first_cause = SplitImu(), 0, ""
-    tree, imu_frame, outside_ns = _static_tree(bag) if names.odometry else FrameTree(), "", -1
+    reader = _EventReader(names, _static_tree(bag) if names.odometry else FrameTree())
+    dropped = 0
+    first_cause = ""
     for topic, message in bag.messages({*names.images(), names.imu, names.accel, names.mag, names.odometry}):
-        frames = []
         try:
-            if topic in (names.imu, names.accel):
-                rows += messages.imu_rows(message, topic, names, split)
-                imu_frame = message.header.frame_id
-            elif topic == names.mag:
-                fields.append(messages.field_row(message, topic))
-            elif topic == names.odometry:
-                stamp_ns, mount = messages.stamp_of(message.header), tree.lookup(imu_frame, message.child_frame_id)
-                if imu_frame and abs(stamp_ns - outside_ns) >= messages.MIN_ODOMETRY_PERIOD_NS:
-                    outside = messages.outside_of(message, topic, mount or Pose.identity())
-                    frames, outside_ns = [Frame(stamp_ns, MISSING, MISSING, outside=outside)], stamp_ns
-            elif len(names.images()) == 1:
-                frames = [images.frame_of(*names.alone(message), names)]
-            else:
-                pairs = matcher.add(topic == names.right, messages.stamp_of(message.header), message)
-                frames = [images.frame_of(*pair, names) for pair in pairs]
+            events = reader.read(topic, message)
         except images.UnknownEncodingError as error:
             raise InputError(f"{bag.path}: {error}") from error
         except InputError as error:
-            dropped, first_cause = dropped + 1, first_cause or str(error)
-        if rows and (frames or abs(rows[-1][0] - rows[0][0]) > BATCH_NS):
-            yield from _with_fields(rows, fields)
-        yield from frames
-    yield from _with_fields(rows, fields)
+            dropped += 1
+            first_cause = first_cause or str(error)
+            continue
+        yield from events
+    yield from reader.take_imu()
     if dropped:
         notes.append(f"{bag.path}: {dropped} bad messages were dropped; the first: {first_cause}")
 
 
 def read_ground_truth(bag: Bag) -> Trajectory | None:
+    """The poses on GROUND_TRUTH_TOPIC, if there are any."""
     if GROUND_TRUTH_TOPIC not in topics.candidates(bag, ("PoseStamped",)):
         return None
     source = f"{bag.path}: {GROUND_TRUTH_TOPIC}"
@@ -136,5 +178,6 @@ def read_ground_truth(bag: Bag) -> Trajectory | None:
         for _, message in bag.messages([GROUND_TRUTH_TOPIC])
     }
     stamps = sorted(poses)
-    positions, attitudes = np.array([poses[t].t for t in stamps]), np.array([poses[t].R for t in stamps])
+    positions = np.array([poses[t].t for t in stamps])
+    attitudes = np.array([poses[t].R for t in stamps])
     return Trajectory(np.array(stamps), positions, attitudes) if stamps else None

@@ -19,9 +19,20 @@ from vio_node.errors import require
 
 Raw = tuple[str, str, bytes]
 MAX_RECORD_BYTES = 2**30
+# The opcodes of the two formats' records.
+_MCAP_FOOTER = 0x02
+_MCAP_SCHEMA = 0x03
+_MCAP_CHANNEL = 0x04
+_MCAP_MESSAGE = 0x05
+_MCAP_CHUNK = 0x06
+_MCAP_DATA_END = 0x0F
+_ROS1_MESSAGE = b"\x02"
+_ROS1_CHUNK = b"\x05"
+_ROS1_CONNECTION = b"\x07"
 
 
 def zstd() -> Any:
+    """The Zstandard module, which is in the standard library from Python 3.14 on."""
     return require("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd", "a compressed bag")
 
 
@@ -40,30 +51,38 @@ def _unpacked(data: bytes, compression: str) -> IO[bytes]:
     """A stream, so that the readable start of a cut-off chunk still counts."""
     if compression in ("", "none"):
         return io.BytesIO(data)
-    module = {"zstd": zstd, "bz2": lambda: bz2, "lz4": lambda: require("lz4.frame", "a compressed bag")}[compression]()
+    if compression == "zstd":
+        module = zstd()
+    elif compression == "bz2":
+        module = bz2
+    elif compression == "lz4":
+        module = require("lz4.frame", "a compressed bag")
+    else:
+        raise ValueError(f"its compression {compression[:20]!r} is unknown")
     return module.open(io.BytesIO(data), "rb")
 
 
 def read_mcap(path: Path) -> Iterator[Raw]:
+    """The messages of an MCAP file, chunked or not."""
     schemas: dict[bytes, str] = {}
     channels: dict[bytes, tuple[str, str]] = {}
 
     def records(stream: IO[bytes], inner: bool) -> Iterator[Raw]:
         while (head := stream.read(9)) or not inner:
             kind, size = struct.unpack("<BQ", head)
-            if kind in (0x02, 0x0F):  # footer, end of data
+            if kind in (_MCAP_FOOTER, _MCAP_DATA_END):
                 return
-            if kind == 0x06 and not inner:
+            if kind == _MCAP_CHUNK and not inner:
                 chunk = io.BytesIO(stream.read(min(size, MAX_RECORD_BYTES))[28:])
                 compression = _sized(chunk).decode()
                 yield from records(_unpacked(chunk.read()[8:], compression), inner=True)
                 continue
             body = _take(stream, size)
-            if kind == 0x03:
+            if kind == _MCAP_SCHEMA:
                 schemas[body[:2]] = _sized(io.BytesIO(body[2:])).decode()
-            elif kind == 0x04:
+            elif kind == _MCAP_CHANNEL:
                 channels[body[:2]] = _sized(io.BytesIO(body[4:])).decode(), schemas.get(body[2:4], "")
-            elif kind == 0x05:
+            elif kind == _MCAP_MESSAGE:
                 yield *channels[body[:2]], body[22:]
             elif kind == 0:
                 raise EOFError("it goes on with zeros")
@@ -75,10 +94,12 @@ def read_mcap(path: Path) -> Iterator[Raw]:
 
 
 def read_ros1(path: Path) -> Iterator[Raw]:
+    """The messages of a ROS 1 bag."""
     connections: dict[bytes, tuple[str, str]] = {}
 
     def fields(data: bytes) -> dict[bytes, bytes]:
-        stream, found = io.BytesIO(data), {}
+        stream = io.BytesIO(data)
+        found = {}
         while stream.tell() < len(data):
             key, _, value = _sized(stream).partition(b"=")
             found[key] = value
@@ -87,18 +108,18 @@ def read_ros1(path: Path) -> Iterator[Raw]:
     def records(stream: IO[bytes]) -> Iterator[Raw]:
         while start := stream.read(4):
             header = fields(_take(stream, struct.unpack("<I", start)[0]))
-            if header[b"op"] == b"\x05":
+            if header[b"op"] == _ROS1_CHUNK:
                 # The chunk that was open at the power loss has no size yet, and runs to the end of the file.
                 size = min(struct.unpack("<I", _take(stream, 4))[0] or MAX_RECORD_BYTES, MAX_RECORD_BYTES)
                 yield from records(_unpacked(stream.read(size), header[b"compression"].decode()))
                 continue
             body = _sized(stream)
-            if header[b"op"] == b"\x07":
+            if header[b"op"] == _ROS1_CONNECTION:
                 connections[header[b"conn"]] = (
                     header[b"topic"].decode(),
                     fields(body)[b"type"].decode().replace("/", "/msg/"),
                 )
-            elif header[b"op"] == b"\x02":
+            elif header[b"op"] == _ROS1_MESSAGE:
                 yield *connections[header[b"conn"]], body
 
     with path.open("rb") as file:
@@ -108,6 +129,7 @@ def read_ros1(path: Path) -> Iterator[Raw]:
 
 
 def read_sqlite(path: Path) -> Iterator[Raw]:
+    """The messages of a ROS 2 bag's SQLite file."""
     # A write-ahead log holds the last messages before a power loss, and an immutable database would ignore it.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:

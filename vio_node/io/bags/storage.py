@@ -22,12 +22,14 @@ _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 @dataclass(frozen=True)
 class Topic:
+    """A topic's message type, and how many messages it has."""
+
     kind: str  # the type's last part, such as Imu
     count: int
 
 
 def storage_files(path: Path) -> list[Path]:
-    """In the order of their numbers, so that part 10 follows part 9."""
+    """A bag's data files in the order of their numbers, so that part 10 follows part 9."""
     files = [file for file in (path.iterdir() if path.is_dir() else [path]) if _suffix(file) in salvage.READERS]
     files = [
         file for file in files if file.is_file() and not (file.suffix == ".zstd" and file.with_suffix("") in files)
@@ -36,10 +38,13 @@ def storage_files(path: Path) -> list[Path]:
 
 
 def is_bag(path: Path) -> bool:
+    """Whether a path is a bag's data file, or a folder with any."""
     return bool(storage_files(path))
 
 
 class Bag:
+    """An open ROS 1 or ROS 2 bag. `notes` tell of any damage that was met."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.notes: list[str] = []
@@ -59,7 +64,8 @@ class Bag:
             self._reader = self._cleanup.enter_context(reader)
             self.topics = {name: Topic(_kind(info.msgtype), info.msgcount) for name, info in reader.topics.items()}
         except Exception as error:
-            self._reader, self._files = None, [self._unpack(file) for file in self._files]
+            self._reader = None
+            self._files = [self._unpack(file) for file in self._files]
             counts = Counter((topic, kind) for topic, kind, _ in self._salvaged())
             self.topics = {topic: Topic(_kind(kind), count) for (topic, kind), count in counts.items()}
             if not counts:
@@ -69,7 +75,7 @@ class Bag:
             )
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
-        """Those that can be decoded. A note tells of the others."""
+        """The topic and message of all on these topics that can be decoded. A note tells of the others."""
         decode = self._types.deserialize_ros1 if self._ros1 else self._types.deserialize_cdr
         for topic, kind, data in self._indexed(topics) if self._reader else self._salvaged():
             if topic not in topics:

@@ -8,11 +8,13 @@ from vio_node.errors import IncompleteError, InputError, OneCameraError
 from vio_node.io.bags.storage import Bag
 from vio_node.settings import TopicSettings
 
-IMAGE_KINDS, IMU_KINDS = ("Image", "CompressedImage"), ("Imu",)
+IMAGE_KINDS = ("Image", "CompressedImage")
+IMU_KINDS = ("Imu",)
 _SIDES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
 
 
 def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
+    """The names of the bag's topics that hold messages of any of these types."""
     return sorted(name for name, topic in bag.topics.items() if topic.kind in kinds and topic.count)
 
 
@@ -33,6 +35,7 @@ def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
 
 
 def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
+    """A chosen topic as the bag spells it, or "" if none was chosen."""
     matches = [name for name in candidates(bag, kinds) if name.strip("/") == topic.strip("/")]
     if topic and not matches:
         raise InputError(f"{bag.path}: has no {kinds[0]} messages on {topic}; {_listing(bag, kinds)}")
@@ -40,8 +43,9 @@ def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
 
 
 def with_imu(bag: Bag, chosen: TopicSettings) -> TopicSettings:
-    """With the topics of the IMU and of any magnetometer."""
-    (imu, accel), found = _find_imu(bag, chosen), candidates(bag, ("MagneticField",))
+    """The chosen topics, with those of the IMU and of any magnetometer filled in."""
+    imu, accel = _find_imu(bag, chosen)
+    found = candidates(bag, ("MagneticField",))
     mag = _named(bag, chosen.mag, ("MagneticField",)) or (found[0] if len(found) == 1 else "")
     return replace(chosen, imu=imu, accel=accel, mag=mag)
 
@@ -56,7 +60,7 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
     whole = [name for name in found if name not in gyros + accels] or found
     if len(whole) == 1:
         return whole[0], accel
-    if len(gyros) == len(accels) == len(found) - 1 == 1:
+    if len(found) == 2 and len(gyros) == 1 and len(accels) == 1:
         return gyros[0], accels[0]
     error = InputError if found else IncompleteError
     raise error(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, IMU_KINDS)}")
@@ -66,12 +70,14 @@ def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
     if left and right:
         return left, right
     found = candidates(bag, IMAGE_KINDS)
-    pairs = [(a, b) for a in found for b in found if any(a != b == a.replace(*side) for side in _SIDES)]
+    pairs = [(a, b) for a in found for b in found if a != b and any(b == a.replace(*words) for words in _SIDES)]
     if not pairs and len(found) == 2:
-        pairs = [(found[0], found[1]), (found[1], found[0])][: 2 if left or right else 1]
+        pairs = [(found[0], found[1])]
+        if left or right:
+            pairs.append((found[1], found[0]))
     pairs = [(a, b) for a, b in pairs if left in ("", a) and right in ("", b)]
     if len(pairs) != 1:
-        error = InputError if len(found) > 1 else OneCameraError if found else IncompleteError
+        error = {0: IncompleteError, 1: OneCameraError}.get(len(found), InputError)
         raise error(
             f"{bag.path}: needs one stereo pair, chosen with --left and --right (one topic for both if they are "
             f"side by side); {_listing(bag, IMAGE_KINDS)}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,22 @@ from vio_node.errors import require
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.samples import SECOND_NS, MagneticSamples
 from vio_node.io.bags.reading import CALIBRATION_FILE, GROUND_TRUTH_TOPIC
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import new_folder
-from vio_node.io.recording import Event
+from vio_node.io.recording import CameraImuEvent
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import DEFAULT_TOPICS
+from vio_node.tracking.frames import Frame
+
+
+class BagEntry(NamedTuple):
+    """A message, and where and when it is recorded."""
+
+    topic: str
+    stamp_ns: int
+    message: Any
 
 
 class MessageMaker:
@@ -29,54 +38,85 @@ class MessageMaker:
         self.types = typesys.get_typestore(typesys.Stores[store])
         self._ros1 = store.startswith("ROS1")
 
-    def make(self, kind: str, *values: Any) -> Any:
-        return self.types.types[kind.replace("/", "/msg/")](*values)
+    def make(self, kind: str, *values: Any, **named: Any) -> Any:
+        """A message of a type such as `std_msgs/Header`, from its fields."""
+        return self.types.types[kind.replace("/", "/msg/")](*values, **named)
 
     def header(self, stamp_ns: int, frame: str) -> Any:
+        """A std_msgs/Header."""
         stamp = self.make("builtin_interfaces/Time", *divmod(stamp_ns, SECOND_NS))
-        return self.make("std_msgs/Header", *[0] * self._ros1, stamp, frame)
+        if self._ros1:
+            return self.make("std_msgs/Header", 0, stamp, frame)  # it starts with a sequence number
+        return self.make("std_msgs/Header", stamp, frame)
 
     def image(self, stamp_ns: int, frame: str, image: Array) -> Any:
+        """A sensor_msgs/Image of an 8-bit grey image."""
         height, width = image.shape
         return self.make(
-            "sensor_msgs/Image", self.header(stamp_ns, frame), height, width, "mono8", 0, width, image.ravel()
+            "sensor_msgs/Image",
+            header=self.header(stamp_ns, frame),
+            height=height,
+            width=width,
+            encoding="mono8",
+            is_bigendian=0,
+            step=width,
+            data=image.ravel(),
         )
 
     def imu(self, stamp_ns: int, reading: Array) -> Any:
+        """A sensor_msgs/Imu of a reading (6,), without an orientation."""
         gyro, accel = (self.make("geometry_msgs/Vector3", *part) for part in reading.reshape(2, 3))
-        absent, unknown = -np.eye(1, 9)[0], np.zeros(9)
+        absent = -np.eye(1, 9)[0]
+        unknown = np.zeros(9)
         level = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
-        return self.make("sensor_msgs/Imu", self.header(stamp_ns, "imu"), level, absent, gyro, unknown, accel, unknown)
+        return self.make(
+            "sensor_msgs/Imu",
+            header=self.header(stamp_ns, "imu"),
+            orientation=level,
+            orientation_covariance=absent,
+            angular_velocity=gyro,
+            angular_velocity_covariance=unknown,
+            linear_acceleration=accel,
+            linear_acceleration_covariance=unknown,
+        )
 
     def field(self, stamp_ns: int, reading: Array) -> Any:
+        """A sensor_msgs/MagneticField of a reading (3,)."""
         vector = self.make("geometry_msgs/Vector3", *reading)
         return self.make("sensor_msgs/MagneticField", self.header(stamp_ns, "imu"), vector, np.zeros(9))
 
     def pose(self, stamp_ns: int, position: Array, quaternion: Array) -> Any:
+        """A geometry_msgs/PoseStamped in the frame `world`."""
         parts = self.make("geometry_msgs/Point", *position), self.make("geometry_msgs/Quaternion", *quaternion)
         return self.make(
             "geometry_msgs/PoseStamped", self.header(stamp_ns, "world"), self.make("geometry_msgs/Pose", *parts)
         )
 
-    def of_event(self, event: Event) -> list[tuple[str, int, Any]]:
-        """Topic, stamp and message."""
-        if isinstance(event, ImuSamples):
-            kinds = (DEFAULT_TOPICS.mag, event.magnetic, self.field), (DEFAULT_TOPICS.imu, event, self.imu)
+    def of_event(self, event: CameraImuEvent) -> list[BagEntry]:
+        """An event's messages on the default topics."""
+        if isinstance(event, Frame):
+            stamp_ns = event.stamp_ns
             return [
-                (f"/{topic}", stamp, make(stamp, reading))
-                for topic, samples, make in kinds
-                if samples
-                for stamp, reading in zip(samples.stamps_ns.tolist(), samples.readings, strict=True)
+                BagEntry(f"/{DEFAULT_TOPICS.left}", stamp_ns, self.image(stamp_ns, "cam0", event.left)),
+                BagEntry(f"/{DEFAULT_TOPICS.right}", stamp_ns, self.image(stamp_ns, "cam1", event.right)),
             ]
-        sides = (DEFAULT_TOPICS.left, "cam0", event.left), (DEFAULT_TOPICS.right, "cam1", event.right)
-        return [
-            (f"/{topic}", event.stamp_ns, self.image(event.stamp_ns, frame, image)) for topic, frame, image in sides
-        ]
+        entries = []
+        for stamp_ns, reading in (event.magnetic or MagneticSamples.empty()).rows():
+            entries.append(BagEntry(f"/{DEFAULT_TOPICS.mag}", stamp_ns, self.field(stamp_ns, reading)))
+        for stamp_ns, reading in event.rows():
+            entries.append(BagEntry(f"/{DEFAULT_TOPICS.imu}", stamp_ns, self.imu(stamp_ns, reading)))
+        return entries
 
 
-def write_bag(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None, storage: str = "mcap") -> None:
-    """`storage` is mcap or sqlite3. The calibration goes into the bag's folder, where reading looks for it."""
-    rosbag2, maker = require("rosbags.rosbag2", "writing a bag"), MessageMaker()
+def write_bag(
+    path: Path, events: Iterable[CameraImuEvent], rig: Rig, truth: Trajectory | None, storage: str = "mcap"
+) -> None:
+    """Write a stereo recording as a new bag, in mcap or sqlite3 `storage`.
+
+    The calibration goes into the bag's folder, where reading looks for it.
+    """
+    rosbag2 = require("rosbags.rosbag2", "writing a bag")
+    maker = MessageMaker()
     connections: dict[str, Any] = {}
     with new_folder(path) as staging:
         with rosbag2.Writer(staging, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()]) as writer:

@@ -23,10 +23,12 @@ _NOISE_KEYS = ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias
 
 
 def recognises(document: Document) -> bool:
+    """Whether a parsed file is Basalt's calibration."""
     return "value0" in document
 
 
 def read(document: Document) -> Part:
+    """What it says about the first two cameras and the IMU."""
     rig = document["value0"]
     lenses, sizes, poses = (rig[key].items()[:2] for key in ("intrinsics", "resolution", "T_imu_cam"))
     if not len(lenses) == len(sizes) == len(poses):
@@ -43,9 +45,12 @@ def read(document: Document) -> Part:
 
 
 def _camera(lens: Document, size: Document) -> Camera:
-    model, values = lens["camera_type"].text().lower(), lens["intrinsics"]
+    model = lens["camera_type"].text().lower()
+    values = lens["intrinsics"]
     if model not in _MODELS:
         raise lens.error(f"has the camera model {model[:40]!r}; known are {', '.join(_MODELS)}")
     projection, shape, distortion, coefficients = _MODELS[model]
     intrinsics = values.fields(f"{shape} fx fy cx cy")
-    return make_camera(lens, size.numbers(2), intrinsics, distortion, values.fields(coefficients), projection)
+    return make_camera(
+        lens, size.numbers(2), intrinsics, distortion, values.fields(coefficients), projection=projection
+    )

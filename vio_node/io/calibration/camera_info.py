@@ -27,7 +27,7 @@ _MESSAGE_KEYS = {
 
 @dataclass(frozen=True)
 class CameraInfo:
-    """`camera` describes the images as they come. `shift_m` is P[0,3] / fx."""
+    """What one CameraInfo says. `camera` describes the images as they come, and `shift_m` is P[0,3] / fx."""
 
     source: str
     camera: Camera
@@ -38,19 +38,23 @@ class CameraInfo:
 
 
 def recognises(document: Document) -> bool:
+    """Whether a parsed file is a camera_info file."""
     return "camera_matrix" in document
 
 
 def read(document: Document, rectified: bool, frame: str = "") -> CameraInfo:
+    """From a parsed file, for images that are raw or `rectified`."""
     size = document.fields("image_width image_height")
-    K, P = document["camera_matrix"].numbers(9).reshape(3, 3), document["projection_matrix"].numbers(12).reshape(3, 4)
+    K = document["camera_matrix"].numbers(9).reshape(3, 3)
+    P = document["projection_matrix"].numbers(12).reshape(3, 4)
     R = document["rectification_matrix"].numbers(9).reshape(3, 3)
     R = document["rectification_matrix"].rotation(R) if R.any() else np.eye(3)
     shift_m = float(P[0, 3] / P[0, 0]) if P[0, 0] > 1 else 0.0
     if rectified:
         camera = make_camera(document, size, (P if P[0, 0] else K)[_INTRINSICS], "none", np.empty(0))
         return CameraInfo(document.source, camera, np.eye(3), R.T, shift_m, frame)
-    model, coefficients = document["distortion_model"].text(), document["distortion_coefficients"].numbers()
+    model = document["distortion_model"].text()
+    coefficients = document["distortion_coefficients"].numbers()
     # Some drivers pad the rational model to OpenCV's fourteen coefficients.
     coefficients = coefficients if coefficients[8:].any() else coefficients[:8]
     camera = make_camera(document, size, K[_INTRINSICS], model, coefficients)
@@ -58,6 +62,7 @@ def read(document: Document, rectified: bool, frame: str = "") -> CameraInfo:
 
 
 def from_message(message: Any, topic: str, rectified: bool) -> CameraInfo:
+    """From a ROS 1 or ROS 2 message, for images that are raw or `rectified`."""
     values = {
         "image_width": message.width,
         "image_height": message.height,
@@ -69,8 +74,9 @@ def from_message(message: Any, topic: str, rectified: bool) -> CameraInfo:
 
 
 def join(infos: Sequence[CameraInfo], tree: FrameTree | None = None) -> Part:
-    """Of the left camera, or of the left and the right."""
-    left, right = infos[0], infos[-1]
+    """The part of a rig that the left camera's CameraInfo makes, with the right one's if that is given too."""
+    left = infos[0]
+    right = infos[-1]
     if len(infos) == 1:
         return Part(left.source, [left.camera], side=0)
     # By convention the right camera carries the baseline, negated. OAK-D puts it on the left, with either sign.

@@ -17,18 +17,22 @@ SENSORS = ("cam0", "cam1", "imu0")
 
 
 def root_of(folder: Path) -> Path:
+    """The folder that holds the sensors' folders: `mav0` if there is one."""
     return folder / "mav0" if (folder / "mav0").is_dir() else folder
 
 
 def files_of(folder: Path) -> list[Path]:
+    """The sensor.yaml files that a recording's folder has."""
     return [file for name in SENSORS if (file := root_of(folder) / name / "sensor.yaml").exists()]
 
 
 def recognises(document: Document) -> bool:
+    """Whether a parsed file is one of EuRoC's sensor files."""
     return "T_BS" in document
 
 
 def read(document: Document) -> Part:
+    """What one sensor file says about a camera or the IMU."""
     T_body_sensor = document["T_BS"].pose()
     if "gyroscope_noise_density" in document:
         return Part(document.source, T_body_imu=T_body_sensor, imu_noise=make_noise(document))
@@ -43,7 +47,7 @@ def read(document: Document) -> Part:
 
 
 def dumps(rig: Rig) -> list[str]:
-    """The texts of the files of SENSORS."""
+    """The texts of a rig's sensor files, in the order of SENSORS."""
     sensors = [
         ("camera", rig.T_imu_left, camera_fields(rig.left, "distortion_coefficients")),
         ("camera", rig.T_imu_right, camera_fields(rig.right, "distortion_coefficients")),

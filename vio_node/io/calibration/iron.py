@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 
 
 def read_iron(settings: MagnetometerSettings) -> Iron:
+    """The hard and soft iron in the file that the settings name, or none if they name no file."""
     if not settings.calibration:
         return NO_IRON
     document = read_document(Path(settings.calibration).expanduser())
@@ -27,6 +28,7 @@ def read_iron(settings: MagnetometerSettings) -> Iron:
 
 
 def dumps(iron: Iron) -> str:
+    """The text of the magnetometer's calibration file."""
     fields = {"format_version": FORMAT_VERSION, "hard_iron": iron.hard.tolist(), "soft_iron": iron.soft.tolist()}
     return "# field = soft_iron @ (reading - hard_iron)\n" + yaml.safe_dump(
         fields, sort_keys=False, default_flow_style=None

@@ -11,27 +11,33 @@ import yaml
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import ImuNoise, Rig
+from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.io.calibration.parts import Part, make_camera, make_noise
 from vio_node.io.documents import Document
 
 # It stands inside cam0 because Kalibr takes every top-level key for a sensor.
-VERSION_KEY, FORMAT_VERSION = "vio_node_format", 1
+VERSION_KEY = "vio_node_format"
+FORMAT_VERSION = 1
 
 
 def recognises(document: Document) -> bool:
+    """Whether a parsed file is a camera chain or an IMU file."""
     bare_imu = "gyroscope_noise_density" in document and "T_BS" not in document
     return "cam0" in document or "imu0" in document or bare_imu
 
 
 def check_version(document: Document) -> None:
+    """Raise InputError if a later release of vio_node wrote this."""
     if VERSION_KEY in document and document[VERSION_KEY].number() > FORMAT_VERSION:
         raise document[VERSION_KEY].error(f"is newer than {FORMAT_VERSION}; update vio_node")
 
 
 def read(document: Document) -> Part:
+    """What a camera chain, an IMU file or both in one say about the rig."""
     part = Part(document.source, side=0)
-    for sensor in (document[name] for name in ("cam0", "cam1") if name in document and "cam0" in document):
+    names = [name for name in ("cam0", "cam1") if name in document] if "cam0" in document else []
+    for name in names:
+        sensor = document[name]
         check_version(sensor)
         part.cameras.append(read_camera(sensor, "distortion_coeffs"))
         if len(part.T_body_cameras) == len(part.cameras) - 1:
@@ -55,6 +61,7 @@ def read(document: Document) -> Part:
 
 
 def read_camera(sensor: Document, coefficients_key: str) -> Camera:
+    """The lens of one camera's entry. EuRoC's files differ only in the key of the distortion coefficients."""
     return make_camera(
         sensor,
         sensor["resolution"].numbers(2),
@@ -74,6 +81,7 @@ def _scale(matrix: Document) -> Array:
 
 
 def camera_fields(camera: Camera, coefficients_key: str) -> dict[str, Any]:
+    """The entries that `read_camera` reads."""
     # Tools that read these files expect a pinhole to have a distortion model, if only of zeros.
     plain = camera.distortion == "none" and camera.projection == "pinhole"
     return {
@@ -93,16 +101,18 @@ class _Indented(yaml.SafeDumper):
 
 
 def text_of(document: dict[str, Any]) -> str:
-    """With the one header that both OpenCV and other YAML readers take."""
+    """A document as YAML, with the one header that both OpenCV and other YAML readers take."""
     return yaml.dump(document, Dumper=_Indented, sort_keys=False, default_flow_style=None, width=1000, version=(1, 1))
 
 
-def dumps(rig: Rig) -> str:
-    """The camera chain and the IMU in one file."""
-    return text_of({**camera_chain(rig), "imu0": imu_fields(rig.imu_noise, rig.imu_scale)})
+def dumps(rig: ImuRig) -> str:
+    """The text of one file with the IMU, and with the camera chain if the rig has cameras."""
+    cameras = camera_chain(rig) if isinstance(rig, Rig) else {}
+    return text_of({**cameras, "imu0": imu_fields(rig.imu_noise, rig.imu_scale)})
 
 
 def camera_chain(rig: Rig) -> dict[str, Any]:
+    """The entries `cam0` and, with a stereo rig, `cam1`."""
     document: dict[str, Any] = {}
     for side, (camera, T_imu_camera) in enumerate(rig.cameras()):
         document[f"cam{side}"] = {
@@ -117,6 +127,7 @@ def camera_chain(rig: Rig) -> dict[str, Any]:
 
 
 def imu_fields(noise: ImuNoise, scale: Array | None = None) -> dict[str, Any]:
+    """The IMU's entries, with its scale factors if they are given."""
     fields = {**asdict(noise), VERSION_KEY: FORMAT_VERSION}
     if scale is not None:
         gyro, accel = ({"M": np.diag(1 / part).tolist()} for part in scale.reshape(2, 3))

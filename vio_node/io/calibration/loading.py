@@ -17,31 +17,39 @@ FORMATS = {"Kalibr, OpenVINS": kalibr, "EuRoC": euroc, "VINS-Fusion": vins, "Bas
 
 
 def read_part(document: Document) -> Part:
+    """What one parsed file says about the rig, in whichever format it is."""
     for reader in FORMATS.values():
         if reader.recognises(document):
             return reader.read(document)
     raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)}, camera_info)")
 
 
+def read_documents(paths: Sequence[Path]) -> list[Document]:
+    """Parse calibration files. An EuRoC folder stands for its sensor files."""
+    return [read_document(file) for path in paths for file in _files(path)]
+
+
 def read_parts(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> list[Part]:
-    """An EuRoC folder stands for its sensor files. `topics` say which images camera_info files are for."""
-    documents = [read_document(file) for path in paths for file in _files(path)]
-    infos = [
-        camera_info.read(document, topics.is_rectified()) for document in documents if camera_info.recognises(document)
-    ]
+    """What each of these files or EuRoC folders says about the rig."""
+    return parts_of(read_documents(paths), topics)
+
+
+def parts_of(documents: Sequence[Document], topics: TopicSettings) -> list[Part]:
+    """What parsed files say about the rig. `topics` say which images camera_info files are for."""
+    rectified = topics.is_rectified()
+    infos = [camera_info.read(document, rectified) for document in documents if camera_info.recognises(document)]
     parts = [read_part(document) for document in documents if not camera_info.recognises(document)]
-    if topics.mono and len(infos) == 1:
-        parts.append(camera_info.join(infos))
-    elif infos:
-        if len(infos) != 2:
-            raise InputError(f"{infos[0].source}: camera_info files come in pairs, left then right")
-        if [side_named(Path(info.source).name) for info in infos] == [1, 0]:
-            infos.reverse()
-        parts.append(camera_info.join(infos))
-    return parts
+    if not infos:
+        return parts
+    if len(infos) != 2 and not (topics.mono and len(infos) == 1):
+        raise InputError(f"{infos[0].source}: camera_info files come in pairs, left then right")
+    if [side_named(Path(info.source).name) for info in infos] == [1, 0]:
+        infos.reverse()
+    return [*parts, camera_info.join(infos)]
 
 
 def load_rig(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
+    """The rig that these files or EuRoC folders describe, with the sensors that `topics` ask for."""
     return assemble(read_parts(paths, topics), topics)
 
 

@@ -11,12 +11,13 @@ from vio_node.errors import InputError, OneCameraError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import ImuNoise, Rig
+from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.geometry.rotations import OPTICAL
 from vio_node.io.documents import Document
 from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
-MIN_SIDE_PX, MAX_SIDE_PX = 64, 8192
+MIN_SIDE_PX = 64
+MAX_SIDE_PX = 8192
 MAX_TIME_OFFSET_S = 2e9
 NOISE_KEYS = tuple(vars(ImuNoise()))
 _DISTORTION_NAMES = {
@@ -27,7 +28,10 @@ _DISTORTION_NAMES = {
 
 @dataclass
 class Part:
-    """Cameras are listed left first. A lone camera that does not say which it is takes the next side in turn."""
+    """What one file or topic says about a rig.
+
+    Cameras are listed left first. A lone camera that does not say which `side` it is takes the next one in turn.
+    """
 
     source: str
     cameras: list[Camera] = field(default_factory=list)
@@ -55,7 +59,8 @@ def make_camera(
         if name not in table:
             raise where.error(f"has the {kind} model {name[:40]!r}; known are {', '.join(table)}")
     if not coefficients.any() and distortion != "equidistant":
-        distortion, coefficients = "none", np.empty(0)
+        distortion = "none"
+        coefficients = np.empty(0)
     if distortion == "equidistant" and not coefficients[4:].any():
         coefficients = coefficients[:4]
     if len(coefficients) not in DISTORTIONS[distortion]:
@@ -68,67 +73,101 @@ def make_camera(
     if not (10 <= fx <= 1e5 and 10 <= fy <= 1e5):
         raise where.error(f"has the focal lengths {fx:g} and {fy:g} px: the camera is not calibrated")
     return Camera(
-        int(size[0]), int(size[1]), fx, fy, cx, cy, distortion, tuple(coefficients.tolist()), projection, tuple(shape)
+        width=int(size[0]),
+        height=int(size[1]),
+        fx=fx,
+        fy=fy,
+        cx=cx,
+        cy=cy,
+        distortion=distortion,
+        coefficients=tuple(coefficients.tolist()),
+        projection=projection,
+        shape=tuple(shape),
     )
 
 
 def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
+    """Checked densities from four keys: the gyro's and the accelerometer's white noise, then their random walks."""
     for key in keys:
         if not 0 <= where[key].number() <= 100:
             raise where[key].error(f"is {where[key].number():g}, which no noise density can be")
     return ImuNoise(*(where[key].number() for key in keys))
 
 
-def gather(parts: Sequence[Part]) -> tuple[dict[int, Camera], dict[int, Pose], Part]:
-    """The cameras and their poses on the body by side, and the rest. Later parts override earlier ones."""
+@dataclass(frozen=True)
+class Gathered:
+    """Several parts merged. Cameras and their poses on the body are by side: 0 is left, 1 right."""
+
+    cameras: dict[int, Camera]
+    T_body_cameras: dict[int, Pose]
+    rest: Part
+
+
+def gather(parts: Sequence[Part]) -> Gathered:
+    """Merge parts. Later ones override earlier ones."""
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
-    whole, turn = Part(", ".join(dict.fromkeys(part.source for part in parts))), 0
+    rest = Part(", ".join(dict.fromkeys(part.source for part in parts)))
+    next_side = 0
     for part in parts:
         first = 0 if part.side is None else part.side
         if len(part.cameras) == 1:
-            first = turn if part.side is None else first
-            turn = 1 - first
+            first = next_side if part.side is None else first
+            next_side = 1 - first
         cameras.update(enumerate(part.cameras, first))
         poses.update(enumerate(part.T_body_cameras, first))
         if part.T_right_left is not None and len(part.T_body_cameras) < 2:
             poses.pop(1, None)
         for name in ("T_right_left", "T_body_imu", "time_offset_s", "imu_noise", "imu_scale"):
             if getattr(part, name) is not None:
-                setattr(whole, name, getattr(part, name))
-    return cameras, poses, whole
+                setattr(rest, name, getattr(part, name))
+    return Gathered(cameras, poses, rest)
+
+
+def assemble_imu(parts: Sequence[Part]) -> ImuRig:
+    """The IMU alone, for odometry from elsewhere, which shares its clock. What the parts leave out has defaults."""
+    rest = gather(parts).rest
+    scale = np.ones(6) if rest.imu_scale is None else rest.imu_scale
+    return ImuRig(imu_noise=rest.imu_noise or ImuNoise(), imu_scale=scale)
 
 
 def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
-    """A sensor that the topics do without is neither needed nor kept."""
-    (cameras, poses, whole), mono = gather(parts), topics.mono or bool(topics.odometry)
-    if topics.odometry:
-        cameras, poses = {0: Camera(MIN_SIDE_PX, MIN_SIDE_PX, 100.0, 100.0, 0.0, 0.0)}, {0: Pose.identity()}
-        whole.time_offset_s = 0.0
+    """A checked rig with cameras. A sensor that the topics do without is neither needed nor kept."""
+    gathered = gather(parts)
+    cameras = gathered.cameras
+    poses = gathered.T_body_cameras
+    rest = gathered.rest
     if not topics.inertial:
         poses.setdefault(0, Pose(OPTICAL, np.zeros(3)))
-    if 0 in poses and 1 not in poses and whole.T_right_left is not None:
-        poses[1] = poses[0] @ whole.T_right_left.inverse()
+    if 0 in poses and 1 not in poses and rest.T_right_left is not None:
+        poses[1] = poses[0] @ rest.T_right_left.inverse()
 
-    if mono and 0 in cameras and 0 in poses:
-        cameras[1], poses[1] = cameras[0], poses[0]
-    elif list(cameras) == [0] and not mono:
-        raise OneCameraError(f"{whole.source}: the calibration lacks the right camera; add a file that has it")
+    if topics.mono and 0 in cameras and 0 in poses:
+        cameras[1] = cameras[0]
+        poses[1] = poses[0]
+    elif list(cameras) == [0] and not topics.mono:
+        raise OneCameraError(f"{rest.source}: the calibration lacks the right camera; add a file that has it")
     for present, missing in (
         (0 in cameras, "the left camera"),
         (0 in poses, "the camera-IMU transform"),
         (1 in cameras and 1 in poses, "the transform between the cameras"),
     ):
         if not present:
-            raise InputError(f"{whole.source}: the calibration lacks {missing}; add a file that has it")
-    T_imu_body = (whole.T_body_imu or Pose.identity()).inverse()
+            raise InputError(f"{rest.source}: the calibration lacks {missing}; add a file that has it")
+    T_imu_body = (rest.T_body_imu or Pose.identity()).inverse()
+    imu = assemble_imu(parts)
     rig = Rig(
-        cameras[0], cameras[1], T_imu_body @ poses[0], T_imu_body @ poses[1], whole.time_offset_s or 0.0,
-        whole.imu_noise or ImuNoise(), np.ones(6) if whole.imu_scale is None else whole.imu_scale,
-    )  # fmt: skip
-    if not mono:
-        _check_stereo(rig, whole.source)
-    _check(rig, whole.source)
+        left=cameras[0],
+        right=cameras[1],
+        T_imu_left=T_imu_body @ poses[0],
+        T_imu_right=T_imu_body @ poses[1],
+        time_offset_s=rest.time_offset_s or 0.0,
+        imu_noise=imu.imu_noise,
+        imu_scale=imu.imu_scale,
+    )
+    if not topics.mono:
+        _check_stereo(rig, rest.source)
+    _check(rig, rest.source)
     return rig
 
 

@@ -17,10 +17,12 @@ USUAL_RATE_HZ = 200.0
 
 
 def recognises(document: Document) -> bool:
+    """Whether a parsed file is VINS-Fusion's configuration or one of its camera files."""
     return "body_T_cam0" in document or "model_type" in document
 
 
 def read(document: Document) -> Part:
+    """What a camera file, or a configuration with the camera files beside it, says about the rig."""
     if "body_T_cam0" not in document:
         return Part(document.source, [_camera(document)], side=side_named(Path(document.source).name))
     sides = [side for side in (0, 1) if f"body_T_cam{side}" in document]
@@ -42,7 +44,8 @@ def read(document: Document) -> Part:
 
 
 def _camera(document: Document) -> Camera:
-    model, size = document["model_type"].text().upper(), document.fields("image_width image_height")
+    model = document["model_type"].text().upper()
+    size = document.fields("image_width image_height")
     projection = document["projection_parameters"]
     if model == "KANNALA_BRANDT":
         return make_camera(document, size, projection.fields("mu mv u0 v0"), "equi", projection.fields("k2 k3 k4 k5"))

@@ -1,0 +1,64 @@
+"""The estimators that the settings can name, and which sensors each can take."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from vio_node.errors import InputError
+from vio_node.estimators.aiding import Aiding
+from vio_node.estimators.interface import Estimator
+from vio_node.geometry.rig import ImuRig
+from vio_node.inertial.samples import ImuSamples
+from vio_node.settings import MECHANISATIONS, Settings
+
+# Named, not imported: only the node that runs one should wait for SciPy to load.
+ESTIMATORS = {
+    "ekf": "family:point_disparity",
+    "ekf-inverse-depth": "family:inverse_depth",
+    "ekf-euclidean": "family:euclidean",
+    "ekf-mono": "family:inverse_depth",
+    "keyframe": "smoothing.keyframe:KeyframeWindow",
+    "submap": "smoothing.submap:Submaps",
+    "vo": "cloning.estimator:vision_only",
+    "cloning": "cloning.estimator:cloning",
+    "substitution": "cloning.estimator:substitution",
+}
+_FOR_ODOMETRY = "cloning.estimator:OdometryFusion"
+
+
+def check_estimator(settings: Settings) -> None:
+    """Raise InputError if the estimator is unknown, or does not fit the other settings."""
+    estimator = settings.estimator
+    mechanisation = settings.filter.mechanisation
+    if estimator not in ESTIMATORS:
+        raise InputError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
+    if mechanisation not in MECHANISATIONS:
+        raise InputError(f"unknown filter.mechanisation {mechanisation!r}; choose from {', '.join(MECHANISATIONS)}")
+    if mechanisation != "composed" and estimator == "ekf":
+        raise InputError(
+            f"filter.mechanisation {mechanisation} needs ekf-inverse-depth or ekf-euclidean: the landmarks of ekf "
+            "exist only in the latest camera"
+        )
+    if settings.topics.mono and estimator not in ("ekf-mono", "submap"):
+        raise InputError(f"topics.mono leaves {estimator} without its second camera; use ekf-mono")
+    if settings.topics.odometry and (estimator != "cloning" or settings.map.wanted()):
+        raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
+    if not settings.topics.inertial and (estimator != "vo" or settings.magnetometer.use):
+        raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
+
+
+def starter_of(
+    rig: ImuRig, settings: Settings, aiding: Aiding | None = None
+) -> Callable[[int, ImuSamples], Estimator[Any]]:
+    """What starts the chosen estimator, given its first frame's stamp and the IMU's samples."""
+    check_estimator(settings)
+    name = _FOR_ODOMETRY if settings.topics.odometry else ESTIMATORS[settings.estimator]
+    factory = pkgutil.resolve_name(f"vio_node.estimators.{name}")
+    if aiding is None:
+        return partial(factory, rig, settings)
+    if not settings.estimator.startswith("ekf"):
+        raise InputError(f"the estimator {settings.estimator} takes no further sensors; use ekf")
+    return partial(factory, rig, settings, aiding=aiding)

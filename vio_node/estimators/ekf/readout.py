@@ -1,0 +1,67 @@
+"""Turns the filter's state into what every estimator gives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vio_node.estimators.ekf.algebra import diagonal_blocks
+from vio_node.estimators.ekf.mechanisation import Mechanisation
+from vio_node.estimators.ekf.point_disparity import has_position, to_points
+from vio_node.estimators.ekf.source import ImuMotion
+from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.interface import Landmarks, OnlineCalibration
+from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.navigation import ATTITUDE, NAVIGATION_SIZE, POSE_AND_VELOCITY, POSITION, NavigationState
+
+
+def at_stamp(state: FilterState, motion: ImuMotion, reading: Array) -> ImuMotion:
+    """The motion with the time offset's error counted in, given the raw reading (6,) at that time.
+
+    The state is that of the image's true time, but the stamp that it gets is only as good as the time offset.
+    """
+    if not state.time_offset.estimated:
+        return motion
+    turn_rate = reading[:3] * state.gyro_scale.value - state.bias.value[:3]
+    R = motion.T_world_imu.R
+    by_core = motion.by_core.copy()
+    by_core[POSITION, state.time_offset.rows] = -(R @ motion.velocity)[:, None]
+    by_core[ATTITUDE, state.time_offset.rows] = -(R @ turn_rate)[:, None]
+    return replace(motion, by_core=by_core)
+
+
+def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> NavigationState:
+    """The IMU's motion, biases and scales at a frame, stamped on the IMU's clock."""
+    by_core = state.core.dense(state.navigation.split(np.eye(NAVIGATION_SIZE)))
+    by_core[POSE_AND_VELOCITY] = motion.by_core
+    return NavigationState(
+        stamp_ns=frame_ns + state.time_offset_ns,
+        T_world_imu=motion.T_world_imu,
+        velocity=motion.velocity,
+        bias=state.bias.value,
+        scale=state.imu_scale,
+        covariance=state.covariance_of(by_core),
+    )
+
+
+def online_calibration(state: FilterState) -> OnlineCalibration:
+    """The calibration as it now stands."""
+    blocks = state.time_offset, state.camera_rotation, state.camera_translation, state.stereo_rotation
+    sigma = np.concatenate([state.sigma(block) for block in blocks])
+    return OnlineCalibration(float(state.time_offset.value[0]), state.T_imu_camera, state.stereo_rotation.value, sigma)
+
+
+def placed_landmarks(state: FilterState, model: Mechanisation, T_world_camera: Pose) -> Landmarks:
+    """The landmarks whose disparity stands clear of zero. The others have a direction but no position."""
+    if model.form.in_camera:
+        measured = state.landmarks
+        covariances = state.landmark_covariances
+    else:
+        measured, H = model.expected(state)
+        covariances = diagonal_blocks(H @ np.ascontiguousarray((H @ state.P).T))
+    placed = (state.ids != FREE_SLOT) & has_position(measured, covariances)
+    points, jacobians = to_points(measured[placed], model.baseline_m)
+    in_world_axes = sandwich(T_world_camera.R @ jacobians, covariances[placed])
+    return Landmarks(state.ids[placed], T_world_camera.apply(points), in_world_axes)

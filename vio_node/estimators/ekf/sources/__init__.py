@@ -1,0 +1,1 @@
+"""What measures the filter's state: one file for each source."""

@@ -1,0 +1,136 @@
+"""Features measure the landmarks. Their Jacobian is block-diagonal plus a few dense columns, which the update uses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.estimators.ekf.consensus import distance_from_consensus
+from vio_node.estimators.ekf.innovation import Innovation
+from vio_node.estimators.ekf.mechanisation import Mechanisation
+from vio_node.estimators.ekf.scale import ScaleKeeper
+from vio_node.estimators.ekf.source import apply_update
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES
+from vio_node.estimators.observations import Observations, adapted_noise
+from vio_node.estimators.trust import FILTER_DOUBT
+from vio_node.geometry.arrays import Array, mahalanobis, sandwich
+from vio_node.geometry.chi2 import chi2_quantile
+from vio_node.settings import FilterSettings
+from vio_node.tracking.features import StereoFeatures
+
+# With the prediction this many times more uncertain than a measurement, the gate alone would pass anything,
+# and the Jacobian is taken too far from the answer.
+LOOSE_PREDICTION = 10.0
+RELINEARISATIONS = 2
+
+
+@dataclass(frozen=True)
+class LandmarkOutcome:
+    """What became of the landmarks in one frame."""
+
+    present: Array  # (slots,): their features were there
+    passed: Array  # (slots,): and passed the gate
+    mean_slide: float = 0.0  # of those features
+    missed_motion_m: float = 0.0  # how far the motion that they saw lay from any that the IMU allows
+
+    @property
+    def inliers(self) -> int:
+        """How many landmarks updated the filter."""
+        return int(np.count_nonzero(self.passed))
+
+    @property
+    def outliers(self) -> int:
+        """How many the gate rejected."""
+        return int(np.count_nonzero(self.present)) - self.inliers
+
+    @property
+    def tracking(self) -> bool:
+        """Whether vision has confirmed this frame's pose."""
+        return self.inliers >= MIN_TRACKING_INLIERS
+
+
+class LandmarkSource:
+    """Updates the filter with the features of the landmarks that it holds."""
+
+    def __init__(self, model: Mechanisation, settings: FilterSettings) -> None:
+        self._model = model
+        self._iterations = settings.iterations
+        self._hold_scale = settings.hold_scale
+        self._stereo_gate = chi2_quantile(3, settings.gate_probability)
+        self._mono_gate = chi2_quantile(2, settings.gate_probability)
+        self._noise_scale = 1.0  # multiplies the variances that the tracker claims
+
+    def observe(self, state: FilterState, features: StereoFeatures) -> Observations:
+        """The features as measurements, under the state's calibration."""
+        return Observations.of(features, state.stereo_rotation.value, self._noise_scale)
+
+    def update(self, state: FilterState, seen: Observations, held: Array) -> LandmarkOutcome:
+        """Gate the landmarks' features and update with the rest. The rows `held` are Schmidt states."""
+        rows, present = seen.find(state.ids)
+        if not present.any():
+            return LandmarkOutcome(present, present)
+        slide = np.where(present, seen.slide[rows], 0.0)
+        self._let_slide(state, seen.covariance[rows, :2, :2] * slide[:, None, None])
+        keeper = ScaleKeeper(state, self._model) if self._hold_scale and not seen.stereo.any() else None
+
+        innovation = Innovation(state, seen, rows, present, self._model)
+        loose = _is_loose(innovation, present)
+        passed = self._gate(innovation, state, present, loose)
+        innovation.exclude(present & ~passed)
+        for _ in range(max(RELINEARISATIONS if loose else 0, self._iterations - 1)):
+            about = innovation.correction()
+            about[held] = 0.0
+            with state.shifted(about):
+                if keeper:
+                    keeper.move_to(state)
+                innovation = Innovation(state, seen, rows, passed, self._model, about)
+
+        missed_motion_m = innovation.allow_missed_motion(state) if np.count_nonzero(passed) >= MIN_WITNESSES else 0.0
+        apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel(), held)
+        if keeper:
+            keeper.move_to(state)
+        return LandmarkOutcome(present, passed, float(slide[present].mean()), missed_motion_m)
+
+    def _let_slide(self, state: FilterState, covariances: Array) -> None:
+        """Add noise (slots, 2, 2) to where each landmark appears in the image."""
+        model = self._model
+        if model.form.in_camera:
+            state.landmark_covariances[:, :2, :2] += covariances
+            return
+        sliding = covariances.any(axis=(1, 2))
+        if sliding.any():
+            camera = model.camera(state).pose
+            measured = model.form.observe(state.landmarks[sliding], camera, model.baseline_m).value
+            by_measured = model.form.create(measured, camera, model.baseline_m).by_point
+            state.landmark_covariances[sliding] += sandwich(by_measured[..., :2], covariances[sliding])
+
+    def _gate(self, innovation: Innovation, state: FilterState, present: Array, loose: bool) -> Array:
+        """The mask of the slots to update with."""
+        gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
+        chi2 = mahalanobis(innovation.residual, innovation.covariances)
+        passed = present & (chi2 < gates)
+        imu_in_doubt = FILTER_DOUBT.applies(passed, present)
+        if not (loose or imu_in_doubt):
+            self._noise_scale = adapted_noise(self._noise_scale, chi2[present])
+            return passed
+        agreeing = present & (_chi2_among_themselves(innovation, state, imu_in_doubt) < gates)
+        if imu_in_doubt and not FILTER_DOUBT.applies(agreeing, present):
+            return agreeing
+        return passed & agreeing if loose else passed
+
+
+def _is_loose(innovation: Innovation, present: Array) -> bool:
+    uncertain = innovation.covariances[:, 0, 0] > LOOSE_PREDICTION * innovation.noise[:, 0, 0]
+    return bool(np.count_nonzero(uncertain) > np.count_nonzero(present) / 2)
+
+
+def _chi2_among_themselves(innovation: Innovation, state: FilterState, imu_in_doubt: bool) -> Array:
+    """Each landmark's χ² against the motion that most of them agree on."""
+    own = sandwich(innovation.H.own, state.landmark_covariances) + innovation.noise
+    prior = state.P[state.shared.square]
+    if imu_in_doubt:
+        by_local_pose = state.shared.dense(state.local_pose.split(np.eye(6)))
+        prior += sandwich(by_local_pose.T, FILTER_DOUBT.covariance)
+    return distance_from_consensus(innovation.residual, innovation.H.shared, own, prior, innovation.disparity)

@@ -1,0 +1,27 @@
+"""What sensors other than the cameras and the IMU tell an estimator. Each has a type of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The base of those types. The stamp is on the IMU's clock."""
+
+    stamp_ns: int
+
+
+@dataclass(frozen=True)
+class OdometryPose(Measurement):
+    """A pose from another odometer, such as a wheeled base. Like an image, each one gives an estimate.
+
+    `twist_variances` (6,) are of the body's linear and angular velocity, in its own axes.
+    """
+
+    T_odom_body: Pose
+    twist_variances: Array
+    T_imu_body: Pose
