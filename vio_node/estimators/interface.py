@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Protocol, TypeVar
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from vio_node.estimators.placement import Placement
 from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 
@@ -47,6 +49,10 @@ class OnlineCalibration:
     T_imu_rectified: Pose
     R_stereo: Array
     sigma: Array
+    optics: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))  # as in geometry/optics.py
+    optics_sigma: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))
+    misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))  # as in inertial/misalignment.py
+    misalignment_sigma: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
 
     @property
     def time_offset_sigma_s(self) -> float:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import measure_pairs
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.chi2 import chi2_quantile
+from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.geometry.rotations import IDENTITY
 from vio_node.tracking.features import StereoFeatures
 
 # In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
@@ -35,6 +37,7 @@ class Observations:
     epipolar: Array  # (n,): left y minus right y
     by_stereo_rotation: Array  # (n, 2, 3): of the corrected right point
     from_right: bool  # x and y are the right camera's
+    by_disparity: Array  # (n, 2): x and y lie this many true disparities from the left camera's at the frame's time
 
     @staticmethod
     def of(features: StereoFeatures, R_stereo: Array, noise_scale: float) -> Observations:
@@ -64,6 +67,23 @@ class Observations:
             epipolar=pairs.epipolar,
             by_stereo_rotation=pairs.by_stereo_rotation,
             from_right=features.from_right,
+            by_disparity=np.tile([-1.0 if features.from_right else 0.0, 0.0], (len(features), 1)),
+        )
+
+    def corrected(self, optics: Optics, values: Array, motion: ShutterMotion) -> Observations:
+        """Without the errors of the lenses and the rolling shutter, which are taken to be `values`."""
+        stereo = self.stereo[:, None]
+        measured = self.measured.copy()
+        measured[~self.stereo, 2] = 0.0
+        corrected = optics.correct(measured, values, motion)
+        # A measured disparity brings its noise into x and y. Any other is left for the landmark to supply.
+        by_noise = np.zeros_like(self.covariance) + IDENTITY
+        by_noise[:, :2, 2] = np.where(stereo, corrected.by_disparity, 0.0)
+        return replace(
+            self,
+            measured=corrected.measured,
+            covariance=sandwich(by_noise, self.covariance),
+            by_disparity=self.by_disparity - np.where(stereo, 0.0, corrected.by_disparity),
         )
 
     def find(self, ids: Array) -> tuple[Array, Array]:

@@ -9,9 +9,11 @@ import numpy as np
 from vio_node.estimators.interface import Estimate, OnlineCalibration
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, OPTICS_SIZE, READOUT
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS
+from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import ACCEL_SCALE, BIAS, GYRO_SCALE, NAVIGATION_SIZE, TILT, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import CalibrateSettings, Settings
@@ -20,6 +22,8 @@ from vio_node.settings import CalibrateSettings, Settings
 START_SPAN_NS = SECOND_NS // 10
 # With one camera, a disparity is only an inverse depth in other units.
 NOMINAL_BASELINE_M = 0.1
+# A calibration's own readout time has this share of the σ of an unknown one.
+GIVEN_READOUT_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -78,4 +82,27 @@ def _given_calibration(rig: ImuRig, refine: CalibrateSettings) -> OnlineCalibrat
     translation_m = refine.translation_sigma_m if refine.translation else 0.0
     stereo_rad = np.radians(refine.stereo_rotation_sigma_deg) if refine.stereo_rotation and rig.is_stereo else 0.0
     sigma = np.append(offset_s, np.repeat([rotation_rad, translation_m, stereo_rad], 3))
-    return OnlineCalibration(rig.time_offset_s, rig.T_imu_rectified, np.eye(3), sigma)
+    optics = np.zeros(OPTICS_SIZE)
+    optics[READOUT] = refine.readout_s if rig.readout_s is None else rig.readout_s
+    return OnlineCalibration(
+        time_offset_s=rig.time_offset_s,
+        T_imu_rectified=rig.T_imu_rectified,
+        R_stereo=np.eye(3),
+        sigma=sigma,
+        optics=optics,
+        optics_sigma=_optics_sigma(rig, refine),
+        misalignment_sigma=np.full(MISALIGNMENT_SIZE, refine.misalignment_sigma if refine.misalignment else 0.0),
+    )
+
+
+def _optics_sigma(rig: Rig, refine: CalibrateSettings) -> Array:
+    sigma = np.zeros(OPTICS_SIZE)
+    if refine.lens:
+        sigma[FOCAL] = refine.focal_sigma
+        sigma[CENTRE] = refine.centre_sigma
+    if refine.baseline and rig.is_stereo:
+        sigma[DISPARITY_OFFSET] = refine.disparity_sigma_px / rig.left.fx
+        sigma[BASELINE] = refine.baseline_sigma
+    if refine.readout:
+        sigma[READOUT] = refine.readout_sigma_s * (1.0 if rig.readout_s is None else GIVEN_READOUT_SHARE)
+    return sigma

@@ -36,12 +36,16 @@ class ImuRig:
 
 @dataclass(frozen=True)
 class Rig(ImuRig):
-    """An IMU and its cameras. A rig of one camera has it on both sides."""
+    """An IMU and its cameras. A rig of one camera has it on both sides.
+
+    `readout_s` is the time from the first row's exposure to the last's: zero for a global shutter, None if unknown.
+    """
 
     left: Camera
     right: Camera
     T_imu_left: Pose
     T_imu_right: Pose
+    readout_s: float | None = None
 
     @property
     def baseline_m(self) -> float:

@@ -7,19 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.ekf.mechanisation import Mechanisation, chained
-from vio_node.estimators.ekf.point_disparity import has_position, transfer
+from vio_node.estimators.ekf.point_disparity import has_position
 from vio_node.estimators.ekf.scale import carry_scale_error, scale_error
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.ekf.triangulation import Triangulator
+from vio_node.estimators.ekf.view import CorrectedView
+from vio_node.estimators.movers import Verdicts
 from vio_node.estimators.observations import Observations
-from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm, traces
-from vio_node.geometry.chi2 import chi2_gate
+from vio_node.geometry.arrays import Array, sandwich, squared_norm, traces
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.settings import FilterSettings
 
-# For a feature's last step against the camera's motion.
-PROBATION_GATE = chi2_gate(3, 0.9926)
 # Without stereo, a new inverse depth has this σ relative to itself.
 GUESSED_DEPTH_SPREAD = 1.0
 # The same once motion has shown it. That is wider than its triangulation, whose last view is about to be used again.
@@ -47,27 +46,21 @@ class Admission:
         self._triangulator = Triangulator(inverse_depths) if settings.triangulate else None
         self._hold_scale = settings.hold_scale
         self._usual_inverse_depth = 1 / settings.first_depth_m
-        self._previous: Observations | None = None
 
-    def admit(self, state: FilterState, seen: Observations, R_stereo_used: Array, T_old_new: Pose | None) -> None:
-        """Fill a settled state's free slots from features that were corrected by `R_stereo_used`.
-
-        `T_old_new` is the camera's motion since the last frame, or None where vision did not confirm it.
-        """
-        previous = self._previous
-        self._previous = seen
+    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts) -> None:
+        """Fill a settled state's free slots."""
+        seen = view.seen
         free = np.flatnonzero(state.ids == FREE_SLOT)
         rows, present = seen.find(state.ids)
         held = rows[present]
         # With half the slots empty, waiting costs more than it protects.
         starving = 2 * len(free) > len(state.ids)
-        applicants = self._with_stereo(seen) if seen.stereo.any() else self._without_stereo(state, seen, starving)
+        if seen.stereo.any():
+            applicants = self._with_stereo(seen, verdicts, starving)
+        else:
+            applicants = self._without_stereo(state, seen, starving)
         applicants.ready[held] = False
         chosen = np.flatnonzero(applicants.ready)
-        if not len(free) or not len(chosen):
-            return
-        if T_old_new is not None and previous is not None and len(previous.ids) and seen.stereo.any():
-            chosen = chosen[self._on_probation(seen, chosen, previous, T_old_new, starving)]
         if len(chosen) > len(free):
             worth = _worth(seen, chosen, seen.measured[held, :2])
             chosen = chosen[np.argsort(-worth, kind="stable")[: len(free)]]
@@ -76,14 +69,16 @@ class Admission:
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
         measured = applicants.measured[chosen]
-        by_stereo = np.where(seen.stereo[chosen, None], -seen.by_stereo_rotation[chosen, 0], 0.0)
-        # The update has just turned the right camera a little further.
-        turned = state.stereo_rotation.value @ R_stereo_used.T
-        measured[:, 2] += by_stereo @ (turned[2, 1], turned[0, 2], turned[1, 0])
-        self._insert(state, slots, measured, applicants.covariance[chosen], by_stereo)
+        by_calibration = view.by_calibration(state, chosen, measured)
+        by_calibration[~seen.stereo[chosen], 2] = 0.0
+        measured += by_calibration @ view.change_since(state)
+        self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
 
-    def _with_stereo(self, seen: Observations) -> _Applicants:
-        ready = seen.stereo.copy()
+    def _with_stereo(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
+        ready = verdicts.trusted
+        if starving and np.count_nonzero(verdicts.moving) <= np.count_nonzero(verdicts.still_frames):
+            ready |= ~verdicts.judged & ~verdicts.suspect
+        ready &= seen.stereo
         if self._model.form.finite:
             ready &= has_position(seen.measured, seen.covariance)
         return _Applicants(seen.measured, seen.covariance, ready)
@@ -113,29 +108,18 @@ class Admission:
             return _Applicants(measured @ _RIGHT_TO_LEFT.T, sandwich(_RIGHT_TO_LEFT, covariance), ready)
         return _Applicants(measured, covariance, ready)
 
-    def _on_probation(
-        self, seen: Observations, chosen: Array, previous: Observations, T_old_new: Pose, starving: bool
-    ) -> Array:
-        """Which of the chosen features moved with the static world. New ones pass only if the filter is starving."""
-        before, known = previous.find(seen.ids[chosen])
-        known &= previous.stereo[before]
-        expected = transfer(previous.measured[before], T_old_new, self._model.baseline_m).value
-        noise = seen.covariance[chosen] + previous.covariance[before]
-        steady = mahalanobis(seen.measured[chosen] - expected, noise) < PROBATION_GATE
-        return np.where(known, steady, starving)
-
-    def _insert(self, state: FilterState, slots: Array, measured: Array, covariance: Array, by_stereo: Array) -> None:
-        """A new landmark is tied to the state by the camera's pose, and by the stereo rotation in its disparity."""
+    def _insert(
+        self, state: FilterState, slots: Array, measured: Array, covariance: Array, by_calibration: Array
+    ) -> None:
+        """A new landmark is tied to the state by the camera's pose, and by the calibration that corrected it."""
         model = self._model
         camera = model.settled_camera(state)
-        scale_row = scale_error(state, model) if self._hold_scale and not by_stereo.any() else None
+        scale_row = scale_error(state, model) if self._hold_scale and not by_calibration[:, 2].any() else None
         created = model.form.create(measured, camera.pose, model.baseline_m)
         state.landmarks[slots] = created.value
         jacobian = chained(state, created, camera)
         by_disparity = jacobian.own[..., 2]
-        if state.stereo_rotation.estimated:
-            columns = state.shared.columns(state.stereo_rotation)
-            jacobian.shared[..., columns] = by_disparity[..., None] * by_stereo[:, None]
+        jacobian.shared[:] += jacobian.own @ by_calibration
         rows = state.rows_of(slots)
         by_shared = jacobian.shared.reshape(len(rows), -1)
         cross = by_shared @ state.P[state.shared.rows]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.optics import BASELINE, DISPARITY_OFFSET, LENS, OPTICS_SIZE
 
 # Smaller changes of a reading are taken for noise, in rad/s and m/s². The second row is for the time offset:
 # a rotor's vibration repeats every few milliseconds and would fit a wrong offset as well as the right one.
@@ -19,6 +20,8 @@ _GENTLE = 0
 _BRISK = 1
 _OTHER_AXES = ~np.eye(3, dtype=bool)
 EXCITATION_MEMORY_S = 1.0
+# A smaller turn moves the features by too few pixels: the tracker's own errors would pass for those of the lens.
+LENS_TURN_RAD = 0.08
 OFFSET_SETTLING_S = 0.7
 OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 
@@ -32,6 +35,7 @@ class Revealed:
     camera_rotation: Array
     camera_translation: Array
     time_offset: Array
+    optics: Array
 
 
 class Excitation:
@@ -41,6 +45,7 @@ class Excitation:
         self._reference: Array | None = None
         self._steady_s = np.full((2, 6), EXCITATION_MEMORY_S)
         self._brisk_s = 0.0
+        self._recent_turn = np.zeros(3)
 
     @property
     def brisk(self) -> bool:
@@ -56,6 +61,10 @@ class Excitation:
         if self.brisk:
             self._brisk_s += elapsed_s
 
+    def note_turn(self, rotation_vector: Array, elapsed_s: float) -> None:
+        """Take how the rig has turned since the last call, without the gyro's bias."""
+        self._recent_turn = self._recent_turn * np.exp(-elapsed_s / EXCITATION_MEMORY_S) + rotation_vector
+
     def offset_noise(self, first_variance: float, variance: float, elapsed_s: float) -> float:
         """The variance to add to the time offset, whose prior had `first_variance`.
 
@@ -69,7 +78,12 @@ class Excitation:
         changing = self._steady_s[_GENTLE] < EXCITATION_MEMORY_S
         gyro = changing[:3]
         accel = changing[3:]
+        optics = np.full(OPTICS_SIZE, gyro.any())
+        optics[LENS] = np.linalg.norm(self._recent_turn) > LENS_TURN_RAD
+        optics[DISPARITY_OFFSET] = True
+        optics[BASELINE] = accel.any()
         return Revealed(
+            optics=optics,
             gyro_scale=gyro,
             accel_scale=accel,
             camera_rotation=(_OTHER_AXES & (gyro | accel)).any(axis=1),

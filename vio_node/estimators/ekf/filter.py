@@ -13,18 +13,23 @@ from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES, imu_motio
 from vio_node.estimators.ekf.motion import Predictor, add_drift
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
+from vio_node.estimators.ekf.sources.standstill import StandstillSource
 from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.interface import Estimate, Status, Travel
-from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations
+from vio_node.estimators.movers import TrackRecords, Verdicts
+from vio_node.estimators.observations import EPIPOLAR_PERIOD
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.optics import Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import POSE
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
@@ -53,16 +58,20 @@ class Filter:
         self.state = FilterState(start, settings.filter.max_landmarks, form.size, source_blocks)
         self._model = MECHANISATION_TYPES[settings.filter.mechanisation](form, rig.baseline_m or NOMINAL_BASELINE_M)
         self._model.start(self.state)
+        self._optics = Optics(rig, self._model.baseline_m)
         self._model.restart_travel(self.state)
         noise = ProcessNoise.of(rig.imu_noise, settings.imu)
         self._predictor = Predictor(self.state, noise, reading_at(imu, start.navigation.stamp_ns))
         self._landmarks = LandmarkSource(self._model, settings.filter)
         self._admission = Admission(self._model, settings.filter, start.inverse_depths)
+        self._traces = ImuTraces()
+        self._standstill = StandstillSource()
+        self._records = TrackRecords(self._model.baseline_m)
+        self._T_keyframe_camera = Pose.identity()  # at the last frame
         self._drift = settings.filter.drift
         self._frames = 0
         self._frame_ns = frame_ns
         self._keyframe_ns = frame_ns
-        self._T_keyframe_camera = Pose.identity()  # at the last frame
         self._has_tracked = False
         self._tracked_ns = frame_ns
         self._recovered_ns: int | None = None
@@ -75,12 +84,13 @@ class Filter:
         """Take in a frame, later than the last, and all other measurements up to its time."""
         self._refine_stereo_rotation(features)
         self._predict(imu, features.stamp_ns)
-        R_stereo = self.state.stereo_rotation.value
-        seen = self._landmarks.observe(self.state, features)
-        outcome = self._update(seen)
-        self._settle(outcome)
+        self._hold_still(imu, features.stamp_ns)
+        view = self._view(features, imu)
+        outcome = self._update(view)
+        verdicts = self._judge(view, outcome)
+        self._settle(outcome, view, verdicts)
         travel = Travel(self._keyframe_ns, *self._model.travel(self.state))
-        self._admit(seen, R_stereo, travel, outcome.tracking)
+        self._admission.admit(self.state, view, verdicts)
         self._recover_from_coast(features.stamp_ns, outcome.tracking)
         self._close_frame(features, travel, outcome.tracking)
         return self._estimate(features, travel, outcome)
@@ -128,21 +138,37 @@ class Filter:
                 if residual is not None:
                     source.update(self.state, residual, self._predictor.held_rows(self.state))
 
-    def _update(self, seen: Observations) -> LandmarkOutcome:
-        outcome = self._landmarks.update(self.state, seen, self._predictor.held_rows(self.state))
+    def _hold_still(self, imu: ImuSamples, frame_ns: int) -> None:
+        if not self._frames:
+            return
+        offset_ns = self.state.time_offset_ns
+        self._traces.observe(imu, self._frame_ns + offset_ns, frame_ns + offset_ns)
+        tracking = self._tracked_ns == self._frame_ns
+        self._standstill.update(self.state, self._traces, frame_ns, tracking, self._predictor.held_rows(self.state))
+
+    def _view(self, features: StereoFeatures, imu: ImuSamples) -> CorrectedView:
+        state = self.state
+        motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, self._predictor.reading)
+        return CorrectedView(state, self._landmarks.observe(state, features), self._optics, motion)
+
+    def _update(self, view: CorrectedView) -> LandmarkOutcome:
+        outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), self._traces.knocked)
         self._predictor.note_missed_motion(outcome.missed_motion_m)
         if self._model.composes and outcome.present.any():
             add_drift(self.state, self._drift * outcome.mean_slide, outcome.missed_motion_m)
         return outcome
 
-    def _settle(self, outcome: LandmarkOutcome) -> None:
+    def _judge(self, view: CorrectedView, outcome: LandmarkOutcome) -> Verdicts:
+        """Compare every track with the motion that the update has found."""
+        state = self.state
+        T_old_new, step_covariance = self._model.last_step(state, self._T_keyframe_camera)
+        rejected = np.isin(view.seen.ids, state.ids[outcome.present & ~outcome.passed])
+        return self._records.judge(view.seen, T_old_new, step_covariance, rejected)
+
+    def _settle(self, outcome: LandmarkOutcome, view: CorrectedView, verdicts: Verdicts) -> None:
         if self._frames:
             self._model.settle(self.state)
-            self.state.release(~outcome.passed)
-
-    def _admit(self, seen: Observations, R_stereo_used: Array, travel: Travel, tracking: bool) -> None:
-        T_old_new = self._T_keyframe_camera.inverse() @ travel.T_then_now
-        self._admission.admit(self.state, seen, R_stereo_used, T_old_new if tracking else None)
+            self.state.release(~outcome.passed | np.isin(self.state.ids, view.seen.ids[verdicts.moving]))
 
     def _recover_from_coast(self, frame_ns: int, tracking: bool) -> None:
         """Some time after a long coast, drop the correlations of position and heading with the other states.

@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, diagonal_blocks
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.observations import Observations
+from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.trust import missed_share
 from vio_node.geometry.arrays import Array
 
@@ -23,21 +23,24 @@ class Innovation:
     def __init__(
         self,
         state: FilterState,
-        seen: Observations,
+        view: CorrectedView,
         rows: Array,
         present: Array,
         model: Mechanisation,
         about: Array | None = None,
     ) -> None:
+        seen = view.seen
         expected, H = model.expected(state)
         self.disparity = expected[:, 2].copy()
-        if seen.from_right:
-            for values in (expected, H.own, H.shared):
-                values[:, 0] -= values[:, 2]
+        by_calibration = view.by_calibration(state, rows, expected)
+        by_disparity = seen.by_disparity[rows]
+        if by_disparity.any():
+            expected[:, :2] += by_disparity * expected[:, 2:]
+            for jacobian in (H.own, H.shared):
+                jacobian[:, :2] += by_disparity[..., None] * jacobian[:, 2:]
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
-        if state.stereo_rotation.estimated:
-            H.shared[:, 2, state.shared.columns(state.stereo_rotation)] = seen.by_stereo_rotation[rows, 0]
+        H.shared[:] -= by_calibration
         self.stereo = present & seen.stereo[rows]
         used = np.column_stack([present, present, self.stereo])
         self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)

@@ -14,8 +14,8 @@ from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
 from vio_node.estimators.ekf.forms import LandmarkForm, Linearised
 from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose, lever_arm_jacobian
+from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew
 from vio_node.inertial.navigation import NAVIGATION_SIZE, compose
 
@@ -89,6 +89,11 @@ class Mechanisation:
         pose, by_core = _travelled(state, self.camera(state))
         return pose, state.covariance_of(by_core)
 
+    def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
+        """Before the state is settled: the camera in that of the last frame, and a bound on its covariance (6, 6)."""
+        T_keyframe_now, covariance = self.travel(state)
+        return T_keyframe_last.inverse() @ T_keyframe_now, turn_covariance(T_keyframe_last.R.T, covariance)
+
     def restart_travel(self, state: FilterState) -> None:
         """Count the travel from the present camera, which is a keyframe's."""
         camera = self.settled_camera(state)
@@ -152,6 +157,11 @@ class Composing(Mechanisation):
         transform_rows(state.P, rows, np.vstack([motion.by_core, travel_by_core, local_pose_by_core]))
         core = state.P[state.core_rows, state.core_rows]
         core[:] = 0.5 * (core + core.T)
+
+    def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
+        """Before the state is settled: the camera in that of the last frame, and its covariance (6, 6)."""
+        camera = self.camera(state)
+        return camera.pose, sandwich(camera.by_shared, state.P[state.shared.square])
 
     def _transfer_landmarks(self, state: FilterState, camera: CameraPose) -> None:
         transferred = self.form.transfer(state.landmarks, camera.pose, self.baseline_m)

@@ -10,10 +10,12 @@ from vio_node.estimators.ekf.excitation import Excitation
 from vio_node.estimators.ekf.source import NO_ROWS
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.trust import drift_covariance
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate, reading_at
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate, reading_at
+from vio_node.inertial.misalignment import LEAKING_AXES, aligned, by_misalignment
 from vio_node.inertial.navigation import ATTITUDE, POSITION, local_motion
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 
@@ -47,6 +49,8 @@ class Predictor:
             (state.camera_rotation, revealed.camera_rotation),
             (state.camera_translation, revealed.camera_translation),
             (state.time_offset, revealed.time_offset),
+            (state.optics, revealed.optics),
+            (state.misalignment, np.append(revealed.gyro_scale, revealed.accel_scale)[LEAKING_AXES]),
         )
         return np.concatenate([NO_ROWS, *(block.indices[~shown] for block, shown in parts if block.estimated)])
 
@@ -58,8 +62,11 @@ class Predictor:
         offset_ns = state.time_offset_ns
         scale = state.imu_scale
         bias = state.bias.value
+        imu = imu.around(start_ns + offset_ns, end_ns + offset_ns + RATE_SPAN_NS)
+        imu = ImuSamples(imu.stamps_ns, aligned(imu.readings, state.misalignment.value))
         increment = integrate(imu, start_ns + offset_ns, end_ns + offset_ns, scale, bias, self._noise)
         self.excitation.observe(increment.mean_raw, increment.duration_s)
+        self.excitation.note_turn(rotations.log(increment.R), increment.duration_s)
         first_reading = self.reading
         self.reading = reading_at(imu, end_ns + offset_ns)
         self._loosen_time_offset(state, increment.duration_s)
@@ -76,6 +83,7 @@ class Predictor:
             )
         motion = local_motion(state.attitude.value, state.velocity.value, increment)
         jacobians |= state.navigation.split(motion.by_navigation)
+        jacobians[state.misalignment] = by_misalignment(increment.by_reading, increment.mean_raw)
         jacobians[state.time_offset] = by_offset[:, None]
 
         state.T_local = Pose(increment.R, state.local_translation.value + motion.T_start_end.t)

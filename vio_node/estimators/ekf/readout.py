@@ -50,7 +50,16 @@ def online_calibration(state: FilterState) -> OnlineCalibration:
     """The calibration as it now stands."""
     blocks = state.time_offset, state.camera_rotation, state.camera_translation, state.stereo_rotation
     sigma = np.concatenate([state.sigma(block) for block in blocks])
-    return OnlineCalibration(float(state.time_offset.value[0]), state.T_imu_camera, state.stereo_rotation.value, sigma)
+    return OnlineCalibration(
+        time_offset_s=float(state.time_offset.value[0]),
+        T_imu_rectified=state.T_imu_camera,
+        R_stereo=state.stereo_rotation.value,
+        sigma=sigma,
+        optics=state.optics.value,
+        optics_sigma=state.sigma(state.optics),
+        misalignment=state.misalignment.value,
+        misalignment_sigma=state.sigma(state.misalignment),
+    )
 
 
 def placed_landmarks(state: FilterState, model: Mechanisation, T_world_camera: Pose) -> Landmarks:

@@ -28,10 +28,10 @@ class FilterState:
     def __init__(self, start: Start, slots: int, landmark_size: int, source_blocks: Sequence[Block] = ()) -> None:
         self._make_blocks(start)
         navigation = self.position, self.attitude, self.velocity, self.bias, self.gyro_scale, self.accel_scale
-        camera = self.camera_rotation, self.camera_translation, self.stereo_rotation
+        camera = self.camera_rotation, self.camera_translation, self.stereo_rotation, self.optics
         local_pose = self.local_translation, self.local_rotation
         travel = self.travel_translation, self.travel_rotation
-        blocks = *navigation, self.time_offset, *camera, *local_pose, *travel, *source_blocks
+        blocks = *navigation, self.misalignment, self.time_offset, *camera, *local_pose, *travel, *source_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
@@ -61,6 +61,7 @@ class FilterState:
         self.bias = Block("bias", known.bias)
         self.gyro_scale = _calibration(Block, "gyro scale", known.scale[:3], sigma[GYRO_SCALE])
         self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])
+        self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)
         self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
         mount = given.T_imu_rectified
         self.camera_rotation = _calibration(RotationBlock, "camera rotation", mount.R, given.rotation_sigma_rad)
@@ -68,6 +69,7 @@ class FilterState:
         self.stereo_rotation = _calibration(
             RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
         )
+        self.optics = _calibration(Block, "optics", given.optics, given.optics_sigma)
         # The IMU in the strapdown frame.
         self.local_translation = Block("local translation", np.zeros(3))
         self.local_rotation = RotationBlock("local rotation", np.eye(3))

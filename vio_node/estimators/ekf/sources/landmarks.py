@@ -9,14 +9,18 @@ import numpy as np
 from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.innovation import Innovation
 from vio_node.estimators.ekf.mechanisation import Mechanisation
+from vio_node.estimators.ekf.optics_keeper import OpticsKeeper
 from vio_node.estimators.ekf.scale import ScaleKeeper
 from vio_node.estimators.ekf.source import apply_update
 from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES
+from vio_node.estimators.movers import looks_like_world
 from vio_node.estimators.observations import Observations, adapted_noise
 from vio_node.estimators.trust import FILTER_DOUBT
-from vio_node.geometry.arrays import Array, mahalanobis, sandwich
+from vio_node.geometry.arrays import Array, mahalanobis, sandwich, transposed
 from vio_node.geometry.chi2 import chi2_quantile
+from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
@@ -66,18 +70,19 @@ class LandmarkSource:
         """The features as measurements, under the state's calibration."""
         return Observations.of(features, state.stereo_rotation.value, self._noise_scale)
 
-    def update(self, state: FilterState, seen: Observations, held: Array) -> LandmarkOutcome:
+    def update(self, state: FilterState, view: CorrectedView, held: Array, knocked: bool) -> LandmarkOutcome:
         """Gate the landmarks' features and update with the rest. The rows `held` are Schmidt states."""
+        seen = view.seen
         rows, present = seen.find(state.ids)
         if not present.any():
             return LandmarkOutcome(present, present)
         slide = np.where(present, seen.slide[rows], 0.0)
         self._let_slide(state, seen.covariance[rows, :2, :2] * slide[:, None, None])
-        keeper = ScaleKeeper(state, self._model) if self._hold_scale and not seen.stereo.any() else None
+        keeper = self._keeper(state, seen)
 
-        innovation = Innovation(state, seen, rows, present, self._model)
+        innovation = Innovation(state, view, rows, present, self._model)
         loose = _is_loose(innovation, present)
-        passed = self._gate(innovation, state, present, loose)
+        passed = self._gate(innovation, state, present, loose, knocked)
         innovation.exclude(present & ~passed)
         for _ in range(max(RELINEARISATIONS if loose else 0, self._iterations - 1)):
             about = innovation.correction()
@@ -85,13 +90,21 @@ class LandmarkSource:
             with state.shifted(about):
                 if keeper:
                     keeper.move_to(state)
-                innovation = Innovation(state, seen, rows, passed, self._model, about)
+                innovation = Innovation(state, view, rows, passed, self._model, about)
 
-        missed_motion_m = innovation.allow_missed_motion(state) if np.count_nonzero(passed) >= MIN_WITNESSES else 0.0
+        may_overrule = np.count_nonzero(passed) >= MIN_WITNESSES and (
+            knocked or looks_like_world(innovation.disparity[passed])
+        )
+        missed_motion_m = innovation.allow_missed_motion(state) if may_overrule else 0.0
         apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel(), held)
         if keeper:
             keeper.move_to(state)
         return LandmarkOutcome(present, passed, float(slide[present].mean()), missed_motion_m)
+
+    def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | OpticsKeeper | None:
+        if self._hold_scale and not seen.stereo.any():
+            return ScaleKeeper(state, self._model)
+        return OpticsKeeper(state, self._model) if state.optics.estimated else None
 
     def _let_slide(self, state: FilterState, covariances: Array) -> None:
         """Add noise (slots, 2, 2) to where each landmark appears in the image."""
@@ -106,7 +119,7 @@ class LandmarkSource:
             by_measured = model.form.create(measured, camera, model.baseline_m).by_point
             state.landmark_covariances[sliding] += sandwich(by_measured[..., :2], covariances[sliding])
 
-    def _gate(self, innovation: Innovation, state: FilterState, present: Array, loose: bool) -> Array:
+    def _gate(self, innovation: Innovation, state: FilterState, present: Array, loose: bool, knocked: bool) -> Array:
         """The mask of the slots to update with."""
         gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
         chi2 = mahalanobis(innovation.residual, innovation.covariances)
@@ -117,7 +130,11 @@ class LandmarkSource:
             return passed
         agreeing = present & (_chi2_among_themselves(innovation, state, imu_in_doubt) < gates)
         if imu_in_doubt and not FILTER_DOUBT.applies(agreeing, present):
-            return agreeing
+            # Landmarks that side with the IMU against the majority show that there are two motions.
+            unopposed = np.count_nonzero(passed & ~agreeing) < MIN_TRACKING_INLIERS
+            if knocked or (unopposed and looks_like_world(innovation.disparity[agreeing])):
+                return agreeing
+            return passed
         return passed & agreeing if loose else passed
 
 
@@ -128,9 +145,18 @@ def _is_loose(innovation: Innovation, present: Array) -> bool:
 
 def _chi2_among_themselves(innovation: Innovation, state: FilterState, imu_in_doubt: bool) -> Array:
     """Each landmark's χ² against the motion that most of them agree on."""
-    own = sandwich(innovation.H.own, state.landmark_covariances) + innovation.noise
     prior = state.P[state.shared.square]
+    shared = innovation.H.shared.copy()
+    covariances = state.landmark_covariances
+    if state.optics.estimated:
+        # What a landmark's error owes to the optics is common to all, and not its own.
+        optics = state.optics.rows
+        cross = state.P[state.landmark_rows, optics].reshape(len(state.ids), -1, OPTICS_SIZE)
+        by_optics = cross @ np.linalg.inv(state.P[optics, optics] + 1e-18 * np.eye(OPTICS_SIZE))
+        covariances = covariances - by_optics @ transposed(cross)
+        shared[..., state.shared.columns(state.optics)] += innovation.H.own @ by_optics
+    own = sandwich(innovation.H.own, covariances) + innovation.noise
     if imu_in_doubt:
         by_local_pose = state.shared.dense(state.local_pose.split(np.eye(6)))
         prior += sandwich(by_local_pose.T, FILTER_DOUBT.covariance)
-    return distance_from_consensus(innovation.residual, innovation.H.shared, own, prior, innovation.disparity)
+    return distance_from_consensus(innovation.residual, shared, own, prior, innovation.disparity)

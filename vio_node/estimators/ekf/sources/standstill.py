@@ -1,0 +1,54 @@
+"""A rig that stands still has no velocity and does not turn. That holds the pose while the view is blocked or blank."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf import source
+from vio_node.estimators.ekf.source import Residual
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.geometry.arrays import Array, diagonal_covariance
+from vio_node.inertial.misalignment import aligned
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.inertial.traces import ImuTraces
+
+STILL_SPEED_SIGMA = 0.003  # m/s
+STILL_TURN_SIGMA = 0.002  # rad/s
+STILL_PROBABILITY = 0.99
+# A velocity that is less sure than this, in m/s, cannot tell a standstill from steady motion.
+MAX_SPEED_SIGMA = 0.15
+# Braking shows in the IMU. So in the blind, a standstill must begin this soon after the IMU has fallen quiet.
+BRAKING_NS = SECOND_NS
+
+
+class StandstillSource:
+    """The IMU is quiet at any constant velocity. It takes the filter's own velocity to say that this one is zero."""
+
+    def __init__(self) -> None:
+        self.standing = False
+        self._possible_ns = 0  # the last frame at which the rig may have come to rest
+
+    def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, tracking: bool, held: Array) -> None:
+        """Update the state if the rig stands still. `tracking` says whether vision confirmed the last frame."""
+        if tracking or self.standing or not traces.quiet:
+            self._possible_ns = frame_ns
+        may_stand = traces.quiet and frame_ns - self._possible_ns < BRAKING_NS
+        is_sure = state.sigma(state.velocity).max() < MAX_SPEED_SIGMA
+        self.standing = bool(may_stand and is_sure and source.update(state, _residual(state, traces), held))
+
+
+def _residual(state: FilterState, traces: ImuTraces) -> Residual:
+    gyro = aligned(traces.mean_reading, state.misalignment.value)[:3]
+    turn_rate = gyro * state.gyro_scale.value - state.bias.value[:3]
+    by_bias = np.zeros((6, 6))
+    by_bias[3:, :3] = -np.eye(3)
+    return Residual(
+        error=-np.concatenate([state.velocity.value, turn_rate]),
+        jacobians={
+            state.velocity: np.eye(6, 3),
+            state.bias: by_bias,
+            state.gyro_scale: np.eye(6, 3, -3) * gyro,
+        },
+        noise=diagonal_covariance(STILL_SPEED_SIGMA, STILL_TURN_SIGMA),
+        gate_probability=STILL_PROBABILITY,
+    )

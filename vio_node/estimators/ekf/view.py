@@ -1,0 +1,58 @@
+"""A frame's features under the filter's calibration, and how they depend on it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.observations import Observations
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.inertial.integration import reading_at
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+
+# The gyro's change over this time before a frame gives the angular acceleration.
+ACCELERATION_SPAN_NS = 12_000_000
+
+
+class CorrectedView:
+    """`seen` holds the features, corrected by the calibration as it was when the view was made."""
+
+    def __init__(self, state: FilterState, seen: Observations, optics: Optics, motion: ShutterMotion) -> None:
+        self._optics = optics
+        self._motion = motion
+        self._stereo_rotation_used = state.stereo_rotation.value
+        self._optics_used = state.optics.value
+        self.seen = seen.corrected(optics, state.optics.value, motion)
+
+    def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
+        """The derivative (n, 3, shared size) of the corrected features in these rows, taken at `points` (n, 3).
+
+        For an update these must be the expected points. At the measured ones, the Jacobian would share its noise with
+        the residual, and that shrinks the focal length and stretches the baseline without end.
+        """
+        jacobian = np.zeros((len(rows), 3, state.shared.size))
+        if state.stereo_rotation.estimated:
+            jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
+        if state.optics.estimated:
+            jacobian[..., state.shared.columns(state.optics)] = self._optics.jacobian(points, self._motion)
+        return jacobian
+
+    def change_since(self, state: FilterState) -> Array:
+        """How the calibration has been corrected since the view was made, in the columns of `by_calibration`."""
+        return state.shared.dense(
+            {
+                state.stereo_rotation: state.stereo_rotation.difference(self._stereo_rotation_used),
+                state.optics: state.optics.difference(self._optics_used),
+            }
+        )
+
+
+def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:
+    """The camera's motion at the state's time `stamp_ns`, on the IMU's clock, where the raw reading is `reading`."""
+    mount = state.T_imu_camera
+    turn_rate = reading[:3] * state.gyro_scale.value - state.bias.value[:3]
+    change = reading[:3] - reading_at(imu, stamp_ns - ACCELERATION_SPAN_NS)[:3]
+    velocity = state.velocity.value @ state.local_rotation.value + rotations.skew(turn_rate) @ mount.t
+    return ShutterMotion(velocity @ mount.R, turn_rate @ mount.R, change @ mount.R * (SECOND_NS / ACCELERATION_SPAN_NS))

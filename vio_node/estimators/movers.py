@@ -1,0 +1,122 @@
+"""Each track's record: for how long it has moved with the static world, and whether it has ever moved by itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.estimators.ekf.point_disparity import transfer
+from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.observations import Observations
+from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
+from vio_node.geometry.chi2 import chi2_gate
+from vio_node.geometry.pose import Pose
+
+STILL_GATE = chi2_gate(3, 0.9999)
+# A track is compared with where it was up to this many frames ago. A slow mover passes one frame's gate, but not that.
+MAX_SPAN = 12
+# One that has moved, or lies beside one that does, must keep still for this many frames before it is believed.
+PAROLE_FRAMES = 6
+# Two features are neighbours within this distance in normalised coordinates, and this ratio of their depths.
+NEIGHBOURHOOD = 0.25
+NEIGHBOUR_DEPTH_RATIO = 1.3
+# One moving neighbour may be a false corner. This many are a moving thing.
+MOVING_NEIGHBOURS = 2
+# The world, unlike a thing that passes, has far features this many times as deep as its near ones.
+WORLD_DEPTH_RATIO = 2.0
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """One row for each of a frame's features."""
+
+    judged: Array  # it could be compared with an earlier frame
+    moving: Array  # and was not where a static point would be
+    still_frames: Array  # for how many frames it has been
+    suspect: Array  # it has moved before, or its neighbours move
+
+    @property
+    def trusted(self) -> Array:
+        """The mask of the features whose record is good enough for a landmark."""
+        return self.still_frames >= np.where(self.suspect, PAROLE_FRAMES, 1)
+
+
+class TrackRecords:
+    """Carries an earlier sighting of every track along with the camera, and compares each new one with it."""
+
+    def __init__(self, baseline_m: float) -> None:
+        self._baseline_m = baseline_m
+        self._previous: Observations | None = None
+        self._anchors = np.zeros((0, 3))
+        self._covariances = np.zeros((0, 3, 3))
+        self._spans = np.zeros(0, int)  # frames since each anchor was set; -1 if it has no disparity
+        self._still_frames = np.zeros(0, int)
+        self._has_moved = np.zeros(0, bool)
+
+    def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, rejected: Array) -> Verdicts:
+        """Take a frame, and the camera's motion since the last one with its covariance (6, 6).
+
+        `rejected` marks the features that the estimator has already found to be off.
+        """
+        count = len(seen.ids)
+        anchors = seen.measured.copy()
+        covariances = seen.covariance.copy()
+        spans = np.where(seen.stereo, 0, -1)
+        still_frames = np.zeros(count, int)
+        has_moved = np.zeros(count, bool)
+        judged = np.zeros(count, bool)
+        moving = rejected.copy()
+        if count and self._previous is not None and len(self._previous.ids):
+            before, known = self._previous.find(seen.ids)
+            has_moved = known & self._has_moved[before]
+            judged = known & (self._spans[before] >= 0)
+            expected, spread = self._carried(before, seen, T_old_new, step_covariance)
+            errors = seen.measured - expected
+            errors[:, :2] -= seen.by_disparity * expected[:, 2:]
+            errors[~seen.stereo, 2] = 0.0
+            moving |= judged & (mahalanobis(errors, spread + seen.covariance) > STILL_GATE)
+            still = judged & ~moving
+            still_frames = np.where(still, self._still_frames[before] + 1, 0)
+            kept = still & ((self._spans[before] < MAX_SPAN) | ~seen.stereo)
+            anchors[kept] = expected[kept]
+            covariances[kept] = spread[kept]
+            spans[kept] = self._spans[before[kept]] + 1
+
+        self._previous = seen
+        self._anchors = anchors
+        self._covariances = covariances
+        self._spans = spans
+        self._still_frames = still_frames
+        self._has_moved = has_moved | moving
+        return Verdicts(judged, moving, still_frames, self._has_moved | _beside(seen, moving))
+
+    def _carried(
+        self, before: Array, seen: Observations, T_old_new: Pose, step_covariance: Array
+    ) -> tuple[Array, Array]:
+        """The anchors in these rows as the new camera would see them, and their covariances."""
+        moved = transfer(self._anchors[before], T_old_new, self._baseline_m)
+        spread = sandwich(moved.by_point, self._covariances[before])
+        # The steps' errors are mostly one error of the velocity, so after n steps they have n² times the variance.
+        spread += sandwich(moved.by_pose, step_covariance) * (2 * np.maximum(self._spans[before], 0) + 1)[:, None, None]
+        spread[:, :2, :2] += seen.covariance[:, :2, :2] * seen.slide[:, None, None]
+        return moved.value, spread
+
+
+def _beside(seen: Observations, moving: Array) -> Array:
+    """The mask of the features that seem to lie on the same thing as those that are moving."""
+    movers = seen.measured[moving & seen.stereo]
+    near = squared_norm(seen.measured[:, None, :2] - movers[:, :2]) < NEIGHBOURHOOD**2
+    disparities = seen.measured[:, 2:]
+    near &= disparities < NEIGHBOUR_DEPTH_RATIO * movers[:, 2]
+    near &= movers[:, 2] < NEIGHBOUR_DEPTH_RATIO * disparities
+    return np.count_nonzero(near, axis=1) >= MOVING_NEIGHBOURS
+
+
+def looks_like_world(disparities: Array) -> bool:
+    """Whether features that move as one have too many depths for one thing that passes."""
+    if len(disparities) < MIN_WITNESSES:
+        return False
+    ordered = np.sort(disparities)
+    tenth = len(ordered) // 10
+    return bool(ordered[-1 - tenth] > WORLD_DEPTH_RATIO * ordered[tenth])
