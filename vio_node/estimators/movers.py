@@ -16,6 +16,8 @@ from vio_node.geometry.pose import Pose
 STILL_GATE = chi2_gate(3, 0.9999)
 # A track is compared with where it was up to this many frames ago. A slow mover passes one frame's gate, but not that.
 MAX_SPAN = 12
+# A lens that is not yet refined makes a static feature miss by this share of its way through the image.
+FLOW_ERROR = 0.005
 # One that has moved, or lies beside one that does, must keep still for this many frames before it is believed.
 PAROLE_FRAMES = 6
 # Two features are neighbours within this distance in normalised coordinates, and this ratio of their depths.
@@ -91,6 +93,17 @@ class TrackRecords:
         self._has_moved = has_moved | moving
         return Verdicts(judged, moving, still_frames, self._has_moved | _beside(seen, moving))
 
+    def shift(self, change: Array) -> None:
+        """Move the anchors (n, 3) of the last frame's features, as a refined calibration moves the features."""
+        self._anchors += change
+
+    def proven(self, ids: Array) -> Array:
+        """The mask of the ids whose tracks had kept still for a good while at the last frame."""
+        if self._previous is None or not len(self._previous.ids):
+            return np.zeros(len(ids), bool)
+        rows, known = self._previous.find(ids)
+        return known & (self._still_frames[rows] >= PAROLE_FRAMES)
+
     def _carried(
         self, before: Array, seen: Observations, T_old_new: Pose, step_covariance: Array
     ) -> tuple[Array, Array]:
@@ -99,6 +112,10 @@ class TrackRecords:
         spread = sandwich(moved.by_point, self._covariances[before])
         # The steps' errors are mostly one error of the velocity, so after n steps they have n² times the variance.
         spread += sandwich(moved.by_pose, step_covariance) * (2 * np.maximum(self._spans[before], 0) + 1)[:, None, None]
+        flow = squared_norm(moved.value[:, :2] - self._anchors[before, :2])
+        spread[:, :2, :2] += (FLOW_ERROR**2 * flow * (2 * np.maximum(self._spans[before], 0) + 1))[
+            :, None, None
+        ] * np.eye(2)
         spread[:, :2, :2] += seen.covariance[:, :2, :2] * seen.slide[:, None, None]
         return moved.value, spread
 
@@ -120,3 +137,21 @@ def looks_like_world(disparities: Array) -> bool:
     ordered = np.sort(disparities)
     tenth = len(ordered) // 10
     return bool(ordered[-1 - tenth] > WORLD_DEPTH_RATIO * ordered[tenth])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known besides the landmarks' residuals, for when they contradict the IMU."""
+
+    imu_is_suspect: bool  # it shows a trace of missed motion, or its time offset is not yet known
+    standing: bool
+    proven: Array  # (slots,): the landmark has a good record
+
+    def lets_overrule(self, witnesses: Array, disparities: Array) -> bool:
+        """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
+        if np.count_nonzero(witnesses) < MIN_WITNESSES:
+            return False
+        if self.imu_is_suspect or looks_like_world(disparities[witnesses]):
+            return True
+        # They could all lie on one thing. Beside a rig at rest, that thing has driven off.
+        return not self.standing and bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)

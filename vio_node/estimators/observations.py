@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.estimators.ekf.point_disparity import measure_pairs
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.chi2 import chi2_quantile
-from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.geometry.optics import Corrected
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.tracking.features import StereoFeatures
 
@@ -70,12 +70,9 @@ class Observations:
             by_disparity=np.tile([-1.0 if features.from_right else 0.0, 0.0], (len(features), 1)),
         )
 
-    def corrected(self, optics: Optics, values: Array, motion: ShutterMotion) -> Observations:
-        """Without the errors of the lenses and the rolling shutter, which are taken to be `values`."""
+    def with_correction(self, corrected: Corrected) -> Observations:
+        """Without the errors of the lenses and the rolling shutter."""
         stereo = self.stereo[:, None]
-        measured = self.measured.copy()
-        measured[~self.stereo, 2] = 0.0
-        corrected = optics.correct(measured, values, motion)
         # A measured disparity brings its noise into x and y. Any other is left for the landmark to supply.
         by_noise = np.zeros_like(self.covariance) + IDENTITY
         by_noise[:, :2, 2] = np.where(stereo, corrected.by_disparity, 0.0)

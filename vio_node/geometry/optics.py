@@ -42,6 +42,7 @@ class Corrected:
 
     measured: Array  # (n, 3)
     by_disparity: Array  # (n, 2): of x and y, since near points move further while the rows are read
+    by_optics: Array  # (n, 3, 6): as `Optics.jacobian` gives it
 
 
 class Optics:
@@ -62,12 +63,17 @@ class Optics:
         points[:, :2] = rays[:, :2]
         points /= rays[:, 2:]
         per_disparity = motion.velocity / self._baseline_m
-        return Corrected(points, delays_s * (per_disparity[:2] - points[:, :2] * per_disparity[2]))
+        by_disparity = delays_s * (per_disparity[:2] - points[:, :2] * per_disparity[2])
+        return Corrected(points, by_disparity, self._jacobian(points, by_lens, row_shares, motion))
 
     def jacobian(self, points: Array, motion: ShutterMotion) -> Array:
         """The derivative (n, 3, 6) of corrected measurements (n, 3) by the optics, to first order."""
+        by_lens, row_shares = self._by_lens(points)
+        return self._jacobian(points, by_lens, row_shares, motion)
+
+    def _jacobian(self, points: Array, by_lens: Array, row_shares: Array, motion: ShutterMotion) -> Array:
         jacobian = np.zeros((len(points), 3, OPTICS_SIZE))
-        jacobian[..., LENS], row_shares = self._by_lens(points)
+        jacobian[..., LENS] = by_lens
         jacobian[:, 2, DISPARITY_OFFSET] = 1.0
         jacobian[:, 2, BASELINE] = -points[:, 2]
         rates = self._ray_rates(points, np.zeros(1), motion) * row_shares[:, None]

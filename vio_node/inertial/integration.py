@@ -194,3 +194,8 @@ def by_time_shift(increment: Increment, first: Array, last: Array) -> Array:
     position = increment.velocity - first[3:] * increment.duration_s - spin @ increment.position
     velocity = increment.R @ last[3:] - first[3:] - spin @ increment.velocity
     return np.concatenate([position, increment.R @ last[:3] - first[:3], velocity])
+
+
+def has_gap(samples: ImuSamples) -> bool:
+    """Whether samples are missing between these, or they are too few to tell."""
+    return len(samples) < 2 or bool(np.diff(samples.stamps_ns).max() * 1e-9 > GAP_S)

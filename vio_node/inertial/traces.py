@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.inertial.integration import GAP_S
+from vio_node.inertial.integration import has_gap
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 
 # A knock is a step between two samples that is this many times the usual one, and no smaller than the second figure.
@@ -54,7 +54,7 @@ class ImuTraces:
 
     def _shows_knock(self, samples: ImuSamples, elapsed_s: float) -> bool:
         """Whether the samples have a jolt, a clipped reading or a gap."""
-        if len(samples) < 2 or np.diff(samples.stamps_ns).max() > GAP_S * SECOND_NS:
+        if has_gap(samples):
             return True
         steps = np.diff(samples.readings, axis=0)
         squared = steps**2

@@ -69,7 +69,7 @@ class Admission:
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
         measured = applicants.measured[chosen]
-        by_calibration = view.by_calibration(state, chosen, measured)
+        by_calibration = view.by_calibration(state, chosen)
         by_calibration[~seen.stereo[chosen], 2] = 0.0
         measured += by_calibration @ view.change_since(state)
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)

@@ -52,6 +52,11 @@ class Excitation:
         """Whether the time offset can be seen."""
         return bool(self._steady_s[_BRISK].min() < EXCITATION_MEMORY_S)
 
+    @property
+    def settling(self) -> bool:
+        """Whether the time offset matters and is still being found, so that the IMU's prediction may be well off."""
+        return self.brisk and self._brisk_s < 3 * OFFSET_SETTLING_S
+
     def observe(self, reading: Array, elapsed_s: float) -> None:
         """Take the mean raw reading (6,) of the time since the last call."""
         reference = reading if self._reference is None else self._reference
@@ -60,6 +65,7 @@ class Excitation:
         self._steady_s = np.where(changed, 0.0, self._steady_s + elapsed_s)
         if self.brisk:
             self._brisk_s += elapsed_s
+
 
     def note_turn(self, rotation_vector: Array, elapsed_s: float) -> None:
         """Take how the rig has turned since the last call, without the gyro's bias."""

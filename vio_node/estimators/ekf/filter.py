@@ -17,7 +17,7 @@ from vio_node.estimators.ekf.sources.standstill import StandstillSource
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.interface import Estimate, Status, Travel
-from vio_node.estimators.movers import TrackRecords, Verdicts
+from vio_node.estimators.movers import Evidence, TrackRecords, Verdicts
 from vio_node.estimators.observations import EPIPOLAR_PERIOD
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
@@ -152,7 +152,9 @@ class Filter:
         return CorrectedView(state, self._landmarks.observe(state, features), self._optics, motion)
 
     def _update(self, view: CorrectedView) -> LandmarkOutcome:
-        outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), self._traces.knocked)
+        imu_is_suspect = self._traces.knocked or self._predictor.excitation.settling
+        evidence = Evidence(imu_is_suspect, self._standstill.standing, self._records.proven(self.state.ids))
+        outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), evidence)
         self._predictor.note_missed_motion(outcome.missed_motion_m)
         if self._model.composes and outcome.present.any():
             add_drift(self.state, self._drift * outcome.mean_slide, outcome.missed_motion_m)
@@ -163,7 +165,9 @@ class Filter:
         state = self.state
         T_old_new, step_covariance = self._model.last_step(state, self._T_keyframe_camera)
         rejected = np.isin(view.seen.ids, state.ids[outcome.present & ~outcome.passed])
-        return self._records.judge(view.seen, T_old_new, step_covariance, rejected)
+        verdicts = self._records.judge(view.seen, T_old_new, step_covariance, rejected)
+        self._records.shift(view.recalibrated(state))
+        return verdicts
 
     def _settle(self, outcome: LandmarkOutcome, view: CorrectedView, verdicts: Verdicts) -> None:
         if self._frames:

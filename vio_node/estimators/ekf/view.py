@@ -24,19 +24,24 @@ class CorrectedView:
         self._motion = motion
         self._stereo_rotation_used = state.stereo_rotation.value
         self._optics_used = state.optics.value
-        self.seen = seen.corrected(optics, state.optics.value, motion)
+        measured = seen.measured.copy()
+        measured[~seen.stereo, 2] = 0.0
+        corrected = optics.correct(measured, state.optics.value, motion)
+        self.seen = seen.with_correction(corrected)
+        self._by_optics = corrected.by_optics
 
-    def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
-        """The derivative (n, 3, shared size) of the corrected features in these rows, taken at `points` (n, 3).
+    def by_calibration(self, state: FilterState, rows: Array, expected: Array | None = None) -> Array:
+        """The derivative (n, 3, shared size) of the corrected features in these rows.
 
-        For an update these must be the expected points. At the measured ones, the Jacobian would share its noise with
-        the residual, and that shrinks the focal length and stretches the baseline without end.
+        An update must take it at the `expected` points (n, 3). At the measured ones it would share its noise with the
+        residual, and that pulls the focal length and the baseline away without end.
         """
         jacobian = np.zeros((len(rows), 3, state.shared.size))
         if state.stereo_rotation.estimated:
             jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
         if state.optics.estimated:
-            jacobian[..., state.shared.columns(state.optics)] = self._optics.jacobian(points, self._motion)
+            by_optics = self._by_optics[rows] if expected is None else self._optics.jacobian(expected, self._motion)
+            jacobian[..., state.shared.columns(state.optics)] = by_optics
         return jacobian
 
     def change_since(self, state: FilterState) -> Array:
@@ -47,6 +52,10 @@ class CorrectedView:
                 state.optics: state.optics.difference(self._optics_used),
             }
         )
+
+    def recalibrated(self, state: FilterState) -> Array:
+        """How far (n, 3) the features move under the calibration as it now stands."""
+        return self.by_calibration(state, np.arange(len(self.seen.ids))) @ self.change_since(state)
 
 
 def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:

@@ -14,8 +14,8 @@ from vio_node.estimators.ekf.scale import ScaleKeeper
 from vio_node.estimators.ekf.source import apply_update
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView
-from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES
-from vio_node.estimators.movers import looks_like_world
+from vio_node.estimators.interface import MIN_TRACKING_INLIERS
+from vio_node.estimators.movers import Evidence
 from vio_node.estimators.observations import Observations, adapted_noise
 from vio_node.estimators.trust import FILTER_DOUBT
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, transposed
@@ -70,7 +70,7 @@ class LandmarkSource:
         """The features as measurements, under the state's calibration."""
         return Observations.of(features, state.stereo_rotation.value, self._noise_scale)
 
-    def update(self, state: FilterState, view: CorrectedView, held: Array, knocked: bool) -> LandmarkOutcome:
+    def update(self, state: FilterState, view: CorrectedView, held: Array, evidence: Evidence) -> LandmarkOutcome:
         """Gate the landmarks' features and update with the rest. The rows `held` are Schmidt states."""
         seen = view.seen
         rows, present = seen.find(state.ids)
@@ -82,7 +82,7 @@ class LandmarkSource:
 
         innovation = Innovation(state, view, rows, present, self._model)
         loose = _is_loose(innovation, present)
-        passed = self._gate(innovation, state, present, loose, knocked)
+        passed = self._gate(innovation, state, present, loose, evidence)
         innovation.exclude(present & ~passed)
         for _ in range(max(RELINEARISATIONS if loose else 0, self._iterations - 1)):
             about = innovation.correction()
@@ -92,9 +92,7 @@ class LandmarkSource:
                     keeper.move_to(state)
                 innovation = Innovation(state, view, rows, passed, self._model, about)
 
-        may_overrule = np.count_nonzero(passed) >= MIN_WITNESSES and (
-            knocked or looks_like_world(innovation.disparity[passed])
-        )
+        may_overrule = evidence.lets_overrule(passed, innovation.disparity)
         missed_motion_m = innovation.allow_missed_motion(state) if may_overrule else 0.0
         apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel(), held)
         if keeper:
@@ -119,7 +117,9 @@ class LandmarkSource:
             by_measured = model.form.create(measured, camera, model.baseline_m).by_point
             state.landmark_covariances[sliding] += sandwich(by_measured[..., :2], covariances[sliding])
 
-    def _gate(self, innovation: Innovation, state: FilterState, present: Array, loose: bool, knocked: bool) -> Array:
+    def _gate(
+        self, innovation: Innovation, state: FilterState, present: Array, loose: bool, evidence: Evidence
+    ) -> Array:
         """The mask of the slots to update with."""
         gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
         chi2 = mahalanobis(innovation.residual, innovation.covariances)
@@ -132,7 +132,7 @@ class LandmarkSource:
         if imu_in_doubt and not FILTER_DOUBT.applies(agreeing, present):
             # Landmarks that side with the IMU against the majority show that there are two motions.
             unopposed = np.count_nonzero(passed & ~agreeing) < MIN_TRACKING_INLIERS
-            if knocked or (unopposed and looks_like_world(innovation.disparity[agreeing])):
+            if (evidence.imu_is_suspect or unopposed) and evidence.lets_overrule(agreeing, innovation.disparity):
                 return agreeing
             return passed
         return passed & agreeing if loose else passed
