@@ -10,6 +10,7 @@ from typing import Any
 from vio_node.errors import InputError
 from vio_node.estimators.aiding import Aiding
 from vio_node.estimators.interface import Estimator
+from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import MECHANISATIONS, Settings
@@ -26,6 +27,8 @@ ESTIMATORS = {
     "cloning": "cloning.estimator:cloning",
     "substitution": "cloning.estimator:substitution",
 }
+# Takes the first frame's stamp, the IMU's samples, and what is known already, if anything.
+Starter = Callable[[int, ImuSamples, Start | None], Estimator[Any]]
 _FOR_ODOMETRY = "cloning.estimator:OdometryFusion"
 
 
@@ -50,10 +53,8 @@ def check_estimator(settings: Settings) -> None:
         raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
 
 
-def starter_of(
-    rig: ImuRig, settings: Settings, aiding: Aiding | None = None
-) -> Callable[[int, ImuSamples], Estimator[Any]]:
-    """What starts the chosen estimator, given its first frame's stamp and the IMU's samples."""
+def starter_of(rig: ImuRig, settings: Settings, aiding: Aiding | None = None) -> Starter:
+    """What starts the chosen estimator."""
     check_estimator(settings)
     name = _FOR_ODOMETRY if settings.topics.odometry else ESTIMATORS[settings.estimator]
     factory = pkgutil.resolve_name(f"vio_node.estimators.{name}")

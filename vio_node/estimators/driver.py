@@ -11,6 +11,7 @@ from vio_node.estimators.aiding import Aiding, SourceMaker
 from vio_node.estimators.choice import starter_of
 from vio_node.estimators.interface import Estimate, Silence
 from vio_node.estimators.placement import Placement
+from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
@@ -37,6 +38,7 @@ class EstimatorDriver:
     def __init__(
         self, rig: ImuRig, settings: Settings, iron: Iron = NO_IRON, sources: Sequence[SourceMaker] = ()
     ) -> None:
+        self._rig = rig
         self._settings = settings
         self._iron = iron
         self._inertial = settings.topics.inertial
@@ -115,7 +117,9 @@ class EstimatorDriver:
                 if self._is_before_imu(frame.stamp_ns):
                     self._waiting.popleft()
                     continue
-                self._estimator = Supervisor(self._start, frame.stamp_ns, samples)
+                if self._inertial and len(samples) < RATE_SAMPLES and not slack_ns:
+                    break
+                self._estimator = Supervisor(self._start, self._rig, self._settings, frame.stamp_ns, samples)
             if self._inertial and self._estimator.imu_needed_until(frame.stamp_ns) > self._imu.latest_ns + slack_ns:
                 break
             estimate = self._step(self._estimator, self._waiting.popleft())

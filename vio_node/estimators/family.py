@@ -54,7 +54,13 @@ class Handover:
 
 
 def start_filter(
-    form: LandmarkForm, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, aiding: Aiding | None = None
+    form: LandmarkForm,
+    rig: Rig,
+    settings: Settings,
+    frame_ns: int,
+    imu: ImuSamples,
+    start: Start | None = None,
+    aiding: Aiding | None = None,
 ) -> Estimator[StereoFeatures]:
     """A filter with this landmark form, behind another estimator where it needs one to start."""
     wanted = partial(Filter, form, rig, settings, aiding=aiding)
@@ -62,10 +68,10 @@ def start_filter(
         # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
         return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted)
     if settings.filter.mechanisation == "composed":
-        return wanted(frame_ns, imu)
+        return wanted(frame_ns, imu, start)
     # A strapdown frame that stays put cannot take the large corrections of the first seconds.
     composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
-    return Handover(Filter(form, rig, composed, frame_ns, imu, aiding=aiding), frame_ns + ALIGNMENT_NS, wanted)
+    return Handover(Filter(form, rig, composed, frame_ns, imu, start, aiding), frame_ns + ALIGNMENT_NS, wanted)
 
 
 point_disparity = partial(start_filter, PointDisparity())

@@ -12,6 +12,7 @@ from vio_node.estimators.observations import Observations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.samples import SECOND_NS
 
 STILL_GATE = chi2_gate(3, 0.9999)
 # A track is compared with where it was up to this many frames ago. A slow mover passes one frame's gate, but not that.
@@ -27,6 +28,9 @@ NEIGHBOUR_DEPTH_RATIO = 1.3
 MOVING_NEIGHBOURS = 2
 # The world, unlike a thing that passes, has far features this many times as deep as its near ones.
 WORLD_DEPTH_RATIO = 2.0
+# For how long all that is in view may be taken for movers: if it looks like the world, and if it does not.
+SHORT_PATIENCE_NS = SECOND_NS
+LONG_PATIENCE_NS = 5 * SECOND_NS
 
 
 @dataclass(frozen=True)
@@ -155,3 +159,23 @@ class Evidence:
             return True
         # They could all lie on one thing. Beside a rig at rest, that thing has driven off.
         return not self.standing and bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)
+
+
+class Patience:
+    """With only movers in view, an estimator coasts. But at some time it must ask whether they are the world."""
+
+    def __init__(self) -> None:
+        self._refusing_since_ns: int | None = None
+
+    def has_run_out(self, frame_ns: int, refused_disparities: Array, evidence: Evidence) -> bool:
+        """Take the disparities of the moving features in a frame that nothing static has confirmed."""
+        if len(refused_disparities) < MIN_WITNESSES:
+            self._refusing_since_ns = None
+            return False
+        if self._refusing_since_ns is None:
+            self._refusing_since_ns = frame_ns
+        waited_ns = frame_ns - self._refusing_since_ns
+        deep = looks_like_world(refused_disparities)
+        if evidence.standing:
+            return deep and waited_ns > LONG_PATIENCE_NS
+        return waited_ns > (SHORT_PATIENCE_NS if deep else LONG_PATIENCE_NS) or (deep and evidence.imu_is_suspect)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +12,18 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, OPTICS_SIZE, READOUT
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.integration import RATE_SPAN_NS
+from vio_node.inertial.integration import GAP_S, RATE_SPAN_NS
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
-from vio_node.inertial.navigation import ACCEL_SCALE, BIAS, GYRO_SCALE, NAVIGATION_SIZE, TILT, VELOCITY, NavigationState
+from vio_node.inertial.navigation import (
+    ACCEL_SCALE,
+    BIAS,
+    GYRO_SCALE,
+    NAVIGATION_SIZE,
+    SCALE,
+    TILT,
+    VELOCITY,
+    NavigationState,
+)
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import CalibrateSettings, Settings
 
@@ -24,6 +33,14 @@ START_SPAN_NS = SECOND_NS // 10
 NOMINAL_BASELINE_M = 0.1
 # A calibration's own readout time has this share of the σ of an unknown one.
 GIVEN_READOUT_SHARE = 0.2
+# It takes this many samples to tell whether the IMU is slow.
+RATE_SAMPLES = 6
+# With a slow IMU, the camera's rotation on it has this share of its usual σ.
+SLOW_IMU_PRIOR_SHARE = 0.1
+# A restart adds this share of its prior's σ to that of all that it keeps. The velocity gets these, in m/s and m/s².
+RESTART_PRIOR_SHARE = 0.2
+RESTART_SPEED_SIGMA = 0.5
+UNSEEN_ACCELERATION = 2.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +68,37 @@ class Start:
             scale=rig.imu_scale,
             covariance=np.diag(_navigation_sigma(settings) ** 2),
         )
-        return Start(state, _given_calibration(rig, settings.calibrate))
+        refine = settings.calibrate
+        if _is_slow(imu, stamp_ns):
+            refine = _for_slow_imu(refine)
+        return Start(state, _given_calibration(rig, refine))
+
+    def keeping(self, good: Estimate, attitude: Array | None) -> Start:
+        """This start, but with the biases, the calibration and the velocity of the last good estimate.
+
+        `attitude` is the IMU's now, if the gyro has kept it. Whatever went wrong may have begun earlier, so nothing
+        is taken to be as sure as it was.
+        """
+        fresh = self.navigation
+        known = good.navigation
+        sigma = np.sqrt(fresh.covariance.diagonal())
+        known_sigma = np.sqrt(known.covariance.diagonal())
+        for part in (BIAS, SCALE):
+            sigma[part] = _loosened(known_sigma[part], sigma[part])
+        unseen_s = abs(fresh.stamp_ns - known.stamp_ns) / SECOND_NS
+        sigma[VELOCITY] = known_sigma[VELOCITY] + RESTART_SPEED_SIGMA + UNSEEN_ACCELERATION * unseen_s
+        pose = fresh.T_world_imu if attitude is None else Pose(attitude, fresh.T_world_imu.t)
+        stamp_ns = fresh.stamp_ns + nanoseconds(good.calibration.time_offset_s - self.calibration.time_offset_s)
+        state = NavigationState(stamp_ns, pose, known.velocity, known.bias, known.scale, np.diag(sigma**2))
+        given = self.calibration
+        learnt = good.calibration
+        calibration = replace(
+            learnt,
+            sigma=_loosened(learnt.sigma, given.sigma),
+            optics_sigma=_loosened(learnt.optics_sigma, given.optics_sigma),
+            misalignment_sigma=_loosened(learnt.misalignment_sigma, given.misalignment_sigma),
+        )
+        return Start(state, calibration)
 
     @staticmethod
     def after(estimate: Estimate) -> Start:
@@ -60,6 +107,29 @@ class Start:
         depths = T_world_camera.inverse().apply(estimate.landmarks.positions)[:, 2]
         inverse_depths = dict(zip(estimate.landmarks.ids.tolist(), (1 / depths).tolist(), strict=True))
         return Start(estimate.navigation, estimate.calibration, inverse_depths)
+
+
+def _loosened(learnt_sigma: Array, prior_sigma: Array) -> Array:
+    return np.minimum(learnt_sigma + RESTART_PRIOR_SHARE * prior_sigma, prior_sigma)
+
+
+def _is_slow(imu: ImuSamples, stamp_ns: int) -> bool:
+    """By the last second's samples, or the very first ones."""
+    first, end = imu.stamps_ns.searchsorted((stamp_ns - SECOND_NS, stamp_ns))
+    stamps = imu.stamps_ns[first : max(end, first + RATE_SAMPLES)]
+    return len(stamps) > 1 and bool(np.median(np.diff(stamps)) > GAP_S * SECOND_NS)
+
+
+def _for_slow_imu(refine: CalibrateSettings) -> CalibrateSettings:
+    """A slow IMU cannot check the cameras. Refined against it, they would only get worse than they were given."""
+    return replace(
+        refine,
+        lens=False,
+        readout=False,
+        misalignment=False,
+        disparity_sigma_px=0.0,
+        rotation_sigma_deg=SLOW_IMU_PRIOR_SHARE * refine.rotation_sigma_deg,
+    )
 
 
 def _navigation_sigma(settings: Settings) -> Array:

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Estimator, Restart, Silence, Status
+from vio_node.estimators.choice import Starter
+from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Restart, Silence, Status
+from vio_node.estimators.offset_search import NEAR_S, OffsetSearch
 from vio_node.estimators.placement import Placement, unseen_motion
+from vio_node.estimators.start import Start
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuRig, Rig
+from vio_node.inertial.integration import RATE_SPAN_NS
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
 # Vision that is there but keeps disagreeing for this long means that the state is wrong.
 MAX_DISAGREEMENT_NS = 4 * SECOND_NS // 10
+MIN_LIFE_NS = 2 * SECOND_NS
 MAX_IMU_GAP_NS = SECOND_NS // 2
 MAX_MISSED_MOTION_M = 0.015
 MAX_SPEED = 200.0  # m/s
@@ -27,12 +32,18 @@ NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError)
 
 
 class Supervisor:
-    """An estimator that outlives divergence. `start` makes a new one for a frame's stamp and the IMU's samples."""
+    """An estimator that outlives divergence."""
 
-    def __init__(self, start: Callable[[int, ImuSamples], Estimator[Any]], frame_ns: int, imu: ImuSamples) -> None:
+    def __init__(self, start: Starter, rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> None:
         self._start = start
-        self._estimator = start(frame_ns, imu)
-        self._good: NavigationState | None = None
+        self._rig = rig
+        self._settings = settings
+        self._estimator = start(frame_ns, imu, None)
+        self._search = _offset_search(rig, settings)
+        self._due: str = ""  # why the next frame must restart
+        self._good: Estimate | None = None
+        self._placed = False  # since the last good estimate
+        self._restarted_ns: int | None = None
         self._disagreeing_since_ns: int | None = None
         self._reached_ns = self.imu_needed_until(frame_ns)
         self._lost_since: Restart | None = None
@@ -40,17 +51,21 @@ class Supervisor:
 
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
+        if self._due:
+            return frame_ns + nanoseconds(self._rig.time_offset_s) + RATE_SPAN_NS
         return self._estimator.imu_needed_until(frame_ns)
 
     def place(self, placement: Placement) -> None:
         """Set the position and the heading."""
         self._estimator.place(placement)
-        self._good = None
+        self._placed = True
 
     def step(self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples) -> Estimate | None:
         """The estimator's estimate for a frame, or that of a new one if it has diverged."""
         last_ns = self._reached_ns
         self._reached_ns = self.imu_needed_until(frame.stamp_ns)
+        if self._due:
+            return self._restart(frame, imu, self._due)
         gap_ns = _longest_gap_ns(imu, last_ns, self._reached_ns)
         if gap_ns > MAX_IMU_GAP_NS:
             return self._restart(frame, imu, f"the IMU has a gap of {gap_ns / SECOND_NS:.2f} s")
@@ -63,9 +78,21 @@ class Supervisor:
             return None
         if flaw := _flaw(estimate, self._reached_ns):
             return self._restart(frame, imu, flaw)
+        self._check_time_offset(frame, imu, estimate)
         if disagreement := self._lasting_disagreement(estimate):
             return self._restart(frame, imu, disagreement, estimate.navigation)
         return self._reported(estimate)
+
+    def _check_time_offset(
+        self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate
+    ) -> None:
+        """If the estimator is far from the true offset, a new one starts there, at the next frame."""
+        if self._search is None or not isinstance(frame, StereoFeatures):
+            return
+        found_s = self._search.add(frame, imu, self._reached_ns)
+        if found_s is not None and abs(found_s - estimate.calibration.time_offset_s) > NEAR_S:
+            self._due = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * self._rig.time_offset_s:.0f} ms"
+            self._rig = replace(self._rig, time_offset_s=found_s)
 
     def _lasting_disagreement(self, estimate: Estimate) -> str:
         """How vision disagrees with the IMU, once it has done so for too long."""
@@ -75,7 +102,7 @@ class Supervisor:
             disagreement = f"they were {estimate.missed_motion_m:.3f} m apart in one frame"
         else:
             self._disagreeing_since_ns = None
-            self._good = estimate.navigation
+            self._note_good(estimate)
             if estimate.status == Status.TRACKING:
                 self._lost_since = None
             return ""
@@ -97,9 +124,11 @@ class Supervisor:
         self._lost_since = Restart(frame.stamp_ns, cause)
         self._unreported.append(self._lost_since)
         self._disagreeing_since_ns = None
-        self._estimator = self._start(frame.stamp_ns, imu)
-        good = self._good
-        if good is not None:
+        self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu, diverged))
+        self._restarted_ns = frame.stamp_ns
+        self._due = ""
+        if self._good is not None and not self._placed:
+            good = self._good.navigation
             gap_ns = self._estimator.imu_needed_until(frame.stamp_ns) - good.stamp_ns
             pose = Pose((diverged or good).T_world_imu.R, good.T_world_imu.t)
             unseen = unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
@@ -107,8 +136,22 @@ class Supervisor:
         estimate = self._estimator.step(frame, imu)
         if estimate is None:
             return None
-        self._good = estimate.navigation
+        self._note_good(estimate)
         return self._reported(estimate)
+
+    def _what_is_known(self, frame_ns: int, imu: ImuSamples, diverged: NavigationState | None) -> Start | None:
+        """What a new estimator takes over. If the last one failed soon, what it took over may be the cause."""
+        if not self._settings.topics.inertial:
+            return None
+        start = Start.level(self._rig, self._settings, frame_ns, imu)
+        failed_soon = self._restarted_ns is not None and frame_ns - self._restarted_ns < MIN_LIFE_NS
+        if self._good is None or self._due or failed_soon:
+            return start
+        return start.keeping(self._good, None if diverged is None else diverged.T_world_imu.R)
+
+    def _note_good(self, estimate: Estimate) -> None:
+        self._good = estimate
+        self._placed = False
 
     def _reported(self, estimate: Estimate) -> Estimate:
         """The estimate is `LOST` from a restart until vision has confirmed a pose again."""
@@ -118,6 +161,11 @@ class Supervisor:
             estimate = replace(estimate, restarts=tuple(self._unreported))
             self._unreported.clear()
         return estimate
+
+
+def _offset_search(rig: ImuRig, settings: Settings) -> OffsetSearch | None:
+    wanted = settings.topics.inertial and settings.calibrate.time_offset and settings.estimator != "vo"
+    return OffsetSearch(rig) if wanted and isinstance(rig, Rig) and rig.is_stereo else None
 
 
 def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:

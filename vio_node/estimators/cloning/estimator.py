@@ -124,8 +124,10 @@ class VisualFusion(LooseEstimator):
 class OdometryFusion(LooseEstimator):
     """The increments are the differences of another odometer's poses. Wheels slip, so they never overrule the IMU."""
 
-    def __init__(self, rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> None:
-        start = Start.level(rig, settings, frame_ns, imu)
+    def __init__(
+        self, rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
+    ) -> None:
+        start = start or Start.level(rig, settings, frame_ns, imu)
         super().__init__(partial(Cloning, overrule=False), rig, settings, frame_ns, start)
         self._last: OdometryPose | None = None
 

@@ -66,7 +66,6 @@ class Excitation:
         if self.brisk:
             self._brisk_s += elapsed_s
 
-
     def note_turn(self, rotation_vector: Array, elapsed_s: float) -> None:
         """Take how the rig has turned since the last call, without the gyro's bias."""
         self._recent_turn = self._recent_turn * np.exp(-elapsed_s / EXCITATION_MEMORY_S) + rotation_vector

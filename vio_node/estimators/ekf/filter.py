@@ -17,7 +17,7 @@ from vio_node.estimators.ekf.sources.standstill import StandstillSource
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.interface import Estimate, Status, Travel
-from vio_node.estimators.movers import Evidence, TrackRecords, Verdicts
+from vio_node.estimators.movers import Evidence, Patience, TrackRecords, Verdicts
 from vio_node.estimators.observations import EPIPOLAR_PERIOD
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
@@ -57,17 +57,20 @@ class Filter:
         source_blocks = [block for each in self._sources for block in each.blocks]
         self.state = FilterState(start, settings.filter.max_landmarks, form.size, source_blocks)
         self._model = MECHANISATION_TYPES[settings.filter.mechanisation](form, rig.baseline_m or NOMINAL_BASELINE_M)
+        reading = reading_at(imu, start.navigation.stamp_ns)
+        readout.pin_heading_at_stamp(self.state, reading)
         self._model.start(self.state)
         self._optics = Optics(rig, self._model.baseline_m)
         self._model.restart_travel(self.state)
         noise = ProcessNoise.of(rig.imu_noise, settings.imu)
-        self._predictor = Predictor(self.state, noise, reading_at(imu, start.navigation.stamp_ns))
+        self._predictor = Predictor(self.state, noise, reading)
         self._landmarks = LandmarkSource(self._model, settings.filter)
         self._admission = Admission(self._model, settings.filter, start.inverse_depths)
         self._traces = ImuTraces()
         self._standstill = StandstillSource()
         self._records = TrackRecords(self._model.baseline_m)
         self._T_keyframe_camera = Pose.identity()  # at the last frame
+        self._patience = Patience()
         self._drift = settings.filter.drift
         self._frames = 0
         self._frame_ns = frame_ns
@@ -86,14 +89,16 @@ class Filter:
         self._predict(imu, features.stamp_ns)
         self._hold_still(imu, features.stamp_ns)
         view = self._view(features, imu)
-        outcome = self._update(view)
+        evidence = self._evidence()
+        outcome = self._update(view, evidence)
         verdicts = self._judge(view, outcome)
         self._settle(outcome, view, verdicts)
         travel = Travel(self._keyframe_ns, *self._model.travel(self.state))
         self._admission.admit(self.state, view, verdicts)
         self._recover_from_coast(features.stamp_ns, outcome.tracking)
         self._close_frame(features, travel, outcome.tracking)
-        return self._estimate(features, travel, outcome)
+        refused = self._refused(features.stamp_ns, view, verdicts, outcome, evidence)
+        return self._estimate(features, travel, outcome, refused)
 
     def place(self, placement: Placement) -> None:
         """Set the IMU's position and heading, by moving the strapdown frame."""
@@ -151,9 +156,11 @@ class Filter:
         motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, self._predictor.reading)
         return CorrectedView(state, self._landmarks.observe(state, features), self._optics, motion)
 
-    def _update(self, view: CorrectedView) -> LandmarkOutcome:
+    def _evidence(self) -> Evidence:
         imu_is_suspect = self._traces.knocked or self._predictor.excitation.settling
-        evidence = Evidence(imu_is_suspect, self._standstill.standing, self._records.proven(self.state.ids))
+        return Evidence(imu_is_suspect, self._standstill.standing, self._records.proven(self.state.ids))
+
+    def _update(self, view: CorrectedView, evidence: Evidence) -> LandmarkOutcome:
         outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), evidence)
         self._predictor.note_missed_motion(outcome.missed_motion_m)
         if self._model.composes and outcome.present.any():
@@ -199,7 +206,15 @@ class Filter:
             self._T_keyframe_camera = Pose.identity()
             self._model.restart_travel(self.state)
 
-    def _estimate(self, features: StereoFeatures, travel: Travel, outcome: LandmarkOutcome) -> Estimate:
+    def _refused(
+        self, frame_ns: int, view: CorrectedView, verdicts: Verdicts, outcome: LandmarkOutcome, evidence: Evidence
+    ) -> int:
+        """How many features count against the filter, although it takes them for movers. That leads to a restart."""
+        refused = verdicts.moving & view.seen.stereo & (not outcome.tracking)
+        run_out = self._patience.has_run_out(frame_ns, view.seen.measured[refused, 2], evidence)
+        return int(np.count_nonzero(refused)) if run_out else 0
+
+    def _estimate(self, features: StereoFeatures, travel: Travel, outcome: LandmarkOutcome, refused: int) -> Estimate:
         state = self.state
         motion = readout.at_stamp(state, self._model.settled_imu_motion(state), self._predictor.reading)
         return Estimate(
@@ -211,6 +226,6 @@ class Filter:
             status=Status.of(outcome.tracking, self._has_tracked),
             features=len(features),
             inliers=outcome.inliers,
-            outliers=outcome.outliers,
+            outliers=max(outcome.outliers, refused),
             missed_motion_m=outcome.missed_motion_m,
         )

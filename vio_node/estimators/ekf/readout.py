@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.ekf.algebra import diagonal_blocks
+from vio_node.estimators.ekf.algebra import diagonal_blocks, transform_rows
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.point_disparity import has_position, to_points
 from vio_node.estimators.ekf.source import ImuMotion
@@ -30,6 +30,15 @@ def at_stamp(state: FilterState, motion: ImuMotion, reading: Array) -> ImuMotion
     by_core[POSITION, state.time_offset.rows] = -(R @ motion.velocity)[:, None]
     by_core[ATTITUDE, state.time_offset.rows] = -(R @ turn_rate)[:, None]
     return replace(motion, by_core=by_core)
+
+
+def pin_heading_at_stamp(state: FilterState, reading: Array) -> None:
+    """Make a new state's heading certain at its stamp, which defines the world, and not at the image's true time."""
+    if state.time_offset.estimated:
+        heading = state.attitude.indices[2:]
+        jacobian = np.eye(state.core.size)[heading]
+        jacobian[0, state.time_offset.rows] = state.attitude.value[2] @ (reading[:3] - state.bias.value[:3])
+        transform_rows(state.P, heading, jacobian)
 
 
 def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> NavigationState:
