@@ -21,7 +21,7 @@ ESTIMATORS = {
     "ekf-inverse-depth": "family:inverse_depth",
     "ekf-euclidean": "family:euclidean",
     "ekf-mono": "family:inverse_depth",
-    "keyframe": "smoothing.keyframe:KeyframeWindow",
+    "keyframe": "smoothing.screened:ScreenedWindow",
     "submap": "smoothing.submap:Submaps",
     "vo": "cloning.estimator:vision_only",
     "cloning": "cloning.estimator:cloning",

@@ -47,6 +47,13 @@ class Verdicts:
         """The mask of the features whose record is good enough for a landmark."""
         return self.still_frames >= np.where(self.suspect, PAROLE_FRAMES, 1)
 
+    @property
+    def likely_static(self) -> Array:
+        """The trusted ones, and those without a record if most of the others are still."""
+        if np.count_nonzero(self.moving) > np.count_nonzero(self.still_frames):
+            return self.trusted
+        return self.trusted | (~self.judged & ~self.suspect)
+
 
 class TrackRecords:
     """Carries an earlier sighting of every track along with the camera, and compares each new one with it."""

@@ -75,10 +75,7 @@ class Admission:
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
 
     def _with_stereo(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
-        ready = verdicts.trusted
-        if starving and np.count_nonzero(verdicts.moving) <= np.count_nonzero(verdicts.still_frames):
-            ready |= ~verdicts.judged & ~verdicts.suspect
-        ready &= seen.stereo
+        ready = seen.stereo & (verdicts.likely_static if starving else verdicts.trusted)
         if self._model.form.finite:
             ready &= has_position(seen.measured, seen.covariance)
         return _Applicants(seen.measured, seen.covariance, ready)

@@ -18,10 +18,10 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.interface import Estimate, Status, Travel
 from vio_node.estimators.movers import Evidence, Patience, TrackRecords, Verdicts
-from vio_node.estimators.observations import EPIPOLAR_PERIOD
+from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.optics import Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
@@ -71,6 +71,7 @@ class Filter:
         self._records = TrackRecords(self._model.baseline_m)
         self._T_keyframe_camera = Pose.identity()  # at the last frame
         self._patience = Patience()
+        self._screened: tuple[Observations, Array] | None = None
         self._drift = settings.filter.drift
         self._frames = 0
         self._frame_ns = frame_ns
@@ -97,8 +98,19 @@ class Filter:
         self._admission.admit(self.state, view, verdicts)
         self._recover_from_coast(features.stamp_ns, outcome.tracking)
         self._close_frame(features, travel, outcome.tracking)
+        self._screened = view.seen, verdicts.likely_static
         refused = self._refused(features.stamp_ns, view, verdicts, outcome, evidence)
         return self._estimate(features, travel, outcome, refused)
+
+    @property
+    def standing(self) -> bool:
+        """Whether the rig stood still at the last frame."""
+        return self._standstill.standing
+
+    def static_features(self) -> tuple[Observations, Array]:
+        """The last frame's corrected features, and the mask of those that seem to belong to the static world."""
+        assert self._screened is not None
+        return self._screened
 
     def place(self, placement: Placement) -> None:
         """Set the IMU's position and heading, by moving the strapdown frame."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from vio_node.estimators.ekf.excitation import Excitation
+from vio_node.estimators.ekf.sources.standstill import STILL_SPEED_SIGMA
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
 from vio_node.estimators.observations import EPIPOLAR_AXES, EPIPOLAR_PERIOD, Observations, adapted_noise
 from vio_node.estimators.placement import Placement
@@ -26,6 +27,7 @@ from vio_node.estimators.smoothing.values import (
     GLOBAL_POSE,
     STEREO_ROTATION,
     TIME_OFFSET,
+    columns_of,
     frame_states,
 )
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
@@ -36,7 +38,7 @@ from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, integrate, reading_at
-from vio_node.inertial.navigation import GAUGE, POSE, POSITION, local_motion
+from vio_node.inertial.navigation import GAUGE, POSE, POSITION, VELOCITY, local_motion
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -155,6 +157,15 @@ class Window(ABC):
         turned = replace(prior, H=sandwich(turn, prior.H), g=turn @ prior.g)
         given = np.linalg.inv(placement.gauge_covariance + CERTAIN**2 * np.eye(len(GAUGE)))
         graph.prior = turned.plus(GAUGE, given, np.zeros(len(GAUGE)))
+
+    def hold_still(self) -> None:
+        """The rig has stood still through the recent frames. That enters the prior, by the oldest one's velocity."""
+        graph = self.graph
+        oldest = np.flatnonzero(graph.frames["moving"])[0]
+        keys = graph.keys()[columns_of(oldest, VELOCITY)]
+        if np.isin(keys, graph.prior.keys).all():
+            information = rotations.IDENTITY / STILL_SPEED_SIGMA**2
+            graph.prior = graph.prior.plus(keys, information, information @ graph.values.frames[oldest, VELOCITY])
 
     def _on_imu_clock(self, frame_ns: int) -> int:
         return frame_ns + nanoseconds(self.graph.values.shared[TIME_OFFSET])

@@ -1,0 +1,72 @@
+"""The keyframe window behind a filter, which keeps movers from it, corrects its features and finds the standstills."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vio_node.estimators.ekf.filter import Filter
+from vio_node.estimators.ekf.point_disparity import PointDisparity
+from vio_node.estimators.interface import Estimate
+from vio_node.estimators.observations import Observations
+from vio_node.estimators.placement import Placement
+from vio_node.estimators.smoothing.keyframe import KeyframeWindow
+from vio_node.estimators.start import Start
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import ImuSamples
+from vio_node.settings import Settings
+from vio_node.tracking.features import StereoFeatures
+
+
+class ScreenedWindow:
+    """The pose, the biases and the covariance are the window's own. The optics are the filter's."""
+
+    def __init__(
+        self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
+    ) -> None:
+        composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
+        self._filter = Filter(PointDisparity(), rig, composed, frame_ns, imu, start)
+        self._window = KeyframeWindow(rig, settings, frame_ns, imu, start)
+
+    def imu_needed_until(self, frame_ns: int) -> int:
+        """The IMU time that the samples must reach before `step` is called for this frame."""
+        return max(self._filter.imu_needed_until(frame_ns), self._window.imu_needed_until(frame_ns))
+
+    def place(self, placement: Placement) -> None:
+        """Set the position and the heading."""
+        self._window.place(placement)
+
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+        """Take in a frame, later than the last."""
+        screened = self._filter.step(features, imu)
+        if self._filter.standing:
+            self._window.hold_still()
+        estimate = self._window.step(_as_features(features, *self._filter.static_features()), imu)
+        if estimate is None:
+            return None
+        calibration = replace(
+            estimate.calibration,
+            R_stereo=estimate.calibration.R_stereo @ screened.calibration.R_stereo,
+            optics=screened.calibration.optics,
+            optics_sigma=screened.calibration.optics_sigma,
+        )
+        outliers = estimate.outliers if screened.inliers else max(estimate.outliers, screened.outliers)
+        return replace(estimate, calibration=calibration, features=len(features), outliers=outliers)
+
+
+def _as_features(features: StereoFeatures, seen: Observations, static: Array) -> StereoFeatures:
+    """The features that a mask marks, at their corrected places."""
+    left = seen.measured[:, :2]
+    right = left - np.column_stack([seen.measured[:, 2], seen.epipolar])
+    right[~seen.stereo] = np.nan
+    return replace(
+        features,
+        ids=features.ids[static],
+        left=left[static],
+        right=right[static],
+        left_covariance=features.left_covariance[static],
+        disparity_variance=features.disparity_variance[static],
+        slide=features.slide[static],
+    )
