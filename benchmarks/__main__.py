@@ -16,11 +16,14 @@ SIMULATED = set("consistency hours endurance route laps adjustment standstill le
 def main() -> None:
     """Run the parts that the command line names."""
     use_one_thread()
-    from benchmarks import broad, consistency, endurance, estimators, growth, live, loops, scenes, solver, target
+    from benchmarks import broad, consistency, endurance, estimators, field, growth, live, loops, scenes, solver, target
     from benchmarks.tools import Bench
 
     parts = {
         "scenes": scenes.accuracy,
+        "field": field.field,
+        "field-variants": field.field_variants,
+        "field-keyframe": field.field_keyframe,
         "presets": scenes.presets,
         "calibration": scenes.wrong_calibration,
         "blackout": scenes.blackout,

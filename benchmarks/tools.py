@@ -12,6 +12,8 @@ from typing import Any
 
 import yaml
 
+from benchmarks.variants import vary
+
 VIO = [sys.executable, "-m", "vio_node.cli"]
 # `room2` is `room` with other furniture and noise, started in mid-flight.
 OTHER_SEED = 10
@@ -43,7 +45,7 @@ class Bench:
 
     def recording(self, name: str) -> Path:
         """The folder of a real recording, or of a scene, which is rendered on first use."""
-        if name.startswith("euroc"):
+        if (self.shared / "data" / name).is_dir():
             return self.shared / "data" / name
         if not (self.cache / name).exists():
             self._render(name)
@@ -72,18 +74,33 @@ class Bench:
         keys = ("ate_m", "coverage", "position_nees", "yardsticks")
         return {key: float(cell.split()[0]) for key, cell in zip(keys, cells, strict=True)}
 
+    def best_peer(self, name: str) -> float:
+        """The best ATE of the other systems on a field scene, from its README."""
+        lines = (self.shared / "field/README.md").read_text().splitlines()
+        return float(next(line for line in lines if line.startswith(f"| `{name}`")).split("|")[5])
+
     def _render(self, name: str) -> None:
+        in_field = self.shared / "field/scenes" / f"{name.rstrip('2')}.yaml"
+        if in_field.exists():
+            scene = yaml.safe_load(in_field.read_text())
+            if name.endswith("2"):
+                vary(in_field.stem, scene)
+            self._record(name, scene, self.shared / "field/record.py")
+            return
         folder = self.shared / "bench/scenes"
         scene = yaml.safe_load((folder / f"{name.rstrip('2')}.yaml").read_text())
         scene |= {key: str(folder / scene[key]) for key in ("flight", "rig", "photographs")}
         if name.endswith("2"):
             scene |= {"seed": scene["seed"] + OTHER_SEED, "start": OTHER_START_S}
+        self._record(name, scene, self.shared / "bench/render.py")
+
+    def _record(self, name: str, scene: dict[str, Any], renderer: Path) -> None:
         partial = self.cache / f"{name}.partial"
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
         (partial / "scene.yaml").write_text(yaml.safe_dump(scene))
         print(f"rendering {name} …", file=sys.stderr)
-        output_of(sys.executable, self.shared / "bench/render.py", partial / "scene.yaml", partial)
+        output_of(sys.executable, renderer, partial / "scene.yaml", partial)
         partial.rename(self.cache / name)
 
 

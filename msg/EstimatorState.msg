@@ -33,3 +33,7 @@ geometry_msgs/Pose odom        # odom in the map as last heard from imu_buffer, 
 
 int64[] restart_frames_ns      # the frames, since the last message, at which the estimator was started again
 string[] restart_causes
+float64[6] optics              # focal length, principal point (2), disparity offset, baseline, readout time: docs/filter.md
+float64[6] optics_sigma
+float64[12] misalignment       # the entries beside the diagonal of the gyro's matrix, then of the accelerometer's
+float64[12] misalignment_sigma

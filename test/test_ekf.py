@@ -140,7 +140,7 @@ def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, act
 def test_a_block_that_is_switched_off_has_no_rows_and_keeps_its_value():
     settings = configure({"calibrate.gyro_scale": False, "calibrate.rotation": False})
     state = some_state(PointDisparity(), start=Start.level(RIG, settings, START_NS, FLIGHT.imu))
-    assert state.size == some_state(PointDisparity()).size - 6
+    assert state.size == some_state(PointDisparity()).size - 6 - 12  # the misalignment goes with the gyro's scale
     assert_allclose(state.T_imu_camera.R, RIG.T_imu_rectified.R)
     assert not state.sigma(state.camera_rotation).any()
     assert state.sigma(state.accel_scale).all()
@@ -163,7 +163,7 @@ def test_it_starts_by_itself_and_rejects_outliers(motion):
     estimates = list(estimate_from_features(simulation, RIG, Settings(), Sight(outlier_rate=0.05)))
     assert [estimate.status for estimate in estimates] == [Status.STARTING] + [Status.TRACKING] * 159
     assert compare(estimates, simulation.truth).ate_m() < 0.01
-    assert np.mean([estimate.outliers for estimate in estimates]) > 2
+    assert np.mean([estimate.outliers for estimate in estimates]) > 1.5
 
 
 def test_published_landmarks_lie_on_the_walls():

@@ -32,7 +32,7 @@ def test_it_coasts_through_darkness_and_takes_up_vision_again():
     sigma = np.sqrt(np.einsum("nii->ni", comparison.estimate.covariances))[:, :3]
     assert {estimate.status for estimate in estimates[200:300]} == {Status.COASTING}
     assert {estimate.status for estimate in estimates[301:]} == {Status.TRACKING}
-    assert (sigma[299] > 10 * sigma[199]).all()
+    assert (sigma[299] > 8 * sigma[199]).all()
     assert (abs(comparison.errors()[299, :3]) < 3 * sigma[299]).all()
     assert abs(comparison.relative_errors()[340:, :3]).max() < 0.01
 

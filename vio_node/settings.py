@@ -114,16 +114,16 @@ class CalibrateSettings:
     gyro_scale: bool = setting(True, "Refine the gyro's scale factors.")
     accel_scale: bool = setting(True, "Refine the accelerometer's scale factors.")
     stereo_rotation: bool = setting(True, "Refine the rotation between the two cameras.")
-    misalignment: bool = setting(True, "Refine the angles between the IMU's axes.")
-    lens: bool = setting(True, "Refine the focal length and the principal point.")
-    baseline: bool = setting(True, "Refine the baseline's length and the offset of the disparities.")
-    readout: bool = setting(True, "Refine the readout time of a rolling shutter.")
+    misalignment: bool = setting(True, "Refine the angles between the IMU's axes. Off with `gyro_scale`.")
+    lens: bool = setting(True, "Refine the focal length and the principal point. Off with `rotation`.")
+    baseline: bool = setting(True, "Refine the baseline and the disparities' offset. Off with `stereo_rotation`.")
+    readout: bool = setting(True, "Refine the readout time of a rolling shutter. Off with `time_offset`.")
     rotation_sigma_deg: float = setting(2.0, "Uncertainty of the given camera-IMU rotation.", 1e-4, 20.0)
     translation_sigma_m: float = setting(0.015, "Uncertainty of the given camera-IMU translation.", 1e-5, 0.5)
     time_offset_sigma_s: float = setting(0.015, "Uncertainty of the given time offset.", 1e-6, 0.1)
-    scale_sigma: float = setting(0.005, "Uncertainty of the IMU's scale factors.", 1e-6, 0.2)
+    scale_sigma: float = setting(0.008, "Uncertainty of the IMU's scale factors.", 1e-6, 0.2)
     stereo_rotation_sigma_deg: float = setting(0.1, "Uncertainty of the rotation between the cameras.", 1e-5, 2.0)
-    misalignment_sigma: float = setting(0.002, "Uncertainty of the angles between the IMU's axes, in rad.", 1e-6, 0.1)
+    misalignment_sigma: float = setting(0.003, "Uncertainty of the angles between the IMU's axes, in rad.", 1e-6, 0.1)
     focal_sigma: float = setting(0.005, "Uncertainty of the focal length, as a share of it.", 1e-6, 0.05)
     centre_sigma: float = setting(0.005, "Uncertainty of the principal point, in focal lengths.", 1e-6, 0.05)
     baseline_sigma: float = setting(0.005, "Uncertainty of the baseline, as a share of it.", 1e-6, 0.05)
@@ -243,6 +243,13 @@ PRESETS: dict[str, dict[str, object]] = {
     "default": {},
     "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30},
 }
+# Whoever holds a part of the calibration fixed would not expect these to move.
+_REFINED_WITH = {
+    "calibrate.lens": "calibrate.rotation",
+    "calibrate.baseline": "calibrate.stereo_rotation",
+    "calibrate.readout": "calibrate.time_offset",
+    "calibrate.misalignment": "calibrate.gyro_scale",
+}
 _FOR_ESTIMATORS: dict[str, dict[str, object]] = {
     "keyframe": {"tracker.max_features": 130, "tracker.recover": True, "smoothing.iterations": 1},
     "cloning": {"magnetometer.use": True},
@@ -323,6 +330,9 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
         if choice not in table:
             raise InputError(f"unknown {key} {choice!r}; choose from {', '.join(filter(None, table))}")
         implied |= table[choice]
+    for part, related in _REFINED_WITH.items():
+        if not _convert(known[related], changes.get(related, True)):
+            implied[part] = False
     if changes.get("topics.mag"):
         implied["magnetometer.use"] = True
     if _convert(known["topics.mono"], changes.get("topics.mono", False)):

@@ -12,7 +12,7 @@ from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.ekf.forms import LandmarkForm
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.point_disparity import PointDisparity
-from vio_node.estimators.interface import Estimate, Estimator
+from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
@@ -28,8 +28,14 @@ class Handover:
     """One estimator runs until it gives an estimate at or after `due_ns`. The filter that `second` makes goes on."""
 
     def __init__(
-        self, first: Estimator[StereoFeatures], due_ns: int, second: Callable[[int, ImuSamples, Start], Filter]
+        self,
+        first: Estimator[StereoFeatures],
+        due_ns: int,
+        second: Callable[[int, ImuSamples, Start], Filter],
+        given: OnlineCalibration | None = None,
     ) -> None:
+        """`given` has the optics and the misalignment, if the first estimator knows nothing of them."""
+        self._given = given
         self._estimator = first
         self._due_ns = due_ns
         self._second = second
@@ -47,7 +53,7 @@ class Handover:
         """Take in a frame. At the handover both estimators take it, and the first one's estimate counts."""
         estimate = self._estimator.step(features, imu)
         if estimate is not None and not self._handed_over and features.stamp_ns >= self._due_ns:
-            self._estimator = self._second(features.stamp_ns, imu, Start.after(estimate))
+            self._estimator = self._second(features.stamp_ns, imu, Start.after(estimate, self._given))
             self._estimator.step(features, imu)
             self._handed_over = True
         return estimate
@@ -66,7 +72,8 @@ def start_filter(
     wanted = partial(Filter, form, rig, settings, aiding=aiding)
     if not rig.is_stereo:
         # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
-        return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted)
+        given = Start.level(rig, settings, frame_ns, imu).calibration.held()
+        return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted, given)
     if settings.filter.mechanisation == "composed":
         return wanted(frame_ns, imu, start)
     # A strapdown frame that stays put cannot take the large corrections of the first seconds.

@@ -7,30 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import transfer
-from vio_node.estimators.interface import MIN_WITNESSES
 from vio_node.estimators.observations import Observations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.samples import SECOND_NS
 
 STILL_GATE = chi2_gate(3, 0.9999)
 # A track is compared with where it was up to this many frames ago. A slow mover passes one frame's gate, but not that.
 MAX_SPAN = 12
 # A lens that is not yet refined makes a static feature miss by this share of its way through the image.
 FLOW_ERROR = 0.005
-# One that has moved, or lies beside one that does, must keep still for this many frames before it is believed.
+# One that has moved, or lies beside one that does, must keep still for this many frames before it is believed:
+# once for each time that it has moved, up to the second figure.
 PAROLE_FRAMES = 6
+MAX_STRIKES = 3
 # Two features are neighbours within this distance in normalised coordinates, and this ratio of their depths.
 NEIGHBOURHOOD = 0.25
 NEIGHBOUR_DEPTH_RATIO = 1.3
 # One moving neighbour may be a false corner. This many are a moving thing.
 MOVING_NEIGHBOURS = 2
-# The world, unlike a thing that passes, has far features this many times as deep as its near ones.
-WORLD_DEPTH_RATIO = 2.0
-# For how long all that is in view may be taken for movers: if it looks like the world, and if it does not.
-SHORT_PATIENCE_NS = SECOND_NS
-LONG_PATIENCE_NS = 5 * SECOND_NS
 
 
 @dataclass(frozen=True)
@@ -40,19 +35,19 @@ class Verdicts:
     judged: Array  # it could be compared with an earlier frame
     moving: Array  # and was not where a static point would be
     still_frames: Array  # for how many frames it has been
-    suspect: Array  # it has moved before, or its neighbours move
+    strikes: Array  # how often it has moved; at least 1 if its neighbours move
 
     @property
     def trusted(self) -> Array:
         """The mask of the features whose record is good enough for a landmark."""
-        return self.still_frames >= np.where(self.suspect, PAROLE_FRAMES, 1)
+        return self.still_frames >= np.maximum(PAROLE_FRAMES * self.strikes, 1)
 
     @property
     def likely_static(self) -> Array:
         """The trusted ones, and those without a record if most of the others are still."""
         if np.count_nonzero(self.moving) > np.count_nonzero(self.still_frames):
             return self.trusted
-        return self.trusted | (~self.judged & ~self.suspect)
+        return self.trusted | (~self.judged & (self.strikes == 0))
 
 
 class TrackRecords:
@@ -65,24 +60,27 @@ class TrackRecords:
         self._covariances = np.zeros((0, 3, 3))
         self._spans = np.zeros(0, int)  # frames since each anchor was set; -1 if it has no disparity
         self._still_frames = np.zeros(0, int)
-        self._has_moved = np.zeros(0, bool)
+        self._strikes = np.zeros(0, int)
 
-    def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, rejected: Array) -> Verdicts:
+    def judge(
+        self, seen: Observations, T_old_new: Pose, step_covariance: Array, rejected: Array, standing: bool
+    ) -> Verdicts:
         """Take a frame, and the camera's motion since the last one with its covariance (6, 6).
 
-        `rejected` marks the features that the estimator has already found to be off.
+        `rejected` marks the features that the estimator has already found to be off. A rig that is `standing` needs no
+        new landmarks soon, so it can afford to suspect every track.
         """
         count = len(seen.ids)
         anchors = seen.measured.copy()
         covariances = seen.covariance.copy()
         spans = np.where(seen.stereo, 0, -1)
         still_frames = np.zeros(count, int)
-        has_moved = np.zeros(count, bool)
+        strikes = np.zeros(count, int)
         judged = np.zeros(count, bool)
         moving = rejected.copy()
         if count and self._previous is not None and len(self._previous.ids):
             before, known = self._previous.find(seen.ids)
-            has_moved = known & self._has_moved[before]
+            strikes = np.where(known, self._strikes[before], 0)
             judged = known & (self._spans[before] >= 0)
             expected, spread = self._carried(before, seen, T_old_new, step_covariance)
             errors = seen.measured - expected
@@ -101,8 +99,9 @@ class TrackRecords:
         self._covariances = covariances
         self._spans = spans
         self._still_frames = still_frames
-        self._has_moved = has_moved | moving
-        return Verdicts(judged, moving, still_frames, self._has_moved | _beside(seen, moving))
+        self._strikes = np.minimum(strikes + moving, MAX_STRIKES)
+        suspect = _beside(seen, moving | ((self._strikes > 1) & (still_frames < PAROLE_FRAMES))) | standing
+        return Verdicts(judged, moving, still_frames, np.where(suspect, np.maximum(self._strikes, 1), self._strikes))
 
     def shift(self, change: Array) -> None:
         """Move the anchors (n, 3) of the last frame's features, as a refined calibration moves the features."""
@@ -139,50 +138,3 @@ def _beside(seen: Observations, moving: Array) -> Array:
     near &= disparities < NEIGHBOUR_DEPTH_RATIO * movers[:, 2]
     near &= movers[:, 2] < NEIGHBOUR_DEPTH_RATIO * disparities
     return np.count_nonzero(near, axis=1) >= MOVING_NEIGHBOURS
-
-
-def looks_like_world(disparities: Array) -> bool:
-    """Whether features that move as one have too many depths for one thing that passes."""
-    if len(disparities) < MIN_WITNESSES:
-        return False
-    ordered = np.sort(disparities)
-    tenth = len(ordered) // 10
-    return bool(ordered[-1 - tenth] > WORLD_DEPTH_RATIO * ordered[tenth])
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What is known besides the landmarks' residuals, for when they contradict the IMU."""
-
-    imu_is_suspect: bool  # it shows a trace of missed motion, or its time offset is not yet known
-    standing: bool
-    proven: Array  # (slots,): the landmark has a good record
-
-    def lets_overrule(self, witnesses: Array, disparities: Array) -> bool:
-        """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
-        if np.count_nonzero(witnesses) < MIN_WITNESSES:
-            return False
-        if self.imu_is_suspect or looks_like_world(disparities[witnesses]):
-            return True
-        # They could all lie on one thing. Beside a rig at rest, that thing has driven off.
-        return not self.standing and bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)
-
-
-class Patience:
-    """With only movers in view, an estimator coasts. But at some time it must ask whether they are the world."""
-
-    def __init__(self) -> None:
-        self._refusing_since_ns: int | None = None
-
-    def has_run_out(self, frame_ns: int, refused_disparities: Array, evidence: Evidence) -> bool:
-        """Take the disparities of the moving features in a frame that nothing static has confirmed."""
-        if len(refused_disparities) < MIN_WITNESSES:
-            self._refusing_since_ns = None
-            return False
-        if self._refusing_since_ns is None:
-            self._refusing_since_ns = frame_ns
-        waited_ns = frame_ns - self._refusing_since_ns
-        deep = looks_like_world(refused_disparities)
-        if evidence.standing:
-            return deep and waited_ns > LONG_PATIENCE_NS
-        return waited_ns > (SHORT_PATIENCE_NS if deep else LONG_PATIENCE_NS) or (deep and evidence.imu_is_suspect)

@@ -39,7 +39,7 @@ RATE_SAMPLES = 6
 SLOW_IMU_PRIOR_SHARE = 0.1
 # A restart adds this share of its prior's σ to that of all that it keeps. The velocity gets these, in m/s and m/s².
 RESTART_PRIOR_SHARE = 0.2
-RESTART_SPEED_SIGMA = 0.5
+RESTART_SPEED_SIGMA = 1.0
 UNSEEN_ACCELERATION = 2.0
 
 
@@ -101,12 +101,15 @@ class Start:
         return Start(state, calibration)
 
     @staticmethod
-    def after(estimate: Estimate) -> Start:
-        """Where another estimator has left off."""
+    def after(estimate: Estimate, given: OnlineCalibration | None = None) -> Start:
+        """Where another estimator has left off, but with the optics and the misalignment that are `given`."""
+        calibration = estimate.calibration
+        if given is not None:
+            calibration = replace(calibration, optics=given.optics, misalignment=given.misalignment)
         T_world_camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
         depths = T_world_camera.inverse().apply(estimate.landmarks.positions)[:, 2]
         inverse_depths = dict(zip(estimate.landmarks.ids.tolist(), (1 / depths).tolist(), strict=True))
-        return Start(estimate.navigation, estimate.calibration, inverse_depths)
+        return Start(estimate.navigation, calibration, inverse_depths)
 
 
 def _loosened(learnt_sigma: Array, prior_sigma: Array) -> Array:
@@ -161,6 +164,7 @@ def _given_calibration(rig: ImuRig, refine: CalibrateSettings) -> OnlineCalibrat
         sigma=sigma,
         optics=optics,
         optics_sigma=_optics_sigma(rig, refine),
+        misalignment=rig.imu_misalignment,
         misalignment_sigma=np.full(MISALIGNMENT_SIZE, refine.misalignment_sigma if refine.misalignment else 0.0),
     )
 

@@ -19,6 +19,7 @@ from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
+from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, READOUT, with_optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.geometry.table import Table
@@ -34,6 +35,8 @@ from vio_node.settings import Settings, entries
 FORMAT_VERSION = 1
 MAX_CLOUD_POINTS = 40_000
 MAX_CLOUD_SIGMA_M = 0.1
+KNOWN_READOUT_S = 0.003
+LARGE_OFFSET_S = 0.02
 UNMAPPED_END_NS = 2 * SECOND_NS
 _POSE_ROW = np.dtype(
     [
@@ -120,6 +123,7 @@ class Results:
         if self._restarts:
             times = len(self._restarts)
             self.notes.append(f"The filter diverged and started again {times} times. It first {self._restarts[0]}.")
+        self._note_large_offset()
         self.notes += [f"{count} frames fell back on the IMU: {cause}." for cause, count in self._fallbacks.items()]
         return {
             "format_version": FORMAT_VERSION,
@@ -135,6 +139,14 @@ class Results:
             "findings": [asdict(finding) for finding in self.findings],
             "notes": self.notes,
         }
+
+    def _note_large_offset(self) -> None:
+        found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s
+        if abs(found_s - self._rig.time_offset_s) > LARGE_OFFSET_S:
+            self.notes.append(
+                f"The camera-IMU time offset is {1e3 * found_s:.0f} ms, where the calibration has "
+                f"{1e3 * self._rig.time_offset_s:.0f} ms. Set timeshift_cam_imu to {found_s:.3f}."
+            )
 
     def _compare(self, trajectory: Trajectory, truth: Trajectory | None) -> Comparison | None:
         if truth is None or not len(trajectory):
@@ -190,7 +202,12 @@ def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
         T_imu_right=online.T_imu_rectified @ Pose(online.R_stereo @ right.R, right.t),
         time_offset_s=online.time_offset_s,
         imu_scale=estimate.navigation.scale,
+        imu_misalignment=online.misalignment,
     )
+    refined = with_optics(refined, online.optics)
+    # The next run would trust a readout time that this one has only guessed.
+    if not 0 < online.optics_sigma[READOUT] < KNOWN_READOUT_S:
+        refined = replace(refined, readout_s=rig.readout_s)
     return refined if rig.is_stereo else refined.left_only()
 
 
@@ -211,6 +228,17 @@ def _calibration_summary(given: ImuRig, last: Estimate) -> dict[str, Any]:
         "gyro_bias": (state.bias[:3], sigma[BIAS][:3]),
         "accel_bias": (state.bias[3:], sigma[BIAS][3:]),
     }
+    if isinstance(given, Rig):
+        focal_px = given.left.fx
+        for name, part, unit in (
+            ("focal_length_change", FOCAL, 1.0),
+            ("principal_point_change_px", CENTRE, focal_px),
+            ("disparity_offset_px", DISPARITY_OFFSET, focal_px),
+            ("baseline_change", BASELINE, 1.0),
+            ("readout_s", READOUT, 1.0),
+        ):
+            parts[name] = online.optics[part] * unit, online.optics_sigma[part] * unit
+        parts["imu_misalignment"] = online.misalignment, online.misalignment_sigma
     return {
         name: {"estimate": np.asarray(value).tolist(), "sigma": np.asarray(spread).tolist()}
         for name, (value, spread) in parts.items()

@@ -26,12 +26,13 @@ class ImuRig:
     """A rig's IMU. It is the whole rig where odometry from elsewhere takes the cameras' place.
 
     A frame stamped t was taken at t + `time_offset_s` on the IMU's clock. `imu_scale` (6,) multiplies the raw gyro
-    and accelerometer readings.
+    and accelerometer readings, once `imu_misalignment` (12,) is taken out; see inertial/misalignment.py.
     """
 
     time_offset_s: float = 0.0
     imu_noise: ImuNoise = ImuNoise()
     imu_scale: Array = field(default_factory=lambda: np.ones(6))
+    imu_misalignment: Array = field(default_factory=lambda: np.zeros(12))
 
 
 @dataclass(frozen=True)

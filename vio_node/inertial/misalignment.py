@@ -17,9 +17,14 @@ CORRECTED_AXES, LEAKING_AXES = np.nonzero(np.kron(np.eye(2), 1 - np.eye(3)))
 
 def aligned(readings: Array, misalignment: Array) -> Array:
     """Raw readings (…, 6) as axes at right angles would have given them."""
+    return readings @ alignment_matrix(misalignment).T
+
+
+def alignment_matrix(misalignment: Array) -> Array:
+    """The matrix (6, 6) that takes the misalignment out of a raw reading."""
     matrix = np.eye(6)
     matrix[CORRECTED_AXES, LEAKING_AXES] = misalignment
-    return readings @ matrix.T
+    return matrix
 
 
 def by_misalignment(by_reading: Array, reading: Array) -> Array:

@@ -16,8 +16,10 @@ from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
+from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState
 from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples, MagneticSamples
 from vio_node.io.messages import pose_of, stamp_of
@@ -164,6 +166,10 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         camera=pose_message(calibration.T_imu_rectified),
         stereo_rotation=rotations.log(calibration.R_stereo),
         calibration_sigma=calibration.sigma,
+        optics=calibration.optics,
+        optics_sigma=calibration.optics_sigma,
+        misalignment=calibration.misalignment,
+        misalignment_sigma=calibration.misalignment_sigma,
         travel=_travel_message(estimate.travel),
         features=estimate.features,
         inliers=estimate.inliers,
@@ -193,10 +199,14 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
     """The whole estimate in an estimator's message."""
     topic = graph.STATE
     calibration = OnlineCalibration(
-        message.time_offset_s,
-        pose_of(message.camera.position, message.camera.orientation, topic),
-        rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
-        _unpacked(message.calibration_sigma, (10,), topic),
+        time_offset_s=message.time_offset_s,
+        T_imu_rectified=pose_of(message.camera.position, message.camera.orientation, topic),
+        R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
+        sigma=_unpacked(message.calibration_sigma, (10,), topic),
+        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic),
+        optics_sigma=_unpacked(message.optics_sigma, (OPTICS_SIZE,), topic),
+        misalignment=_unpacked(message.misalignment, (MISALIGNMENT_SIZE,), topic),
+        misalignment_sigma=_unpacked(message.misalignment_sigma, (MISALIGNMENT_SIZE,), topic),
     )
     return Estimate(
         frame_ns=message.frame_ns,

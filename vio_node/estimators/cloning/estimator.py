@@ -36,7 +36,7 @@ class LooseEstimator:
 
     def __init__(self, make_fusion: FusionMaker, rig: ImuRig, settings: Settings, frame_ns: int, start: Start) -> None:
         self._fusion = make_fusion(start.navigation, ProcessNoise.of(rig.imu_noise, settings.imu))
-        self._calibration = replace(start.calibration, sigma=np.zeros_like(start.calibration.sigma))
+        self._calibration = start.calibration.held()
         self._offset_ns = start.navigation.stamp_ns - frame_ns
         self._step_error = settings.cloning.step_error
         self._has_tracked = False

@@ -20,8 +20,8 @@ _GENTLE = 0
 _BRISK = 1
 _OTHER_AXES = ~np.eye(3, dtype=bool)
 EXCITATION_MEMORY_S = 1.0
-# A smaller turn moves the features by too few pixels: the tracker's own errors would pass for those of the lens.
-LENS_TURN_RAD = 0.08
+# Where the features move less than this, the tracker's own errors would pass for those of the lens.
+LENS_FLOW_RAD = 0.03
 OFFSET_SETTLING_S = 0.7
 OFFSET_WALK = 5e-5  # s/√s: two clocks drift apart
 
@@ -45,7 +45,7 @@ class Excitation:
         self._reference: Array | None = None
         self._steady_s = np.full((2, 6), EXCITATION_MEMORY_S)
         self._brisk_s = 0.0
-        self._recent_turn = np.zeros(3)
+        self._recent_flow = np.zeros(6)
 
     @property
     def brisk(self) -> bool:
@@ -66,9 +66,10 @@ class Excitation:
         if self.brisk:
             self._brisk_s += elapsed_s
 
-    def note_turn(self, rotation_vector: Array, elapsed_s: float) -> None:
-        """Take how the rig has turned since the last call, without the gyro's bias."""
-        self._recent_turn = self._recent_turn * np.exp(-elapsed_s / EXCITATION_MEMORY_S) + rotation_vector
+    def note_flow(self, turn: Array, shift_over_depth: Array, elapsed_s: float) -> None:
+        """Take the two causes (3,) of the features' motion since the last call: the rig's turn and its shift."""
+        fading = np.exp(-elapsed_s / EXCITATION_MEMORY_S)
+        self._recent_flow = fading * self._recent_flow + np.concatenate([turn, shift_over_depth])
 
     def offset_noise(self, first_variance: float, variance: float, elapsed_s: float) -> float:
         """The variance to add to the time offset, whose prior had `first_variance`.
@@ -84,7 +85,7 @@ class Excitation:
         gyro = changing[:3]
         accel = changing[3:]
         optics = np.full(OPTICS_SIZE, gyro.any())
-        optics[LENS] = np.linalg.norm(self._recent_turn) > LENS_TURN_RAD
+        optics[LENS] = np.linalg.norm(self._recent_flow) > LENS_FLOW_RAD
         optics[DISPARITY_OFFSET] = True
         optics[BASELINE] = accel.any()
         return Revealed(

@@ -17,8 +17,9 @@ from vio_node.estimators.ekf.sources.standstill import StandstillSource
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.interface import Estimate, Status, Travel
-from vio_node.estimators.movers import Evidence, Patience, TrackRecords, Verdicts
+from vio_node.estimators.movers import TrackRecords, Verdicts
 from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations
+from vio_node.estimators.overruling import Evidence, Patience
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import Array, sandwich
@@ -70,7 +71,7 @@ class Filter:
         self._standstill = StandstillSource()
         self._records = TrackRecords(self._model.baseline_m)
         self._T_keyframe_camera = Pose.identity()  # at the last frame
-        self._patience = Patience()
+        self._patience = Patience(frame_ns)
         self._screened: tuple[Observations, Array] | None = None
         self._drift = settings.filter.drift
         self._frames = 0
@@ -131,7 +132,7 @@ class Filter:
     def _refine_stereo_rotation(self, features: StereoFeatures) -> None:
         if self.state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
             seen = self._landmarks.observe(self.state, features)
-            source.update(self.state, epipolar_residual(self.state, seen))
+            source.update(self.state, epipolar_residual(self.state, seen), self._predictor.held_rows(self.state))
 
     def _predict(self, imu: ImuSamples, frame_ns: int) -> None:
         """Integrate the IMU up to a frame, and stop on the way to update with each measurement of another sensor."""
@@ -166,11 +167,15 @@ class Filter:
     def _view(self, features: StereoFeatures, imu: ImuSamples) -> CorrectedView:
         state = self.state
         motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, self._predictor.reading)
-        return CorrectedView(state, self._landmarks.observe(state, features), self._optics, motion)
+        seen = self._landmarks.observe(state, features)
+        if seen.stereo.any():
+            self._predictor.inverse_depth = float(seen.measured[seen.stereo, 2].mean()) / self._model.baseline_m
+        return CorrectedView(state, seen, self._optics, motion)
 
     def _evidence(self) -> Evidence:
         imu_is_suspect = self._traces.knocked or self._predictor.excitation.settling
-        return Evidence(imu_is_suspect, self._standstill.standing, self._records.proven(self.state.ids))
+        speed = float(np.linalg.norm(self.state.velocity.value))
+        return Evidence(imu_is_suspect, self.standing, speed, self._records.proven(self.state.ids))
 
     def _update(self, view: CorrectedView, evidence: Evidence) -> LandmarkOutcome:
         outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), evidence)
@@ -184,7 +189,7 @@ class Filter:
         state = self.state
         T_old_new, step_covariance = self._model.last_step(state, self._T_keyframe_camera)
         rejected = np.isin(view.seen.ids, state.ids[outcome.present & ~outcome.passed])
-        verdicts = self._records.judge(view.seen, T_old_new, step_covariance, rejected)
+        verdicts = self._records.judge(view.seen, T_old_new, step_covariance, rejected, self.standing)
         self._records.shift(view.recalibrated(state))
         return verdicts
 
@@ -222,9 +227,8 @@ class Filter:
         self, frame_ns: int, view: CorrectedView, verdicts: Verdicts, outcome: LandmarkOutcome, evidence: Evidence
     ) -> int:
         """How many features count against the filter, although it takes them for movers. That leads to a restart."""
-        refused = verdicts.moving & view.seen.stereo & (not outcome.tracking)
-        run_out = self._patience.has_run_out(frame_ns, view.seen.measured[refused, 2], evidence)
-        return int(np.count_nonzero(refused)) if run_out else 0
+        disparities = view.seen.measured[verdicts.moving & view.seen.stereo, 2]
+        return len(disparities) if self._patience.has_run_out(frame_ns, outcome.tracking, disparities, evidence) else 0
 
     def _estimate(self, features: StereoFeatures, travel: Travel, outcome: LandmarkOutcome, refused: int) -> Estimate:
         state = self.state

@@ -15,7 +15,7 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate, reading_at
-from vio_node.inertial.misalignment import LEAKING_AXES, aligned, by_misalignment
+from vio_node.inertial.misalignment import LEAKING_AXES, aligned, alignment_matrix, by_misalignment
 from vio_node.inertial.navigation import ATTITUDE, POSITION, local_motion
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 
@@ -35,6 +35,7 @@ class Predictor:
         self._recent_miss_m2 = 0.0
         self.reading = first_reading  # raw (6,), at the state's time
         self.excitation = Excitation()
+        self.inverse_depth = 0.0  # the mean of the features in view, in 1/m
 
     def note_missed_motion(self, missed_motion_m: float) -> None:
         """Trust the accelerometer less for a while, so that velocity and bias can recover from a knock."""
@@ -66,7 +67,8 @@ class Predictor:
         imu = ImuSamples(imu.stamps_ns, aligned(imu.readings, state.misalignment.value))
         increment = integrate(imu, start_ns + offset_ns, end_ns + offset_ns, scale, bias, self._noise)
         self.excitation.observe(increment.mean_raw, increment.duration_s)
-        self.excitation.note_turn(rotations.log(increment.R), increment.duration_s)
+        shift = state.velocity.value * increment.duration_s
+        self.excitation.note_flow(rotations.log(increment.R), shift * self.inverse_depth, increment.duration_s)
         first_reading = self.reading
         self.reading = reading_at(imu, end_ns + offset_ns)
         self._loosen_time_offset(state, increment.duration_s)
@@ -83,7 +85,8 @@ class Predictor:
             )
         motion = local_motion(state.attitude.value, state.velocity.value, increment)
         jacobians |= state.navigation.split(motion.by_navigation)
-        jacobians[state.misalignment] = by_misalignment(increment.by_reading, increment.mean_raw)
+        mean_unaligned = np.linalg.solve(alignment_matrix(state.misalignment.value), increment.mean_raw)
+        jacobians[state.misalignment] = by_misalignment(increment.by_reading * scale, mean_unaligned)
         jacobians[state.time_offset] = by_offset[:, None]
 
         state.T_local = Pose(increment.R, state.local_translation.value + motion.T_start_end.t)

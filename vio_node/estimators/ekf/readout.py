@@ -39,6 +39,7 @@ def pin_heading_at_stamp(state: FilterState, reading: Array) -> None:
         jacobian = np.eye(state.core.size)[heading]
         jacobian[0, state.time_offset.rows] = state.attitude.value[2] @ (reading[:3] - state.bias.value[:3])
         transform_rows(state.P, heading, jacobian)
+        state.P[heading, heading] += 1e-15  # or rounding could leave the heading's variance below zero
 
 
 def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> NavigationState:

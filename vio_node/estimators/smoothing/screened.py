@@ -28,6 +28,7 @@ class ScreenedWindow:
     ) -> None:
         composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
         self._filter = Filter(PointDisparity(), rig, composed, frame_ns, imu, start)
+        self._misalignment = rig.imu_misalignment
         self._window = KeyframeWindow(rig, settings, frame_ns, imu, start)
 
     def imu_needed_until(self, frame_ns: int) -> int:
@@ -49,6 +50,7 @@ class ScreenedWindow:
         calibration = replace(
             estimate.calibration,
             R_stereo=estimate.calibration.R_stereo @ screened.calibration.R_stereo,
+            misalignment=self._misalignment,
             optics=screened.calibration.optics,
             optics_sigma=screened.calibration.optics_sigma,
         )

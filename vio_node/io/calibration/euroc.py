@@ -10,7 +10,7 @@ import yaml
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.kalibr import camera_fields, read_camera
-from vio_node.io.calibration.parts import Part, make_noise, side_named
+from vio_node.io.calibration.parts import Part, make_noise, read_readout, side_named
 from vio_node.io.documents import Document
 
 SENSORS = ("cam0", "cam1", "imu0")
@@ -43,6 +43,7 @@ def read(document: Document) -> Part:
         [camera],
         [T_body_sensor],
         side=side_named(path.parent.name if path.name == "sensor.yaml" else path.name),
+        readout_s=read_readout(document, camera),
     )
 
 

@@ -12,7 +12,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
-from vio_node.io.calibration.parts import Part, make_camera, make_noise
+from vio_node.inertial.misalignment import CORRECTED_AXES, LEAKING_AXES, alignment_matrix
+from vio_node.io.calibration.parts import Part, make_camera, make_noise, read_readout
 from vio_node.io.documents import Document
 
 # It stands inside cam0 because Kalibr takes every top-level key for a sensor.
@@ -49,6 +50,8 @@ def read(document: Document) -> Part:
             part.T_right_left = sensor["T_cn_cnm1"].pose()
         if "timeshift_cam_imu" in sensor and len(part.cameras) == 1:
             part.time_offset_s = sensor["timeshift_cam_imu"].number()
+    if part.cameras:
+        part.readout_s = read_readout(document[names[0]], part.cameras[0])
     if part.T_body_cameras:
         part.T_body_imu = Pose.identity()
     if "imu0" in document or "cam0" not in document:
@@ -56,7 +59,11 @@ def read(document: Document) -> Part:
         check_version(imu)
         part.imu_noise = make_noise(imu)
         if "gyroscopes" in imu and "accelerometers" in imu:
-            part.imu_scale = np.concatenate([_scale(imu["gyroscopes"]["M"]), _scale(imu["accelerometers"]["M"])])
+            correction = np.zeros((6, 6))
+            correction[:3, :3] = _correction(imu["gyroscopes"]["M"])
+            correction[3:, 3:] = _correction(imu["accelerometers"]["M"])
+            part.imu_scale = correction.diagonal().copy()
+            part.imu_misalignment = (correction / part.imu_scale[:, None])[CORRECTED_AXES, LEAKING_AXES]
     return part
 
 
@@ -72,12 +79,14 @@ def read_camera(sensor: Document, coefficients_key: str) -> Camera:
     )
 
 
-def _scale(matrix: Document) -> Array:
-    """Kalibr's M takes the true value to the reading. Its misalignment terms are not modelled."""
-    diagonal = matrix.numbers(9)[::4]
-    if abs(diagonal).min() < 1e-6:
+def _correction(matrix: Document) -> Array:
+    """What takes a reading to the true value. Kalibr's M does the opposite."""
+    M = matrix.numbers(9).reshape(3, 3)
+    if abs(M.diagonal()).min() < 1e-6:
         raise matrix.error("has a zero on its diagonal")
-    return 1 / diagonal
+    if (2 * abs(M.diagonal()) <= abs(M).sum(axis=1)).any():
+        raise matrix.error("must be nearly diagonal")
+    return np.linalg.inv(M)
 
 
 def camera_fields(camera: Camera, coefficients_key: str) -> dict[str, Any]:
@@ -108,7 +117,7 @@ def text_of(document: dict[str, Any]) -> str:
 def dumps(rig: ImuRig) -> str:
     """The text of one file with the IMU, and with the camera chain if the rig has cameras."""
     cameras = camera_chain(rig) if isinstance(rig, Rig) else {}
-    return text_of({**cameras, "imu0": imu_fields(rig.imu_noise, rig.imu_scale)})
+    return text_of({**cameras, "imu0": imu_fields(rig.imu_noise, rig.imu_scale, rig.imu_misalignment)})
 
 
 def camera_chain(rig: Rig) -> dict[str, Any]:
@@ -120,16 +129,21 @@ def camera_chain(rig: Rig) -> dict[str, Any]:
             "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
             "timeshift_cam_imu": float(rig.time_offset_s),
         }
+    if rig.readout_s is not None:
+        document["cam0"]["readout_time"] = float(rig.readout_s)
     document["cam0"][VERSION_KEY] = FORMAT_VERSION
     if rig.is_stereo:
         document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
     return document
 
 
-def imu_fields(noise: ImuNoise, scale: Array | None = None) -> dict[str, Any]:
-    """The IMU's entries, with its scale factors if they are given."""
+def imu_fields(noise: ImuNoise, scale: Array | None = None, misalignment: Array | None = None) -> dict[str, Any]:
+    """The IMU's entries, with its scale factors and its misalignment if they are given."""
     fields = {**asdict(noise), VERSION_KEY: FORMAT_VERSION}
     if scale is not None:
-        gyro, accel = ({"M": np.diag(1 / part).tolist()} for part in scale.reshape(2, 3))
+        alignment = np.eye(6) if misalignment is None else alignment_matrix(misalignment)
+        M = np.linalg.inv(scale[:, None] * alignment)
+        gyro = {"M": M[:3, :3].tolist()}
+        accel = {"M": M[3:, 3:].tolist()}
         fields |= {"model": "scale-misalignment", "gyroscopes": gyro, "accelerometers": accel}
     return fields

@@ -13,12 +13,14 @@ from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.geometry.rotations import OPTICAL
+from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.io.documents import Document
 from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 MIN_SIDE_PX = 64
 MAX_SIDE_PX = 8192
 MAX_TIME_OFFSET_S = 2e9
+MAX_READOUT_S = 0.1
 NOISE_KEYS = tuple(vars(ImuNoise()))
 _DISTORTION_NAMES = {
     "radial-tangential": "radtan", "plumb_bob": "radtan", "rational_polynomial": "radtan",
@@ -42,6 +44,8 @@ class Part:
     time_offset_s: float | None = None
     imu_noise: ImuNoise | None = None
     imu_scale: Array | None = None
+    imu_misalignment: Array | None = None
+    readout_s: float | None = None
 
 
 def side_named(name: str) -> int | None:
@@ -86,6 +90,17 @@ def make_camera(
     )
 
 
+def read_readout(sensor: Document, camera: Camera) -> float | None:
+    """A camera's readout time in seconds, from `readout_time` or Kalibr's `line_delay`, if it has either."""
+    for key, factor in (("readout_time", 1), ("line_delay", camera.height)):
+        if key in sensor:
+            readout_s = sensor[key].number() * factor
+            if abs(readout_s) > MAX_READOUT_S:
+                raise sensor[key].error(f"gives a readout time of {readout_s:g} s; it must be in seconds")
+            return readout_s
+    return None
+
+
 def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
     """Checked densities from four keys: the gyro's and the accelerometer's white noise, then their random walks."""
     for key in keys:
@@ -118,7 +133,15 @@ def gather(parts: Sequence[Part]) -> Gathered:
         poses.update(enumerate(part.T_body_cameras, first))
         if part.T_right_left is not None and len(part.T_body_cameras) < 2:
             poses.pop(1, None)
-        for name in ("T_right_left", "T_body_imu", "time_offset_s", "imu_noise", "imu_scale"):
+        for name in (
+            "T_right_left",
+            "T_body_imu",
+            "time_offset_s",
+            "imu_noise",
+            "imu_scale",
+            "imu_misalignment",
+            "readout_s",
+        ):
             if getattr(part, name) is not None:
                 setattr(rest, name, getattr(part, name))
     return Gathered(cameras, poses, rest)
@@ -128,7 +151,8 @@ def assemble_imu(parts: Sequence[Part]) -> ImuRig:
     """The IMU alone, for odometry from elsewhere, which shares its clock. What the parts leave out has defaults."""
     rest = gather(parts).rest
     scale = np.ones(6) if rest.imu_scale is None else rest.imu_scale
-    return ImuRig(imu_noise=rest.imu_noise or ImuNoise(), imu_scale=scale)
+    misalignment = np.zeros(MISALIGNMENT_SIZE) if rest.imu_misalignment is None else rest.imu_misalignment
+    return ImuRig(imu_noise=rest.imu_noise or ImuNoise(), imu_scale=scale, imu_misalignment=misalignment)
 
 
 def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> Rig:
@@ -164,6 +188,8 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
         time_offset_s=rest.time_offset_s or 0.0,
         imu_noise=imu.imu_noise,
         imu_scale=imu.imu_scale,
+        imu_misalignment=imu.imu_misalignment,
+        readout_s=rest.readout_s,
     )
     if not topics.mono:
         _check_stereo(rig, rest.source)

@@ -15,8 +15,8 @@ from vio_node.estimators.ekf.source import apply_update
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS
-from vio_node.estimators.movers import Evidence
 from vio_node.estimators.observations import Observations, adapted_noise
+from vio_node.estimators.overruling import Evidence
 from vio_node.estimators.trust import FILTER_DOUBT
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, transposed
 from vio_node.geometry.chi2 import chi2_quantile

@@ -12,7 +12,7 @@ from vio_node.inertial.misalignment import aligned
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.inertial.traces import ImuTraces
 
-STILL_SPEED_SIGMA = 0.003  # m/s
+STILL_SPEED_SIGMA = 0.001  # m/s
 STILL_TURN_SIGMA = 0.002  # rad/s
 STILL_PROBABILITY = 0.99
 # A velocity that is less sure than this, in m/s, cannot tell a standstill from steady motion.
