@@ -21,17 +21,21 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   DEPENDENCIES geometry_msgs std_msgs
 )
 
-# The tracker's kernel is loaded with ctypes. setup.py has the same flags.
+# The kernels are loaded with ctypes. setup.py has the same flags.
 add_library(patches MODULE vio_node/tracking/patches.c)
-set_target_properties(patches PROPERTIES PREFIX "_")
-target_compile_options(patches PRIVATE -O3 -fopenmp-simd -fno-math-errno -fno-trapping-math)
-target_link_libraries(patches m)
+add_library(landmarks MODULE vio_node/estimators/ekf/landmarks.c)
+foreach(kernel patches landmarks)
+  set_target_properties(${kernel} PROPERTIES PREFIX "_")
+  target_compile_options(${kernel} PRIVATE -O3 -fopenmp-simd -fno-math-errno -fno-trapping-math)
+  target_link_libraries(${kernel} m)
+endforeach()
 
 # The messages have claimed the Python package's name, which rules out ament_python_install_package.
 ament_get_python_install_dir(python_dir)
 set(package_dir ${python_dir}/${PROJECT_NAME})
 install(DIRECTORY vio_node/ DESTINATION ${package_dir} FILES_MATCHING PATTERN "*.py" PATTERN "py.typed" PATTERN "__pycache__" EXCLUDE)
 install(TARGETS patches LIBRARY DESTINATION ${package_dir}/tracking)
+install(TARGETS landmarks LIBRARY DESTINATION ${package_dir}/estimators/ekf)
 install(DIRECTORY config DESTINATION ${package_dir})
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)
 

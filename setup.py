@@ -11,15 +11,16 @@ setup(
     packages=[*find_packages(include=["vio_node", "vio_node.*"]), "vio_node.config"],
     package_dir={"vio_node.config": "config"},
     package_data={"vio_node": ["py.typed"], "vio_node.config": ["*"]},
-    # Without a compiler the install still succeeds, and the tracker uses NumPy.
+    # Without a compiler the install still succeeds, and NumPy stands in for the kernels.
     ext_modules=[
         Extension(
-            "vio_node.tracking._patches",
-            ["vio_node/tracking/patches.c"],
+            f"vio_node.{package}._{kernel}",
+            [f"vio_node/{package.replace('.', '/')}/{kernel}.c"],
             extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"],
             libraries=["m"],
             optional=True,
         )
+        for package, kernel in (("tracking", "patches"), ("estimators.ekf", "landmarks"))
     ],
     install_requires=[
         "numpy>=1.21",

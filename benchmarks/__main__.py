@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from vio_node.threads import use_one_thread
+from vio_node.process import tune_process
 
 # These need no shared folder.
 SIMULATED = set("consistency hours endurance route laps adjustment standstill length heading gtsam starts rig".split())  # noqa: SIM905
@@ -15,7 +15,7 @@ SIMULATED = set("consistency hours endurance route laps adjustment standstill le
 
 def main() -> None:
     """Run the parts that the command line names."""
-    use_one_thread()
+    tune_process()
     from benchmarks import broad, consistency, endurance, estimators, field, growth, live, loops, scenes, solver, target
     from benchmarks.tools import Bench
 

@@ -2,9 +2,9 @@ import os
 import random
 from importlib.util import find_spec
 
-from vio_node.threads import use_one_thread
+from vio_node.process import tune_process
 
-use_one_thread()
+tune_process()
 
 import pytest
 from helpers import shared, vio

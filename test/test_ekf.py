@@ -5,7 +5,8 @@ import pytest
 from helpers import numerical_jacobian
 from numpy.testing import assert_allclose
 
-from vio_node.estimators.ekf.algebra import cholesky, kalman_update
+from vio_node.estimators.ekf import landmarks_compiled
+from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, kalman_update
 from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES
@@ -172,3 +173,20 @@ def test_published_landmarks_lie_on_the_walls():
     to_wall = np.minimum(abs(points - simulation.room.low), abs(points - simulation.room.high)).min(axis=1)
     assert len(points) > 40
     assert np.median(to_wall) < 0.08
+
+
+@pytest.mark.skipif(landmarks_compiled.LIBRARY is None, reason="the kernel is not built")
+@pytest.mark.parametrize("size", [3, 6])
+def test_the_kernel_and_numpy_agree(size, monkeypatch):
+    rng = np.random.default_rng(0)
+    jacobian = LandmarkJacobian(rng.normal(size=(4, 3, size)), rng.normal(size=(4, 3, 2)), np.array([1, 4]))
+    P = np.cov(rng.normal(size=(5 + 4 * size, 50)))
+    passing = np.vstack([POINTS, [0.1, 0.1, 5.0]])
+
+    def results():
+        return jacobian @ P, jacobian.completed(jacobian @ P), *transfer(passing, MOTION, 0.11)
+
+    compiled = results()
+    monkeypatch.setattr(landmarks_compiled, "LIBRARY", None)
+    for ours, plain in zip(compiled, results(), strict=True):
+        assert_allclose(ours, plain, atol=1e-9)

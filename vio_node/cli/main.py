@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from vio_node import __version__
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
-from vio_node.threads import use_one_thread
+from vio_node.process import tune_process
 
 INTERRUPTED = 130
 
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or with the process's. Returns the exit status."""
     interrupt_once()
     try:
-        use_one_thread()
+        tune_process()
         parsed = build_parser().parse_args(arguments)
         return int(parsed.execute(parsed))
     except InputError as error:

@@ -103,6 +103,11 @@ class TrackRecords:
         suspect = _beside(seen, moving | ((self._strikes > 1) & (still_frames < PAROLE_FRAMES))) | standing
         return Verdicts(judged, moving, still_frames, np.where(suspect, np.maximum(self._strikes, 1), self._strikes))
 
+    @property
+    def struck_share(self) -> float:
+        """The share of the last frame's tracks that have ever moved."""
+        return np.count_nonzero(self._strikes) / max(len(self._strikes), 1)
+
     def shift(self, change: Array) -> None:
         """Move the anchors (n, 3) of the last frame's features, as a refined calibration moves the features."""
         self._anchors += change

@@ -10,8 +10,8 @@ from importlib import import_module
 
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
+from vio_node.process import tune_process
 from vio_node.ros.session import require_ros, ros_session
-from vio_node.threads import use_one_thread
 
 _CLASSES = {
     "stereo_tracker": ("tracker_node", "TrackerNode"),
@@ -25,7 +25,7 @@ def main(name: str, arguments: Sequence[str]) -> int:
     """Run the named node until it is interrupted. Returns the exit status."""
     interrupt_once()
     try:
-        use_one_thread()
+        tune_process()
         require_ros()
         module, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:

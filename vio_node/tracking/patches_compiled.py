@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-import ctypes
 from ctypes import c_float, c_int, c_void_p
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import vio_node
 from vio_node.geometry.arrays import Array
+from vio_node.kernels import load_kernel
 from vio_node.tracking.patches_numpy import AREA, WEIGHT, U, V
 
 _GRID = np.concatenate([WEIGHT, U, V])
 _GRID_ADDRESS = _GRID.ctypes.data
 
 
-def _load() -> ctypes.CDLL | None:
-    for path in (path for root in vio_node.__path__ for path in Path(root, "tracking").glob("_patches*.so")):
-        try:
-            library = ctypes.CDLL(str(path))
-        except OSError:
-            continue
-        shared: list[Any] = [c_void_p, c_int, c_int, c_void_p, c_int, c_void_p]
-        library.vio_sample.argtypes = [*shared, c_void_p]
-        library.vio_correlate.argtypes = [*shared, c_int, c_void_p, c_void_p]
-        library.vio_align.argtypes = [*shared, c_void_p, c_float, c_int, c_float, c_void_p]
-        return library
-    return None
-
-
-LIBRARY = _load()
+LIBRARY = load_kernel("tracking", "patches")
+if LIBRARY is not None:
+    _SHARED: list[Any] = [c_void_p, c_int, c_int, c_void_p, c_int, c_void_p]
+    LIBRARY.vio_sample.argtypes = [*_SHARED, c_void_p]
+    LIBRARY.vio_correlate.argtypes = [*_SHARED, c_int, c_void_p, c_void_p]
+    LIBRARY.vio_align.argtypes = [*_SHARED, c_void_p, c_float, c_int, c_float, c_void_p]
 
 
 def _call(name: str, image: Array, first: Array, *rest: float) -> None:

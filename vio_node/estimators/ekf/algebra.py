@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from vio_node.estimators.ekf import landmarks_compiled
 from vio_node.geometry.arrays import Array
 
 
@@ -21,10 +22,25 @@ class LandmarkJacobian:
     def __matmul__(self, matrix: Array) -> Array:
         """The product with a matrix that has a row for every state."""
         slots, rows, size = self.own.shape
-        product = (self.own @ matrix[-slots * size :].reshape(slots, size, -1)).reshape(rows * slots, -1)
+        if self._compiled:
+            product = landmarks_compiled.blocks_times(self.own, matrix)
+        else:
+            product = (self.own @ matrix[-slots * size :].reshape(slots, size, -1)).reshape(rows * slots, -1)
         shared = self.shared.reshape(rows * slots, -1)
         # Accumulating inside BLAS saves a temporary and a pass over the result.
         return blas.dgemm(1.0, matrix[self.shared_rows].T, shared.T, 1.0, product.T, overwrite_c=True).T
+
+    def completed(self, JP: Array) -> Array:
+        """J P Jᵀ, given this Jacobian's product JP with a covariance."""
+        if not self._compiled:
+            return self @ np.ascontiguousarray(JP.T)
+        product = landmarks_compiled.times_blocks(JP, self.own)
+        shared = self.shared.reshape(len(JP), -1)
+        return blas.dgemm(1.0, shared.T, JP[:, self.shared_rows].T, 1.0, product.T, trans_a=1, overwrite_c=True).T
+
+    @property
+    def _compiled(self) -> bool:
+        return landmarks_compiled.LIBRARY is not None and self.own.shape[1] == 3
 
 
 def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
@@ -60,3 +76,8 @@ def transform_rows(P: Array, rows: Array | slice, jacobian: Array) -> None:
     JP[:, rows] = JP[:, :width] @ jacobian.T
     P[rows] = JP
     P[:, rows] = JP.T
+
+
+def add_symmetric(P: Array, first: Array, second: Array) -> None:
+    """Add firstᵀ second and its transpose to P, in place. Both have a few rows, and a column for every state."""
+    blas.dgemm(1.0, np.vstack([first, second]).T, np.vstack([second, first]).T, 1.0, P.T, trans_b=1, overwrite_c=True)

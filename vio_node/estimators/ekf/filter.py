@@ -34,6 +34,8 @@ from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
+# With this share of the tracks caught moving, the drift is twice that among clean ones.
+CLUTTER_SHARE = 0.2
 LONG_COAST_NS = SECOND_NS
 # After a long coast, vision gets this long to correct position and heading.
 RECOVERY_NS = 3 * SECOND_NS // 2
@@ -94,7 +96,7 @@ class Filter:
         evidence = self._evidence()
         outcome = self._update(view, evidence)
         verdicts = self._judge(view, outcome)
-        self._settle(outcome, view, verdicts)
+        self._settle(outcome, verdicts)
         travel = Travel(self._keyframe_ns, *self._model.travel(self.state))
         self._admission.admit(self.state, view, verdicts)
         self._recover_from_coast(features.stamp_ns, outcome.tracking)
@@ -132,7 +134,7 @@ class Filter:
     def _refine_stereo_rotation(self, features: StereoFeatures) -> None:
         if self.state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
             seen = self._landmarks.observe(self.state, features)
-            source.update(self.state, epipolar_residual(self.state, seen), self._predictor.held_rows(self.state))
+            source.update(self.state, epipolar_residual(self.state, seen), self._predictor.held)
 
     def _predict(self, imu: ImuSamples, frame_ns: int) -> None:
         """Integrate the IMU up to a frame, and stop on the way to update with each measurement of another sensor."""
@@ -154,7 +156,7 @@ class Filter:
                 motion = readout.at_stamp(self.state, imu_motion(self.state), self._predictor.reading)
                 residual = each.linearise(measurement, motion)
                 if residual is not None:
-                    source.update(self.state, residual, self._predictor.held_rows(self.state))
+                    source.update(self.state, residual, self._predictor.held)
 
     def _hold_still(self, imu: ImuSamples, frame_ns: int) -> None:
         if not self._frames:
@@ -162,7 +164,7 @@ class Filter:
         offset_ns = self.state.time_offset_ns
         self._traces.observe(imu, self._frame_ns + offset_ns, frame_ns + offset_ns)
         tracking = self._tracked_ns == self._frame_ns
-        self._standstill.update(self.state, self._traces, frame_ns, tracking, self._predictor.held_rows(self.state))
+        self._standstill.update(self.state, self._traces, frame_ns, tracking, self._predictor.held)
 
     def _view(self, features: StereoFeatures, imu: ImuSamples) -> CorrectedView:
         state = self.state
@@ -178,25 +180,30 @@ class Filter:
         return Evidence(imu_is_suspect, self.standing, speed, self._records.proven(self.state.ids))
 
     def _update(self, view: CorrectedView, evidence: Evidence) -> LandmarkOutcome:
-        outcome = self._landmarks.update(self.state, view, self._predictor.held_rows(self.state), evidence)
+        outcome = self._landmarks.update(self.state, view, self._predictor.held, evidence)
         self._predictor.note_missed_motion(outcome.missed_motion_m)
         if self._model.composes and outcome.present.any():
-            add_drift(self.state, self._drift * outcome.mean_slide, outcome.missed_motion_m)
+            # For each false corner that is caught, subtler ones remain.
+            clutter = 1 + (self._records.struck_share / CLUTTER_SHARE) ** 2
+            add_drift(self.state, self._drift * clutter * outcome.mean_slide, outcome.missed_motion_m)
         return outcome
 
     def _judge(self, view: CorrectedView, outcome: LandmarkOutcome) -> Verdicts:
         """Compare every track with the motion that the update has found."""
         state = self.state
         T_old_new, step_covariance = self._model.last_step(state, self._T_keyframe_camera)
-        rejected = np.isin(view.seen.ids, state.ids[outcome.present & ~outcome.passed])
+        rejected = np.zeros(len(view.seen.ids), bool)
+        rejected[outcome.rows[outcome.present & ~outcome.passed]] = True
         verdicts = self._records.judge(view.seen, T_old_new, step_covariance, rejected, self.standing)
         self._records.shift(view.recalibrated(state))
         return verdicts
 
-    def _settle(self, outcome: LandmarkOutcome, view: CorrectedView, verdicts: Verdicts) -> None:
+    def _settle(self, outcome: LandmarkOutcome, verdicts: Verdicts) -> None:
         if self._frames:
             self._model.settle(self.state)
-            self.state.release(~outcome.passed | np.isin(self.state.ids, view.seen.ids[verdicts.moving]))
+            staying = outcome.passed.copy()
+            staying[staying] = ~verdicts.moving[outcome.rows[staying]]
+            self.state.release(~staying)
 
     def _recover_from_coast(self, frame_ns: int, tracking: bool) -> None:
         """Some time after a long coast, drop the correlations of position and heading with the other states.

@@ -47,7 +47,7 @@ class Innovation:
         self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None], H.shared_rows)
         self.noise = seen.covariance[rows]
         self.HP = self.H @ state.P
-        self.S = self.H @ np.ascontiguousarray(self.HP.T)
+        self.S = self.H.completed(self.HP)
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S
         self.covariances += self.noise
         by_shared = self.H.shared.reshape(len(self.S), -1)

@@ -168,7 +168,7 @@ class Composing(Mechanisation):
         state.landmarks = transferred.value
         jacobian = chained(state, transferred, camera)
         JP = jacobian @ state.P
-        among_landmarks = jacobian @ np.ascontiguousarray(JP.T)
+        among_landmarks = jacobian.completed(JP)
         core = state.core_rows
         landmarks = state.landmark_rows
         state.P[landmarks, core] = JP[:, core]

@@ -35,14 +35,14 @@ class Predictor:
         self._recent_miss_m2 = 0.0
         self.reading = first_reading  # raw (6,), at the state's time
         self.excitation = Excitation()
+        self.held = self._held_rows(state)  # of the calibration that the last second's motion says nothing about
         self.inverse_depth = 0.0  # the mean of the features in view, in 1/m
 
     def note_missed_motion(self, missed_motion_m: float) -> None:
         """Trust the accelerometer less for a while, so that velocity and bias can recover from a knock."""
         self._recent_miss_m2 += min(missed_motion_m, MAX_COUNTED_MISS_M) ** 2
 
-    def held_rows(self, state: FilterState) -> Array:
-        """The rows of the calibration that the last second's motion says nothing about."""
+    def _held_rows(self, state: FilterState) -> Array:
         revealed = self.excitation.revealed()
         parts = (
             (state.gyro_scale, revealed.gyro_scale),
@@ -69,6 +69,7 @@ class Predictor:
         self.excitation.observe(increment.mean_raw, increment.duration_s)
         shift = state.velocity.value * increment.duration_s
         self.excitation.note_flow(rotations.log(increment.R), shift * self.inverse_depth, increment.duration_s)
+        self.held = self._held_rows(state)
         first_reading = self.reading
         self.reading = reading_at(imu, end_ns + offset_ns)
         self._loosen_time_offset(state, increment.duration_s)

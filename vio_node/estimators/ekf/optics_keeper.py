@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from vio_node.estimators.ekf.algebra import add_symmetric
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.scale import stretch
 from vio_node.estimators.ekf.state import FilterState
@@ -28,8 +29,7 @@ class OpticsKeeper:
         directions = blind_directions(state, self._model)
         change = directions - self._directions
         optics = state.optics.rows
-        half = change @ (state.P[optics] + state.P[optics, optics] @ change.T / 2)
-        state.P += half + half.T
+        add_symmetric(state.P, change.T, state.P[optics] + state.P[optics, optics] @ change.T / 2)
         self._directions = directions
 
 

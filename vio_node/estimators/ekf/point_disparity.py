@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_node.estimators.ekf import landmarks_compiled
 from vio_node.estimators.ekf.forms import Linearised, divide, times
 from vio_node.geometry.arrays import Array, apply, homogeneous, transposed
 from vio_node.geometry.pose import Pose
@@ -14,6 +15,8 @@ from vio_node.geometry.rotations import IDENTITY, skew
 
 def transfer(landmarks: Array, T_old_new: Pose, baseline_m: float) -> Linearised:
     """Move point-disparity landmarks, shape (…, n, 3), from the old camera into the new one."""
+    if landmarks_compiled.LIBRARY is not None and landmarks.ndim == T_old_new.R.ndim == 2:
+        return landmarks_compiled.transfer(landmarks, T_old_new, baseline_m)
     R_new_old = transposed(T_old_new.R)
     # Scaled by inverse depth, so a point at infinity needs no special case: q is linear in (x, y, d).
     linear = R_new_old.copy()

@@ -79,7 +79,7 @@ def placed_landmarks(state: FilterState, model: Mechanisation, T_world_camera: P
         covariances = state.landmark_covariances
     else:
         measured, H = model.expected(state)
-        covariances = diagonal_blocks(H @ np.ascontiguousarray((H @ state.P).T))
+        covariances = diagonal_blocks(H.completed(H @ state.P))
     placed = (state.ids != FREE_SLOT) & has_position(measured, covariances)
     points, jacobians = to_points(measured[placed], model.baseline_m)
     in_world_axes = sandwich(T_world_camera.R @ jacobians, covariances[placed])

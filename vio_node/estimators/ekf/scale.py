@@ -30,9 +30,10 @@ class ScaleKeeper:
 
 def stretch(state: FilterState, model: Mechanisation) -> Array:
     """The state's derivative by the logarithm of the scale."""
-    shift = model.camera(state).pose.t
+    arm = state.camera_translation.value
+    shift = state.local_translation.value + state.local_rotation.value @ arm
     direction = np.zeros(state.size)
-    direction[state.local_translation.rows] = state.camera_rotation.value @ shift if model.composes else shift
+    direction[state.local_translation.rows] = shift - arm if model.composes else shift
     direction[state.velocity.rows] = state.velocity.value
     direction[state.landmark_rows] = (state.landmarks * model.form.powers).ravel()
     return direction

@@ -34,6 +34,7 @@ RELINEARISATIONS = 2
 class LandmarkOutcome:
     """What became of the landmarks in one frame."""
 
+    rows: Array  # (slots,): where their features are among the frame's
     present: Array  # (slots,): their features were there
     passed: Array  # (slots,): and passed the gate
     mean_slide: float = 0.0  # of those features
@@ -75,7 +76,7 @@ class LandmarkSource:
         seen = view.seen
         rows, present = seen.find(state.ids)
         if not present.any():
-            return LandmarkOutcome(present, present)
+            return LandmarkOutcome(rows, present, present)
         slide = np.where(present, seen.slide[rows], 0.0)
         self._let_slide(state, seen.covariance[rows, :2, :2] * slide[:, None, None])
         keeper = self._keeper(state, seen)
@@ -97,7 +98,7 @@ class LandmarkSource:
         apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel(), held)
         if keeper:
             keeper.move_to(state)
-        return LandmarkOutcome(present, passed, float(slide[present].mean()), missed_motion_m)
+        return LandmarkOutcome(rows, present, passed, float(slide[present].mean()), missed_motion_m)
 
     def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | OpticsKeeper | None:
         if self._hold_scale and not seen.stereo.any():
