@@ -35,7 +35,7 @@ from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
 # With this share of the tracks caught moving, the drift is twice that among clean ones.
-CLUTTER_SHARE = 0.2
+CLUTTER_SHARE = 1 / 3
 LONG_COAST_NS = SECOND_NS
 # After a long coast, vision gets this long to correct position and heading.
 RECOVERY_NS = 3 * SECOND_NS // 2
@@ -184,7 +184,7 @@ class Filter:
         self._predictor.note_missed_motion(outcome.missed_motion_m)
         if self._model.composes and outcome.present.any():
             # For each false corner that is caught, subtler ones remain.
-            clutter = 1 + (self._records.struck_share / CLUTTER_SHARE) ** 2
+            clutter = 1 + (self._records.struck_share / CLUTTER_SHARE) ** 4
             add_drift(self.state, self._drift * clutter * outcome.mean_slide, outcome.missed_motion_m)
         return outcome
 

@@ -24,9 +24,10 @@ from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
-# With the prediction this many times more uncertain than a measurement, the gate alone would pass anything,
-# and the Jacobian is taken too far from the answer.
+# With the prediction's variance this many times a measurement's, the gate alone would pass anything.
 LOOSE_PREDICTION = 10.0
+# With this many, the Jacobian is also taken too far from the answer.
+FAR_PREDICTION = 100.0
 RELINEARISATIONS = 2
 
 
@@ -82,10 +83,10 @@ class LandmarkSource:
         keeper = self._keeper(state, seen)
 
         innovation = Innovation(state, view, rows, present, self._model)
-        loose = _is_loose(innovation, present)
-        passed = self._gate(innovation, state, present, loose, evidence)
+        looseness = _looseness(innovation, present)
+        passed = self._gate(innovation, state, present, looseness > LOOSE_PREDICTION, evidence)
         innovation.exclude(present & ~passed)
-        for _ in range(max(RELINEARISATIONS if loose else 0, self._iterations - 1)):
+        for _ in range(max(RELINEARISATIONS if looseness > FAR_PREDICTION else 0, self._iterations - 1)):
             about = innovation.correction()
             about[held] = 0.0
             with state.shifted(about):
@@ -139,9 +140,10 @@ class LandmarkSource:
         return passed & agreeing if loose else passed
 
 
-def _is_loose(innovation: Innovation, present: Array) -> bool:
-    uncertain = innovation.covariances[:, 0, 0] > LOOSE_PREDICTION * innovation.noise[:, 0, 0]
-    return bool(np.count_nonzero(uncertain) > np.count_nonzero(present) / 2)
+def _looseness(innovation: Innovation, present: Array) -> float:
+    """The median of the predictions' variances, over those of their measurements."""
+    ratios = np.sort(innovation.covariances[present, 0, 0] / innovation.noise[present, 0, 0])
+    return float(ratios[len(ratios) // 2])
 
 
 def _chi2_among_themselves(innovation: Innovation, state: FilterState, imu_in_doubt: bool) -> Array:
