@@ -15,3 +15,4 @@ geometry_msgs/Pose body
 # What a restarted estimator resumes from: the IMU's last pose in the map. Its frame is empty while there is none.
 geometry_msgs/PoseWithCovarianceStamped last_estimate
 geometry_msgs/Pose odom        # odom in the map; valid with last_estimate
+geometry_msgs/Pose origin      # as in EstimatorState; valid with last_estimate

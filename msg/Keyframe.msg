@@ -9,3 +9,4 @@ geometry_msgs/Pose body        # the frame whose pose is published, in the camer
 int64[] landmark_ids
 float64[] landmark_positions   # x, y, z in the camera
 float64[] landmark_covariances # 3x3 each
+geometry_msgs/Pose origin      # as in EstimatorState

@@ -18,6 +18,7 @@ class Driver:
     burst: int = 1
     best_effort: bool = False
     urdf_lacks_imu_offset: bool = False
+    links_on_tf: bool = False
 
     @property
     def rig(self):
@@ -37,7 +38,8 @@ class Driver:
     def links(self):
         rig = self.rig
         imu = Pose(np.eye(3), np.array([0.02, 0.015, 0.0]) * self.urdf_lacks_imu_offset)
-        return [("housing", self.frames[0], rig.T_imu_left), ("housing", self.frames[2], imu)]
+        housing = self.frames[2].partition("_")[0] + "_link"
+        return [(housing, self.frames[0], rig.T_imu_left), (housing, self.frames[2], imu)]
 
 
 REALSENSE = Driver(
@@ -54,6 +56,7 @@ DRIVERS = {
         tuple(f"/zed/zed_node/{name}" for name in ("left/gray/rect/image", "right/gray/rect/image", "imu/data")),
         ("zed_left_camera_frame_optical", "zed_right_camera_frame_optical", "zed_imu_link"),
         imu_hz=100.0,
+        links_on_tf=True,
     ),
     "oak-d": Driver(
         "radtan",

@@ -9,6 +9,7 @@ from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry.cameras import Camera
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig, read_parts
+from vio_node.io.columns import untitled
 from vio_node.io.folders import FolderRecording
 from vio_node.io.tables import read_numbers
 from vio_node.pipeline import Pipeline
@@ -110,6 +111,6 @@ def test_a_calibration_as_people_save_it(form, tmp_path):
 def test_a_log_as_people_save_it(form, tmp_path):
     clean = "#time,a,b,c\n1403636584663555584,1.5,-2,3e-3\n1403636584668555521,4,5.25,6\n"
     (tmp_path / "log").write_bytes((AS_SAVED | CSV_AS_SAVED)[form](clean))
-    stamps, values = read_numbers(tmp_path / "log", 3)
+    stamps, values = read_numbers(tmp_path / "log", untitled(3))
     assert stamps.tolist() == [1403636584663555584, 1403636584668555521]
     assert values.tolist() == [[1.5, -2, 0.003], [4, 5.25, 6]]

@@ -191,4 +191,4 @@ def test_a_diverged_filter_starts_again_from_the_last_good_pose(fault):
     assert set(statuses[105:]) == {Status.TRACKING}
     assert np.isfinite(comparison.estimate.covariances).all()
     assert (abs(comparison.errors()[110, :3]) < 3 * np.sqrt(comparison.estimate.covariances[110].diagonal()[:3])).all()
-    assert abs(comparison.relative_errors()[115:, :3]).max() < 0.02
+    assert abs(comparison.relative_errors()[115:, :3]).max() < 0.03

@@ -7,6 +7,8 @@ import pytest
 from helpers import ROOT, VIO, poses, shared, summary, vio, wait_for
 from numpy.testing import assert_allclose
 
+from vio_node.geometry.pose import level_move
+
 pytest.importorskip("rclpy")
 pytestmark = pytest.mark.ros
 
@@ -66,7 +68,12 @@ def test_every_output_on_a_robot_with_a_base_frame(simulated, simulated_run, tmp
         robot.connect()
         robot.play(FolderRecording(simulated).events())
     offline, published = read_tum(simulated_run / "trajectory.txt"), trajectory_of(robot.poses)
-    assert_allclose(published.positions, offline.positions + offline.attitudes @ T_base_imu.inverse().t, atol=1e-5)
+    T_origin_world = level_move(offline.pose(0) @ T_base_imu.inverse(), Pose.identity())
+    of_base = offline.positions + offline.attitudes @ T_base_imu.inverse().t
+    assert_allclose(published.positions, T_origin_world.apply(of_base), atol=1e-5)
+    # The body starts at the origin of both frames, and not below the floor.
+    assert_allclose(published.positions[0], 0, atol=1e-9)
+    assert_allclose(trajectory_of(robot.odometry).positions[0], 0, atol=0.1)
     assert np.linalg.eigvalsh(robot.poses[-1].pose.covariance.reshape(6, 6)).min() > 0
     assert (robot.odometry[-1].header.frame_id, robot.odometry[-1].child_frame_id) == ("odom", "base_link")
     assert [window.sequence for window in windows] == list(range(80))

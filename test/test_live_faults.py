@@ -98,11 +98,17 @@ def test_a_driver_needs_only_its_name(name, tmp_path):
                 for _ in range(len(held) * (len(held) == driver.burst)):
                     robot.imu.publish(held.pop(0))
 
-        robot.place(*(transform(*link) for link in driver.links()))
+        links = [transform(*link) for link in driver.links()]
+        if driver.links_on_tf:
+            moving = robot.node.create_publisher(TFMessage, "/tf", 10)
+            infos.append((moving, TFMessage(transforms=links)))
+        else:
+            robot.place(*links)
         robot.connect()
         robot.play(recorded, send)
     assert len(robot.poses) > 10
     assert Comparison.of(trajectory_of(robot.poses), simulation.truth).ate_m() < 0.015
+    assert robot.odometry[-1].child_frame_id == driver.links()[0][0], "odom must not cut the driver's tree"
 
 
 def test_compressed_side_by_side_images_and_a_split_imu(events, simulated, simulated_run, tmp_path):
@@ -158,7 +164,9 @@ def test_set_pose_then_each_node_is_killed_and_odom_never_jumps(at_rest, simulat
     assert robot.poses[-1].pose.covariance[0] > 0.1, "the gaps must show"
 
 
-def test_overload_drops_frames_but_no_imu_sample_and_a_loop_resets(events, simulated, tmp_path):
+@pytest.mark.parametrize("kind", ["best", "plain"])
+def test_overload_drops_frames_but_no_imu_sample_and_a_loop_resets(kind, events, simulated, tmp_path, monkeypatch):
+    monkeypatch.setenv("VIO_NODE_EXECUTOR", kind)
     options = ("--calibration", simulated, "--set", "output.max_backlog_s=0.5")
     with ros() as executor, live(tmp_path / "log", *options) as process:
         robot = Robot(executor)

@@ -16,6 +16,7 @@ from vio_node.geometry.rectification import Rectifier
 from vio_node.io import images
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig, read_parts
+from vio_node.io.columns import untitled
 from vio_node.io.parameters import read_parameters
 from vio_node.io.tables import read_numbers
 from vio_node.io.trajectories import read_tum
@@ -46,7 +47,7 @@ GREY = np.random.default_rng(0).integers(0, 255, (32, 48), np.uint8)
 SAMPLES = {
     "kalibr": (kalibr.dumps(make_rig()).encode(), lambda path: load_rig([path])),
     "parameters": ((ROOT / "config/vio.yaml").read_bytes(), read_parameters),
-    "log": (b"#t,a,b\n100,1.5,2\n200,3,4e-3\n", lambda path: read_numbers(path, 2)),
+    "log": (b"#t,a,b\n100,1.5,2\n200,3,4e-3\n", lambda path: read_numbers(path, untitled(2))),
     "tum": (b"1.5 0 0 0 0 0 0 1\n2.5 1 2 3 0.6 0 0 0.8\n", read_tum),
     **{kind: (cv2.imencode(f".{kind}", GREY)[1].tobytes(), images.read_image) for kind in ("png", "jpg", "pgm")},
 }
@@ -127,4 +128,4 @@ def test_a_lens_model_that_folds_back_loses_only_its_rim():
 def test_a_broken_stamp_in_the_first_row_is_no_title(stamp, tmp_path):
     (tmp_path / "data.csv").write_text(f"#time,x,y,z\n{stamp},2.1e-05,3.5e-06,4.4e-05\n2,2.1e-05,3.5e-06,4.4e-05\n")
     with pytest.raises(InputError, match="line 2"):
-        read_numbers(tmp_path / "data.csv", 3)
+        read_numbers(tmp_path / "data.csv", untitled(3))

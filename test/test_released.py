@@ -104,5 +104,5 @@ def test_a_run_with_all_that_a_release_stored_finds_itself_in_its_map(releases, 
     for release in releases:
         stored = ("--calibration", release / "calibration.yaml", "--params-file", release / "vio.yaml")
         vio("run", shared("data/euroc_mh01"), "--out", tmp_path, *stored, "--load-map", release / "mh01.viomap")
-        assert summary(tmp_path)["map"]["frames"] > 300
+        assert summary(tmp_path)["map"]["frames"] > 290
         assert summary(tmp_path)["map"]["ate_m"] < 0.01

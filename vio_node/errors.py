@@ -23,10 +23,19 @@ class OneCameraError(IncompleteError):
         super().__init__(f"{cause}. With a single camera, use --estimator ekf-mono")
 
 
+class ImageSizeError(InputError):
+    """A calibration file leaves the images' size open, and it is not known yet."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__(f"{source}: does not say at which size the images come; set topics.image_size, as to 1280x720")
+
+
 def require(module: str, purpose: str) -> ModuleType:
     """Import a package that the live nodes do without, or say what needs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise InputError(f"{purpose} needs the Python package {package}: pip install {package}") from error
+        raise InputError(
+            f"{purpose} needs the Python package {package}; docs/running.md says how to install it"
+        ) from error

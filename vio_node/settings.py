@@ -121,7 +121,7 @@ class CalibrateSettings:
     rotation_sigma_deg: float = setting(2.0, "Uncertainty of the given camera-IMU rotation.", 1e-4, 20.0)
     translation_sigma_m: float = setting(0.015, "Uncertainty of the given camera-IMU translation.", 1e-5, 0.5)
     time_offset_sigma_s: float = setting(0.015, "Uncertainty of the given time offset.", 1e-6, 0.1)
-    scale_sigma: float = setting(0.008, "Uncertainty of the IMU's scale factors.", 1e-6, 0.2)
+    scale_sigma: float = setting(0.008, "Uncertainty of the IMU's scale factors. 0.005 with one camera.", 1e-6, 0.2)
     stereo_rotation_sigma_deg: float = setting(0.1, "Uncertainty of the rotation between the cameras.", 1e-5, 2.0)
     misalignment_sigma: float = setting(0.003, "Uncertainty of the angles between the IMU's axes, in rad.", 1e-6, 0.1)
     focal_sigma: float = setting(0.005, "Uncertainty of the focal length, as a share of it.", 1e-6, 0.05)
@@ -166,11 +166,27 @@ class TopicSettings:
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
     mono: bool = setting(False, "Use the left camera alone. Implied by `ekf-mono`.")
+    image_size: str = setting("", "As 1280x720, for a calibration that does not say. Found in a recording.")
     rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
 
     def named(self) -> dict[str, str]:
         """The topics that are set, by the name of their setting."""
-        return {key: topic for key, topic in vars(self).items() if isinstance(topic, str) and topic}
+        texts = {key: value for key, value in vars(self).items() if isinstance(value, str) and key != "image_size"}
+        return {key: topic for key, topic in texts.items() if topic}
+
+    def without_names(self) -> TopicSettings:
+        """What is left of these settings for a recording that has no topics."""
+        return TopicSettings(
+            mono=self.mono, inertial=self.inertial, image_size=self.image_size, rectified=self.rectified
+        )
+
+    def size(self) -> tuple[int, int] | None:
+        """The width and the height in `image_size`, if it is set."""
+        if not self.image_size:
+            return None
+        if not (sides := re.fullmatch(r"(\d{1,5}) ?x ?(\d{1,5})", self.image_size.lower())):
+            raise InputError(f"setting topics.image_size must be like 1280x720, not {self.image_size[:40]!r}")
+        return int(sides[1]), int(sides[2])
 
     def images(self) -> tuple[str, ...]:
         """Each image topic once."""
@@ -209,6 +225,9 @@ class OutputSettings:
     base_frame: str = setting("base_link", "The robot's frame.")
     imu_in_base: str = setting(
         "", "The IMU's pose in the robot's frame as 'x y z qx qy qz qw'. Empty: from /tf_static."
+    )
+    imu_frames: bool = setting(
+        False, "Start `map` and `odom` at the IMU, not the body; and without a `base_frame`, publish the IMU's frame."
     )
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
@@ -338,6 +357,7 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
     if _convert(known["topics.mono"], changes.get("topics.mono", False)):
         # One camera has its scale from the accelerometer alone, and must trust it more than stereo needs to.
         implied["imu.accel_roughness"] = 0.1
+        implied.setdefault("calibrate.scale_sigma", 0.005)
     return implied
 
 

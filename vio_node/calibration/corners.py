@@ -11,6 +11,7 @@ from vio_node.calibration.detection import detect
 from vio_node.calibration.targets import Target
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.io.columns import untitled
 from vio_node.io.tables import read_rows
 from vio_node.tracking.frames import Frame
 
@@ -62,7 +63,7 @@ def detect_all(target: Target, frames: Iterable[Frame]) -> tuple[Array, dict[int
 
 def read_corners(path: Path, target: Target) -> Array:
     """CORNER rows from a table whose columns are stamp, camera, tag, corner, u, v, and the board's x and y."""
-    stamps, values = read_rows(path, 7)
+    stamps, values = read_rows(path, untitled(7))
     if not np.isin(values[:, 0], (0, 1)).all():
         raise InputError(f"{path}: the second column must be the camera, 0 or 1")
     points = np.unique(values[:, 5:], axis=0)[: 4 * len(target.points)]

@@ -29,7 +29,8 @@ from vio_node.inertial.samples import ImuSamples
 from vio_node.io.calibration.iron import read_iron
 from vio_node.io.files import make_folder, write_text
 from vio_node.io.opening import open_imu
-from vio_node.io.tables import format_rows, seconds_text
+from vio_node.io.stamps import seconds_text
+from vio_node.io.tables import format_rows
 from vio_node.ros import graph
 
 NAME = "attitude"

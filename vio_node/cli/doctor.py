@@ -21,6 +21,7 @@ from vio_node.diagnosis.doctor import WHOLE_RECORDING_S
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.imu import ImuChecks
 from vio_node.diagnosis.magnetometer import MagnetometerChecks
+from vio_node.diagnosis.outcome import check_coverage
 from vio_node.errors import IncompleteError, InputError
 from vio_node.io.calibration.iron import read_iron
 from vio_node.io.opening import open_imu
@@ -63,7 +64,8 @@ def _recorded(arguments: Namespace) -> list[Finding]:
         return [*_imu_alone(arguments), note("cameras-unchecked", f"The cameras were not checked. {error}")]
     for event in with_progress(job.recording.events(), job.recording.frame_count):
         job.doctor.add(event)
-    return [*job.doctor.findings(), *(note("recording", text) for text in job.recording.notes)]
+    lost = check_coverage(job.recording.frame_count, job.doctor.frames, "have no partner, or cannot be read")
+    return [*lost, *job.doctor.findings(), *(note("recording", text) for text in job.recording.notes)]
 
 
 def _imu_alone(arguments: Namespace) -> list[Finding]:

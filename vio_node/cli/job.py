@@ -92,7 +92,7 @@ class Job:
                 self._write(folder)
         if self.results.last is None:
             causes = [f"{finding.evidence} Fix: {finding.fix}" for finding in self.results.findings if finding.fault]
-            cause = " ".join(causes) or "no stereo pair has IMU samples around its stamp"
+            cause = " ".join(causes or self.recording.notes) or "no stereo pair has IMU samples around its stamp"
             raise InputError(f"{self.recording.name}: gave no pose. {cause}")
 
     def _write(self, folder: Path) -> None:

@@ -11,15 +11,20 @@ import numpy as np
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.imu import DEGREES_FIX
 from vio_node.diagnosis.probe import CameraMotion
-from vio_node.diagnosis.stereo import INVERTED_FIX
+from vio_node.diagnosis.stereo import FLIPPED_FIX, INVERTED_FIX, OPTICAL_FIX
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, apply
+from vio_node.geometry.arrays import Array, apply, squared_norm
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import ImuSamples
 
 OFFSET_SEARCH_S = 0.6
+MAX_GAP_S = 0.3
 MIN_STEPS = 40
+# The share of the steps that vision may have got wrong, as by following a lorry.
+MISLED_SHARE = 0.2
+# Between this correlation and the least good one, vision is more likely poor than the two unrelated.
+UNRELATED_CORRELATION = 0.6
 MIN_RATE = 0.03  # rad/s RMS about an axis, for it to count as turned about
 MIN_RATE_CORRELATION = 0.9
 # What the filter mends by itself.
@@ -54,7 +59,7 @@ def check(steps: Sequence[CameraMotion], imu: ImuSamples, rig: Rig) -> list[Find
     # Every offset must find samples under a step, and not a gap.
     first = times.searchsorted(ends[:, 0] - OFFSET_SEARCH_S)
     last = times.searchsorted(ends[:, 1] + OFFSET_SEARCH_S)
-    gaps = np.append(0, np.cumsum(np.diff(times) > 0.1))
+    gaps = np.append(0, np.cumsum(np.diff(times) > MAX_GAP_S))
     has_no_gap = gaps[np.minimum(first, len(times)) - 1] == gaps[np.minimum(last, len(times) - 1)]
     covered = (first > 0) & (last < len(times)) & has_no_gap
     if covered.sum() < MIN_STEPS:
@@ -69,8 +74,14 @@ def check(steps: Sequence[CameraMotion], imu: ImuSamples, rig: Rig) -> list[Find
 
     angle = _integral(imu.readings[:, :3], times)
     fit = _best_fit(np.arange(-OFFSET_SEARCH_S, OFFSET_SEARCH_S, 0.01), times, angle, ends, vision)
-    fit = _best_fit(fit.offset_s + np.arange(-0.01, 0.01, 0.001), times, angle, ends, vision)
+    misses = squared_norm(fit.gyro - fit.scale * vision @ fit.Q.T)
+    sound = misses <= np.quantile(misses, 1 - MISLED_SHARE)
+    near = fit.offset_s + np.arange(-0.01, 0.01, 0.001)
+    unrelated = fit.correlation < UNRELATED_CORRELATION
+    fit = _best_fit(near, times, angle, ends[sound], vision[sound] - vision[sound].mean(axis=0))
     if fit.correlation < MIN_RATE_CORRELATION:
+        if not unrelated:
+            return None
         evidence = (
             f"Gyro and vision do not agree under any rotation or any time offset up to {OFFSET_SEARCH_S} s: "
             f"their correlation is {fit.correlation:.2f} at best."
@@ -152,12 +163,15 @@ def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
         )
         return
     apart_deg = rotations.angle_deg(given.T @ found)
+    frame_mistake = _frame_mistake(fit, given)
     if apart_deg < MENDABLE_DEG or fit.misfit(given) < 2 * fit.misfit(found):
         if not turned[1]:
             yield note(
                 "rotation-unchecked",
                 "The rig turned about one axis only, so the camera-IMU rotation is only partly checked.",
             )
+    elif frame_mistake is not None and turned[1]:
+        yield frame_mistake
     elif not turned[1]:
         evidence = "Under the given camera-IMU rotation, gyro and vision turn about different axes."
         yield Finding(
@@ -175,6 +189,22 @@ def _rotation(fit: _Fit, rig: Rig, turned: Array) -> Iterator[Finding]:
         else:
             fix = "use that rotation; the IMU's axes are probably swapped, or given for another frame"
             yield Finding("extrinsics-rotation", f"{evidence}. It is not the given one's inverse.", fix)
+
+
+def _frame_mistake(fit: _Fit, given: Array) -> Finding | None:
+    """A wrong camera-IMU rotation that comes from the camera's side: a frame that is not optical, or flipped images."""
+    found = _proper(fit)
+    evidence = f"Gyro and vision agree on a rotation {rotations.angle_deg(given.T @ found):.0f}° from the given one"
+    if rotations.angle_deg((given @ rotations.OPTICAL).T @ found) < MENDABLE_DEG:
+        return Finding("frame-not-optical", f"{evidence}: the camera's frame has x forward, not z.", OPTICAL_FIX)
+    if rotations.angle_deg((given * (-1, -1, 1)).T @ found) > MENDABLE_DEG:
+        return None
+    evidence += f", by a half turn about the optical axis: that of T_cam_imu is {_text(found.T)}."
+    if rotations.angle_deg(given @ found) < MENDABLE_DEG:
+        evidence += " That is the inverse of the given one, but flipped images would look the same."
+        return Finding("extrinsics-inverted", evidence, f"{INVERTED_FIX}. Or else: {FLIPPED_FIX}")
+    fix = f"{FLIPPED_FIX}. If the images are upright, use that rotation; on an OAK-D, give the driver its camera_model"
+    return Finding("images-flipped", f"{evidence} The images are flipped, or the IMU's frame is turned.", fix)
 
 
 def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Rig) -> Iterator[Finding]:

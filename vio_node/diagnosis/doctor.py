@@ -21,6 +21,7 @@ class Doctor:
     """Takes a recording's events, and checks the sensors that the rig and the settings have."""
 
     def __init__(self, rig: ImuRig, settings: Settings, masks: Masks = (None, None)) -> None:
+        self.frames = 0
         self._inertial = settings.topics.inertial
         self._imu = ImuChecks(rig.imu_noise, WHOLE_RECORDING_S)
         self._magnetometer = MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
@@ -36,6 +37,7 @@ class Doctor:
             if self._vision is not None:
                 self._vision.add_imu(event)
             return
+        self.frames += 1
         self._clocks.add_frame(event.stamp_ns)
         if isinstance(event, Frame) and self._vision is not None and self._vision.note_size(event):
             self._vision.add(event)

@@ -5,6 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+_CONSEQUENCES = {
+    "stamps-stuck": ("different-clocks", "use-sim-time", "images-unpaired", "imu-unchecked", "frames-lost"),
+    "different-clocks": ("frames-lost",),
+    "images-unpaired": ("frames-lost",),
+}
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -28,10 +34,13 @@ def note(code: str, evidence: str) -> Finding:
 
 
 def distinct(findings: Iterable[Finding]) -> list[Finding]:
-    """Faults first, and only the first finding of each code."""
+    """Faults first, only the first finding of each code, and none that merely follows from another."""
     by_code: dict[str, Finding] = {}
     for finding in sorted(findings, key=lambda finding: not finding.fault):
         by_code.setdefault(finding.code, finding)
+    for cause, consequences in _CONSEQUENCES.items():
+        if cause in by_code:
+            by_code = {code: finding for code, finding in by_code.items() if code not in consequences}
     return list(by_code.values())
 
 

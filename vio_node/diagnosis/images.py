@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -14,16 +15,42 @@ from vio_node.tracking.health import ailment, thinned
 
 SIDES = ("left", "right")
 MIN_FRAMES = 4
-DOT_PERIOD = 20  # frames
-MIN_DOTS = 200
+DOT_PERIOD = 10  # frames
+# A projector's dots stay put while the scene moves: at least this many, and this share of all bright spots.
+MIN_DOTS = 150
+MIN_STAYING_SHARE = 0.4
+MIN_DOT_VOTES = 2
+# The scene has moved if its coarse picture has changed by this share of its own contrast.
+MIN_SCENE_CHANGE = 0.25
 _RING = np.pad(np.zeros((7, 7), np.uint8), 1, constant_values=1)
 
 
-def count_dots(image: Array) -> int:
-    """How many small spots are brighter than everything on a ring around them."""
-    while image.shape[1] > 1400:
-        image = cv2.pyrDown(image)
-    return int(cv2.connectedComponents((cv2.subtract(image, cv2.dilate(image, _RING)) > 20).astype(np.uint8))[0]) - 1
+@dataclass(frozen=True)
+class _Spots:
+    mask: Array  # of the small spots that are brighter than everything on a ring around them
+    scene: Array  # a coarse picture, in which they do not show
+
+    @staticmethod
+    def of(image: Array) -> _Spots:
+        while image.shape[1] > 1400:
+            image = cv2.pyrDown(image)
+        mask = (cv2.subtract(image, cv2.dilate(image, _RING)) > 20).astype(np.uint8)
+        coarse = cv2.resize(image, (64, 40), interpolation=cv2.INTER_AREA).astype(np.float32)
+        return _Spots(mask, coarse - cv2.blur(coarse, (9, 9)))
+
+    def projected(self, earlier: _Spots) -> int | None:
+        """How many look like a projector's dots, given an earlier image. None if the scene has not moved to tell."""
+        if (
+            self.mask.shape != earlier.mask.shape
+            or (self.scene - earlier.scene).std() <= MIN_SCENE_CHANGE * self.scene.std()
+        ):
+            return None
+        staying = _count(self.mask & cv2.dilate(earlier.mask, np.ones((3, 3), np.uint8)))
+        return staying if staying >= MIN_STAYING_SHARE * _count(self.mask) else 0
+
+
+def _count(mask: Array) -> int:
+    return int(cv2.connectedComponents(mask)[0]) - 1
 
 
 class ImageChecks:
@@ -37,7 +64,8 @@ class ImageChecks:
         self._now_s = 0.0
         self._last: list[Array] = [np.empty(0), np.empty(0)]
         self._events: dict[tuple[str, str], deque[float]] = {}
-        self._dots: deque[int] = deque(maxlen=9)
+        self._spots: _Spots | None = None
+        self._dots: deque[int] = deque(maxlen=15)
 
     def add(self, frame: Frame) -> None:
         """Look at the next frame."""
@@ -51,7 +79,11 @@ class ImageChecks:
                 self._events.setdefault((kind, SIDES[index]), deque(maxlen=most)).append(self._now_s)
             self._last[index] = sparse
         if self._frames % DOT_PERIOD == 0 and frame.left.size:
-            self._dots.append(count_dots(frame.left))
+            spots = _Spots.of(frame.left)
+            dots = None if self._spots is None else spots.projected(self._spots)
+            if dots is not None:
+                self._dots.append(dots)
+            self._spots = spots
         self._frames += 1
 
     def findings(self) -> list[Finding]:
@@ -77,14 +109,14 @@ class ImageChecks:
             ]
             if parts:
                 found.append(Finding(f"images-{kind}", f"Images are {what}. That is {' and '.join(parts)}.", fix))
-        if self._dots and np.median(self._dots) >= MIN_DOTS:
+        if len(self._dots) >= MIN_DOT_VOTES and np.median(self._dots) >= MIN_DOTS:
             found.append(
                 Finding(
                     "infrared-dots",
-                    f"The left image shows about {np.median(self._dots):.0f} bright dots: "
-                    "an infrared dot pattern, which moves with the camera.",
-                    "switch the projector off: depth_module.emitter_enabled:=0 on a RealSense, "
-                    "i_laser_dot_brightness on an OAK-D",
+                    f"The left image shows about {np.median(self._dots):.0f} bright dots that stay put while the scene "
+                    "moves: an infrared dot pattern.",
+                    "switch the projector off, as the camera's launch file in vio_node does; on a running RealSense, "
+                    "ros2 param set /camera/camera depth_module.emitter_enabled 0",
                 )
             )
         return found

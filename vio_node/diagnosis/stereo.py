@@ -23,6 +23,11 @@ MAX_BASELINE_M = 2.5
 INVERTED_FIX = (
     "Kalibr's T_cam_imu takes IMU points into the camera; EuRoC's T_BS, T_imu_cam and body_T_cam0 go the other way"
 )
+OPTICAL_FIX = (
+    "name an optical frame (z forward, x right, y down) in CameraInfo: a child of the camera's link, "
+    "turned by rpy -1.5708 0 -1.5708"
+)
+FLIPPED_FIX = "switch the driver's flip off, or calibrate with it on"
 
 
 def check_baseline(rig: Rig) -> list[Finding]:
@@ -93,16 +98,8 @@ def judge(matches: Array, rig: Rig) -> Verdict:
         f"{len(matches)} stereo matches lie {error_px:.1f} px off their epipolar lines, "
         f"{behind:.0%} of them behind the cameras"
     )
-    inverted = replace(rig, T_imu_left=rig.T_imu_left.inverse(), T_imu_right=rig.T_imu_right.inverse())
-    for code, cause, fix, candidate, swap in (
-        ("left-right-swapped", "left and right swapped", "exchange the two image topics", rig, True),
-        ("extrinsics-inverted", "the inverse of the camera-IMU transforms", INVERTED_FIX, inverted, False),
-    ):
-        other_px, other_behind = _misfit(matches[:, ::-1] if swap else matches, candidate)
-        if other_px < MAX_ERROR_PX and other_behind < 0.2:
-            return Verdict(
-                [Finding(code, f"{seen}. With {cause} they fit to {other_px:.1f} px.", fix)], candidate, swap
-            )
+    if verdict := _best_mistake(matches, rig, seen):
+        return verdict
 
     fix = "calibrate the stereo pair again"
     beside = rig.T_imu_left @ Pose(np.eye(3), np.array([rig.baseline_m, 0, 0]))
@@ -113,6 +110,54 @@ def judge(matches: Array, rig: Rig) -> Verdict:
             fix += f"; turning the right camera by {turn}° about its own axes fits the rows"
             return Verdict([Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], mended)
     return Verdict([Finding("stereo-calibration", f"The stereo calibration is poor: {seen}.", fix)], None)
+
+
+@dataclass(frozen=True)
+class _Mistake:
+    """A usual mistake, and the rig and the matches as they would be without it."""
+
+    code: str
+    cause: str
+    fix: str
+    rig: Rig
+    swapped: bool = False
+    flipped: bool = False
+
+    def misfit(self, matches: Array) -> float:
+        if self.flipped:
+            matches = (self.rig.left.width - 1, self.rig.left.height - 1) - matches
+        error_px, behind = _misfit(matches[:, ::-1] if self.swapped else matches, self.rig)
+        return error_px if behind < 0.2 else np.inf
+
+
+def _usual_mistakes(rig: Rig) -> list[_Mistake]:
+    inverted = replace(rig, T_imu_left=rig.T_imu_left.inverse(), T_imu_right=rig.T_imu_right.inverse())
+    turn = Pose(rotations.OPTICAL, np.zeros(3))
+    optical = replace(rig, T_imu_left=rig.T_imu_left @ turn, T_imu_right=rig.T_imu_right @ turn)
+    exchange = "exchange the two image topics; or, if P[0,3] of the right CameraInfo is positive, negate it"
+    return [
+        _Mistake("left-right-swapped", "left and right swapped", exchange, rig, swapped=True),
+        _Mistake("extrinsics-inverted", "the inverse of the camera-IMU transforms", INVERTED_FIX, inverted),
+        _Mistake("frame-not-optical", "the cameras' frames turned into optical ones", OPTICAL_FIX, optical),
+        _Mistake("images-flipped", "both images flipped by 180°", FLIPPED_FIX, rig, flipped=True),
+        _Mistake("images-flipped", "both images flipped by 180° and exchanged", FLIPPED_FIX, rig, True, True),
+    ]
+
+
+def _best_mistake(matches: Array, rig: Rig, seen: str) -> Verdict | None:
+    """The mistake that fits best. A pair is nearly symmetric, so others may fit about as well, and are named too."""
+    ranked = sorted(((mistake.misfit(matches), mistake) for mistake in _usual_mistakes(rig)), key=lambda fit: fit[0])
+    best_px, best = ranked[0]
+    if best_px >= MAX_ERROR_PX:
+        return None
+    evidence = f"{seen}. With {best.cause} they fit to {best_px:.1f} px."
+    fix = best.fix
+    for other_px, other in ranked[1:]:
+        if other_px < min(1.5 * best_px + 0.2, MAX_ERROR_PX):
+            evidence += f" With {other.cause} they fit about as well."
+            fix += f". Or else: {other.fix}"
+    # The probe cannot turn images back.
+    return Verdict([Finding(best.code, evidence, fix)], None if best.flipped else best.rig, best.swapped)
 
 
 def _rectified(matches: Array, rig: Rig) -> tuple[Array, Array]:

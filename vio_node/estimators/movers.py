@@ -35,19 +35,29 @@ class Verdicts:
     judged: Array  # it could be compared with an earlier frame
     moving: Array  # and was not where a static point would be
     still_frames: Array  # for how many frames it has been
-    strikes: Array  # how often it has moved; at least 1 if its neighbours move
+    strikes: Array  # how often it has moved
+    suspect: Array  # its neighbours move, or there is time to doubt every track
 
     @property
     def trusted(self) -> Array:
         """The mask of the features whose record is good enough for a landmark."""
-        return self.still_frames >= np.maximum(PAROLE_FRAMES * self.strikes, 1)
+        return self.still_frames >= np.maximum(
+            PAROLE_FRAMES * np.where(self.suspect, np.maximum(self.strikes, 1), self.strikes), 1
+        )
 
     @property
     def likely_static(self) -> Array:
         """The trusted ones, and those without a record if most of the others are still."""
-        if np.count_nonzero(self.moving) > np.count_nonzero(self.still_frames):
-            return self.trusted
-        return self.trusted | (~self.judged & (self.strikes == 0))
+        return self.trusted | (~self.judged & (self.strikes == 0) & ~self.suspect & self._mostly_still)
+
+    @property
+    def plausible(self) -> Array:
+        """The same, and those that were off only once. That is good enough for an estimator with a robust loss."""
+        return self.trusted | (~self.moving & (self.strikes <= 1) & ~self.suspect & self._mostly_still)
+
+    @property
+    def _mostly_still(self) -> bool:
+        return bool(np.count_nonzero(self.moving) <= np.count_nonzero(self.still_frames))
 
 
 class TrackRecords:
@@ -101,7 +111,7 @@ class TrackRecords:
         self._still_frames = still_frames
         self._strikes = np.minimum(strikes + moving, MAX_STRIKES)
         suspect = _beside(seen, moving | ((self._strikes > 1) & (still_frames < PAROLE_FRAMES))) | standing
-        return Verdicts(judged, moving, still_frames, np.where(suspect, np.maximum(self._strikes, 1), self._strikes))
+        return Verdicts(judged, moving, still_frames, self._strikes, suspect)
 
     @property
     def struck_share(self) -> float:

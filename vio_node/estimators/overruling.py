@@ -22,10 +22,16 @@ WAITING_SPEED = 0.3  # m/s
 class Evidence:
     """What is known besides the landmarks' residuals."""
 
-    imu_is_suspect: bool  # it shows a trace of missed motion, or its time offset is not yet known
+    knocked: bool  # the IMU shows a jolt, clipping or a gap
+    offset_is_open: bool  # the time offset matters, and is still being found
     standing: bool
     speed: float  # m/s
     proven: Array  # (slots,): the landmark has a good record
+
+    @property
+    def imu_is_suspect(self) -> bool:
+        """Whether the IMU's prediction may be well off."""
+        return self.knocked or self.offset_is_open
 
     def lets_overrule(self, witnesses: Array, disparities: Array) -> bool:
         """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
@@ -57,7 +63,7 @@ class Patience:
         deep = looks_like_world(moving_disparities)
         if evidence.standing:
             return deep and waited_ns > LONG_PATIENCE_NS
-        if deep and evidence.imu_is_suspect:
+        if evidence.knocked:
             return True
         was_blind = self._refusing_since_ns - self._confirmed_ns > SHORT_PATIENCE_NS
         waits = evidence.speed < WAITING_SPEED and not was_blind

@@ -73,11 +73,10 @@ class Start:
             refine = _for_slow_imu(refine)
         return Start(state, _given_calibration(rig, refine))
 
-    def keeping(self, good: Estimate, attitude: Array | None) -> Start:
+    def keeping(self, good: Estimate) -> Start:
         """This start, but with the biases, the calibration and the velocity of the last good estimate.
 
-        `attitude` is the IMU's now, if the gyro has kept it. Whatever went wrong may have begun earlier, so nothing
-        is taken to be as sure as it was.
+        Whatever went wrong may have begun earlier, so nothing is taken to be as sure as it was.
         """
         fresh = self.navigation
         known = good.navigation
@@ -87,9 +86,8 @@ class Start:
             sigma[part] = _loosened(known_sigma[part], sigma[part])
         unseen_s = abs(fresh.stamp_ns - known.stamp_ns) / SECOND_NS
         sigma[VELOCITY] = known_sigma[VELOCITY] + RESTART_SPEED_SIGMA + UNSEEN_ACCELERATION * unseen_s
-        pose = fresh.T_world_imu if attitude is None else Pose(attitude, fresh.T_world_imu.t)
         stamp_ns = fresh.stamp_ns + nanoseconds(good.calibration.time_offset_s - self.calibration.time_offset_s)
-        state = NavigationState(stamp_ns, pose, known.velocity, known.bias, known.scale, np.diag(sigma**2))
+        state = NavigationState(stamp_ns, fresh.T_world_imu, known.velocity, known.bias, known.scale, np.diag(sigma**2))
         given = self.calibration
         learnt = good.calibration
         calibration = replace(

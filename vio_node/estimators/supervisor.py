@@ -124,7 +124,7 @@ class Supervisor:
         self._lost_since = Restart(frame.stamp_ns, cause)
         self._unreported.append(self._lost_since)
         self._disagreeing_since_ns = None
-        self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu, diverged))
+        self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu))
         self._restarted_ns = frame.stamp_ns
         self._due = ""
         if self._good is not None and not self._placed:
@@ -139,7 +139,7 @@ class Supervisor:
         self._note_good(estimate)
         return self._reported(estimate)
 
-    def _what_is_known(self, frame_ns: int, imu: ImuSamples, diverged: NavigationState | None) -> Start | None:
+    def _what_is_known(self, frame_ns: int, imu: ImuSamples) -> Start | None:
         """What a new estimator takes over. If the last one failed soon, what it took over may be the cause."""
         if not self._settings.topics.inertial:
             return None
@@ -147,7 +147,7 @@ class Supervisor:
         failed_soon = self._restarted_ns is not None and frame_ns - self._restarted_ns < MIN_LIFE_NS
         if self._good is None or self._due or failed_soon:
             return start
-        return start.keeping(self._good, None if diverged is None else diverged.T_world_imu.R)
+        return start.keeping(self._good)
 
     def _note_good(self, estimate: Estimate) -> None:
         self._good = estimate

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from vio_node import __version__
-from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.outcome import check_coverage, check_lever_arm
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks, Restart, Status
 from vio_node.evaluation import report
@@ -100,6 +101,7 @@ class Results:
     def write(self, folder: Path, truth: Trajectory | None) -> dict[str, Any]:
         """Write every output file and return the summary."""
         trajectory = self.trajectory()
+        self.findings = distinct([*self.findings, *self._own_findings()])
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
         summary = self._summary()
         comparison = self._compare(trajectory, truth)
@@ -140,9 +142,18 @@ class Results:
             "notes": self.notes,
         }
 
+    def _own_findings(self) -> list[Finding]:
+        # One camera needs its first seconds to start.
+        found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
+        if self.last is not None and isinstance(self._rig, Rig):
+            found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
+        return found
+
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s
-        if abs(found_s - self._rig.time_offset_s) > LARGE_OFFSET_S:
+        # Under a wrong geometry the estimate means nothing.
+        misled = any(finding.fault and not finding.code.startswith(("time-", "imu-gaps")) for finding in self.findings)
+        if abs(found_s - self._rig.time_offset_s) > LARGE_OFFSET_S and not misled:
             self.notes.append(
                 f"The camera-IMU time offset is {1e3 * found_s:.0f} ms, where the calibration has "
                 f"{1e3 * self._rig.time_offset_s:.0f} ms. Set timeshift_cam_imu to {found_s:.3f}."

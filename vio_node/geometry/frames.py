@@ -23,6 +23,14 @@ class FrameTree:
             return None
         return T_root_target.inverse() @ T_root_source
 
+    def root_of(self, frame: str) -> str:
+        """The frame's first ancestor that has no parent; the frame itself if it has none."""
+        return self._root(frame)[0]
+
+    def has_parent(self, frame: str) -> bool:
+        """Whether a frame is fixed to another."""
+        return frame.lstrip("/") in self._parents
+
     def _root(self, frame: str) -> tuple[str, Pose]:
         frame = frame.lstrip("/")
         pose = Pose.identity()

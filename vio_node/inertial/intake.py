@@ -10,6 +10,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.inertial.samples import JUMP_NS, ImuSamples, SampleType, jumped_back
 
 CONFIRMING_SAMPLES = 3
+STUCK_MESSAGES = 30
+STUCK_FIX = "have the driver put the time of each measurement into header.stamp; no time offset can mend this"
 
 
 def batches(rows: list[tuple[int, Array]], kind: type[SampleType]) -> list[SampleType]:
@@ -79,3 +81,17 @@ class SplitImu:
                 force = before + (after - before) * ((at_ns - before_ns) / max(after_ns - before_ns, 1))
                 rows.append((at_ns, np.append(rate[:3], force[3:])))
         return rows
+
+
+class StampWatch:
+    """Notices a driver that leaves its stamps at zero, or stuck at any one time."""
+
+    def __init__(self) -> None:
+        self._stamp_ns = -1
+        self._repeats = 0
+
+    def is_stuck(self, stamp_ns: int) -> bool:
+        """Take the next message's stamp. Returns whether the last many have all had it."""
+        self._repeats = self._repeats + 1 if stamp_ns == self._stamp_ns else 0
+        self._stamp_ns = stamp_ns
+        return self._repeats >= STUCK_MESSAGES

@@ -1,8 +1,10 @@
-"""YAML and JSON as calibration tools write them, with errors that name the file and the key."""
+"""YAML, JSON and INI as calibration tools write them, with errors that name the file and the key."""
 
 from __future__ import annotations
 
+import configparser
 import re
+import reprlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,9 @@ from vio_node.io.files import read_text
 MAX_DOCUMENT_BYTES = 256 * 1024
 MAX_NODES = 20_000
 MAX_DEPTH = 20
+MAX_TAB_WIDTH = 8
+_KEY = re.compile(r"\w{1,80}:")
+_INI_SECTION = re.compile(r"^ {0,8}\[[A-Za-z_]\w{0,80}\] {0,8}\n[\n ]{0,80}\w{1,80} ?=", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,12 @@ class Document:
         value = self.value["data"] if "data" in self else self.value
         rows = value if isinstance(value, list) else [value]
         cells = [cell for row in rows for cell in (row if isinstance(row, list) else [row])]
+        if len(cells) == 1 and isinstance(cells[0], str):
+            cells = cells[0].split() or cells  # KITTI's files have only spaces between the numbers
         try:
-            numbers = np.array([float(cell) for cell in cells])
+            numbers = np.array([float(cell) for cell in cells[:MAX_NODES]])
         except (TypeError, ValueError) as error:
-            raise self.error(f"must hold numbers, not {str(value)[:60]!r}") from error
+            raise self.error(f"must hold numbers, not {reprlib.repr(value)[:80]}") from error
         if not (abs(numbers) < 1e19).all():
             raise self.error("holds a value that is not finite or is absurdly large")
         if counts and len(numbers) not in counts:
@@ -94,15 +101,15 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    """Read and parse a YAML or JSON file."""
+    """Read and parse a YAML, JSON or INI file."""
     return parse_document(read_text(path, MAX_DOCUMENT_BYTES), str(path))
 
 
 def parse_document(text: str, source: str) -> Document:
-    """Parse YAML or JSON text. `source` names it in errors."""
-    # OpenCV's header is not YAML, and YAML forbids the tabs that editors put in.
-    text = re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE)
-    text = text.expandtabs(min(map(len, re.findall(r"^ +(?=\w+:)", text, re.MULTILINE)), default=4))
+    """Parse YAML, JSON or INI text. `source` names it in errors."""
+    if _INI_SECTION.search(text):
+        return Document(_sections(text, source), source)
+    text = _as_yaml(text)
     try:
         # The parser alone builds no objects, and lets a hostile file be refused before it is expanded.
         return Document(_build(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), source), source)
@@ -111,6 +118,28 @@ def parse_document(text: str, source: str) -> Document:
         problem = getattr(error, "problem", None) or "it is not text"
         where = f"{source}, line {mark.line + 1}" if mark else source
         raise InputError(f"{where}: not valid YAML: {problem}") from error
+
+
+def _as_yaml(text: str) -> str:
+    """Mend what OpenCV's reader, editors and `ros2 topic echo` allow, but YAML does not."""
+    text, headers = re.subn(r"^%YAML.*", "", text, flags=re.MULTILINE)
+    if headers:
+        # OpenCV needs no space after a key's colon.
+        text = re.sub(r"^([ \t-]{0,80}[A-Za-z_][\w. -]{0,80}):(?=[^\s/])", r"\1: ", text, flags=re.MULTILINE)
+        text = re.sub(r"([{,] {0,80}[A-Za-z_]\w{0,80}):(?=[^\s/])", r"\1: ", text)
+    text = re.sub(r"array\('\w', (\[[^\[\]]*\])\)", r"\1", text)
+    indents = (len(line) - len(line.lstrip(" ")) for line in text.split("\n") if _KEY.match(line.lstrip(" ")))
+    return text.expandtabs(min(min(filter(None, indents), default=4), MAX_TAB_WIDTH))
+
+
+def _sections(text: str, source: str) -> dict[str, Any]:
+    """The values of an INI file by their sections, with all names in upper case."""
+    parser = configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes=("#", ";"))
+    try:
+        parser.read_string("\n".join(line.strip() for line in text.split("\n")))
+    except configparser.Error as error:
+        raise InputError(f"{source}: not a valid INI file: {' '.join(str(error).split())[:120]}") from error
+    return {name.upper(): {key.upper(): value for key, value in parser[name].items()} for name in parser.sections()}
 
 
 def _build(events: Any, source: str) -> Any:
@@ -140,7 +169,8 @@ def _build(events: Any, source: str) -> Any:
             if isinstance(event, yaml.MappingEndEvent):
                 value = _mapping(value, f"{source}, line {start.start_mark.line + 1}")
             stack[-1][0].append(value)
-            nodes += 1
+            # A long text counts as many values, so that aliases cannot multiply it.
+            nodes += 1 + (len(value) // 100 if isinstance(value, str) else 0)
             if start.anchor:
                 anchors[start.anchor] = value, nodes - before
         if nodes > MAX_NODES or len(stack) > MAX_DEPTH:
@@ -153,6 +183,8 @@ def _mapping(items: list[Any], where: str) -> dict[str, Any]:
     mapping: dict[str, Any] = {}
     for key, value in zip(items[::2], items[1::2], strict=True):
         if not isinstance(key, str) or mapping.setdefault(key, value) != value:
-            raise InputError(f"{where}: the key {str(key)[:40]!r} is not a name, or stands twice with different values")
+            raise InputError(
+                f"{where}: the key {reprlib.repr(key)[:40]} is not a name, or stands twice with different values"
+            )
     merged = mapping.pop("<<", {})
     return {**merged, **mapping} if isinstance(merged, dict) else mapping

@@ -15,6 +15,8 @@ from typing import BinaryIO
 
 from vio_node.errors import InputError
 
+MAX_LINE_LENGTH = 100_000
+_PIECE_BYTES = 2**17
 _GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,11 +36,7 @@ def blaming(path: Path) -> Iterator[None]:
 def read_bytes(path: Path, max_bytes: int) -> bytes:
     """The content of a regular file, or InputError if it is larger than `max_bytes`."""
     with blaming(path):
-        size = path.stat().st_size
-        if not path.is_file():
-            raise InputError(f"{path}: is not a regular file")
-        if size > max_bytes:
-            raise InputError(f"{path}: {size / 2**20:.1f} MiB is over the limit of {max_bytes / 2**20:g} MiB")
+        _check_size(path, max_bytes)
         return path.read_bytes()
 
 
@@ -47,24 +45,63 @@ def read_text(path: Path, max_bytes: int) -> str:
 
     Only numbers and keys matter, so bytes of an unknown code page are let through.
     """
-    data = read_bytes(path, max_bytes)
-    if data.startswith(_GZIP):
-        data = _unzipped(path, data, max_bytes)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
+    return "".join(_pieces(path, max_bytes))
 
 
-def _unzipped(path: Path, data: bytes, max_bytes: int) -> bytes:
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(max_bytes + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: is a broken gzip file: {error}") from error
-    if len(data) > max_bytes:
-        raise InputError(f"{path}: unpacks to over the limit of {max_bytes / 2**20:g} MiB")
-    return data
+def read_lines(path: Path, max_bytes: int) -> Iterator[tuple[int, str]]:
+    """The number and the text of each line that is not empty, as `read_text` would give it, but with little memory."""
+    number = 1
+    rest = ""
+    for piece in _pieces(path, max_bytes):
+        whole, line_end, rest = (rest + piece).rpartition("\n")
+        if len(rest) > MAX_LINE_LENGTH:
+            raise InputError(f"{path}: has a line of over {MAX_LINE_LENGTH:,} characters")
+        if whole.strip("\n"):
+            yield from ((number + offset, line) for offset, line in enumerate(whole.split("\n")) if line)
+        number += whole.count("\n") + len(line_end)
+    if rest:
+        yield number, rest
+
+
+def _check_size(path: Path, max_bytes: int) -> None:
+    size = path.stat().st_size
+    if not path.is_file():
+        raise InputError(f"{path}: is not a regular file")
+    if size > max_bytes:
+        raise InputError(f"{path}: {size / 2**20:.1f} MiB is over the limit of {max_bytes / 2**20:g} MiB")
+
+
+def _pieces(path: Path, max_bytes: int) -> Iterator[str]:
+    decoder = None
+    for data in _unzipped(path, max_bytes):
+        if decoder is None:
+            decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(_encoding(data))("replace"), True)
+        text = decoder.decode(data, final=len(data) < _PIECE_BYTES)
+        yield text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
+
+
+def _encoding(start: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _unzipped(path: Path, max_bytes: int) -> Iterator[bytes]:
+    """A file's content in pieces, of which only the last is short."""
+    with blaming(path):
+        _check_size(path, max_bytes)
+        with path.open("rb") as file:
+            source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+            for _ in range(max_bytes // _PIECE_BYTES + 1):
+                try:
+                    data = source.read(_PIECE_BYTES)
+                except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                    raise InputError(f"{path}: is a broken gzip file: {error}") from error
+                yield data
+                if len(data) < _PIECE_BYTES:
+                    return
+    raise InputError(f"{path}: unpacks to over the limit of {max_bytes / 2**20:g} MiB")
 
 
 def make_folder(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,25 @@ def add_transforms(tree: FrameTree, message: Any, topic: str) -> None:
     for link in message.transforms:
         pose = pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {link.child_frame_id}")
         tree.add(link.header.frame_id, link.child_frame_id, pose)
+
+
+def add_sensor_links(tree: FrameTree, message: Any, topic: str, sensors: Collection[str]) -> None:
+    """Put into a tree those of a /tf message's transforms that hold one of these sensors' frames to another.
+
+    A ZED sends its fixed links there. Any other link on /tf may be one that moves, such as our own odometry.
+    """
+    frames = {frame.lstrip("/") for frame in sensors}
+    for link in message.transforms:
+        parent = link.header.frame_id.lstrip("/")
+        child = link.child_frame_id.lstrip("/")
+        # The links of one device share the start of their names, as zed_left_camera_frame and zed_imu_link do.
+        of_device = any(_device(parent) == _device(child) == _device(frame) for frame in frames)
+        if (of_device or {parent, child} <= frames) and not tree.has_parent(child):
+            tree.add(parent, child, pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {child}"))
+
+
+def _device(frame: str) -> str:
+    return frame.partition("_")[0]
 
 
 def checked_pose(values: Array, source: str) -> Pose:

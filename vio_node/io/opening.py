@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from vio_node.errors import IncompleteError, InputError
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.samples import ImuSamples
-from vio_node.io import folders, trajectories
+from vio_node.io import folders, kitti, trajectories, tum_rgbd
 from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
 from vio_node.io.calibration.loading import read_parts
@@ -18,7 +19,9 @@ from vio_node.io.recording import Recording, in_batches
 from vio_node.io.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 
-_NEITHER = "is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag)"
+_NEITHER = (
+    "is neither an EuRoC folder (mav0/cam0, cam1, imu0) nor a bag (.mcap, .db3, .bag), nor KITTI raw or TUM RGB-D"
+)
 
 
 def open_recording(path: Path, topics: TopicSettings) -> Recording:
@@ -27,6 +30,10 @@ def open_recording(path: Path, topics: TopicSettings) -> Recording:
         path.stat()
         if folders.is_folder_recording(path):
             return folders.FolderRecording(path, topics)
+        if kitti.is_drive(path):
+            return kitti.KittiRecording(path, topics)
+        if tum_rgbd.is_sequence(path):
+            return tum_rgbd.TumRecording(path, topics)
         if is_bag(path):
             return reading.BagRecording(path, topics)
     raise InputError(f"{path}: {_NEITHER}")
@@ -57,7 +64,10 @@ def sensors_for(recording: Recording, files: Sequence[Path]) -> ImuRig:
 
 
 def _parts_for(recording: Recording, files: Sequence[Path]) -> list[Part]:
-    given = read_parts(files, recording.topics)
+    topics = recording.topics
+    if files and not topics.image_size and not topics.odometry:
+        topics = replace(topics, image_size=recording.image_size())
+    given = read_parts(files, topics)
     own = []
     try:
         for part in recording.calibration():
@@ -66,6 +76,7 @@ def _parts_for(recording: Recording, files: Sequence[Path]) -> list[Part]:
         # The files may be there to replace just what is broken or missing.
         if not given:
             raise
+    recording.notes += [note for part in own + given for note in part.notes]
     return own + given
 
 
@@ -73,6 +84,10 @@ def open_ground_truth(path: Path) -> Trajectory:
     """True poses from a recording, an EuRoC ground-truth CSV or a TUM file."""
     if folders.is_folder_recording(path):
         truth = folders.read_ground_truth(path)
+    elif kitti.is_drive(path):
+        truth = kitti.read_ground_truth(path)
+    elif tum_rgbd.is_sequence(path):
+        truth = tum_rgbd.read_ground_truth(path)
     elif is_bag(path):
         truth = reading.read_ground_truth(Bag(path))
     else:

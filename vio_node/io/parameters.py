@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from vio_node.errors import InputError, OneCameraError
 from vio_node.estimators.choice import check_estimator
 from vio_node.io.documents import Document, read_document
-from vio_node.settings import Settings, configure
+from vio_node.settings import Settings, configure, entries
 
 Found = TypeVar("Found")
 FORMAT_VERSION = 1
@@ -17,23 +17,45 @@ FORMAT_VERSION = 1
 NODE_PARAMETERS = ("calibration", "use_sim_time")
 
 
-def read_parameters(path: Path) -> dict[str, Any]:
-    """Values by dotted key. The nodes share their settings, so it does not matter under which node one stands."""
+def read_parameters(path: Path, our_nodes: Collection[str] = ()) -> dict[str, Any]:
+    """Values by dotted key. The nodes share their settings, so it does not matter under which node one stands.
+
+    With `our_nodes`, the file may be a whole robot's: a section for any other node that is not made of our settings
+    is passed over, and so are foreign keys under a wildcard.
+    """
     document = read_document(path)
     sections = list(_sections(document))
     if not sections:
         raise document.error("has no ros__parameters section; see config/vio.yaml")
+    foreign = [section for section in sections if our_nodes and _is_foreign(section, our_nodes)]
     values: dict[str, Any] = {}
     for section in sections:
+        if section in foreign:
+            continue
         if "format_version" in section and section["format_version"].number() > FORMAT_VERSION:
             raise section["format_version"].error(f"is newer than {FORMAT_VERSION}; update vio_node")
-        values.update(_flatten(section.value, ""))
+        shared = bool(foreign) and "*" in _node_of(section)
+        values.update((key, value) for key, value in _flatten(section.value, "") if not shared or _is_ours(key))
     values.pop("format_version", None)
     try:
         configure({key: value for key, value in values.items() if key not in NODE_PARAMETERS})
     except InputError as error:
         raise document.error(str(error)) from error
     return values
+
+
+def _node_of(section: Document) -> str:
+    return section.key.removesuffix("ros__parameters").rstrip(".").replace("/", ".").rpartition(".")[2]
+
+
+def _is_ours(key: str) -> bool:
+    return key in (*NODE_PARAMETERS, "format_version") or any(entry.key == key for entry in entries(Settings()))
+
+
+def _is_foreign(section: Document, our_nodes: Collection[str]) -> bool:
+    node = _node_of(section)
+    keys = [key for key, _ in _flatten(section.value, "") if key != "use_sim_time"]
+    return node not in our_nodes and "*" not in node and not any(map(_is_ours, keys))
 
 
 def _sections(document: Document) -> Iterator[Document]:

@@ -36,6 +36,11 @@ class Recording(ABC):
     def events(self) -> Iterator[Event]:
         """IMU samples, stereo pairs and other measurements, streamed in the order in which they were recorded."""
 
+    def image_size(self) -> str:
+        """The first image's width and height, as 1280x720, or "" if there is none."""
+        frames = (event for event in self.events() if isinstance(event, Frame) and event.left.size)
+        return next((f"{frame.left.shape[1]}x{frame.left.shape[0]}" for frame in frames), "")
+
     @abstractmethod
     def calibration(self) -> Iterable[Part]:
         """What the recording itself says about the rig."""

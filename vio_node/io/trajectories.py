@@ -14,8 +14,10 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import SECOND_NS
+from vio_node.io import columns
 from vio_node.io.files import write_text
-from vio_node.io.tables import format_rows, read_numbers, seconds_text
+from vio_node.io.stamps import seconds_text
+from vio_node.io.tables import format_rows, read_numbers
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,11 @@ def from_quaternions(stamps_ns: Array, positions: Array, quaternions: Array, sou
 
 def read_tum(path: Path, covariance_path: Path | None = None) -> Trajectory:
     """A TUM trajectory file, with the covariances of a second file if one is named."""
-    stamps, values = read_numbers(path, 7, SECOND_NS)
+    stamps, values = read_numbers(path, columns.TUM_POSE, SECOND_NS)
     trajectory = from_quaternions(stamps, values[:, :3], values[:, 3:], str(path))
     if covariance_path is None:
         return trajectory
-    covariance_stamps, covariances = read_numbers(covariance_path, 36, SECOND_NS)
+    covariance_stamps, covariances = read_numbers(covariance_path, columns.untitled(36), SECOND_NS)
     if len(stamps) != len(covariance_stamps) or abs(stamps - covariance_stamps).max() > 1000:
         raise InputError(f"{covariance_path}: its times are not those of {path}")
     return Trajectory(stamps, trajectory.positions, trajectory.attitudes, covariances.reshape(-1, 6, 6))
@@ -84,9 +86,9 @@ def write_tum(trajectory: Trajectory, path: Path, covariance_path: Path | None =
         write_text(covariance_path, format_rows(stamps, trajectory.covariances.reshape(-1, 36), " "))
 
 
-def read_euroc(path: Path) -> Trajectory:
+def read_euroc(path: Path, notes: list[str] | None = None) -> Trajectory:
     """EuRoC's ground-truth CSV, whose quaternions have w first."""
-    stamps, values = read_numbers(path, 7)
+    stamps, values = read_numbers(path, columns.EUROC_POSE, notes=notes)
     return from_quaternions(stamps, values[:, :3], values[:, [4, 5, 6, 3]], str(path))
 
 

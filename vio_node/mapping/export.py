@@ -8,7 +8,8 @@ import numpy as np
 
 from vio_node.geometry import rotations
 from vio_node.io.files import make_folder, new_file, write_text
-from vio_node.io.tables import format_rows, seconds_text
+from vio_node.io.stamps import seconds_text
+from vio_node.io.tables import format_rows
 from vio_node.io.trajectories import write_tum
 from vio_node.mapping.cloud import Cloud, ply_of
 from vio_node.mapping.floor_plan import FloorPlan

@@ -22,10 +22,10 @@ from vio_node.geometry.rotations import heading_part
 from vio_node.io.calibration.loading import read_part
 from vio_node.io.calibration.parts import assemble
 from vio_node.io.documents import parse_document
-from vio_node.io.messages import pose_of
+from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import graph
 from vio_node.ros.diagnostics import DiagnosticsPublisher
-from vio_node.ros.session import spin_once
+from vio_node.ros.session import empty_spins_between_passes, spin_once
 from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -63,6 +63,7 @@ class VioNode(Node):
         for entry in entries(self.settings):
             self._declare(entry.key, entry.value, entry.meaning)
         self.T_map_world = Pose.identity()
+        self.has_heard_mapper = False
         self.dropped_messages = self._received = 0
         self._recently_dropped = RecentCount()
         self._last_drop = ""
@@ -91,9 +92,17 @@ class VioNode(Node):
 
         def on_state(message: msg.MapState) -> None:
             pose = pose_of(message.correction.position, message.correction.orientation, graph.MAP_STATE)
-            self.T_map_world = Pose(heading_part(pose.R), pose.t)
+            # Before its first keyframe, the mapper does not know where the body started.
+            if stamp_of(message.header):
+                self.T_map_world = Pose(heading_part(pose.R), pose.t)
+                self.has_heard_mapper = True
 
         self.listen(msg.MapState, graph.MAP_STATE, on_state, LATEST)
+
+    def start_map_at(self, T_world_origin: Pose) -> None:
+        """Put the map's origin where the body started, unless the mapper or a loaded map has the say."""
+        if not (self.has_heard_mapper or self.settings.map.load):
+            self.T_map_world = T_world_origin.inverse()
 
     def spin(self, executor: Any) -> None:
         """Receive, work and do the periodic chores, until interrupted."""
@@ -102,15 +111,23 @@ class VioNode(Node):
         while True:
             received = self._received
             spin_once(executor, 0.05)
-            deadline = time.monotonic() + MAX_DRAIN_S
-            while received != self._received and time.monotonic() < deadline:
-                received = self._received
-                spin_once(executor, 0.0)
+            if received != self._received:
+                self._drain(executor)
             self.work()
             now = time.monotonic()
             for chore in [chore for chore in self._chores if chore.due_s <= now]:
                 chore.due_s = now + chore.period_s
                 chore.callback()
+
+    def _drain(self, executor: Any) -> None:
+        """Take in all that is waiting."""
+        deadline = time.monotonic() + MAX_DRAIN_S
+        patience = empty_spins_between_passes(executor)
+        empty = 0
+        while empty <= patience and time.monotonic() < deadline:
+            received = self._received
+            spin_once(executor, 0.0)
+            empty = empty + 1 if received == self._received else 0
 
     def listen(self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH) -> Any:
         """Subscribe. A message for which the callback raises InputError is dropped and counted."""

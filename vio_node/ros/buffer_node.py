@@ -29,7 +29,8 @@ from vio_node.io import messages
 from vio_node.io.calibration.iron import read_iron
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, LATCHED, VioNode
-from vio_node.ros.mounting import mounting_of
+from vio_node.ros.body import Body
+from vio_node.ros.moving_links import MovingLinks
 from vio_node.ros.odometry_publisher import OdometryPublisher
 from vio_node.ros.self_description import SelfDescription
 from vio_node.ros.sensors import SensorInput, silences
@@ -70,7 +71,8 @@ class BufferNode(VioNode):
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
         self.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
         self.follow_mapper()
-        self.every(0.1, lambda: self._description.attempt(self._imu_frame))
+        self._moving_links = MovingLinks(self, self._tree, self._find_body)
+        self.every(0.1, self._describe)
         listeners = 1 if self.topics.odometry else 2  # the estimator, and the tracker if there is one
         self.when_joined(lambda: self._windows.get_subscription_count() >= listeners, self._start)
 
@@ -125,6 +127,11 @@ class BufferNode(VioNode):
             if self.settings.topics.mag:
                 self._inputs.append(source)
 
+    def _describe(self) -> None:
+        self._description.attempt(self._imu_frame)
+        if self._imu_frame:
+            self._moving_links.seek([self._imu_frame, *self._description.camera_frames()], self._description.is_waiting)
+
     def _on_field(self, message: MagneticField) -> None:
         self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
 
@@ -145,8 +152,10 @@ class BufferNode(VioNode):
             if self._body_frame != self._output.base_frame:
                 self.get_logger().info(
                     f"neither /tf_static nor output.imu_in_base places {self._imu_frame} on "
-                    f"{self._output.base_frame}, so poses are those of {self._imu_frame}"
+                    f"{self._output.base_frame}, so poses are those of {self._body_frame}"
                 )
+        self._window.origin = message.origin
+        self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
         self._odometry.correct(state, self._buffer.history.samples)
         if not self.topics.inertial:
             odometry = self._odometry.without_imu(state, self._T_imu_body)
@@ -166,9 +175,9 @@ class BufferNode(VioNode):
             self._find_body()
 
     def _find_body(self) -> None:
-        T_base_imu = mounting_of(self._output) or self._tree.lookup(self._output.base_frame, self._imu_frame)
-        self._body_frame = self._imu_frame if T_base_imu is None else self._output.base_frame
-        self._T_imu_body = (T_base_imu or Pose.identity()).inverse()
+        body = Body.find(self._tree, self._imu_frame, self._output)
+        self._body_frame = body.frame
+        self._T_imu_body = body.T_imu_body
         self._window.body_frame = self._body_frame
         self._window.body = convert.pose_message(self._T_imu_body)
 

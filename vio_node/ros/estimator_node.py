@@ -31,6 +31,7 @@ from vio_node.io.calibration.iron import read_iron
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
+from vio_node.ros.body import origin_at
 from vio_node.ros.odometry_input import OdometryInput
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
@@ -50,7 +51,8 @@ class EstimatorNode(VioNode):
         self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._restarts = RecentCount()
-        self._odom = PoseMessage()
+        self._odom: PoseMessage | None = None  # as imu_buffer has it
+        self._T_world_origin = Pose.identity()
         self._last: Estimate | None = None
         self._placement: Placement | None = None
         self._last_restart: Restart | None = None
@@ -120,12 +122,17 @@ class EstimatorNode(VioNode):
                 pose, covariance = convert.placement_of(message.last_estimate, graph.IMU_WINDOW)
                 gap_ns = window.stamp_ns - stamp_of(message.last_estimate.header)
                 self._placement = Placement(pose, covariance + unseen_motion(gap_ns))
+                self._set_origin(pose_of(message.origin.position, message.origin.orientation, graph.IMU_WINDOW))
         self._inbox.append(window)
         if self._odometry_input is not None:
             if odometry := self._odometry_input.take(window, self._T_imu_body):
                 self._inbox.append(odometry)
         elif not window.silent:
             self._pair(1, message)
+
+    def _set_origin(self, T_world_origin: Pose) -> None:
+        self._T_world_origin = T_world_origin
+        self.start_map_at(T_world_origin)
 
     def _on_frame(self, features: msg.StereoFeatures, _: msg.ImuWindow) -> None:
         self._inbox.append(convert.features_of(features))
@@ -174,12 +181,16 @@ class EstimatorNode(VioNode):
         state = estimate.navigation
         frame = self.settings.output.map_frame
         header = convert.header(state.stamp_ns, frame)
+        # Only a fresh start has the IMU exactly at the origin of its world.
+        if not state.T_world_imu.t.any():
+            self._set_origin(origin_at(state.T_world_imu, self._T_imu_body, self.settings))
         correction = self.T_map_world
         T_world_body, covariance = move_on_body(state.T_world_imu, state.pose_covariance, self._T_imu_body)
         pose = displays.pose_message(header, correction @ T_world_body, turn_covariance(correction.R, covariance))
         self._pose.publish(pose)
         message = convert.state_message(estimate, frame)
-        message.odom = self._odom
+        message.origin = convert.pose_message(self._T_world_origin)
+        message.odom = self._odom or message.origin
         self._state.publish(message)
         self._publish_status(
             header,
@@ -196,7 +207,9 @@ class EstimatorNode(VioNode):
             self._last_restart = restart
         if estimate.keyframe and self.feeds_mapper(self._keyframes):
             T_camera_body = estimate.calibration.T_imu_rectified.inverse() @ self._T_imu_body
-            self._keyframes.publish(convert.keyframe_message(Keyframe.of(estimate), T_camera_body))
+            keyframe = convert.keyframe_message(Keyframe.of(estimate), T_camera_body)
+            keyframe.origin = message.origin
+            self._keyframes.publish(keyframe)
         self._display(estimate, pose)
 
     def _display(self, estimate: Estimate, pose: PoseWithCovarianceStamped) -> None:

@@ -156,9 +156,12 @@ def dds_environment(local: bool = False, nodes: Sequence[str] = NODES) -> dict[s
         added["ROS_LOCALHOST_ONLY"] = "1"
     elif local:
         added["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    if any(os.environ.get(name) for name in (_PROFILE_VARIABLE, _FASTDDS2_PROFILE_VARIABLE)):
-        return added
     has_fastdds2 = distribution in ("humble", "iron", "jazzy")
+    if os.environ.get(_FASTDDS2_PROFILE_VARIABLE):
+        return added
+    if own_profile := os.environ.get(_PROFILE_VARIABLE):
+        # Fast DDS 2 reads only the older name.
+        return {**added, _FASTDDS2_PROFILE_VARIABLE: own_profile} if has_fastdds2 else added
     variables = {**os.environ, **added}
     if variables.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or variables.get("ROS_LOCALHOST_ONLY") == "1":
         profile = "fastdds_local"

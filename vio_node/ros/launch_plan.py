@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import os
 import shutil
 import sys
 import tempfile
@@ -38,6 +39,8 @@ _SHARED: Arguments = {
     "save_map": ("", "Where the map is saved at the end."),
     "namespace": ("", "The namespace of the nodes and their topics."),
     "rviz": ("false", "Open RViz with the shipped configuration."),
+    "vio_params_file": ("", "As params_file, for a launch file that has a params_file of its own."),
+    "vio_map": ("", "As map, for a launch file that has a map of its own."),
 }
 LIVE_ARGUMENTS: Arguments = {
     **_SHARED,
@@ -51,12 +54,23 @@ BAG_PLAY_DELAY_S = 4
 
 
 @dataclass(frozen=True)
+class DriverStart:
+    """A package's launch file with its arguments, or its node with a parameter file."""
+
+    package: str
+    program: str
+    arguments: Mapping[str, str] = field(default_factory=dict)
+    parameters: Path | None = None
+
+
+@dataclass(frozen=True)
 class Plan:
-    """Our nodes, whether to open RViz, and the command that plays a recording, if any."""
+    """Our nodes, whether to open RViz, and the command that plays a recording or the camera's driver, if any."""
 
     graph: NodeGraph
     rviz: bool
     player: list[str] = field(default_factory=list)
+    driver: DriverStart | None = None
 
 
 def plan_live(arguments: Mapping[str, str]) -> Plan:
@@ -82,8 +96,10 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
     values["calibration"] = [folder / "calibration.yaml"]
     found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}
-    if (bag / "metadata.yaml").exists() and find_spec("ros2bag"):
+    if _ros2_bag_can_play(bag):
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
+        # A recorded /tf or vio/odometry would fight ours.
+        player += ["--topics", *dict.fromkeys(found.values()), graph.TF_STATIC]
     else:
         player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
         player += [f"--estimator={settings.estimator}", "--set", f"topics.mono={settings.topics.mono}"]
@@ -95,10 +111,40 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     return Plan(nodes, arguments["rviz"].lower() == "true", [*player, "--rate", arguments["rate"]])
 
 
+def is_installed(package: str) -> bool:
+    """Whether a ROS package is in any of the sourced workspaces."""
+    prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+    return any(Path(prefix, "share/ament_index/resource_index/packages", package).exists() for prefix in prefixes)
+
+
+def drop_opencvs_qt_variables() -> None:
+    """Importing pip's opencv-python points Qt at the plug-ins inside it, and they crash an RViz that inherits that."""
+    for name in ("QT_QPA_PLATFORM_PLUGIN_PATH", "QT_QPA_FONTDIR"):
+        if "cv2" in Path(os.environ.get(name, "")).parts:
+            del os.environ[name]
+
+
+def _ros2_bag_can_play(bag: Path) -> bool:
+    if not ((bag / "metadata.yaml").exists() and find_spec("ros2bag")):
+        return False
+    # Humble has that plug-in only on request.
+    return not any(bag.glob("*.mcap*")) or is_installed("rosbag2_storage_mcap")
+
+
 def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
-    """The parameter file's values, under the arguments that were given."""
-    values = read_parameters(Path(arguments["params_file"]).expanduser()) if arguments["params_file"] else {}
+    """The parameter file's values, under the arguments that were given.
+
+    A launch file that includes ours hands down its own `map` and `params_file`, as Nav2's does. Those are not ours.
+    """
+    values = {}
+    if arguments["vio_params_file"]:
+        values = read_parameters(Path(arguments["vio_params_file"]).expanduser())
+    elif arguments["params_file"]:
+        values = read_parameters(Path(arguments["params_file"]).expanduser(), (*graph.NODES, graph.MAPPER))
     keys = {name: f"topics.{name}" for name in _SENSORS}
     keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time")}
-    keys |= {"map": "map.enabled", "load_map": "map.load", "save_map": "map.save"}
+    keys |= {"load_map": "map.load", "save_map": "map.save"}
+    if not Path(arguments["map"]).suffix:
+        keys["map"] = "map.enabled"
+    keys["vio_map"] = "map.enabled"
     return values | {key: arguments[name] for name, key in keys.items() if arguments.get(name)}

@@ -5,14 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, SetEnvironmentVariable
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    GroupAction,
+    IncludeLaunchDescription,
+    LogInfo,
+    OpaqueFunction,
+    SetEnvironmentVariable,
+)
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+from launch.substitutions import PathJoinSubstitution
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+from launch_ros.substitutions import FindPackageShare
 
 from launch import LaunchDescription
+from vio_node.errors import InputError
 from vio_node.resources import config_file
 from vio_node.ros import graph
-from vio_node.ros.launch_plan import Arguments, Plan
+from vio_node.ros.launch_plan import Arguments, DriverStart, Plan, drop_opencvs_qt_variables, is_installed
 from vio_node.ros.runner import STOP_TIMEOUT_S
 
 
@@ -25,10 +37,12 @@ def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan
     declared = [
         DeclareLaunchArgument(name, default_value=value, description=text) for name, (value, text) in arguments.items()
     ]
-    return LaunchDescription([*declared, OpaqueFunction(function=actions)])
+    # In a group, our arguments and variables do not leak into a launch file that includes this one.
+    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=actions)])])
 
 
 def _actions(plan: Plan) -> list[Any]:
+    drop_opencvs_qt_variables()
     actions = [
         SetEnvironmentVariable(name, value) for name, value in graph.dds_environment(nodes=plan.graph.nodes).items()
     ]
@@ -51,7 +65,11 @@ def _actions(plan: Plan) -> list[Any]:
                 sigterm_timeout=f"{STOP_TIMEOUT_S:g}",
             )
         )
-    if plan.rviz:
+    if plan.driver is not None:
+        actions.append(_driver(plan.driver))
+    if plan.rviz and not is_installed("rviz2"):
+        actions.append(LogInfo(msg="rviz2 is not installed, so the nodes run without it"))
+    elif plan.rviz:
         settings = graph.settings_of(plan.graph.parameters)
         actions.append(
             Node(
@@ -65,3 +83,17 @@ def _actions(plan: Plan) -> list[Any]:
     if plan.player:
         actions.append(ExecuteProcess(cmd=plan.player, name="player", output="screen"))
     return actions
+
+
+def _driver(start: DriverStart) -> Any:
+    if not is_installed(start.package):
+        raise InputError(f"the camera's driver, {start.package}, is not installed")
+    if start.parameters is not None:
+        parameters = [str(start.parameters)]
+        return Node(
+            package=start.package, executable=start.program, namespace="camera", name="camera", parameters=parameters
+        )
+    file = PathJoinSubstitution([FindPackageShare(start.package), "launch", start.program])
+    included = IncludeLaunchDescription(PythonLaunchDescriptionSource(file), launch_arguments=start.arguments.items())
+    # Without forwarding, it does not take our `namespace` or `params_file` for its own.
+    return GroupAction([included], forwarding=False)

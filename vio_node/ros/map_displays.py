@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.mapping.cloud import Cloud
 from vio_node.mapping.floor_plan import FloorPlan
@@ -32,6 +34,7 @@ class MapDisplays:
         self._mapper = mapper
         self._settings = node.settings
         self.T_camera_body = Pose.identity()
+        self.T_map_atlas = Pose.identity()  # a stored map starts at the IMU, and the published one at the body
         self._header: Header | None = None
         self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
         self._offer(node, MarkerArray, graph.LOOPS, 1.0, self._loops)
@@ -60,10 +63,17 @@ class MapDisplays:
         step = len(trail) // self._settings.output.path_poses + 1
         trail = trail[(len(trail) - 1) % step :: step]  # thinned so that the newest pose stays
         poses = [
-            PoseStamped(header=convert.header(stamp, frame), pose=convert.pose_message(Pose(R, t) @ self.T_camera_body))
+            PoseStamped(header=convert.header(stamp, frame), pose=convert.pose_message(self._body_at(R, t)))
             for stamp, R, t in zip(trail.stamps_ns, trail.attitudes, trail.positions, strict=True)
         ]
         return Path(header=header, poses=poses)
+
+    def _body_at(self, R: Array, t: Array) -> Pose:
+        return self.T_map_atlas @ Pose(R, t) @ self.T_camera_body
+
+    def _shown_cloud(self) -> Cloud:
+        cloud = Cloud.of(self._mapper.atlas)
+        return replace(cloud, points=self.T_map_atlas.apply(cloud.points), eyes=self.T_map_atlas.apply(cloud.eyes))
 
     def _loops(self, header: Header) -> MarkerArray:
         atlas = self._mapper.atlas
@@ -73,7 +83,7 @@ class MapDisplays:
         drawn = np.concatenate([loops[:: len(loops) // MAX_LINES + 1], firsts])
         lines = Marker(header=header, ns="edges", type=Marker.LINE_LIST, color=_LOOP_COLOUR)
         lines.scale.x = 0.01
-        ends = atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()]
+        ends = self.T_map_atlas.apply(atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()])
         lines.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]
         markers = [Marker(header=header, action=Marker.DELETEALL)]
         if len(ends):
@@ -82,16 +92,16 @@ class MapDisplays:
             label = Marker(header=header, ns="numbers", id=number, type=Marker.TEXT_VIEW_FACING, color=_LOOP_COLOUR)
             label.text = str(number)
             label.scale.z = 0.25
-            convert.fill_vector(label.pose.position, atlas.nodes["t"][node])
+            convert.fill_vector(label.pose.position, self.T_map_atlas.apply(atlas.nodes["t"][node]))
             markers.append(label)
         return MarkerArray(markers=markers)
 
     def _cloud(self, header: Header) -> PointCloud2:
-        cloud = Cloud.of(self._mapper.atlas)
+        cloud = self._shown_cloud()
         return displays.cloud_message(header, cloud.points, cloud.colours)
 
     def _floor_plan(self, header: Header) -> OccupancyGrid:
-        plan = FloorPlan.of(Cloud.of(self._mapper.atlas), self._settings.map)
+        plan = FloorPlan.of(self._shown_cloud(), self._settings.map)
         grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
         grid.info.map_load_time = header.stamp
         grid.info.resolution = plan.resolution_m

@@ -16,6 +16,7 @@ from vio_node.diagnosis.finding import Finding, note
 from vio_node.errors import InputError
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.interrupts import deferred
 from vio_node.io import images
@@ -43,6 +44,7 @@ class MapperNode(VioNode):
         self._keyframes: deque[Keyframe] = deque(maxlen=INTERNAL_DEPTH)
         self._pictures: dict[int, Array] = {}
         self._skipped = self._frame_ns = 0
+        self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
         self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
         self._serve(MapPath, graph.SAVE_MAP, self._save)
         self._serve(MapPath, graph.LOAD_MAP, self._load)
@@ -100,6 +102,10 @@ class MapperNode(VioNode):
         self._pictures = {**{stamp: old for stamp, old in earlier if stamp < stamp_ns}, stamp_ns: picture}
 
     def _on_keyframe(self, message: msg.Keyframe) -> None:
+        if not self._has_origin:
+            origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
+            self._displays.T_map_atlas = origin.inverse()
+            self._has_origin = True
         self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
         self._keyframes.append(convert.keyframe_of(message))
 
@@ -111,7 +117,7 @@ class MapperNode(VioNode):
         state = msg.MapState(
             header=header,
             localised=mapper.localised,
-            correction=convert.pose_message(mapper.T_map_world),
+            correction=convert.pose_message(self._displays.T_map_atlas @ mapper.T_map_world),
             places=len(mapper.atlas.places),
             landmarks=len(mapper.atlas.landmarks),
             loops=len(loops),
@@ -143,6 +149,8 @@ class MapperNode(VioNode):
 
     def _load(self, mapper: Mapper, request: MapPath.Request) -> str:
         mapper.load(read_map(_path(request.path)))
+        self._displays.T_map_atlas = Pose.identity()
+        self._has_origin = True
         return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
 
     def _export(self, mapper: Mapper, request: MapPath.Request) -> str:

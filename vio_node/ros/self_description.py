@@ -40,6 +40,15 @@ class SelfDescription:
         for topic in self._topics:
             self._listen(topic, qos_profile_sensor_data)
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether parts of the calibration are still to come."""
+        return bool(self._subscriptions)
+
+    def camera_frames(self) -> list[str]:
+        """The frames that the CameraInfo so far has named."""
+        return [info.header.frame_id for info in self._infos.values()]
+
     def attempt(self, imu_frame: str) -> None:
         """Publish the calibration if all its parts have come by now. Does nothing once that has worked."""
         if not self._subscriptions:

@@ -10,6 +10,8 @@ from typing import Any
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from vio_node.diagnosis.finding import Finding
+from vio_node.inertial.intake import STUCK_FIX, StampWatch
+from vio_node.io.messages import stamp_of
 from vio_node.ros.base import VioNode
 
 SILENCE_S = 3.0
@@ -33,11 +35,15 @@ class SensorInput:
         self._choice = kinds[-1] if topic.endswith("/compressed") else kinds[0], ReliabilityPolicy.RELIABLE
         self._subscription: Any = None
         self._changed_type = False
+        self._stamps = StampWatch()
+        self._stuck = False
         self._match()
         node.every(0.25, self._match)
 
     def findings(self) -> list[Finding]:
-        """A finding if the topic is silent, with what is published instead."""
+        """A finding if the stamps are stuck, or if the topic is silent, with what is published instead."""
+        if self._stuck:
+            return [Finding("stamps-stuck", f"The stamps on {self.topic} do not advance.", STUCK_FIX)]
         silent_s = time.monotonic() - self.heard_at
         if silent_s < SILENCE_S:
             return []
@@ -70,6 +76,7 @@ class SensorInput:
 
     def _receive(self, message: Any) -> None:
         self.heard_at = time.monotonic()
+        self._stuck = self._stamps.is_stuck(stamp_of(message.header))
         self._callback(message)
 
     def _match(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -33,11 +34,7 @@ def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
     from rclpy.signals import SignalHandlerOptions
 
     rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
-    try:
-        # It takes half the CPU, where it exists.
-        executor = import_module("rclpy.experimental").EventsExecutor()
-    except (ImportError, AttributeError):
-        executor = SingleThreadedExecutor()
+    executor = SingleThreadedExecutor() if (events := _events_executor()) is None else events()
     try:
         yield executor
     finally:
@@ -48,6 +45,24 @@ def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
             node.destroy_node()
         rclpy.try_shutdown()
         signal.signal(signal.SIGINT, handler)
+
+
+def _events_executor() -> Any:
+    """The executor that takes half the CPU, where it exists. VIO_NODE_EXECUTOR=plain turns it down."""
+    if os.environ.get("VIO_NODE_EXECUTOR") == "plain":
+        return None
+    try:
+        return import_module("rclpy.experimental").EventsExecutor
+    except (ImportError, AttributeError):
+        return None
+
+
+def empty_spins_between_passes(executor: Any) -> int:
+    """How many calls of `spin_once` in a row may bring no message, although more are waiting.
+
+    The plain executor takes one message from each subscription, and then lets a call pass. /clock may take another.
+    """
+    return 0 if type(executor).__name__ == "EventsExecutor" else 2
 
 
 def spin_once(executor: Any, timeout_s: float) -> None:

@@ -101,7 +101,7 @@ class Filter:
         self._admission.admit(self.state, view, verdicts)
         self._recover_from_coast(features.stamp_ns, outcome.tracking)
         self._close_frame(features, travel, outcome.tracking)
-        self._screened = view.seen, verdicts.likely_static
+        self._screened = view.seen, verdicts.plausible
         refused = self._refused(features.stamp_ns, view, verdicts, outcome, evidence)
         return self._estimate(features, travel, outcome, refused)
 
@@ -175,9 +175,13 @@ class Filter:
         return CorrectedView(state, seen, self._optics, motion)
 
     def _evidence(self) -> Evidence:
-        imu_is_suspect = self._traces.knocked or self._predictor.excitation.settling
-        speed = float(np.linalg.norm(self.state.velocity.value))
-        return Evidence(imu_is_suspect, self.standing, speed, self._records.proven(self.state.ids))
+        return Evidence(
+            knocked=self._traces.knocked,
+            offset_is_open=self._predictor.excitation.settling,
+            standing=self.standing,
+            speed=float(np.linalg.norm(self.state.velocity.value)),
+            proven=self._records.proven(self.state.ids),
+        )
 
     def _update(self, view: CorrectedView, evidence: Evidence) -> LandmarkOutcome:
         outcome = self._landmarks.update(self.state, view, self._predictor.held, evidence)

@@ -13,11 +13,15 @@ from vio_node.estimators.observations import Observations
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.estimators.start import Start
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.optics import READOUT, Optics, ShutterMotion
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
+
+MIN_CHANGE_PX = 0.15
 
 
 class ScreenedWindow:
@@ -29,6 +33,11 @@ class ScreenedWindow:
         composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
         self._filter = Filter(PointDisparity(), rig, composed, frame_ns, imu, start)
         self._misalignment = rig.imu_misalignment
+        self._optics = Optics(rig, rig.baseline_m)
+        self._focal_px = rig.left.fx
+        # What the window's views are corrected by, and what the next frame's features will be.
+        self._calibration = (start or Start.level(rig, settings, frame_ns, imu)).calibration
+        self._next_calibration = self._calibration
         self._window = KeyframeWindow(rig, settings, frame_ns, imu, start)
 
     def imu_needed_until(self, frame_ns: int) -> int:
@@ -42,6 +51,8 @@ class ScreenedWindow:
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, later than the last."""
         screened = self._filter.step(features, imu)
+        self._follow_calibration()
+        self._next_calibration = screened.calibration
         if self._filter.standing:
             self._window.hold_still()
         estimate = self._window.step(_as_features(features, *self._filter.static_features()), imu)
@@ -56,6 +67,21 @@ class ScreenedWindow:
         )
         outliers = estimate.outliers if screened.inliers else max(estimate.outliers, screened.outliers)
         return replace(estimate, calibration=calibration, features=len(features), outliers=outliers)
+
+    def _follow_calibration(self) -> None:
+        """Correct the window's views as the newest features are, once the two have grown apart."""
+        old = self._calibration
+        new = self._next_calibration
+        change = new.optics - old.optics
+        turn = rotations.log(new.R_stereo @ old.R_stereo.T)
+        if self._focal_px * max(abs(change[:READOUT]).max(), abs(turn[1])) < MIN_CHANGE_PX:
+            return
+        self._calibration = new
+        views = self._window.graph.views
+        if len(views):
+            shift = self._optics.jacobian(views["measured"], ShutterMotion(*np.zeros((3, 3)))) @ change
+            shift[:, 2] -= views["by_stereo"] @ turn
+            self._window.shift_views(shift)
 
 
 def _as_features(features: StereoFeatures, seen: Observations, static: Array) -> StereoFeatures:

@@ -167,6 +167,11 @@ class Window(ABC):
             information = rotations.IDENTITY / STILL_SPEED_SIGMA**2
             graph.prior = graph.prior.plus(keys, information, information @ graph.values.frames[oldest, VELOCITY])
 
+    def shift_views(self, shift: Array) -> None:
+        """Move every view (n, 3), as a refined calibration does, and let the landmarks and poses follow."""
+        self.graph.views["measured"] += shift
+        self.graph.solve(1, self.tolerance)
+
     def _on_imu_clock(self, frame_ns: int) -> int:
         return frame_ns + nanoseconds(self.graph.values.shared[TIME_OFFSET])
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.intake import SplitImu, batches
+from vio_node.inertial.intake import STUCK_FIX, SplitImu, StampWatch, batches
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io import images, messages
@@ -32,6 +34,7 @@ from vio_node.tracking.health import LEFT, RIGHT
 GROUND_TRUTH_TOPIC = "/ground_truth"
 CALIBRATION_FILE = "calibration.yaml"
 PAIRING_DEPTH = 40
+MAX_TF_MESSAGES = 2000
 
 
 class BagRecording(Recording):
@@ -61,10 +64,15 @@ class BagRecording(Recording):
         infos = [
             camera_info.from_message(self._first(topic), topic, names.is_rectified()) for topic in names.info_topics()
         ]
+        imu_frame = self._first(names.imu).header.frame_id if names.inertial else ""
         tree = _static_tree(self._bag)
+        if imu_frame and tree.lookup(imu_frame, infos[0].frame) is None:
+            moving = [name for name in topics.candidates(self._bag, ("TFMessage",)) if name.endswith("/tf")]
+            for topic, message in islice(self._bag.messages(moving), MAX_TF_MESSAGES):
+                messages.add_sensor_links(tree, message, topic, [imu_frame, *(info.frame for info in infos)])
         yield camera_info.join(infos, tree)
         if names.inertial:
-            yield camera_info.place(infos[0], tree, self._first(names.imu).header.frame_id)
+            yield camera_info.place(infos[0], tree, imu_frame)
 
     def ground_truth(self) -> Trajectory | None:
         """The IMU's true poses, if the bag has them."""
@@ -104,6 +112,7 @@ class _EventReader:
         self._field_rows: list[tuple[int, Array]] = []
         self._imu_frame = ""
         self._odometry_ns = -1
+        self.has_paired = False
 
     def read(self, topic: str, message: Any) -> list[Event]:
         """The events that a message completes. Raises InputError for a bad one."""
@@ -137,6 +146,7 @@ class _EventReader:
             return [images.frame_of(*names.as_pair(message), names)]
         side = RIGHT if topic == names.right else LEFT
         pairs = self._pairs.add(side, messages.stamp_of(message.header), message)
+        self.has_paired = self.has_paired or bool(pairs)
         return [images.frame_of(left, right, names) for left, right in pairs]
 
     def _odometry_poses(self, topic: str, message: Any) -> list[OdometryPose]:
@@ -153,7 +163,10 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
     reader = _EventReader(names, _static_tree(bag) if names.odometry else FrameTree())
     dropped = 0
     first_cause = ""
+    watches: defaultdict[str, StampWatch] = defaultdict(StampWatch)
     for topic, message in bag.messages({*names.images(), names.imu, names.accel, names.mag, names.odometry}):
+        if topic != names.mag and watches[topic].is_stuck(messages.stamp_of(message.header)):
+            raise InputError(f"{bag.path}: the stamps on {topic} do not advance; {STUCK_FIX}")
         try:
             events = reader.read(topic, message)
         except images.UnknownEncodingError as error:
@@ -164,6 +177,11 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
             continue
         yield from events
     yield from reader.take_imu()
+    if len(names.images()) == 2 and names.left and not reader.has_paired and not dropped:
+        raise InputError(
+            f"{bag.path}: no stamp on {names.left} is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one on {names.right}; "
+            "trigger the cameras together, and stamp them from one clock"
+        )
     if dropped:
         notes.append(f"{bag.path}: {dropped} bad messages were dropped; the first: {first_cause}")
 

@@ -10,7 +10,15 @@ from vio_node.settings import TopicSettings
 
 IMAGE_KINDS = ("Image", "CompressedImage")
 IMU_KINDS = ("Imu",)
-_SIDES = (("left", "right"), ("cam0", "cam1"), ("infra1", "infra2"), ("fisheye1", "fisheye2"))
+_SIDES = (
+    ("left", "right"),
+    ("Left", "Right"),
+    ("cam0", "cam1"),
+    ("infra1", "infra2"),
+    ("Infrared_1", "Infrared_2"),
+    ("fisheye1", "fisheye2"),
+    ("Fisheye_1", "Fisheye_2"),
+)
 
 
 def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
@@ -56,14 +64,14 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
     if imu:
         return imu, accel
     found = candidates(bag, IMU_KINDS)
-    gyros, accels = ([name for name in found if word in name] for word in ("gyro", "accel"))
+    gyros, accels = ([name for name in found if word in name.lower()] for word in ("gyro", "accel"))
     whole = [name for name in found if name not in gyros + accels] or found
     if len(whole) == 1:
         return whole[0], accel
     if len(found) == 2 and len(gyros) == 1 and len(accels) == 1:
         return gyros[0], accels[0]
     error = InputError if found else IncompleteError
-    raise error(f"{bag.path}: needs one IMU topic, chosen with --imu; {_listing(bag, IMU_KINDS)}")
+    raise error(f"{bag.path}: needs one IMU topic, chosen with --imu, or two with --accel; {_listing(bag, IMU_KINDS)}")
 
 
 def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import ImuNoise
-from vio_node.io.calibration.parts import Part, make_camera
+from vio_node.io.calibration.parts import Part, make_camera, make_noise, others_left_out
 from vio_node.io.documents import Document
 from vio_node.io.messages import checked_pose
+from vio_node.settings import TopicSettings
 
 # Projection and its keys, distortion and its keys.
 _MODELS = {
@@ -27,7 +25,7 @@ def recognises(document: Document) -> bool:
     return "value0" in document
 
 
-def read(document: Document) -> Part:
+def read(document: Document, topics: TopicSettings) -> Part:
     """What it says about the first two cameras and the IMU."""
     rig = document["value0"]
     lenses, sizes, poses = (rig[key].items()[:2] for key in ("intrinsics", "resolution", "T_imu_cam"))
@@ -40,7 +38,8 @@ def read(document: Document) -> Part:
         side=0,
         T_body_imu=Pose.identity(),
         time_offset_s=rig["cam_time_offset_ns"].number() * 1e-9 if "cam_time_offset_ns" in rig else None,
-        imu_noise=ImuNoise(*(float(np.abs(rig[key].numbers(1, 3)).max()) for key in _NOISE_KEYS)),
+        imu_noise=make_noise(rig, _NOISE_KEYS),
+        notes=others_left_out(document, len(rig["intrinsics"].items())),
     )
 
 

@@ -12,6 +12,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.kalibr import camera_fields, read_camera
 from vio_node.io.calibration.parts import Part, make_noise, read_readout, side_named
 from vio_node.io.documents import Document
+from vio_node.settings import TopicSettings
 
 SENSORS = ("cam0", "cam1", "imu0")
 
@@ -31,11 +32,12 @@ def recognises(document: Document) -> bool:
     return "T_BS" in document
 
 
-def read(document: Document) -> Part:
-    """What one sensor file says about a camera or the IMU."""
+def read(document: Document, topics: TopicSettings) -> Part:
+    """What one sensor file says about a camera or the IMU. Kimera's files have the same form."""
     T_body_sensor = document["T_BS"].pose()
-    if "gyroscope_noise_density" in document:
-        return Part(document.source, T_body_imu=T_body_sensor, imu_noise=make_noise(document))
+    if not any(key in document for key in ("intrinsics", "resolution", "camera_model")):
+        offset_s = document["imu_time_shift"].number() if "imu_time_shift" in document else None
+        return Part(document.source, T_body_imu=T_body_sensor, imu_noise=make_noise(document), time_offset_s=offset_s)
     path = Path(document.source)
     camera = read_camera(document, "distortion_coefficients")
     return Part(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.inertial.misalignment import CORRECTED_AXES, LEAKING_AXES, alignment_matrix
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, read_readout
 from vio_node.io.documents import Document
+from vio_node.settings import TopicSettings
 
 # It stands inside cam0 because Kalibr takes every top-level key for a sensor.
 VERSION_KEY = "vio_node_format"
@@ -33,21 +35,25 @@ def check_version(document: Document) -> None:
         raise document[VERSION_KEY].error(f"is newer than {FORMAT_VERSION}; update vio_node")
 
 
-def read(document: Document) -> Part:
+def read(document: Document, topics: TopicSettings) -> Part:
     """What a camera chain, an IMU file or both in one say about the rig."""
     part = Part(document.source, side=0)
-    names = [name for name in ("cam0", "cam1") if name in document] if "cam0" in document else []
+    listed = list(takewhile(document.__contains__, (f"cam{number}" for number in count())))
+    names = _chosen(document, listed, topics)
+    if left_out := [name for name in listed if name not in names]:
+        part.notes.append(f"{document.source}: {' and '.join(names)} are used, and not {', '.join(left_out)}")
+    if len(names) == 2:
+        part.T_right_left = _between(document, listed, *names)
+    for name in listed:
+        check_version(document[name])
     for name in names:
         sensor = document[name]
-        check_version(sensor)
         part.cameras.append(read_camera(sensor, "distortion_coeffs"))
         if len(part.T_body_cameras) == len(part.cameras) - 1:
             if "T_cam_imu" in sensor:
                 part.T_body_cameras.append(sensor["T_cam_imu"].pose().inverse())
             elif "T_imu_cam" in sensor:
                 part.T_body_cameras.append(sensor["T_imu_cam"].pose())
-        if "T_cn_cnm1" in sensor and len(part.cameras) == 2:
-            part.T_right_left = sensor["T_cn_cnm1"].pose()
         if "timeshift_cam_imu" in sensor and len(part.cameras) == 1:
             part.time_offset_s = sensor["timeshift_cam_imu"].number()
     if part.cameras:
@@ -65,6 +71,30 @@ def read(document: Document) -> Part:
             part.imu_scale = correction.diagonal().copy()
             part.imu_misalignment = (correction / part.imu_scale[:, None])[CORRECTED_AXES, LEAKING_AXES]
     return part
+
+
+def _chosen(document: Document, listed: list[str], topics: TopicSettings) -> list[str]:
+    """Of a longer chain, the cameras whose `rostopic` are those in use; or else the first two."""
+    by_topic = {_bare(document[name]["rostopic"].text()): name for name in listed if "rostopic" in document[name]}
+    matched = [by_topic.get(_bare(topic), "") for topic in topics.images()]
+    if all(matched) and matched and (len(listed) > 2 or topics.mono):
+        return matched
+    return listed[:2]
+
+
+def _bare(topic: str) -> str:
+    return topic.strip("/").removesuffix("/compressed")
+
+
+def _between(document: Document, listed: list[str], left: str, right: str) -> Pose | None:
+    """T_right_left, along the chain of each camera's transform from the one before it."""
+    first, last = sorted((listed.index(left), listed.index(right)))
+    T_last_first = Pose.identity()
+    for name in listed[first + 1 : last + 1]:
+        if "T_cn_cnm1" not in document[name]:
+            return None
+        T_last_first = document[name]["T_cn_cnm1"].pose() @ T_last_first
+    return T_last_first if listed[first] == left else T_last_first.inverse()
 
 
 def read_camera(sensor: Document, coefficients_key: str) -> Camera:

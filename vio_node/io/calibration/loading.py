@@ -8,19 +8,29 @@ from pathlib import Path
 
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
-from vio_node.io.calibration import basalt, camera_info, euroc, kalibr, vins
+from vio_node.io.calibration import basalt, camera_info, depthai, euroc, kalibr, okvis, opencv, orbslam, vins, zed
 from vio_node.io.calibration.parts import Part, assemble, side_named
 from vio_node.io.documents import Document, read_document
 from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
-FORMATS = {"Kalibr, OpenVINS": kalibr, "EuRoC": euroc, "VINS-Fusion": vins, "Basalt": basalt}
+FORMATS = {
+    "Kalibr, OpenVINS": kalibr,
+    "EuRoC, Kimera": euroc,
+    "VINS-Fusion": vins,
+    "Basalt": basalt,
+    "ORB-SLAM3": orbslam,
+    "OKVIS": okvis,
+    "OpenCV": opencv,
+    "ZED": zed,
+    "DepthAI": depthai,
+}
 
 
-def read_part(document: Document) -> Part:
+def read_part(document: Document, topics: TopicSettings = DEFAULT_TOPICS) -> Part:
     """What one parsed file says about the rig, in whichever format it is."""
     for reader in FORMATS.values():
         if reader.recognises(document):
-            return reader.read(document)
+            return reader.read(document, topics)
     raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)}, camera_info)")
 
 
@@ -38,7 +48,7 @@ def parts_of(documents: Sequence[Document], topics: TopicSettings) -> list[Part]
     """What parsed files say about the rig. `topics` say which images camera_info files are for."""
     rectified = topics.is_rectified()
     infos = [camera_info.read(document, rectified) for document in documents if camera_info.recognises(document)]
-    parts = [read_part(document) for document in documents if not camera_info.recognises(document)]
+    parts = [read_part(document, topics) for document in documents if not camera_info.recognises(document)]
     if not infos:
         return parts
     if len(infos) != 2 and not (topics.mono and len(infos) == 1):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vio_node.errors import InputError, OneCameraError
+from vio_node.errors import ImageSizeError, InputError, OneCameraError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import DISTORTIONS, PROJECTIONS, Camera
 from vio_node.geometry.pose import Pose
@@ -46,6 +46,7 @@ class Part:
     imu_scale: Array | None = None
     imu_misalignment: Array | None = None
     readout_s: float | None = None
+    notes: list[str] = field(default_factory=list)  # what a user should know of how it was read
 
 
 def side_named(name: str) -> int | None:
@@ -101,12 +102,34 @@ def read_readout(sensor: Document, camera: Camera) -> float | None:
     return None
 
 
-def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS) -> ImuNoise:
-    """Checked densities from four keys: the gyro's and the accelerometer's white noise, then their random walks."""
-    for key in keys:
-        if not 0 <= where[key].number() <= 100:
-            raise where[key].error(f"is {where[key].number():g}, which no noise density can be")
-    return ImuNoise(*(where[key].number() for key in keys))
+def make_noise(where: Document, keys: Sequence[str] = NOISE_KEYS, factor: float = 1.0) -> ImuNoise | None:
+    """Checked densities from four keys: the gyro's and the accelerometer's white noise, then their random walks.
+
+    `factor` turns the first two into densities. A key that is missing gets its default; with none, there is no result.
+    """
+    given = {}
+    for name, key, to_density in zip(NOISE_KEYS, keys, (factor, factor, 1.0, 1.0), strict=True):
+        if key in where:
+            value = float(max(where[key].numbers(1, 3)))
+            if not 0 <= value <= 100:
+                raise where[key].error(f"is {value:g}, which no noise density can be")
+            given[name] = value * to_density
+    return ImuNoise(**given) if given else None
+
+
+def size_of(document: Document, topics: TopicSettings) -> Array:
+    """The images' width and height, for a file that does not have them."""
+    size = topics.size()
+    if size is None:
+        raise ImageSizeError(document.source)
+    return np.array(size, float)
+
+
+def pinhole_of(where: Document, size: Array, K: Array, coefficients: Array, distortion: str = "radtan") -> Camera:
+    """A checked camera from OpenCV's camera matrix (3, 3) and distortion coefficients."""
+    # Some programs pad the rational model to OpenCV's fourteen coefficients.
+    used = coefficients if coefficients[8:].any() else coefficients[:8]
+    return make_camera(where, size, K[[0, 1, 0, 1], [0, 1, 2, 2]], distortion, used)
 
 
 @dataclass(frozen=True)
@@ -211,3 +234,8 @@ def _check(rig: Rig, source: str) -> None:
         raise InputError(f"{source}: a camera is over 100 km from the IMU")
     if abs(rig.time_offset_s) > MAX_TIME_OFFSET_S:
         raise InputError(f"{source}: the time offset of {rig.time_offset_s:g} s is not in seconds")
+
+
+def others_left_out(document: Document, cameras: int) -> list[str]:
+    """A note for a file with more cameras than the first two, which are taken."""
+    return [f"{document.source}: only the first two of its {cameras} cameras are used"] if cameras > 2 else []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, side_named
 from vio_node.io.documents import Document, read_document
+from vio_node.settings import TopicSettings
 
 # VINS gives its white noise per sample, and its files do not state the rate.
 USUAL_RATE_HZ = 200.0
@@ -21,13 +21,12 @@ def recognises(document: Document) -> bool:
     return "body_T_cam0" in document or "model_type" in document
 
 
-def read(document: Document) -> Part:
+def read(document: Document, topics: TopicSettings) -> Part:
     """What a camera file, or a configuration with the camera files beside it, says about the rig."""
     if "body_T_cam0" not in document:
         return Part(document.source, [_camera(document)], side=side_named(Path(document.source).name))
     sides = [side for side in (0, 1) if f"body_T_cam{side}" in document]
     files = [Path(document.source).parent / document[f"cam{side}_calib"].text() for side in sides]
-    noise = make_noise(document, ("gyr_n", "acc_n", "gyr_w", "acc_w"))
     return Part(
         document.source,
         [_camera(read_document(file)) for file in files],
@@ -35,11 +34,7 @@ def read(document: Document) -> Part:
         side=0,
         T_body_imu=Pose.identity(),
         time_offset_s=document["td"].number() if "td" in document else None,
-        imu_noise=replace(
-            noise,
-            gyroscope_noise_density=noise.gyroscope_noise_density / USUAL_RATE_HZ**0.5,
-            accelerometer_noise_density=noise.accelerometer_noise_density / USUAL_RATE_HZ**0.5,
-        ),
+        imu_noise=make_noise(document, ("gyr_n", "acc_n", "gyr_w", "acc_w"), USUAL_RATE_HZ**-0.5),
     )
 
 

@@ -1,0 +1,10 @@
+"""A ZED's driver with our nodes. `ros2 launch vio_node zed.launch.py --show-args` lists the arguments."""
+
+from launch import LaunchDescription
+from vio_node.ros.cameras import ZED
+from vio_node.ros.launching import describe
+
+
+def generate_launch_description() -> LaunchDescription:
+    """What `ros2 launch` starts."""
+    return describe(ZED.arguments(), ZED.plan)

@@ -1,0 +1,36 @@
+"""What only a whole run gives away."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.stereo import INVERTED_FIX
+from vio_node.geometry import rotations
+from vio_node.geometry.pose import Pose
+
+MIN_FRAMES = 10
+# An inverse that moves the camera less than this is mended unnoticed.
+MIN_INVERTED_SHIFT_M = 0.04
+
+
+def check_coverage(frames: int, used: int, what: str) -> list[Finding]:
+    """A finding if under half of a recording's frames were `used`. `what` says what happened to the others."""
+    if frames < MIN_FRAMES or 2 * used >= frames:
+        return []
+    fix = "see the other findings and the notes; check that both cameras and the IMU run throughout, on one clock"
+    return [Finding("frames-lost", f"{frames - used} of {frames} frames {what}.", fix)]
+
+
+def check_lever_arm(given: Pose, refined: Pose) -> list[Finding]:
+    """A half turn is its own inverse, so an inverted T_imu_camera of that kind shows only in the camera's position."""
+    to_inverse = given.inverse().t - given.t
+    if rotations.angle_deg(given.R @ given.R) > 20 or np.linalg.norm(to_inverse) < MIN_INVERTED_SHIFT_M:
+        return []
+    if np.linalg.norm(refined.t - given.t - to_inverse) > 0.4 * np.linalg.norm(to_inverse):
+        return []
+    evidence = (
+        f"The camera was found at {refined.t.round(3).tolist()} m on the IMU, not at {given.t.round(3).tolist()}: "
+        "that is where the inverse of the given transform has it."
+    )
+    return [Finding("extrinsics-inverted", evidence, INVERTED_FIX)]

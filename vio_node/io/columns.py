@@ -1,0 +1,65 @@
+"""The columns that each kind of log needs, and the titles under which other programs write them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from vio_node.inertial.samples import MAX_READING
+
+_UNIT = re.compile(r"[\[(](.*?)[\])]")
+_STAMP_TITLES = (r".*headerstamp", r"(time)?stamp(ns|us|ms|s|sec)?", r"(t|ts|time)(ns|us|ms|s|sec|seconds)?")
+
+
+@dataclass(frozen=True)
+class Column:
+    """`pattern` matches its title without its unit, in lower case and with only letters and digits left."""
+
+    pattern: str = ""
+    limit: float = 1e100  # of its values' size
+    units: tuple[tuple[str, float], ...] = ()  # patterns of other units in a title, with their factors
+    optional: bool = False  # it may be absent, or hold no number, and is NaN then
+
+    def factor(self, title: str) -> float:
+        """What takes the values under this title to SI units."""
+        unit = _UNIT.search(title.lower())
+        return next((factor for pattern, factor in self.units if unit and re.fullmatch(pattern, unit[1].strip())), 1.0)
+
+
+def _axes(stem: str, limit: float = 1e100, units: tuple[tuple[str, float], ...] = ()) -> tuple[Column, ...]:
+    return tuple(Column(f"(field)?({stem})(rs[sr])?{axis}", limit, units) for axis in "xyz")
+
+
+_DEGREES = ((r"(deg|°)\w*\s*(/\s*s\w*|s\^?-1)|dps", math.pi / 180),)
+_POSITION = _axes(r"|p|t|pos|.*position")
+_QUATERNION = {axis: Column(f"(q|quat|.*orientation)(rs)?{axis}") for axis in "wxyz"}
+
+IMU = (
+    *_axes(r"w|g|omega|gyro?|gyroscope|angvel|.*angularvel(ocity)?", MAX_READING, _DEGREES),
+    *_axes(r"a|acc|accel|accelerometer|acceleration|.*linearacc(el|eleration)?", MAX_READING, (("g", 9.80665),)),
+)
+MAGNETIC = _axes(r"|b|m|mag|.*magneticfield", 1e9, (("[uµ]t", 1e-6), ("nt", 1e-9), ("g|gauss", 1e-4)))
+EUROC_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "wxyz"))
+TUM_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "xyzw"))
+FILE_NAME = Column(r"file(name)?|image|path|name")
+
+
+def untitled(count: int) -> tuple[Column, ...]:
+    """Columns that are known by their places alone."""
+    return (Column(),) * count
+
+
+def places_of(columns: Sequence[Column], titles: Sequence[str]) -> list[int | None]:
+    """Where the stamp and each column stand: by their titles if each needed one has its own, and else in order."""
+    names = [re.sub(r"[^a-z0-9]", "", _UNIT.sub("", title.lower())) for title in titles]
+
+    def find(pattern: str) -> int | None:
+        return next((place for place, name in enumerate(names) if pattern and re.fullmatch(pattern, name)), None)
+
+    places = [find(column.pattern) for column in columns]
+    if any(place is None and not column.optional for place, column in zip(places, columns, strict=True)):
+        return list(range(len(columns) + 1))
+    stamp = next((place for place in map(find, _STAMP_TITLES) if place is not None), 0)
+    return [stamp, *places] if stamp not in places else list(range(len(columns) + 1))
