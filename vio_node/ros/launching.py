@@ -43,9 +43,7 @@ def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan
 
 def _actions(plan: Plan) -> list[Any]:
     drop_opencvs_qt_variables()
-    actions = [
-        SetEnvironmentVariable(name, value) for name, value in graph.dds_environment(nodes=plan.graph.nodes).items()
-    ]
+    actions = _dds_variables(plan)
     namespace = plan.graph.namespace
     # Untyped text would be read again as YAML.
     parameters = {
@@ -66,7 +64,7 @@ def _actions(plan: Plan) -> list[Any]:
             )
         )
     if plan.driver is not None:
-        actions.append(_driver(plan.driver))
+        actions.append(_driver(plan.driver, plan))
     if plan.rviz and not is_installed("rviz2"):
         actions.append(LogInfo(msg="rviz2 is not installed, so the nodes run without it"))
     elif plan.rviz:
@@ -85,7 +83,12 @@ def _actions(plan: Plan) -> list[Any]:
     return actions
 
 
-def _driver(start: DriverStart) -> Any:
+def _dds_variables(plan: Plan) -> list[Any]:
+    variables = graph.dds_environment(nodes=plan.graph.nodes)
+    return [SetEnvironmentVariable(name, value) for name, value in variables.items()]
+
+
+def _driver(start: DriverStart, plan: Plan) -> Any:
     if not is_installed(start.package):
         raise InputError(f"the camera's driver, {start.package}, is not installed")
     if start.parameters is not None:
@@ -95,5 +98,5 @@ def _driver(start: DriverStart) -> Any:
         )
     file = PathJoinSubstitution([FindPackageShare(start.package), "launch", start.program])
     included = IncludeLaunchDescription(PythonLaunchDescriptionSource(file), launch_arguments=start.arguments.items())
-    # Without forwarding, it does not take our `namespace` or `params_file` for its own.
-    return GroupAction([included], forwarding=False)
+    # Without forwarding, it does not take our `namespace` or `params_file` for its own. Nor our variables.
+    return GroupAction([*_dds_variables(plan), included], forwarding=False)
