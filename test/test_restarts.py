@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from vio_node.estimators.ekf import filter as ekf
+from vio_node.estimators.ekf import head
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.results import Results
 from vio_node.pipeline import Pipeline
@@ -16,7 +16,7 @@ RIG = make_rig(halved=True)
 
 
 def fly_with(add_drift, monkeypatch):
-    monkeypatch.setattr(ekf, "add_drift", add_drift)
+    monkeypatch.setattr(head, "add_drift", add_drift)
     return list(estimate_from_features(Simulation(RIG, Scenario(duration_s=1.0)), RIG, Settings()))
 
 

@@ -19,8 +19,13 @@ class IncompleteError(InputError):
 class OneCameraError(IncompleteError):
     """The right camera is what is lacking."""
 
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause}. With a single camera, use --estimator ekf-mono")
+    def __init__(self, cause: str, depth: str = "") -> None:
+        advice = f"--depth {depth}" if depth else "--estimator ekf-mono"
+        super().__init__(f"{cause}. With a single camera, use {advice}")
+
+
+class NoCameraError(IncompleteError):
+    """A recording has no images at all."""
 
 
 class ImageSizeError(InputError):

@@ -54,10 +54,16 @@ class Pipeline:
         refiner: Refiner | None = None,
         sources: Sequence[SourceMaker] = (),
     ) -> None:
-        self.tracker = StereoTracker(rig, settings.tracker, masks) if isinstance(rig, Rig) else None
-        self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial)
+        heads = rig.heads if isinstance(rig, Rig) else ()
+        self._trackers = [
+            StereoTracker(head, settings.tracker, (None, None) if number else masks)
+            for number, head in enumerate(heads)
+        ]
+        self.tracker = self._trackers[0] if heads else None
+        self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial, settings.topics.cameras)
         self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer), sources)
-        self.frames: FrameQueue[Frame | OdometryPose] = FrameQueue(MAX_OFFLINE_FRAMES)
+        self._queues: list[FrameQueue[Frame | OdometryPose]] = [FrameQueue(MAX_OFFLINE_FRAMES) for _ in heads or [rig]]
+        self.frames = self._queues[0]
         self._mapper = mapper
         self._refiner = refiner
         self._pictures: deque[_Picture] = deque(maxlen=MAX_OFFLINE_FRAMES)
@@ -73,7 +79,8 @@ class Pipeline:
         if isinstance(event, ImuSamples):
             return self._deliver(self.buffer.add(event))
         if isinstance(event, Frame | OdometryPose):
-            return self._deliver(self.buffer.announce(event.stamp_ns)) if self.frames.add(event) else []
+            queue = self._queues[event.head if isinstance(event, Frame) else 0]
+            return self._deliver(self.buffer.announce(event.stamp_ns)) if queue.add(event) else []
         return self._pass_on(self.driver.add(event))
 
     def finish(self) -> list[Estimate]:
@@ -83,22 +90,21 @@ class Pipeline:
     def _deliver(self, windows: list[ImuWindow]) -> list[Estimate]:
         estimates = []
         for window in windows:
-            if self.tracker is not None:
-                self.tracker.add_imu(window.samples)
+            for tracker in self._trackers:
+                tracker.add_imu(window.samples)
             if self._refiner is not None:
                 self._refiner.add_imu(window.samples)
             estimates += self._pass_on(self.driver.add_window(window))
-            frame = self.frames.take(window)
-            if frame is not None:
+            for frame in filter(None, (queue.take(window) for queue in self._queues)):
                 measurement = self._track(frame) if isinstance(frame, Frame) else frame
                 estimates += self._pass_on(self.driver.add(measurement))
         return estimates
 
     def _track(self, frame: Frame) -> StereoFeatures:
-        assert self.tracker is not None, "a rig without cameras takes no images"
-        features = self.tracker.track(frame)
+        tracker = self._trackers[frame.head]
+        features = tracker.track(frame)
         if self._mapper is not None and features.keyframe:
-            self._pictures.append(_Picture(features, self.tracker.picture(frame)))
+            self._pictures.append(_Picture(features, tracker.picture(frame)))
         return features
 
     def _pass_on(self, estimates: list[Estimate]) -> list[Estimate]:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from vio_node.errors import InputError
 
+MAX_HEADS = 4
+_NO_TOPICS = ("image_size", "pairs")
 Value = TypeVar("Value")
 MECHANISATIONS = ("composed", "sensor", "world")
 
@@ -24,7 +26,7 @@ def setting(default: Value, meaning: str, low: float | None = None, high: float 
 class TrackerSettings:
     """`tracker.*`: detection, tracking and stereo matching."""
 
-    max_features: int = setting(90, "Features followed at once. 130 with `keyframe`.", 10, 1000)
+    max_features: int = setting(90, "Features followed at once. 130 with `keyframe`; 65 with several heads.", 10, 1000)
     max_width: int = setting(1000, "Wider images are halved until they fit, in pixels.", 128, 8192)
     min_depth_m: float = setting(0.4, "The nearest point that the stereo search looks for.", 0.02, 100.0)
     min_correlation: float = setting(0.8, "A patch that matches worse than this is lost.", 0.0, 1.0)
@@ -38,6 +40,8 @@ class TrackerSettings:
     slide: float = setting(0.03, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
     slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
     recover: bool = setting(False, "Give a lost feature its id back when it is seen again. Implied by `keyframe`.")
+    depth_noise: float = setting(0.003, "The σ of a depth in metres, over its square.", 1e-5, 0.1)
+    max_depth_m: float = setting(20.0, "A greater depth counts as none.", 0.1, 1000.0)
     left_mask: str = setting("", "An image of the left camera's size, black where the robot sees itself.")
     right_mask: str = setting("", "The same for the right camera.")
     compiled: bool = setting(True, "Use the compiled patch kernel where it is built.")
@@ -67,7 +71,9 @@ class FilterSettings:
     hold_scale: bool = setting(True, "Without stereo, keep the images from seeming to show the scale.")
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
     drift: float = setting(12.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
-    speed_sigma: float = setting(2.0, "Uncertainty of the velocity at the start, in m/s.", 1e-3, 100.0)
+    speed_sigma: float = setting(
+        2.0, "Uncertainty of the velocity at the start, in m/s. 20 without cameras.", 1e-3, 100.0
+    )
     tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
     gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)
     accel_bias_sigma: float = setting(0.1, "The same for the accelerometer, in m/s².", 1e-6, 5.0)
@@ -102,6 +108,17 @@ class MagnetometerSettings:
     )
     declination_deg: float = setting(0.0, "How far magnetic north is east of true north.", -180.0, 180.0)
     calibration: str = setting("", "The file that `vio calibrate --magnetometer` writes.")
+
+
+@dataclass(frozen=True)
+class GnssSettings:
+    """`gnss.*`: the receiver."""
+
+    datum: str = setting("", "The origin of `map` as 'latitude longitude height'. Empty: the first fix.")
+    sigma_m: float = setting(
+        2.0, "The horizontal σ of a fix that states none. The vertical one is twice that.", 0.005, 100.0
+    )
+    wander_s: float = setting(60.0, "How long a receiver's error lasts.", 0.1, 3600.0)
 
 
 @dataclass(frozen=True)
@@ -162,6 +179,11 @@ class TopicSettings:
     accel: str = setting("", "The accelerometer, if it has its own topic; `topics.imu` is then the gyro.")
     mag: str = setting("", "MagneticField samples, in the IMU's axes. Empty: mag0 live; found by type in a bag.")
     odometry: str = setting("", "`cloning`: Odometry from elsewhere, in place of the cameras.")
+    depth: str = setting("", "Depth images that are aligned with the left ones, in place of the right camera.")
+    pairs: str = setting("", "Further heads, as 'LEFT RIGHT, LEFT RIGHT'. A RIGHT with `depth` in its name is depth.")
+    wheels: str = setting("", "Odometry, TwistStamped or TwistWithCovarianceStamped of a wheeled base.")
+    gnss: str = setting("", "NavSatFix of a receiver.")
+    cameras: bool = setting(True, "Use cameras. Off for a recording with wheels or GNSS, but no images.")
     inertial: bool = setting(True, "Use the IMU. Off with `vo`.")
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
@@ -171,14 +193,36 @@ class TopicSettings:
 
     def named(self) -> dict[str, str]:
         """The topics that are set, by the name of their setting."""
-        texts = {key: value for key, value in vars(self).items() if isinstance(value, str) and key != "image_size"}
+        texts = {key: value for key, value in vars(self).items() if isinstance(value, str) and key not in _NO_TOPICS}
         return {key: topic for key, topic in texts.items() if topic}
 
     def without_names(self) -> TopicSettings:
         """What is left of these settings for a recording that has no topics."""
-        return TopicSettings(
-            mono=self.mono, inertial=self.inertial, image_size=self.image_size, rectified=self.rectified
-        )
+        return replace(self, left="", right="", imu="", accel="", mag="", odometry="", left_info="", right_info="")
+
+    def has_images(self) -> bool:
+        """Whether any camera is used."""
+        return self.cameras and not self.odometry
+
+    def second(self) -> str:
+        """The topic that goes with the left images: their depth, or the right images."""
+        return self.depth or self.right
+
+    def heads(self) -> list[TopicSettings]:
+        """For each head, the settings with which it would be the only one. The first is these themselves."""
+        if not self.has_images():
+            return []
+        heads = [self]
+        for pair in filter(None, map(str.split, self.pairs.split(","))):
+            if len(pair) != 2 or len(heads) == MAX_HEADS:
+                raise InputError(
+                    f"setting topics.pairs must be up to {MAX_HEADS - 1} times 'LEFT RIGHT', with commas between, "
+                    f"not {self.pairs[:200]!r}"
+                )
+            left, second = pair
+            head = replace(self, left=left, right="", depth="", pairs="", left_info="", right_info="")
+            heads.append(replace(head, depth=second) if "depth" in second else replace(head, right=second))
+        return heads
 
     def size(self) -> tuple[int, int] | None:
         """The width and the height in `image_size`, if it is set."""
@@ -190,9 +234,9 @@ class TopicSettings:
 
     def images(self) -> tuple[str, ...]:
         """Each image topic once."""
-        if self.odometry:
+        if not self.has_images():
             return ()
-        return (self.left,) if self.mono or self.left == self.right else (self.left, self.right)
+        return (self.left,) if self.mono or self.left == self.second() else (self.left, self.second())
 
     def as_pair(self, message: Value) -> tuple[Value, Value | None]:
         """The left and right message of a frame that comes on a single topic."""
@@ -202,7 +246,7 @@ class TopicSettings:
         """The CameraInfo topic of each camera that is used."""
         left = self.left_info or _info_beside(self.left)
         right = self.right_info or _info_beside(self.right)
-        return (left,) if self.mono else (left, right)
+        return (left,) if self.mono or self.depth else (left, right)
 
     def is_rectified(self) -> bool:
         """Whether the images are rectified already, by the setting or by their topic's name."""
@@ -213,6 +257,8 @@ def _info_beside(image_topic: str) -> str:
     return re.sub(r"[^/]*(/compressed)?$", "camera_info", image_topic, count=1)
 
 
+DEFAULT_WHEELS = "wheel0"
+DEFAULT_GNSS = "gnss0"
 DEFAULT_TOPICS = TopicSettings(left="cam0/image_raw", right="cam1/image_raw", imu="imu0", mag="mag0")
 
 
@@ -229,6 +275,7 @@ class OutputSettings:
     imu_frames: bool = setting(
         False, "Start `map` and `odom` at the IMU, not the body; and without a `base_frame`, publish the IMU's frame."
     )
+    earth_frame: str = setting("earth", "The Earth-centred frame, which is the parent of `map` with GNSS.")
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
@@ -245,13 +292,14 @@ class Settings:
 
     estimator: str = setting("ekf", "The [estimator](estimators.md).")
     preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
-    driver: str = setting("", "Topics and priors for a camera: d435i, d455, zed or oak-d.")
+    driver: str = setting("", "Topics and priors for a [camera](first-run.md), such as d455 or zed.")
     tracker: TrackerSettings = TrackerSettings()
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()
     smoothing: SmoothingSettings = SmoothingSettings()
     cloning: CloningSettings = CloningSettings()
     magnetometer: MagnetometerSettings = MagnetometerSettings()
+    gnss: GnssSettings = GnssSettings()
     calibrate: CalibrateSettings = CalibrateSettings()
     map: MapSettings = MapSettings()
     topics: TopicSettings = TopicSettings()
@@ -281,11 +329,23 @@ def _topics(prefix: str, left: str, right: str, imu: str) -> dict[str, object]:
 
 
 _REALSENSE = _topics("/camera/camera/", "infra1/image_rect_raw", "infra2/image_rect_raw", "imu")
+_REALSENSE_DEPTH = {
+    "topics.left": "/camera/camera/color/image_raw",
+    "topics.depth": "/camera/camera/aligned_depth_to_color/image_raw",
+    "topics.imu": "/camera/camera/imu",
+}
 DRIVERS: dict[str, dict[str, object]] = {
     "": {},
     # The D435i's IMU leaves the factory uncalibrated.
     "d435i": {**_REALSENSE, "filter.accel_bias_sigma": 0.3, "calibrate.scale_sigma": 0.015},
     "d455": {**_REALSENSE, "filter.accel_bias_sigma": 0.2},
+    "d435i-depth": {**_REALSENSE_DEPTH, "filter.accel_bias_sigma": 0.3, "calibrate.scale_sigma": 0.015},
+    "d455-depth": {**_REALSENSE_DEPTH, "filter.accel_bias_sigma": 0.2},
+    "gemini": {
+        "topics.left": "/camera/color/image_raw",
+        "topics.depth": "/camera/depth/image_raw",
+        "topics.imu": "/camera/gyro_accel/sample",
+    },
     "zed": _topics("/zed/zed_node/", "left/gray/rect/image", "right/gray/rect/image", "imu/data"),
     # Its URDF often puts the IMU at the housing's origin.
     "oak-d": {
@@ -352,6 +412,12 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
     for part, related in _REFINED_WITH.items():
         if not _convert(known[related], changes.get(related, True)):
             implied[part] = False
+    if changes.get("topics.pairs"):
+        # The heads share the landmarks' slots, so each needs fewer features.
+        implied.setdefault("tracker.max_features", 65)
+    if not _convert(known["topics.cameras"], changes.get("topics.cameras", True)):
+        # Nothing sees the velocity at once, and a vehicle may be at full speed.
+        implied["filter.speed_sigma"] = 20.0
     if changes.get("topics.mag"):
         implied["magnetometer.use"] = True
     if _convert(known["topics.mono"], changes.get("topics.mono", False)):

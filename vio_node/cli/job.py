@@ -36,7 +36,7 @@ def with_progress(events: Iterable[EventType], frames: int) -> Iterator[EventTyp
     with tqdm(total=frames, unit="frame", disable=None, leave=False) as bar:
         for event in events:
             yield event
-            if isinstance(event, Frame):
+            if isinstance(event, Frame) and not event.head:
                 bar.update()
 
 
@@ -64,7 +64,7 @@ class Job:
         for event in with_progress(self.recording.events(), self.recording.frame_count):
             if isinstance(event, Frame) and isinstance(self.rig, Rig):
                 event.check_size(self.rig, self.recording.name)
-                self.results.frames += 1
+                self.results.frames += 0 if event.head else 1
             elif isinstance(event, OdometryPose):
                 self.results.frames += 1
                 if mounting := mounting_of(self.settings.output):

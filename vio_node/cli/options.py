@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,9 @@ _TOPICS = {
     "accel": "accelerometer, if apart from the gyro",
     "mag": "magnetometer, for a heading",
     "odometry": "outside odometry that cloning is to fuse",
+    "depth": "aligned depth, in place of the right camera; in a folder, a sensor such as depth0",
+    "wheels": "wheels' twist; in a folder, a sensor such as wheel0",
+    "gnss": "GNSS fixes; in a folder, a sensor such as gnss0",
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
@@ -54,15 +57,20 @@ def add_namespace(parser: ArgumentParser) -> None:
     parser.add_argument("--namespace", default="", metavar="NAME", help="the ROS namespace")
 
 
-def add_topics(parser: ArgumentParser, names: Iterable[str] = _TOPICS) -> None:
+def add_topics(parser: ArgumentParser, names: Collection[str] = tuple(_TOPICS)) -> None:
     """Add an option for the topic of each of these sensors."""
     for name in names:
         parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {_TOPICS[name]}")
+    if "depth" in names:
+        text = "a further head: two image topics or sensors, the second of which may be depth"
+        parser.add_argument("--pair", nargs=2, action="append", default=[], metavar=("LEFT", "RIGHT"), help=text)
 
 
 def topics_of(arguments: Namespace) -> dict[str, Any]:
     """The topic options that were given, as settings."""
-    return {f"topics.{name}": topic for name in _TOPICS if (topic := getattr(arguments, name, None))}
+    topics = {name: getattr(arguments, name, None) for name in _TOPICS}
+    topics["pairs"] = ", ".join(map(" ".join, getattr(arguments, "pair", [])))
+    return {f"topics.{name}": topic for name, topic in topics.items() if topic}
 
 
 def add_calibration(parser: ArgumentParser) -> None:

@@ -12,8 +12,10 @@ from pathlib import Path
 from vio_node.calibration.targets import aprilgrid
 from vio_node.cli.job import with_progress
 from vio_node.cli.options import between
+from vio_node.errors import InputError
 from vio_node.io.bags.writing import write_bag
 from vio_node.io.folders import write_folder
+from vio_node.simulation.aids import gnss_fixes, wheel_speeds
 from vio_node.simulation.motion import MOTIONS
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import LENSES, make_rig
@@ -52,6 +54,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--mover", action="store_true", help="add a moving object that covers a third of the view")
     parser.add_argument("--magnetometer", action="store_true", help="add one, with disturbances")
+    parser.add_argument("--wheels", action="store_true", help="add wheel0, for the motions circle, straight and rest")
+    parser.add_argument(
+        "--gnss",
+        type=between(0.005, 50),
+        nargs="?",
+        const=1.0,
+        metavar="SIGMA",
+        help="add gnss0, of this σ (default: 1 m)",
+    )
 
 
 def execute(arguments: Namespace) -> int:
@@ -67,7 +78,11 @@ def execute(arguments: Namespace) -> int:
     )
     board = board_of(aprilgrid(6, 6, 0.088, 0.3)) if arguments.motion == "waving" else None
     simulation = Simulation(make_rig(arguments.lens), scenario, board)
-    events = with_progress(simulation.events(), len(simulation.frame_times))
+    if arguments.wheels and arguments.motion not in ("circle", "straight", "rest"):
+        raise InputError(f"--wheels needs a ground robot: --motion circle, straight or rest, not {arguments.motion}")
+    speeds = wheel_speeds(simulation) if arguments.wheels else []
+    fixes = gnss_fixes(simulation, arguments.gnss) if arguments.gnss else []
+    events = with_progress(simulation.events(speeds, fixes), len(simulation.frame_times))
     if arguments.format == "folder":
         write_folder(arguments.out, events, simulation.rig, simulation.truth)
     else:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from vio_node.diagnosis.aids import AidChecks
 from vio_node.diagnosis.clocks import ClockChecks
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
 from vio_node.diagnosis.magnetometer import MagnetometerChecks
 from vio_node.diagnosis.vision import VisionChecks
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.measurements import Measurement
+from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.calibration.iron import read_iron
 from vio_node.settings import Settings
@@ -26,7 +29,11 @@ class Doctor:
         self._imu = ImuChecks(rig.imu_noise, WHOLE_RECORDING_S)
         self._magnetometer = MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
         self._clocks = ClockChecks(rig.time_offset_s)
-        self._vision = VisionChecks(rig, settings.tracker, masks, WHOLE_RECORDING_S) if isinstance(rig, Rig) else None
+        self._aids = AidChecks() if settings.topics.wheels or settings.topics.gnss else None
+        self._heads = [
+            VisionChecks(head, settings.tracker, (None, None) if number else masks, WHOLE_RECORDING_S)
+            for number, head in enumerate(rig.heads if isinstance(rig, Rig) else ())
+        ]
 
     def add(self, event: ImuSamples | Frame | Measurement) -> None:
         """Look at the next event."""
@@ -34,20 +41,35 @@ class Doctor:
             self._imu.add(event)
             self._magnetometer.add(event)
             self._clocks.add_imu(int(event.stamps_ns[0]), int(event.stamps_ns[-1]))
-            if self._vision is not None:
-                self._vision.add_imu(event)
-            return
-        self.frames += 1
-        self._clocks.add_frame(event.stamp_ns)
-        if isinstance(event, Frame) and self._vision is not None and self._vision.note_size(event):
-            self._vision.add(event)
+            for checks in (*self._heads, self._aids):
+                if checks is not None:
+                    checks.add_imu(event)
+        elif isinstance(event, WheelSpeed | GnssFix):
+            if self._aids is not None:
+                self._aids.add(event)
+        elif isinstance(event, Frame):
+            self._add_frame(event)
+        else:
+            self.frames += 1
+            self._clocks.add_frame(event.stamp_ns)
+
+    def _add_frame(self, frame: Frame) -> None:
+        if not frame.head:
+            self.frames += 1
+            self._clocks.add_frame(frame.stamp_ns)
+        # Each head is checked as a rig of its own.
+        alone = replace(frame, head=0)
+        if self._heads and self._heads[frame.head].note_size(alone):
+            self._heads[frame.head].add(alone)
 
     def findings(self) -> list[Finding]:
         """All that has been found so far, faults first."""
         found = []
         if self._inertial:
             found += [*self._imu.findings(), *self._clocks.findings(), *self._magnetometer.findings()]
-        if self._vision is not None:
-            self._vision.conclude()
-            found += self._vision.findings()
+        for number, checks in enumerate(self._heads):
+            checks.conclude()
+            found += [finding.of_head(number) for finding in checks.findings()]
+        if self._aids is not None:
+            found += self._aids.findings()
         return distinct(found)

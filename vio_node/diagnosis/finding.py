@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _CONSEQUENCES = {
     "stamps-stuck": ("different-clocks", "use-sim-time", "images-unpaired", "imu-unchecked", "frames-lost"),
@@ -22,6 +22,10 @@ class Finding:
     evidence: str
     fix: str = ""
     fault: bool = True
+
+    def of_head(self, number: int) -> Finding:
+        """The same, saying which further head it is about."""
+        return replace(self, evidence=f"Head {number + 1}: {self.evidence}") if number else self
 
     def __str__(self) -> str:
         text = f"{'FAULT' if self.fault else 'note'} [{self.code}] {self.evidence}"

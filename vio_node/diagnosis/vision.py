@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.diagnosis import agreement, stereo
+from vio_node.diagnosis.depth import DepthChecks
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.images import ImageChecks
 from vio_node.diagnosis.probe import CameraMotion, Probe
@@ -31,6 +32,7 @@ class VisionChecks:
         self._masks = masks
         self._images = ImageChecks(horizon_s, len(rig.cameras()))
         self._imu = ImuHistory(span_s=40.0)
+        self._depth = DepthChecks()
         self._resolution: list[Finding] = []
         self._matches: list[Array] = []
         self._stereo: list[Finding] | None = None
@@ -39,6 +41,9 @@ class VisionChecks:
         self._agreement: list[Finding] | None = None
         self._frames = self._probed = self._probed_ns = 0
         self._upside_down = False
+        if rig.has_depth:
+            self._stereo = []
+            self._probe = Probe(rig, False, settings, masks)
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Keep samples for as long as the comparison with the cameras needs them."""
@@ -54,6 +59,8 @@ class VisionChecks:
     def add(self, frame: Frame) -> None:
         """Take a frame of the calibrated size."""
         self._images.add(frame)
+        if self._rig.has_depth:
+            self._depth.add(frame.right)
         if not (frame.left.size and frame.right.size):
             return
         if self._stereo is None and self._frames % MATCHING_PERIOD == 0:
@@ -86,6 +93,7 @@ class VisionChecks:
             unchecked = "With one camera, the camera-IMU rotation and time offset are not checked."
             return [*self._images.findings(), note("motion-unchecked", unchecked)]
         found = [
+            *self._depth.findings(),
             *stereo.check_baseline(self._rig),
             *(self._agreement or []),
             *(self._stereo or []),

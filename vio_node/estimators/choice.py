@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from vio_node.errors import InputError
-from vio_node.estimators.aiding import Aiding
+from vio_node.estimators.aiding import Aiding, datum_of
 from vio_node.estimators.interface import Estimator
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig
@@ -49,8 +49,24 @@ def check_estimator(settings: Settings) -> None:
         raise InputError(f"topics.mono leaves {estimator} without its second camera; use ekf-mono")
     if settings.topics.odometry and (estimator != "cloning" or settings.map.wanted()):
         raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
+    _check_sensors(settings)
     if not settings.topics.inertial and (estimator != "vo" or settings.magnetometer.use):
         raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
+
+
+def _check_sensors(settings: Settings) -> None:
+    topics = settings.topics
+    estimator = settings.estimator
+    aided = bool(topics.wheels or topics.gnss)
+    if aided and not estimator.startswith("ekf"):
+        raise InputError(f"the estimator {estimator} takes neither wheels nor GNSS; use ekf")
+    if len(topics.heads()) > 1 and estimator != "ekf":
+        raise InputError(f"the estimator {estimator} takes one head only; use ekf")
+    if topics.depth and topics.mono:
+        raise InputError(f"the estimator {estimator} is set to use no depth; use ekf, keyframe or vo")
+    if not topics.cameras and (not aided or estimator != "ekf" or settings.map.wanted() or topics.pairs):
+        raise InputError("without cameras only the estimator ekf runs, on wheels or GNSS, and it makes no map")
+    datum_of(settings.gnss)
 
 
 def starter_of(rig: ImuRig, settings: Settings, aiding: Aiding | None = None) -> Starter:
@@ -58,7 +74,7 @@ def starter_of(rig: ImuRig, settings: Settings, aiding: Aiding | None = None) ->
     check_estimator(settings)
     name = _FOR_ODOMETRY if settings.topics.odometry else ESTIMATORS[settings.estimator]
     factory = pkgutil.resolve_name(f"vio_node.estimators.{name}")
-    if aiding is None:
+    if aiding is None or not aiding.is_used:
         return partial(factory, rig, settings)
     if not settings.estimator.startswith("ekf"):
         raise InputError(f"the estimator {settings.estimator} takes no further sensors; use ekf")

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import time
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
 from vio_node.estimators.aiding import Aiding, SourceMaker
 from vio_node.estimators.choice import starter_of
+from vio_node.estimators.frame_order import FrameOrder
 from vio_node.estimators.interface import Estimate, Silence
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
-from vio_node.geometry.rig import ImuRig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.magnetic import NO_IRON, Iron
@@ -22,7 +22,6 @@ from vio_node.inertial.samples import SECOND_NS, ImuHistory, jumped_back, nanose
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-MAX_QUEUED_FRAMES = 120
 # An image this much older than the first IMU sample cannot be the start.
 START_SLACK_NS = SECOND_NS // 50
 # When the data ends, the IMU's last reading is held for this long.
@@ -43,10 +42,11 @@ class EstimatorDriver:
         self._iron = iron
         self._inertial = settings.topics.inertial
         self._given_offset_ns = nanoseconds(rig.time_offset_s)
-        self._aiding = Aiding(sources)
-        self._start = starter_of(rig, settings, self._aiding if sources else None)
+        self._aiding = Aiding(settings, sources)
+        self._start = starter_of(rig, settings, self._aiding)
         self._next_sequence: int | None = None
         self._spent_s = 0.0
+        self._tracker_ms = 0.0
         self.lost_windows = 0
         self.reset()
 
@@ -55,9 +55,8 @@ class EstimatorDriver:
         self._imu = ImuHistory()
         self._compass = self._new_compass()
         self._estimator: Supervisor | None = None
-        self._waiting: deque[StereoFeatures | OdometryPose | Silence] = deque(maxlen=MAX_QUEUED_FRAMES)
+        self._waiting = FrameOrder(len(self._rig.heads) if isinstance(self._rig, Rig) else 1)
         self._aiding.clear()
-        self._last_frame_ns = -1
         self._last_window_ns = -1
         self._placement: Placement | None = None
 
@@ -77,17 +76,19 @@ class EstimatorDriver:
         if self._compass and window.samples.magnetic:
             self._compass.add(window.samples.magnetic)
         if window.silent and self._estimator is not None:
-            self._queue(Silence(window.stamp_ns))
+            self._waiting.add(Silence(window.stamp_ns))
+        elif not self._settings.topics.cameras:
+            self._waiting.add(StereoFeatures.empty(window.stamp_ns))
         return self._drain()
 
     def add(self, measurement: StereoFeatures | Measurement) -> list[Estimate]:
         """Take a measurement of any sensor. Returns the estimates that are now complete.
 
-        Features and odometry poses are frames, and each gives an estimate. Any other measurement updates the filter
-        at its own time, on the way to the next frame.
+        Features and odometry poses are frames, which give estimates; without cameras, each window is one. Any other
+        measurement updates the filter at a later frame.
         """
         if isinstance(measurement, StereoFeatures | OdometryPose):
-            self._queue(measurement)
+            self._waiting.add(measurement)
         else:
             self._aiding.add(measurement)
         return self._drain()
@@ -102,31 +103,28 @@ class EstimatorDriver:
             return None
         return Compass(magnetometer.declination_deg, self._iron, gyro_only=self._settings.estimator == "substitution")
 
-    def _queue(self, frame: StereoFeatures | OdometryPose | Silence) -> None:
-        if frame.stamp_ns > self._last_frame_ns:
-            self._last_frame_ns = frame.stamp_ns
-            self._waiting.append(frame)
-
     def _drain(self, slack_ns: int = 0) -> list[Estimate]:
         estimates = []
         samples = self._imu.samples
-        while self._waiting and (len(samples) or not self._inertial):
-            frame = self._waiting[0]
+        while (frame := self._waiting.first(hurry=slack_ns > 0)) is not None and (len(samples) or not self._inertial):
             began = time.process_time()
             if self._estimator is None:
                 if self._is_before_imu(frame.stamp_ns):
-                    self._waiting.popleft()
+                    self._waiting.take()
                     continue
                 if self._inertial and len(samples) < RATE_SAMPLES and not slack_ns:
                     break
                 self._estimator = Supervisor(self._start, self._rig, self._settings, frame.stamp_ns, samples)
             if self._inertial and self._estimator.imu_needed_until(frame.stamp_ns) > self._imu.latest_ns + slack_ns:
                 break
-            estimate = self._step(self._estimator, self._waiting.popleft())
+            estimate = self._step(self._estimator, self._waiting.take())
             self._spent_s += time.process_time() - began
+            if isinstance(frame, StereoFeatures) and (estimate is not None or frame.head):
+                self._tracker_ms += frame.cpu_ms
             if estimate is not None:
                 estimates.append(self._labelled(estimate, frame))
                 self._spent_s = 0.0
+                self._tracker_ms = 0.0
         return estimates
 
     def _is_before_imu(self, frame_ns: int) -> bool:
@@ -153,11 +151,17 @@ class EstimatorDriver:
         state = compass.align(estimate.navigation, self._imu.samples, until_ns)
         if not compass.aligned:
             return estimate
-        return replace(estimate, navigation=state, landmarks=estimate.landmarks.moved(compass.T_enu_world))
+        move = compass.T_enu_world
+        fixes = estimate.fixes
+        if fixes is not None and fixes.earth is not None:
+            fixes = replace(fixes, earth=replace(fixes.earth, T_enu_world=fixes.earth.T_enu_world @ move.inverse()))
+        others = tuple(replace(head, landmarks=head.landmarks.moved(move)) for head in estimate.other_heads)
+        landmarks = estimate.landmarks.moved(move)
+        return replace(estimate, navigation=state, landmarks=landmarks, other_heads=others, fixes=fixes)
 
     def _labelled(self, estimate: Estimate, frame: StereoFeatures | OdometryPose | Silence) -> Estimate:
         """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""
         estimator_ms = 1e3 * self._spent_s
         if isinstance(frame, StereoFeatures):
-            return replace(estimate, keyframe=frame.keyframe, tracker_ms=frame.cpu_ms, estimator_ms=estimator_ms)
+            return replace(estimate, keyframe=frame.keyframe, tracker_ms=self._tracker_ms, estimator_ms=estimator_ms)
         return replace(estimate, from_image=not isinstance(frame, Silence), estimator_ms=estimator_ms)

@@ -16,7 +16,7 @@ from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -61,7 +61,7 @@ class Handover:
 
 def start_filter(
     form: LandmarkForm,
-    rig: Rig,
+    rig: ImuRig,
     settings: Settings,
     frame_ns: int,
     imu: ImuSamples,
@@ -70,7 +70,7 @@ def start_filter(
 ) -> Estimator[StereoFeatures]:
     """A filter with this landmark form, behind another estimator where it needs one to start."""
     wanted = partial(Filter, form, rig, settings, aiding=aiding)
-    if not rig.is_stereo:
+    if isinstance(rig, Rig) and not rig.is_stereo:
         # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
         given = Start.level(rig, settings, frame_ns, imu).calibration.held()
         return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted, given)

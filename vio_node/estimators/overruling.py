@@ -25,6 +25,7 @@ class Evidence:
     knocked: bool  # the IMU shows a jolt, clipping or a gap
     offset_is_open: bool  # the time offset matters, and is still being found
     standing: bool
+    borne_out: bool  # wheels that grip, or another head, agree with the IMU
     speed: float  # m/s
     proven: Array  # (slots,): the landmark has a good record
 
@@ -39,8 +40,10 @@ class Evidence:
             return False
         if self.imu_is_suspect or looks_like_world(disparities[witnesses]):
             return True
-        # They could all lie on one thing. Beside a rig at rest, that thing has driven off.
-        return not self.standing and bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)
+        # They could all lie on one thing. That thing has driven off, if the rig stands or the IMU has a witness.
+        if self.standing or self.borne_out:
+            return False
+        return bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)
 
 
 class Patience:
@@ -54,7 +57,7 @@ class Patience:
         """Take a frame: whether static features confirmed it, and the disparities of those that seem to move."""
         if tracking or evidence.standing:
             self._confirmed_ns = frame_ns
-        if tracking or len(moving_disparities) < MIN_WITNESSES:
+        if tracking or evidence.borne_out or len(moving_disparities) < MIN_WITNESSES:
             self._refusing_since_ns = None
             return False
         if self._refusing_since_ns is None:

@@ -53,6 +53,7 @@ class Start:
     navigation: NavigationState
     calibration: OnlineCalibration
     inverse_depths: dict[int, float] = field(default_factory=dict)
+    other_heads: tuple[OnlineCalibration, ...] = ()
 
     @staticmethod
     def level(rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Start:
@@ -71,7 +72,8 @@ class Start:
         refine = settings.calibrate
         if _is_slow(imu, stamp_ns):
             refine = _for_slow_imu(refine)
-        return Start(state, _given_calibration(rig, refine))
+        others = tuple(_given_calibration(head, refine) for head in rig.others) if isinstance(rig, Rig) else ()
+        return Start(state, _given_calibration(rig, refine), other_heads=others)
 
     def keeping(self, good: Estimate) -> Start:
         """This start, but with the biases, the calibration and the velocity of the last good estimate.
@@ -88,15 +90,10 @@ class Start:
         sigma[VELOCITY] = known_sigma[VELOCITY] + RESTART_SPEED_SIGMA + UNSEEN_ACCELERATION * unseen_s
         stamp_ns = fresh.stamp_ns + nanoseconds(good.calibration.time_offset_s - self.calibration.time_offset_s)
         state = NavigationState(stamp_ns, fresh.T_world_imu, known.velocity, known.bias, known.scale, np.diag(sigma**2))
-        given = self.calibration
-        learnt = good.calibration
-        calibration = replace(
-            learnt,
-            sigma=_loosened(learnt.sigma, given.sigma),
-            optics_sigma=_loosened(learnt.optics_sigma, given.optics_sigma),
-            misalignment_sigma=_loosened(learnt.misalignment_sigma, given.misalignment_sigma),
+        others = (
+            _kept(head.calibration, given) for head, given in zip(good.other_heads, self.other_heads, strict=True)
         )
-        return Start(state, calibration)
+        return Start(state, _kept(good.calibration, self.calibration), other_heads=tuple(others))
 
     @staticmethod
     def after(estimate: Estimate, given: OnlineCalibration | None = None) -> Start:
@@ -108,6 +105,15 @@ class Start:
         depths = T_world_camera.inverse().apply(estimate.landmarks.positions)[:, 2]
         inverse_depths = dict(zip(estimate.landmarks.ids.tolist(), (1 / depths).tolist(), strict=True))
         return Start(estimate.navigation, calibration, inverse_depths)
+
+
+def _kept(learnt: OnlineCalibration, given: OnlineCalibration) -> OnlineCalibration:
+    return replace(
+        learnt,
+        sigma=_loosened(learnt.sigma, given.sigma),
+        optics_sigma=_loosened(learnt.optics_sigma, given.optics_sigma),
+        misalignment_sigma=_loosened(learnt.misalignment_sigma, given.misalignment_sigma),
+    )
 
 
 def _loosened(learnt_sigma: Array, prior_sigma: Array) -> Array:
@@ -151,7 +157,8 @@ def _given_calibration(rig: ImuRig, refine: CalibrateSettings) -> OnlineCalibrat
     offset_s = refine.time_offset_sigma_s if refine.time_offset else 0.0
     rotation_rad = np.radians(refine.rotation_sigma_deg) if refine.rotation else 0.0
     translation_m = refine.translation_sigma_m if refine.translation else 0.0
-    stereo_rad = np.radians(refine.stereo_rotation_sigma_deg) if refine.stereo_rotation and rig.is_stereo else 0.0
+    has_pair = rig.is_stereo and not rig.has_depth
+    stereo_rad = np.radians(refine.stereo_rotation_sigma_deg) if refine.stereo_rotation and has_pair else 0.0
     sigma = np.append(offset_s, np.repeat([rotation_rad, translation_m, stereo_rad], 3))
     optics = np.zeros(OPTICS_SIZE)
     optics[READOUT] = refine.readout_s if rig.readout_s is None else rig.readout_s

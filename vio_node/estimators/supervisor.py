@@ -87,12 +87,15 @@ class Supervisor:
         self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate
     ) -> None:
         """If the estimator is far from the true offset, a new one starts there, at the next frame."""
-        if self._search is None or not isinstance(frame, StereoFeatures):
+        if self._search is None or not isinstance(frame, StereoFeatures) or frame.head:
             return
         found_s = self._search.add(frame, imu, self._reached_ns)
         if found_s is not None and abs(found_s - estimate.calibration.time_offset_s) > NEAR_S:
             self._due = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * self._rig.time_offset_s:.0f} ms"
-            self._rig = replace(self._rig, time_offset_s=found_s)
+            assert isinstance(self._rig, Rig)
+            change_s = found_s - self._rig.time_offset_s
+            others = tuple(replace(head, time_offset_s=head.time_offset_s + change_s) for head in self._rig.others)
+            self._rig = replace(self._rig, time_offset_s=found_s, others=others)
 
     def _lasting_disagreement(self, estimate: Estimate) -> str:
         """How vision disagrees with the IMU, once it has done so for too long."""

@@ -12,10 +12,11 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding, distinct
-from vio_node.diagnosis.outcome import check_coverage, check_lever_arm
+from vio_node.diagnosis.outcome import check_coverage, check_lever_arm, check_wheels
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, Restart, Status
+from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
 from vio_node.evaluation import report
+from vio_node.evaluation.aid_results import AidResults
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
 from vio_node.geometry import rotations
@@ -70,10 +71,12 @@ class Results:
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._travels = Travels()
+        self._aids = AidResults()
 
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
         self._restarts += estimate.restarts
+        self._aids.add(estimate)
         state = estimate.navigation
         if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
             return
@@ -90,6 +93,8 @@ class Results:
             self._fallbacks[estimate.detail] += 1
         self.last = estimate
         self._remember(estimate.landmarks)
+        for head in estimate.other_heads:
+            self._remember(head.landmarks)
         if self._settings.map.wanted():
             self._travels.add(estimate)
 
@@ -103,7 +108,9 @@ class Results:
         trajectory = self.trajectory()
         self.findings = distinct([*self.findings, *self._own_findings()])
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
-        summary = self._summary()
+        # Without cameras the frames are the poses, and a further head may fill in for the first.
+        self.frames = max(self.frames, len(self._poses))
+        summary = self._summary() | self._aids.write(folder, self.notes)
         comparison = self._compare(trajectory, truth)
         if comparison is not None:
             summary["errors"] = comparison.figures()
@@ -147,7 +154,7 @@ class Results:
         found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
         if self.last is not None and isinstance(self._rig, Rig):
             found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
-        return found
+        return found + check_wheels(self.last.wheels if self.last else None)
 
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s
@@ -191,6 +198,7 @@ class Results:
         )
         try:
             plots = self.mapped.plots(path, self._settings.map) if self.mapped and path is not None else {}
+            plots |= self._aids.plots()
             write_text(folder / "report.html", report.render(summary, series, comparison, plots))
         except InputError as error:
             self.notes.append(f"No report was written: {error}")
@@ -204,7 +212,12 @@ class Results:
 
 def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
     """The given rig with an estimate's calibration put in."""
-    online = estimate.calibration
+    learnt = [head.calibration for head in estimate.other_heads]
+    others = tuple(map(_refined_head, rig.others, learnt)) or rig.others
+    return replace(_refined_head(rig, estimate.calibration), imu_scale=estimate.navigation.scale, others=others)
+
+
+def _refined_head(rig: Rig, online: OnlineCalibration) -> Rig:
     T_rectified_imu = rig.T_imu_rectified.inverse()
     right = T_rectified_imu @ rig.T_imu_right
     refined = replace(
@@ -212,7 +225,6 @@ def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
         T_imu_left=online.T_imu_rectified @ T_rectified_imu @ rig.T_imu_left,
         T_imu_right=online.T_imu_rectified @ Pose(online.R_stereo @ right.R, right.t),
         time_offset_s=online.time_offset_s,
-        imu_scale=estimate.navigation.scale,
         imu_misalignment=online.misalignment,
     )
     refined = with_optics(refined, online.optics)

@@ -53,12 +53,12 @@ class Optics:
         self._R_rectified_camera = rig.T_imu_rectified.R.T @ rig.T_imu_left.R
         self._baseline_m = baseline_m
 
-    def correct(self, measured: Array, optics: Array, motion: ShutterMotion) -> Corrected:
-        """Correct measurements (n, 3). Where the disparity is not known it must be zero."""
+    def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
+        """Correct measurements (n, 3), made `delay_s` after their frame's time. An unknown disparity must be zero."""
         by_lens, row_shares = self._by_lens(measured)
         points = measured + by_lens @ optics[LENS]
         points[:, 2] = (points[:, 2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE])
-        delays_s = optics[READOUT] * row_shares[:, None]
+        delays_s = optics[READOUT] * row_shares[:, None] + delay_s
         rays = homogeneous(points[:, :2]) + delays_s * self._ray_rates(points, delays_s / 2, motion)
         points[:, :2] = rays[:, :2]
         points /= rays[:, 2:]
@@ -76,9 +76,14 @@ class Optics:
         jacobian[..., LENS] = by_lens
         jacobian[:, 2, DISPARITY_OFFSET] = 1.0
         jacobian[:, 2, BASELINE] = -points[:, 2]
-        rates = self._ray_rates(points, np.zeros(1), motion) * row_shares[:, None]
-        jacobian[..., READOUT] = -points * rates[:, 2:]
-        jacobian[:, :2, READOUT] += rates[:, :2]
+        jacobian[..., READOUT] = self.by_delay(points, motion) * row_shares[:, None]
+        return jacobian
+
+    def by_delay(self, points: Array, motion: ShutterMotion) -> Array:
+        """The derivative (n, 3) of corrected measurements (n, 3) by the time at which they were made."""
+        rates = self._ray_rates(points, np.zeros(1), motion)
+        jacobian = -points * rates[:, 2:]
+        jacobian[:, :2] += rates[:, :2]
         return jacobian
 
     def _by_lens(self, points: Array) -> tuple[Array, Array]:
@@ -107,6 +112,8 @@ def with_optics(rig: Rig, optics: Array) -> Rig:
     left = _with_lens(rig.left, optics, np.zeros(2))
     if not rig.is_stereo:
         return replace(rig, left=left, right=left, readout_s=float(optics[READOUT]))
+    if rig.has_depth:
+        return replace(rig, left=left, readout_s=float(optics[READOUT])).with_depth()
     baseline = rig.T_imu_right.t - rig.T_imu_left.t
     along_baseline = (baseline @ rig.T_imu_right.R)[:2] / rig.baseline_m
     return replace(

@@ -10,6 +10,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 
+DEPTH_BASELINE_M = 0.08
+
 
 @dataclass(frozen=True)
 class ImuNoise:
@@ -40,6 +42,8 @@ class Rig(ImuRig):
     """An IMU and its cameras. A rig of one camera has it on both sides.
 
     `readout_s` is the time from the first row's exposure to the last's: zero for a global shutter, None if unknown.
+    A camera that `has_depth` is its own right camera, a nominal baseline away: a depth counts as a disparity.
+    `others` are the rig's further heads, each described as a rig of its own on the same IMU.
     """
 
     left: Camera
@@ -47,6 +51,18 @@ class Rig(ImuRig):
     T_imu_left: Pose
     T_imu_right: Pose
     readout_s: float | None = None
+    has_depth: bool = False
+    others: tuple[Rig, ...] = ()
+
+    @property
+    def heads(self) -> tuple[Rig, ...]:
+        """This rig's own stereo pair, depth camera or camera, and then the others."""
+        return self, *self.others
+
+    def with_depth(self) -> Rig:
+        """This rig's left camera as one that measures depth."""
+        T_imu_right = self.T_imu_left @ Pose(np.eye(3), np.array([DEPTH_BASELINE_M, 0.0, 0.0]))
+        return replace(self, right=self.left, T_imu_right=T_imu_right, has_depth=True)
 
     @property
     def baseline_m(self) -> float:
@@ -60,7 +76,7 @@ class Rig(ImuRig):
 
     def cameras(self) -> list[tuple[Camera, Pose]]:
         """Each camera with its T_imu_camera, the left one first."""
-        if not self.is_stereo:
+        if not self.is_stereo or self.has_depth:
             return [(self.left, self.T_imu_left)]
         return [(self.left, self.T_imu_left), (self.right, self.T_imu_right)]
 

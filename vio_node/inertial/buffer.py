@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections import deque
+import bisect
 from dataclasses import dataclass, replace
 
 from vio_node.inertial.intake import JumpGuard
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory, jumped_back
 from vio_node.settings import ImuSettings
 
 MAX_WAITING_FRAMES = 120
@@ -28,8 +28,12 @@ class ImuWindow:
 class ImuBuffer:
     """Holds the IMU's samples, and answers each announced frame with a window."""
 
-    def __init__(self, settings: ImuSettings, time_offset_s: float, inertial: bool = True) -> None:
-        """`inertial` is false for a rig without an IMU, whose windows are empty and wait for nothing."""
+    def __init__(
+        self, settings: ImuSettings, time_offset_s: float, inertial: bool = True, cameras: bool = True
+    ) -> None:
+        """Without an IMU the windows are empty and wait for nothing. Without cameras it announces frames itself."""
+        self._cameras = cameras
+        self._tick_ns = -1
         self.history = ImuHistory()
         self.magnetic = MagneticHistory()
         self._inertial = inertial
@@ -37,7 +41,7 @@ class ImuBuffer:
         self._given_offset_s = time_offset_s
         self.follow_offset(time_offset_s)
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
-        self._waiting: deque[int] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._waiting: list[int] = []
         self._guard = JumpGuard()
         self._sequence = 0
         self._sent_ns = -1
@@ -58,26 +62,36 @@ class ImuBuffer:
             self._sent_ns = -1
             self._last_window_ns = -1
         self.history.add(samples)
+        if not self._cameras and len(samples):
+            self._tick(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
         return self._release()
+
+    def _tick(self, first_ns: int, last_ns: int) -> None:
+        if abs(first_ns - self._tick_ns) > SECOND_NS:
+            self._tick_ns = first_ns - first_ns % SILENT_PERIOD_NS
+        while self._tick_ns + SILENT_PERIOD_NS <= last_ns:
+            self._tick_ns += SILENT_PERIOD_NS
+            self._waiting.append(self._tick_ns)
+        self._heard_ns = last_ns
 
     def announce(self, stamp_ns: int) -> list[ImuWindow]:
         """Ask for the window of a stereo pair. It is released once the IMU has passed the margin."""
         # Frames from before a jump back in time would wait for ever.
-        while self._waiting and self._waiting[-1] >= stamp_ns:
-            self._waiting.pop()
-        self._waiting.append(stamp_ns)
+        self._waiting = [each for each in self._waiting if each != stamp_ns and not jumped_back(stamp_ns, each)]
+        bisect.insort(self._waiting, stamp_ns)
+        del self._waiting[:-MAX_WAITING_FRAMES]
         self._heard_ns = self.history.latest_ns
         return self._release()
 
     def flush(self) -> list[ImuWindow]:
         """The data has ended. Returns the windows that still wait, with the samples that there are."""
-        return [self._cut(self._waiting.popleft(), silent=False) for _ in range(len(self._waiting))]
+        return [self._cut(self._waiting.pop(0), silent=False) for _ in range(len(self._waiting))]
 
     def _release(self) -> list[ImuWindow]:
         windows = []
         latest_ns = self.history.latest_ns
         while self._waiting and (not self._inertial or latest_ns >= max(self._waiting[0] + self._reach_ns, 0)):
-            windows.append(self._cut(self._waiting.popleft(), silent=False))
+            windows.append(self._cut(self._waiting.pop(0), silent=False))
         # Silent windows trail the IMU by the timeout, so that an image still on its way is not overtaken.
         trailing_ns = latest_ns - self._timeout_ns - self._reach_ns
         silent = self._last_window_ns >= 0 and latest_ns - self._heard_ns > self._timeout_ns
@@ -95,5 +109,7 @@ class ImuBuffer:
         if len(window.samples):
             self._sent_ns = int(window.samples.stamps_ns[-1])
         self._sequence += 1
-        self._last_window_ns = stamp_ns
+        # Another head's frame may be announced a little out of turn.
+        if stamp_ns > self._last_window_ns or jumped_back(stamp_ns, self._last_window_ns):
+            self._last_window_ns = stamp_ns
         return window

@@ -43,6 +43,18 @@ IMU = (
 MAGNETIC = _axes(r"|b|m|mag|.*magneticfield", 1e9, (("[uµ]t", 1e-6), ("nt", 1e-9), ("g|gauss", 1e-4)))
 EUROC_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "wxyz"))
 TUM_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "xyzw"))
+WHEELS = (
+    Column(r"(v|vel|velocity|.*linear)x|v|speed", 1e4),
+    Column(r"(v|vel|velocity|.*linear)y", 1e4),
+    Column(r"(w|omega|.*angular)z|w|omega|yawrate|turnrate", 1e4, _DEGREES),
+)
+GNSS = (
+    Column(r".*lat(itude)?", 1e9, optional=True),
+    Column(r".*(lon|lng)(gitude)?", 1e9, optional=True),
+    Column(r".*(alt(itude)?|height)", 1e6, optional=True),
+    Column(r"sigmah(orizontal)?|hacc|eph", 1e6, optional=True),
+    Column(r"sigmav(ertical)?|vacc|epv", 1e6, optional=True),
+)
 FILE_NAME = Column(r"file(name)?|image|path|name")
 
 
@@ -59,7 +71,8 @@ def places_of(columns: Sequence[Column], titles: Sequence[str]) -> list[int | No
         return next((place for place, name in enumerate(names) if pattern and re.fullmatch(pattern, name)), None)
 
     places = [find(column.pattern) for column in columns]
-    if any(place is None and not column.optional for place, column in zip(places, columns, strict=True)):
+    lacking = (place is None and not column.optional for place, column in zip(places, columns, strict=True))
+    if places[0] is None or any(lacking):
         return list(range(len(columns) + 1))
     stamp = next((place for place in map(find, _STAMP_TITLES) if place is not None), 0)
     return [stamp, *places] if stamp not in places else list(range(len(columns) + 1))

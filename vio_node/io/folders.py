@@ -9,19 +9,21 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from vio_node.errors import IncompleteError, InputError, OneCameraError
+from vio_node.errors import InputError, NoCameraError, OneCameraError
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
 from vio_node.inertial.samples import ImuSamples, MagneticSamples, Samples
 from vio_node.io import columns, trajectories
+from vio_node.io.aid_files import read_fixes, read_wheels, write_fixes, write_wheels
 from vio_node.io.calibration import euroc
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part
 from vio_node.io.files import new_folder
-from vio_node.io.image_files import paired, read_frames
-from vio_node.io.recording import CameraImuEvent, Recording, interleave
+from vio_node.io.image_files import ImageFiles, paired, read_frames, with_depth
+from vio_node.io.recording import Event, Recording, in_stamp_order, interleave
 from vio_node.io.tables import format_rows, read_file_names, read_numbers
 from vio_node.io.trajectories import Trajectory
-from vio_node.settings import DEFAULT_TOPICS, TopicSettings
+from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS, TopicSettings
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
 LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
@@ -63,37 +65,75 @@ class FolderRecording(Recording):
         self.notes = []
         self.topics = topics.without_names()
         self._root = euroc.root_of(path)
+        self._used: set[str] = set()
         self._imu = read_imu(path, self.notes) if topics.inertial else ImuSamples.empty()
-        if not (self._root / "cam0").is_dir():
-            raise IncompleteError(f"{path}: lacks the folder cam0")
-        if not (topics.mono or (self._root / "cam1").is_dir()):
-            raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair")
-        left = self._files_of("cam0")
-        self.frame_count = len(left)
-        self._frames = paired(left, None if topics.mono else self._files_of("cam1"), path)
+        self._wheels = read_wheels(self._folder(topics.wheels), self.notes) if topics.wheels else []
+        self._fixes = read_fixes(self._folder(topics.gnss), self.notes) if topics.gnss else []
+        self._heads = replace(self.topics, left="cam0", right="cam1").heads()
+        if self._heads and not (self._root / "cam0").is_dir():
+            raise NoCameraError(f"{path}: lacks the folder cam0")
+        if self._heads and not (topics.mono or topics.depth or (self._root / "cam1").is_dir()):
+            depths = [folder.name for folder in self._root.glob("depth*")]
+            raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair", *depths[:1])
+        self.frame_count = 0
+        self._frames = [self._frames_of(number, head) for number, head in enumerate(self._heads)]
+        self._note_unused()
 
-    def _files_of(self, sensor: str) -> dict[int, Path]:
-        names = read_file_names(self._root / sensor / "data.csv", notes=self.notes)
-        return {stamp_ns: self._root / sensor / "data" / Path(name).name for stamp_ns, name in names.items()}
-
-    def events(self) -> Iterator[CameraImuEvent]:
-        """IMU samples and stereo pairs in the order of their stamps."""
-        return interleave(self._imu, read_frames(self._frames, self.notes))
+    def events(self) -> Iterator[Event]:
+        """IMU samples, frames and other measurements in the order of their stamps."""
+        frames = (read_frames(listed, self.notes) for listed in self._frames)
+        return interleave(self._imu, in_stamp_order(self._wheels, self._fixes, *frames))
 
     def calibration(self) -> list[Part]:
         """What the folder's sensor.yaml files say."""
-        return read_parts(euroc.files_of(self._root))
+        parts = read_parts(euroc.files_of(self._root))
+        for number, head in enumerate(self._heads[1:], 1):
+            for side, name in enumerate(filter(None, (head.left, head.right)), 2 * number):
+                if (file := self._folder(name) / "sensor.yaml").exists():
+                    parts += [replace(part, side=side) for part in read_parts([file])]
+        return parts
 
     def ground_truth(self) -> Trajectory | None:
         """The IMU's true poses, if the folder has them."""
         return read_ground_truth(self._root, self.notes)
+
+    def _folder(self, sensor: str) -> Path:
+        folder = self._root / sensor.strip("/")
+        if not (folder / "data.csv").exists():
+            raise InputError(f"{self.name}: has no sensor {sensor}; it has {', '.join(self._sensors())}")
+        self._used.add(folder.name)
+        return folder
+
+    def _sensors(self) -> list[str]:
+        return sorted(file.parent.name for file in self._root.glob("*/data.csv"))
+
+    def _files_of(self, sensor: str) -> dict[int, Path]:
+        folder = self._root / sensor if sensor in euroc.SENSORS else self._folder(sensor)
+        names = read_file_names(folder / "data.csv", notes=self.notes)
+        return {stamp_ns: folder / "data" / Path(name).name for stamp_ns, name in names.items()}
+
+    def _frames_of(self, number: int, head: TopicSettings) -> list[ImageFiles]:
+        left = self._files_of(head.left)
+        if not number:
+            self.frame_count = len(left)
+        if head.depth:
+            frames = with_depth(left, self._files_of(head.depth), self._root)
+        else:
+            frames = paired(left, None if head.mono else self._files_of(head.right), self._root)
+        return [replace(files, head=number) for files in frames] if number else frames
+
+    def _note_unused(self) -> None:
+        unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]
+        for start, option in (("wheel", "--wheels"), ("gnss", "--gnss"), ("depth", "--depth"), ("cam", "--pair")):
+            if names := [name for name in unused if name.startswith(start)]:
+                self.notes.append(f"{self.name}: {' and '.join(names)} is not used; {option} would use it")
 
 
 def _sample_lines(samples: Samples) -> str:
     return format_rows(list(map(str, samples.stamps_ns.tolist())), samples.readings, ",", digits=17)
 
 
-def write_folder(path: Path, events: Iterable[CameraImuEvent], rig: Rig, truth: Trajectory | None) -> None:
+def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None) -> None:
     """Write a stereo recording into a new folder, whole or not at all."""
     with new_folder(path) as staging:
         root = staging / "mav0"
@@ -103,7 +143,11 @@ def write_folder(path: Path, events: Iterable[CameraImuEvent], rig: Rig, truth: 
         magnetic: list[str] = []
         imu = [IMU_HEADER]
         index = ["#timestamp [ns],filename\n"]
+        measurements = []
         for event in events:
+            if isinstance(event, Measurement):
+                measurements.append(event)
+                continue
             if isinstance(event, ImuSamples):
                 imu.append(_sample_lines(event))
                 if event.magnetic:
@@ -115,6 +159,10 @@ def write_folder(path: Path, events: Iterable[CameraImuEvent], rig: Rig, truth: 
                 (root / name / "data" / f"{event.stamp_ns}.png").write_bytes(encoded.tobytes())
         for name, lines in zip(euroc.SENSORS, (index, index, imu), strict=True):
             (root / name / "data.csv").write_text("".join(lines))
+        if speeds := [each for each in measurements if isinstance(each, WheelSpeed)]:
+            write_wheels(root / DEFAULT_WHEELS, speeds)
+        if fixes := [each for each in measurements if isinstance(each, GnssFix)]:
+            write_fixes(root / DEFAULT_GNSS, fixes)
         if magnetic:
             (root / MAGNETIC).parent.mkdir()
             (root / MAGNETIC).write_text("".join([MAGNETIC_HEADER, *magnetic]))

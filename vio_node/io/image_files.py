@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from vio_node.errors import InputError
-from vio_node.io.images import read_image
-from vio_node.io.matching import RecordedPairs
+from vio_node.geometry.arrays import Array
+from vio_node.io.files import read_bytes
+from vio_node.io.images import MAX_FILE_BYTES, decode_depth, read_image
+from vio_node.io.matching import DEPTH_TOLERANCE_SHARE, RecordedPairs
 from vio_node.io.recording import PAIR_TOLERANCE_NS
 from vio_node.tracking.frames import MISSING, Frame
 from vio_node.tracking.health import LEFT, RIGHT
@@ -25,6 +29,9 @@ class ImageFiles:
     stamp_ns: int
     left: Path | None
     right: Path | None
+    head: int = 0
+    depth_unit_m: float = 0.0  # if `right` is a depth image
+    right_lag_ns: int = 0
 
 
 def paired(left: Mapping[int, Path], right: Mapping[int, Path] | None, source: Path) -> list[ImageFiles]:
@@ -40,7 +47,27 @@ def paired(left: Mapping[int, Path], right: Mapping[int, Path] | None, source: P
             elif second is not None:
                 frames.append(ImageFiles(second, None, right[second]))
     if not frames:
-        raise InputError(f"{source}: no stamp of cam0 is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one of cam1")
+        raise InputError(
+            f"{source}: no stamp of the left camera is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one of the right"
+        )
+    return frames
+
+
+def with_depth(
+    left: Mapping[int, Path], depth: Mapping[int, Path], source: Path, unit_m: float = 1e-3
+) -> list[ImageFiles]:
+    """The frames of a camera's files, each with the depth that is nearest in time, if that is within half a frame."""
+    stamps_ns = np.array(list(depth))
+    periods_ns = [np.median(np.diff(list(files))) for files in (left, depth) if len(files) > 1]
+    tolerance_ns = DEPTH_TOLERANCE_SHARE * max(periods_ns, default=PAIR_TOLERANCE_NS)
+    frames = []
+    for stamp_ns, file in left.items():
+        later = int(stamps_ns.searchsorted(stamp_ns))
+        lag_ns = min((stamps_ns[max(later - 1, 0) : later + 1] - stamp_ns).tolist(), key=abs)
+        partner = depth[stamp_ns + lag_ns] if abs(lag_ns) <= tolerance_ns else None
+        frames.append(ImageFiles(stamp_ns, file, partner, depth_unit_m=unit_m, right_lag_ns=lag_ns))
+    if not any(frame.right for frame in frames):
+        raise InputError(f"{source}: no depth image is within half a frame of an image")
     return frames
 
 
@@ -68,6 +95,17 @@ def _frame(files: ImageFiles) -> Frame:
     return Frame(
         stamp_ns=files.stamp_ns,
         left=read_image(files.left) if files.left else MISSING,
-        right=read_image(files.right) if files.right else MISSING,
+        right=_second(files),
+        head=files.head,
+        right_lag_ns=files.right_lag_ns,
         colour=partial(read_image, first, colour=True),
     )
+
+
+def _second(files: ImageFiles) -> Array:
+    if files.right is None:
+        return MISSING
+    if not files.depth_unit_m:
+        return read_image(files.right)
+    depth = decode_depth(np.frombuffer(read_bytes(files.right, MAX_FILE_BYTES), np.uint8), str(files.right))
+    return depth if files.depth_unit_m == 1e-3 else depth * np.float32(files.depth_unit_m)

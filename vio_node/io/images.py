@@ -17,7 +17,7 @@ from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.io.files import read_bytes
 from vio_node.io.messages import stamp_of
 from vio_node.settings import TopicSettings, TrackerSettings
-from vio_node.tracking.frames import MISSING, Frame, Masks
+from vio_node.tracking.frames import ALIGNMENT_FIX, MISSING, Frame, Masks
 
 MAX_IMAGE_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
@@ -44,8 +44,11 @@ _ENCODINGS: dict[str, tuple[int, int, str | None]] = {
 }  # fmt: skip
 
 
+_DEPTH_ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4"}
+
+
 class UnknownEncodingError(InputError):
-    """An image's encoding is not supported, so none of the later images will be either."""
+    """An image's encoding or frame will not do, so none of the later images will either."""
 
 
 def from_message(message: Any, source: str, colour: bool = False) -> Array:
@@ -77,20 +80,59 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
         raise InputError(f"{source}: a {message.encoding} image cannot be {width}x{height}") from error
 
 
+def depth_of(message: Any, source: str) -> Array:
+    """The depth in an Image, or in a CompressedImage of image_transport's compressedDepth, as a Frame holds it."""
+    data = np.frombuffer(message.data, np.uint8)
+    if hasattr(message, "format"):
+        start = data[:64].tobytes().find(b"\x89PNG")
+        if start < 0:
+            raise UnknownEncodingError(
+                f"{source}: depth that is compressed as {message.format[:60]!r} is not supported"
+            )
+        depth = decode_depth(data[start:], source)
+        if not message.format.upper().startswith("32FC1") or start < 12:
+            return depth
+        # Floats are stored as whole inverse depths, under two numbers in the header.
+        gain, offset = struct.unpack_from("<ff", data[:12].tobytes(), 4)
+        return np.where(depth > 0, gain / np.maximum(depth - np.float32(offset), 1e-6), 0).astype(np.float32)
+    kind = _DEPTH_ENCODINGS.get(message.encoding.lower())
+    if kind is None:
+        raise UnknownEncodingError(f"{source}: depth must be 16UC1 or 32FC1, not {message.encoding[:40]!r}")
+    _check_size(message.width, message.height, source)
+    row_bytes = message.width * np.dtype(kind).itemsize
+    if message.step < row_bytes or len(data) < message.step * message.height:
+        raise InputError(f"{source}: {len(data)} bytes cannot hold a {message.width}x{message.height} depth image")
+    rows = np.ascontiguousarray(data[: message.step * message.height].reshape(message.height, -1)[:, :row_bytes])
+    return rows.view((">" if message.is_bigendian else "<") + kind).astype(kind, copy=False)
+
+
+def decode_depth(data: Array, source: str) -> Array:
+    """The 16-bit depth in a PNG or PGM file's bytes."""
+    depth = _decoded(data, source, cv2.IMREAD_GRAYSCALE)
+    if depth.dtype != np.uint16:
+        raise InputError(f"{source}: a depth image must have 16 bits")
+    return depth
+
+
 def frame_of(
-    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message
+    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message, head: int = 0
 ) -> Frame:
-    """A frame from two image messages. One message given twice holds both views side by side.
+    """A frame from two image messages, or an image and its depth. One message given twice holds both views.
 
     None stands for a camera that is absent or dead.
     """
     if left is None:
-        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right))
+        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right), head=head)
     image = to_grey(left, topics.left)
     side_by_side = left is right
     width = image.shape[1] // 2 if side_by_side else image.shape[1]
+    lag_ns = 0
     if right is None or topics.mono:
         other = MISSING
+    elif topics.depth:
+        _check_aligned(left.header.frame_id, right.header.frame_id, topics.depth)
+        other = depth_of(right, topics.depth)
+        lag_ns = stamp_of(right.header) - stamp_of(left.header)
     elif side_by_side:
         other = np.ascontiguousarray(image[:, width:])
     else:
@@ -102,7 +144,13 @@ def frame_of(
         except UnknownEncodingError:
             return None
 
-    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour)
+    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour, head, lag_ns)
+
+
+def _check_aligned(image_frame: str, depth_frame: str, source: str) -> None:
+    if image_frame and depth_frame and image_frame.lstrip("/") != depth_frame.lstrip("/"):
+        frames = f"the depth is in the frame {depth_frame[:60]!r}, and the image in {image_frame[:60]!r}"
+        raise UnknownEncodingError(f"{source}: {frames}; {ALIGNMENT_FIX}")
 
 
 def read_masks(settings: TrackerSettings, rig: ImuRig | None) -> Masks:
@@ -127,16 +175,20 @@ def read_image(path: Path, colour: bool = False) -> Array:
 
 def decode(data: Array, source: str, colour: bool = False) -> Array:
     """The same from a file's bytes. `source` names them in an error."""
+    image = _decoded(data, source, cv2.IMREAD_ANYCOLOR if colour else cv2.IMREAD_GRAYSCALE)
+    return image if image.dtype == np.uint8 else to_eight_bits(image)
+
+
+def _decoded(data: Array, source: str, kind: int) -> Array:
     # The header is read first: a few bytes can claim gigabytes.
     _check_size(*_claimed_size(data.tobytes(), source), source)
     try:
-        kind = cv2.IMREAD_ANYCOLOR if colour else cv2.IMREAD_GRAYSCALE
         image = cv2.imdecode(data, kind | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
         image = None
     if image is None:
         raise InputError(f"{source}: the image is corrupt or cut off")
-    return image if image.dtype == np.uint8 else to_eight_bits(image)
+    return image
 
 
 def to_eight_bits(image: Array) -> Array:

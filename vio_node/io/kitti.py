@@ -39,6 +39,8 @@ class KittiRecording(Recording):
     """The two grey cameras, and the IMU of the OXTS unit."""
 
     def __init__(self, path: Path, topics: TopicSettings) -> None:
+        if topics.wheels or topics.gnss or topics.depth or topics.pairs:
+            raise InputError(f"{path}: of a KITTI drive, only the grey pair and the IMU are read")
         self.name = str(path)
         self.notes = []
         self.topics = topics.without_names()

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections import deque
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 MAX_PARTNER_WAIT_NS = 400_000_000
+# A depth may be this share of a frame's period away from its image.
+DEPTH_TOLERANCE_SHARE = 0.6
+FIRST_DEPTH_PERIOD_NS = 33_000_000
 
 
 class StampMatcher(Generic[Item]):
@@ -84,3 +88,41 @@ class RecordedPairs(Generic[Item]):
             self._survivor.paired()
             return [pair]
         return self._survivor.due(stamp_ns)
+
+
+class DepthPairs(Generic[Item]):
+    """Gives each image, of stream 0, the depth of stream 1 that is nearest in time, if that is within half a frame.
+
+    An image whose depth does not come goes on alone.
+    """
+
+    def __init__(self) -> None:
+        self._images: deque[tuple[int, Item]] = deque()
+        self._depths: deque[tuple[int, Item]] = deque(maxlen=30)
+        self._has_paired = False
+
+    def add(self, stream: int, stamp_ns: int, item: Item) -> list[tuple[Item | None, Item | None]]:
+        """Take an item of stream 0 or 1. Returns the pairs that are now due."""
+        queue = self._depths if stream else self._images
+        if queue and stamp_ns < queue[-1][0]:
+            queue.clear()
+        queue.append((stamp_ns, item))
+        pairs: list[tuple[Item | None, Item | None]] = []
+        while self._images:
+            image_ns, image = self._images[0]
+            nearest = min(self._depths, key=lambda depth: abs(depth[0] - image_ns), default=None)
+            half_ns = self._half_period_ns()
+            is_near = nearest is not None and abs(nearest[0] - image_ns) <= 2 * DEPTH_TOLERANCE_SHARE * half_ns
+            # A later depth would be further away.
+            is_settled = bool(self._depths) and self._depths[-1][0] >= image_ns - half_ns
+            if not is_settled and self._images[-1][0] - image_ns <= MAX_PARTNER_WAIT_NS:
+                break
+            self._images.popleft()
+            self._has_paired = self._has_paired or is_near
+            if self._has_paired:
+                pairs.append((image, nearest[1] if nearest and is_near else None))
+        return pairs
+
+    def _half_period_ns(self) -> int:
+        stamps = [stamp_ns for stamp_ns, _ in self._depths][-4:]
+        return min((later - earlier for earlier, later in pairwise(stamps)), default=FIRST_DEPTH_PERIOD_NS) // 2

@@ -13,7 +13,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu
-from vio_node.inertial.measurements import OdometryPose
+from vio_node.inertial.measurements import GnssFix, OdometryPose, WheelSpeed
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
 from vio_node.settings import TopicSettings
 
@@ -65,6 +65,30 @@ def odometry_pose_of(odometry: Any, topic: str, T_imu_body: Pose) -> OdometryPos
         raise InputError(f"{topic}: a variance is not a number, or a stamp is negative")
     pose = pose_of(odometry.pose.pose.position, odometry.pose.pose.orientation, topic)
     return OdometryPose(stamp_ns, pose, np.clip(variances, 0, 1e6), T_imu_body)
+
+
+def wheel_speed_of(message: Any, topic: str, tree: FrameTree, imu_frame: str, base_frame: str) -> WheelSpeed:
+    """From an Odometry, a TwistWithCovarianceStamped or a TwistStamped. A twist that names no frame is the base's."""
+    twist = getattr(message.twist, "twist", message.twist)
+    values = twist.linear.x, twist.linear.y, twist.angular.z
+    if stamp_of(message.header) < 0 or not all(abs(value) <= MAX_READING for value in values):
+        raise InputError(f"{topic}: a speed is not finite or is over {MAX_READING:g}, or a stamp is negative")
+    frame = getattr(message, "child_frame_id", message.header.frame_id) or base_frame
+    T_imu_base = tree.lookup(imu_frame, frame) if imu_frame else None
+    return WheelSpeed(stamp_of(message.header), *values, T_imu_base)
+
+
+def fix_of(message: Any, topic: str, tree: FrameTree, imu_frame: str) -> GnssFix:
+    """From a NavSatFix. An antenna that tf does not place is taken to be at the IMU."""
+    if stamp_of(message.header) < 0:
+        raise InputError(f"{topic}: a stamp is negative")
+    place = np.array([message.latitude, message.longitude, message.altitude])
+    place[~(abs(place) < 1e6) | (message.status.status < 0)] = np.nan
+    east, north, up = np.reshape(message.position_covariance, (3, 3)).diagonal()
+    variances = np.array([max(east, north), up])
+    stated = (variances > 0) & (variances < 1e12) & (message.position_covariance_type > 0)
+    T_imu_antenna = tree.lookup(imu_frame, message.header.frame_id) or Pose.identity()
+    return GnssFix(stamp_of(message.header), place, np.sqrt(np.where(stated, variances, np.nan)), T_imu_antenna.t)
 
 
 def pose_of(position: Any, orientation: Any, source: str) -> Pose:

@@ -59,13 +59,15 @@ def rig_for(recording: Recording, files: Sequence[Path]) -> Rig:
 
 
 def sensors_for(recording: Recording, files: Sequence[Path]) -> ImuRig:
-    """As `rig_for`, but the IMU alone where odometry from elsewhere takes the cameras' place."""
-    return assemble_imu(_parts_for(recording, files)) if recording.topics.odometry else rig_for(recording, files)
+    """As `rig_for`, but the IMU alone where no camera is used."""
+    return (
+        assemble_imu(_parts_for(recording, files)) if not recording.topics.has_images() else rig_for(recording, files)
+    )
 
 
 def _parts_for(recording: Recording, files: Sequence[Path]) -> list[Part]:
     topics = recording.topics
-    if files and not topics.image_size and not topics.odometry:
+    if files and not topics.image_size and topics.has_images():
         topics = replace(topics, image_size=recording.image_size())
     given = read_parts(files, topics)
     own = []

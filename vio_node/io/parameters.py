@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from vio_node.errors import InputError, OneCameraError
+from vio_node.errors import InputError, NoCameraError, OneCameraError
 from vio_node.estimators.choice import check_estimator
 from vio_node.io.documents import Document, read_document
 from vio_node.settings import Settings, configure, entries
@@ -84,7 +84,8 @@ def checked_settings(values: Mapping[str, Any]) -> Settings:
 def with_cameras_at_hand(
     values: Mapping[str, Any], attempt: Callable[[Settings], Found]
 ) -> tuple[dict[str, Any], Found]:
-    """Make an attempt with these parameters; for `submap`, again with one camera if it finds no second.
+    """Make an attempt with these parameters; for `submap`, again with one camera if it finds no second; and with wheels
+    or GNSS, again without cameras if it finds none.
 
     Returns the parameters that worked, and the attempt's result.
     """
@@ -94,5 +95,9 @@ def with_cameras_at_hand(
     except OneCameraError:
         if settings.estimator != "submap":
             raise
-    values = {**values, "topics.mono": True}
+        values = {**values, "topics.mono": True}
+    except NoCameraError:
+        if not (settings.topics.wheels or settings.topics.gnss):
+            raise
+        values = {**values, "topics.cameras": False}
     return values, attempt(checked_settings(values))

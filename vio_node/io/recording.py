@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from vio_node.tracking.frames import Frame
 
 CameraImuEvent = ImuSamples | Frame
 Event = CameraImuEvent | Measurement
+Stamped = TypeVar("Stamped", bound=Frame | Measurement)
 # Left and right stamps this close are one exposure: under half a frame at 90 Hz.
 PAIR_TOLERANCE_NS = 5_000_000
 BATCH_NS = SECOND_NS // 10
@@ -38,7 +41,7 @@ class Recording(ABC):
 
     def image_size(self) -> str:
         """The first image's width and height, as 1280x720, or "" if there is none."""
-        frames = (event for event in self.events() if isinstance(event, Frame) and event.left.size)
+        frames = (event for event in self.events() if isinstance(event, Frame) and event.left.size and not event.head)
         return next((f"{frame.left.shape[1]}x{frame.left.shape[0]}" for frame in frames), "")
 
     @abstractmethod
@@ -50,7 +53,7 @@ class Recording(ABC):
         """The IMU's true poses, for evaluation only."""
 
 
-def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[CameraImuEvent]:
+def interleave(imu: ImuSamples, frames: Iterable[Stamped]) -> Iterator[ImuSamples | Stamped]:
     """Merge by stamp, with the IMU in short batches, as it would arrive."""
     sent = 0
     for frame in frames:
@@ -59,6 +62,11 @@ def interleave(imu: ImuSamples, frames: Iterable[Frame]) -> Iterator[CameraImuEv
         sent = due
         yield frame
     yield from in_batches(imu, sent)
+
+
+def in_stamp_order(*streams: Iterable[Frame | Measurement]) -> Iterator[Frame | Measurement]:
+    """Streams that are each in order, as one."""
+    return heapq.merge(*streams, key=lambda event: event.stamp_ns)
 
 
 def in_batches(imu: ImuSamples, first: int = 0, stop: int | None = None) -> Iterator[ImuSamples]:

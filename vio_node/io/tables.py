@@ -37,7 +37,7 @@ class _Reader:
     def __init__(self, path: Path, columns: Sequence[Column], notes: list[str] | None) -> None:
         self._path = path
         self._columns = columns
-        self._needed = 1 + sum(not column.optional for column in columns)
+        self._needed = 1 + (sum(not column.optional for column in columns) or min(len(columns), 2))
         self._note = _log.warning if notes is None else notes.append
         self._separator: str | None = None
         self._places: list[int | None] = []

@@ -12,12 +12,13 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration.parts import Part
 from vio_node.io.files import read_lines
-from vio_node.io.image_files import paired, read_frames
+from vio_node.io.image_files import paired, read_frames, with_depth
 from vio_node.io.recording import CameraImuEvent, Recording
 from vio_node.io.tables import read_file_names
 from vio_node.io.trajectories import Trajectory, read_tum
 from vio_node.settings import TopicSettings
 
+DEPTH_UNIT_M = 1 / 5000
 # The colour cameras of the three Kinects, as Sturm et al. (2012) calibrated them. A sequence's name says which.
 _CAMERAS = {
     "freiburg1": Camera(640, 480, 517.3, 516.5, 318.6, 255.3, "radtan", (0.2624, -0.9531, -0.0054, 0.0026, 1.1633)),
@@ -37,13 +38,17 @@ class TumRecording(Recording):
     def __init__(self, path: Path, topics: TopicSettings) -> None:
         if topics.inertial:
             raise IncompleteError(f"{path}: a TUM RGB-D sequence has no IMU; use --estimator vo")
-        if not topics.mono:
-            raise OneCameraError(f"{path}: has one camera")
+        if not (topics.mono or topics.depth):
+            raise OneCameraError(f"{path}: has one camera", "depth")
         self.name = str(path)
         self.notes = []
         self.topics = topics.without_names()
         self._path = path
-        self._frames = paired(self._files_of("rgb"), None, path)
+        images = self._files_of("rgb")
+        if topics.depth:
+            self._frames = with_depth(images, self._files_of("depth"), path, DEPTH_UNIT_M)
+        else:
+            self._frames = paired(images, None, path)
         self.frame_count = len(self._frames)
 
     def _files_of(self, kind: str) -> dict[int, Path]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
-from vio_node.io.recording import CameraImuEvent, interleave
+from vio_node.io.recording import Event, in_stamp_order, interleave
 from vio_node.io.trajectories import Trajectory
 from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
@@ -94,9 +95,9 @@ class Simulation:
         positions, attitudes = self._motion(time)
         return level_move(estimate.pose(0), Pose(attitudes[0], positions[0]))
 
-    def events(self) -> Iterator[CameraImuEvent]:
-        """IMU samples and rendered stereo pairs, in the order of their stamps."""
-        return interleave(self.imu, self._frames())
+    def events(self, *measurements: Iterable[Measurement]) -> Iterator[Event]:
+        """IMU samples, rendered stereo pairs and any other sensors' measurements, in the order of their stamps."""
+        return interleave(self.imu, in_stamp_order(*measurements, self._frames()))
 
     def _frames(self) -> Iterator[Frame]:
         rig = self.rig

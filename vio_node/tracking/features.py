@@ -23,6 +23,7 @@ class StereoFeatures:
     cpu_ms: float = 0.0
     keyframe: bool = False
     from_right: bool = False
+    head: int = 0
 
     @staticmethod
     def empty(stamp_ns: int) -> StereoFeatures:

@@ -19,6 +19,7 @@ from vio_node.inertial.samples import jumped_back
 
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
+ALIGNMENT_FIX = "have the driver align the depth with the image: align_depth.enable, or depth_registration"
 MISSING = np.empty((0, 0), np.uint8)
 
 
@@ -35,19 +36,25 @@ class SizeMismatch:
 class Frame:
     """Two 8-bit grey images under the left one's stamp. A camera that is absent or dead has MISSING.
 
-    `colour` decodes the left one again, in BGR if it can.
+    `colour` decodes the left one again, in BGR if it can. From a depth camera, `right` is the depth: millimetres in
+    16 bits, or metres as floats, taken `right_lag_ns` later.
     """
 
     stamp_ns: int
     left: Array
     right: Array
     colour: Callable[[], Array | None] = lambda: None
+    head: int = 0
+    right_lag_ns: int = 0
 
     def size_mismatch(self, rig: Rig) -> SizeMismatch | None:
         """The first image whose size is not the calibrated one, if there is one."""
-        for name, image, camera in (("left", self.left, rig.left), ("right", self.right, rig.right)):
+        rig = rig.heads[self.head]
+        second = "depth" if rig.has_depth else "right"
+        for name, image, camera in (("left", self.left, rig.left), (second, self.right, rig.right)):
             if image.size and (difference := camera.size_mismatch(image.shape)):
-                return SizeMismatch(f"the {name} image {difference}", image.shape, camera)
+                advice = f"; {ALIGNMENT_FIX}" if name == "depth" else ""
+                return SizeMismatch(f"the {name} image {difference}{advice}", image.shape, camera)
         return None
 
     def check_size(self, rig: Rig, source: str) -> None:

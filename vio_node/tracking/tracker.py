@@ -13,6 +13,7 @@ from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, nanoseconds
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
+from vio_node.tracking.depth import measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import MISSING, Frame, Masks
@@ -88,18 +89,26 @@ class StereoTracker:
         images = self._prepare(frame)
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
         with np.errstate(all="ignore"):
+            last_pixels = (
+                dict(zip(self.tracks.ids.tolist(), self.tracks.pixels.tolist(), strict=True))
+                if frame.right_lag_ns
+                else {}
+            )
             self._follow(images)
             followed = len(self.tracks)
             self._replenish(images)
             self._match(images, followed)
+            if self._rig.has_depth and frame.right.size and len(self.tracks):
+                pixels = self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns)
+                measure_depths(self.tracks, frame.right, pixels, 2**self._views.halvings, self._settings)
             self._select(images, followed)
         self._previous = images
-        keyframe = self._mark_keyframe(images)
-        return self._features(frame.stamp_ns, keyframe, began)
+        keyframe = frame.head == 0 and self._mark_keyframe(images)
+        return self._features(frame, keyframe, began)
 
     def _prepare(self, frame: Frame) -> _Images:
         """See which cameras work, and build their pyramids."""
-        alone = self._health.lone_survivor(frame) if self._rig.is_stereo else LEFT
+        alone = self._health.lone_survivor(frame) if len(self._rig.cameras()) == 2 else LEFT
         side = RIGHT if alone == RIGHT else LEFT
         if side != self._side:
             self._change_side(side)
@@ -174,11 +183,21 @@ class StereoTracker:
         tracks.covariance[new] = FIRST_MISFIT * fit.covariance
         tracks.parallax[:] = np.nan
 
+    def _pixels_later(self, last_pixels: dict[int, list[float]], stamp_ns: int, lag_ns: int) -> Array:
+        """Where the tracks were when the depth was taken. A new one is taken to move as most of the others do."""
+        tracks = self.tracks
+        steps = tracks.pixels - [last_pixels.get(key, (np.nan, np.nan)) for key in tracks.ids.tolist()]
+        known = np.isfinite(steps[:, 0])
+        if self._previous is None or not known.any():
+            return tracks.pixels
+        steps[~known] = np.median(steps[known], axis=0)
+        return tracks.pixels + steps * (lag_ns / (stamp_ns - self._previous.stamp_ns))
+
     def _select(self, images: _Images, followed: int) -> None:
         """Drop the vague tracks, the new ones that found no stereo match, and any surplus."""
         tracks = self.tracks
         keep = traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2
-        if images.partner is not None:
+        if images.partner is not None or (self._rig.has_depth and tracks.has_stereo.any()):
             keep[followed:] &= tracks.has_stereo[followed:]
         tracks = tracks.select(keep & (np.cumsum(keep) <= self._settings.max_features))
         self.tracks = tracks.by_id() if self._recovery else tracks
@@ -193,12 +212,13 @@ class StereoTracker:
             self._recovery.remember(self.tracks, images.followed)
         return True
 
-    def _features(self, stamp_ns: int, keyframe: bool, began: float) -> StereoFeatures:
+    def _features(self, frame: Frame, keyframe: bool, began: float) -> StereoFeatures:
         tracks = self.tracks
         settings = self._settings
         pixel_noise = settings.fit_noise_scale**2 * tracks.covariance + settings.pixel_noise_px**2 * UPRIGHT
         return StereoFeatures(
-            stamp_ns=stamp_ns,
+            stamp_ns=frame.stamp_ns,
+            head=frame.head,
             ids=tracks.ids,
             left=tracks.points,
             right=tracks.points - tracks.parallax,

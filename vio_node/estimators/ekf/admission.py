@@ -47,14 +47,14 @@ class Admission:
         self._hold_scale = settings.hold_scale
         self._usual_inverse_depth = 1 / settings.first_depth_m
 
-    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts) -> None:
-        """Fill a settled state's free slots."""
+    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts, allowance: int) -> None:
+        """Fill a settled state's free slots, until the head that is looking holds `allowance` of them."""
         seen = view.seen
-        free = np.flatnonzero(state.ids == FREE_SLOT)
-        rows, present = seen.find(state.ids)
+        rows, present = seen.find(state.own_ids)
         held = rows[present]
+        free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(held), 0)]
         # With half the slots empty, waiting costs more than it protects.
-        starving = 2 * len(free) > len(state.ids)
+        starving = 2 * len(free) > allowance
         if seen.stereo.any():
             applicants = self._with_stereo(seen, verdicts, starving)
         else:
@@ -68,6 +68,7 @@ class Admission:
             return
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
+        state.owners[slots] = state.looking
         measured = applicants.measured[chosen]
         by_calibration = view.by_calibration(state, chosen)
         by_calibration[~seen.stereo[chosen], 2] = 0.0

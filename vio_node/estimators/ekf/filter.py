@@ -1,4 +1,4 @@
-"""One frame of the EKF, whatever its landmark form, mechanisation and sources."""
+"""One frame of the EKF, whatever its landmark form, mechanisation, heads and sources."""
 
 from __future__ import annotations
 
@@ -6,26 +6,22 @@ import numpy as np
 
 from vio_node.estimators.aiding import Aiding
 from vio_node.estimators.ekf import readout, source
-from vio_node.estimators.ekf.admission import Admission
+from vio_node.estimators.ekf.aids import Aids
 from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.forms import LandmarkForm
+from vio_node.estimators.ekf.head import Head, Look, share_slots
 from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES, imu_motion
-from vio_node.estimators.ekf.motion import Predictor, add_drift
-from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
-from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
+from vio_node.estimators.ekf.motion import Predictor
+from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import StandstillSource
-from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.ekf.view import CorrectedView, camera_motion
-from vio_node.estimators.interface import Estimate, Status, Travel
-from vio_node.estimators.movers import TrackRecords, Verdicts
-from vio_node.estimators.observations import EPIPOLAR_PERIOD, Observations
+from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.interface import Estimate, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.overruling import Evidence, Patience
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.optics import Optics
+from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rig import Rig
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import POSE
@@ -34,11 +30,11 @@ from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-# With this share of the tracks caught moving, the drift is twice that among clean ones.
-CLUTTER_SHARE = 1 / 3
 LONG_COAST_NS = SECOND_NS
 # After a long coast, vision gets this long to correct position and heading.
 RECOVERY_NS = 3 * SECOND_NS // 2
+# A head that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
+SILENT_HEAD_NS = SECOND_NS // 5
 
 
 class Filter:
@@ -47,7 +43,7 @@ class Filter:
     def __init__(
         self,
         form: LandmarkForm,
-        rig: Rig,
+        rig: ImuRig,
         settings: Settings,
         frame_ns: int,
         imu: ImuSamples,
@@ -55,65 +51,62 @@ class Filter:
         aiding: Aiding | None = None,
     ) -> None:
         start = start or Start.level(rig, settings, frame_ns, imu)
-        self._aiding = aiding or Aiding()
+        self._aiding = aiding or Aiding(settings)
         self._sources = self._aiding.new_sources()
-        source_blocks = [block for each in self._sources for block in each.blocks]
-        self.state = FilterState(start, settings.filter.max_landmarks, form.size, source_blocks)
-        self._model = MECHANISATION_TYPES[settings.filter.mechanisation](form, rig.baseline_m or NOMINAL_BASELINE_M)
+        self._aids = Aids(self._aiding, settings, start.navigation.stamp_ns)
+        mechanisation = MECHANISATION_TYPES[settings.filter.mechanisation]
+        self._heads = [
+            Head(
+                head, mechanisation(form, head.baseline_m or NOMINAL_BASELINE_M), settings.filter, start.inverse_depths
+            )
+            for head in (rig.heads if isinstance(rig, Rig) else ())
+        ]
+        self._model = self._heads[0].model if self._heads else mechanisation(form, NOMINAL_BASELINE_M)
+        blocks = [*self._aids.blocks, *(block for each in self._sources for block in each.blocks)]
+        self.state = FilterState(start, settings.filter.max_landmarks if self._heads else 1, form.size, blocks)
         reading = reading_at(imu, start.navigation.stamp_ns)
         readout.pin_heading_at_stamp(self.state, reading)
         self._model.start(self.state)
-        self._optics = Optics(rig, self._model.baseline_m)
         self._model.restart_travel(self.state)
-        noise = ProcessNoise.of(rig.imu_noise, settings.imu)
-        self._predictor = Predictor(self.state, noise, reading)
-        self._landmarks = LandmarkSource(self._model, settings.filter)
-        self._admission = Admission(self._model, settings.filter, start.inverse_depths)
+        self._predictor = Predictor(self.state, ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
         self._standstill = StandstillSource()
-        self._records = TrackRecords(self._model.baseline_m)
-        self._T_keyframe_camera = Pose.identity()  # at the last frame
         self._patience = Patience(frame_ns)
-        self._screened: tuple[Observations, Array] | None = None
-        self._drift = settings.filter.drift
-        self._frames = 0
+        self.look: Look | None = None  # what the last frame has shown
+        self._started_ns = frame_ns
         self._frame_ns = frame_ns
         self._keyframe_ns = frame_ns
-        self._has_tracked = False
-        self._tracked_ns = frame_ns
+        self._tracked_ns: int | None = None
         self._recovered_ns: int | None = None
-
-    def imu_needed_until(self, frame_ns: int) -> int:
-        """The IMU time that the samples must reach before `step` is called for this frame."""
-        return frame_ns + self.state.time_offset_ns + RATE_SPAN_NS
-
-    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
-        """Take in a frame, later than the last, and all other measurements up to its time."""
-        self._refine_stereo_rotation(features)
-        self._predict(imu, features.stamp_ns)
-        self._hold_still(imu, features.stamp_ns)
-        view = self._view(features, imu)
-        evidence = self._evidence()
-        outcome = self._update(view, evidence)
-        verdicts = self._judge(view, outcome)
-        self._settle(outcome, verdicts)
-        travel = Travel(self._keyframe_ns, *self._model.travel(self.state))
-        self._admission.admit(self.state, view, verdicts)
-        self._recover_from_coast(features.stamp_ns, outcome.tracking)
-        self._close_frame(features, travel, outcome.tracking)
-        self._screened = view.seen, verdicts.plausible
-        refused = self._refused(features.stamp_ns, view, verdicts, outcome, evidence)
-        return self._estimate(features, travel, outcome, refused)
+        self._tracking_heads: set[int] = set()
 
     @property
     def standing(self) -> bool:
         """Whether the rig stood still at the last frame."""
         return self._standstill.standing
 
-    def static_features(self) -> tuple[Observations, Array]:
-        """The last frame's corrected features, and the mask of those that seem to belong to the static world."""
-        assert self._screened is not None
-        return self._screened
+    def imu_needed_until(self, frame_ns: int) -> int:
+        """The IMU time that the samples must reach before `step` is called for this frame."""
+        return frame_ns + self.state.time_offset_ns + RATE_SPAN_NS
+
+    def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
+        """Take in a frame, no earlier than the last, and the other measurements that are due.
+
+        Only the frames of the first head that is alive give estimates.
+        """
+        self._level_rows(features)
+        self._predict(imu, features.stamp_ns)
+        evidence = self._evidence(features.head)
+        self._look(features, imu, evidence)
+        self._settle(features)
+        self._admit(features.head)
+        self._aids.update(self.state, self._motion, bool(self._tracking_heads), self._predictor.held)
+        self._recover_from_coast(features.stamp_ns)
+        if not all(map(self._is_silent, self._heads[: features.head])):
+            return None
+        estimate = self._estimate(features, evidence)
+        self._close_frame(features, estimate.travel)
+        return estimate
 
     def place(self, placement: Placement) -> None:
         """Set the IMU's position and heading, by moving the strapdown frame."""
@@ -130,20 +123,45 @@ class Filter:
         wanted_by_core = by_old_error @ before.by_core[POSE]
         transform_rows(state.P, state.frame_pose.rows, frame_by_imu @ (wanted_by_core - by_core))
         state.P[state.frame_pose.square] += sandwich(frame_by_imu, noise)
+        if self._aids.gnss:
+            self._aids.gnss.forget()
 
-    def _refine_stereo_rotation(self, features: StereoFeatures) -> None:
-        if self.state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
-            seen = self._landmarks.observe(self.state, features)
-            source.update(self.state, epipolar_residual(self.state, seen), self._predictor.held)
+    def _motion(self) -> ImuMotion:
+        """Of a settled state, at its stamp."""
+        return readout.at_stamp(self.state, self._model.settled_imu_motion(self.state), self._predictor.reading)
+
+    def _is_silent(self, head: Head) -> bool:
+        return self._frame_ns - (self._started_ns if head.frame_ns is None else head.frame_ns) > SILENT_HEAD_NS
+
+    def _level_rows(self, features: StereoFeatures) -> None:
+        if self._heads:
+            self.state.look_through(features.head)
+            self._heads[features.head].level_rows(self.state, features, self._predictor.held)
 
     def _predict(self, imu: ImuSamples, frame_ns: int) -> None:
-        """Integrate the IMU up to a frame, and stop on the way to update with each measurement of another sensor."""
-        if not self._frames:
+        """Integrate the IMU up to a frame, and hold the rig there if it stands."""
+        last_ns = self._frame_ns
+        if frame_ns == last_ns:
             return
+        self._frame_ns = frame_ns
+        way = self._aids.way
+        before = None if way is None else self._model.settled_imu_motion(self.state)
         offset_ns = self.state.time_offset_ns
-        reached_ns = self._frame_ns
+        self._integrate(imu, last_ns, frame_ns)
+        if way is not None and before is not None:
+            way.advance(before, imu_motion(self.state), frame_ns - last_ns, frame_ns + offset_ns)
+        self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
+        if self._aids.wheels_roll:
+            self._standstill.standing = False
+        else:
+            confirmed = bool(self._tracking_heads) or self._aids.wheels_agree
+            self._standstill.update(self.state, self._traces, frame_ns, confirmed, self._predictor.held)
+
+    def _integrate(self, imu: ImuSamples, reached_ns: int, frame_ns: int) -> None:
+        """Stop on the way to update with each measurement of an added source."""
+        offset_ns = self.state.time_offset_ns
         from_frame = self._model.composes
-        for measurement in self._aiding.take(reached_ns + offset_ns, frame_ns + offset_ns):
+        for measurement in self._aiding.others.take(reached_ns + offset_ns, frame_ns + offset_ns):
             self._predictor.predict(self.state, imu, reached_ns, measurement.stamp_ns - offset_ns, from_frame)
             reached_ns = measurement.stamp_ns - offset_ns
             from_frame = False
@@ -158,65 +176,66 @@ class Filter:
                 if residual is not None:
                     source.update(self.state, residual, self._predictor.held)
 
-    def _hold_still(self, imu: ImuSamples, frame_ns: int) -> None:
-        if not self._frames:
-            return
-        offset_ns = self.state.time_offset_ns
-        self._traces.observe(imu, self._frame_ns + offset_ns, frame_ns + offset_ns)
-        tracking = self._tracked_ns == self._frame_ns
-        self._standstill.update(self.state, self._traces, frame_ns, tracking, self._predictor.held)
-
-    def _view(self, features: StereoFeatures, imu: ImuSamples) -> CorrectedView:
-        state = self.state
-        motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, self._predictor.reading)
-        seen = self._landmarks.observe(state, features)
-        if seen.stereo.any():
-            self._predictor.inverse_depth = float(seen.measured[seen.stereo, 2].mean()) / self._model.baseline_m
-        return CorrectedView(state, seen, self._optics, motion)
-
-    def _evidence(self) -> Evidence:
+    def _evidence(self, number: int) -> Evidence:
+        ids = self.state.own_ids
         return Evidence(
             knocked=self._traces.knocked,
             offset_is_open=self._predictor.excitation.settling,
             standing=self.standing,
+            borne_out=self._aids.wheels_agree or bool(self._tracking_heads - {number}),
             speed=float(np.linalg.norm(self.state.velocity.value)),
-            proven=self._records.proven(self.state.ids),
+            proven=self._heads[number].records.proven(ids) if self._heads else np.zeros(len(ids), bool),
         )
 
-    def _update(self, view: CorrectedView, evidence: Evidence) -> LandmarkOutcome:
-        outcome = self._landmarks.update(self.state, view, self._predictor.held, evidence)
-        self._predictor.note_missed_motion(outcome.missed_motion_m)
-        if self._model.composes and outcome.present.any():
-            # For each false corner that is caught, subtler ones remain.
-            clutter = 1 + (self._records.struck_share / CLUTTER_SHARE) ** 4
-            add_drift(self.state, self._drift * clutter * outcome.mean_slide, outcome.missed_motion_m)
-        return outcome
+    def _look(self, features: StereoFeatures, imu: ImuSamples, evidence: Evidence) -> None:
+        if not self._heads:
+            return
+        self.look = self._heads[features.head].look(self.state, features, imu, self._predictor, evidence)
+        self._tracking_heads = {number for number in self._tracking_heads if not self._is_silent(self._heads[number])}
+        self._tracking_heads.discard(features.head)
+        if self.look.outcome.tracking:
+            self._tracking_heads.add(features.head)
 
-    def _judge(self, view: CorrectedView, outcome: LandmarkOutcome) -> Verdicts:
-        """Compare every track with the motion that the update has found."""
+    def _settle(self, features: StereoFeatures) -> None:
+        """Move every head's landmarks on, and let go of those that are lost."""
         state = self.state
-        T_old_new, step_covariance = self._model.last_step(state, self._T_keyframe_camera)
-        rejected = np.zeros(len(view.seen.ids), bool)
-        rejected[outcome.rows[outcome.present & ~outcome.passed]] = True
-        verdicts = self._records.judge(view.seen, T_old_new, step_covariance, rejected, self.standing)
-        self._records.shift(view.recalibrated(state))
-        return verdicts
+        leaving = state.ids == FREE_SLOT
+        for number, head in reversed(list(enumerate(self._heads))):
+            state.look_through(number)
+            if number == features.head and self.look is not None:
+                leaving |= (state.owners == number) & ~self.look.staying
+            else:
+                head.follow_step(state)
+                leaving |= (state.owners == number) & self._is_silent(head)
+            if number:
+                head.model.carry_landmarks(state)
+        self._model.settle(state)
+        state.release(leaving)
 
-    def _settle(self, outcome: LandmarkOutcome, verdicts: Verdicts) -> None:
-        if self._frames:
-            self._model.settle(self.state)
-            staying = outcome.passed.copy()
-            staying[staying] = ~verdicts.moving[outcome.rows[staying]]
-            self.state.release(~staying)
+    def _admit(self, number: int) -> None:
+        if self.look is None:
+            return
+        state = self.state
+        usable = [0 if self._is_silent(head) else head.usable for head in self._heads]
+        if self._frame_ns == self._started_ns:
+            usable = [len(state.ids)] * len(usable)
+        allowance = share_slots(len(state.ids), usable)[number]
+        state.look_through(number)
+        owned = state.own_ids != FREE_SLOT
+        state.release(owned & (np.cumsum(owned) > allowance))
+        self._heads[number].admission.admit(state, self.look.view, self.look.verdicts, allowance)
+        state.look_through(0)
 
-    def _recover_from_coast(self, frame_ns: int, tracking: bool) -> None:
+    def _recover_from_coast(self, frame_ns: int) -> None:
         """Some time after a long coast, drop the correlations of position and heading with the other states.
 
-        Otherwise each refinement of tilt or bias, multiplied by the coast, would keep shaking the pose.
+        Otherwise each refinement of tilt or bias, multiplied by the coast, would keep shaking the pose. Wheels and a
+        receiver need those correlations, and keep the coast's errors small.
         """
-        if not tracking:
+        if not self._tracking_heads:
             return
-        if frame_ns - self._tracked_ns > LONG_COAST_NS:
+        coasted_ns = frame_ns - (self._started_ns if self._tracked_ns is None else self._tracked_ns)
+        if coasted_ns > LONG_COAST_NS and self._aids.way is None:
             self._recovered_ns = frame_ns + RECOVERY_NS
         self._tracked_ns = frame_ns
         if self._recovered_ns is not None and frame_ns >= self._recovered_ns:
@@ -224,35 +243,56 @@ class Filter:
             motion = self._model.settled_imu_motion(self.state)
             self.place(Placement(motion.T_world_imu, self.state.covariance_of(motion.by_core[POSE])))
 
-    def _close_frame(self, features: StereoFeatures, travel: Travel, tracking: bool) -> None:
-        self._frame_ns = features.stamp_ns
-        self._frames += 1
-        self._has_tracked = self._has_tracked or tracking
-        self._T_keyframe_camera = travel.T_then_now
+    def _close_frame(self, features: StereoFeatures, travel: Travel) -> None:
+        for head in self._heads:
+            head.T_keyframe_camera = Pose.identity() if features.keyframe else travel.T_then_now
         if features.keyframe:
             self._keyframe_ns = features.stamp_ns
-            self._T_keyframe_camera = Pose.identity()
             self._model.restart_travel(self.state)
 
-    def _refused(
-        self, frame_ns: int, view: CorrectedView, verdicts: Verdicts, outcome: LandmarkOutcome, evidence: Evidence
-    ) -> int:
-        """How many features count against the filter, although it takes them for movers. That leads to a restart."""
-        disparities = view.seen.measured[verdicts.moving & view.seen.stereo, 2]
-        return len(disparities) if self._patience.has_run_out(frame_ns, outcome.tracking, disparities, evidence) else 0
+    def _outliers(self, look: Look, evidence: Evidence) -> int:
+        """The features that count against the filter. If it has taken all for movers for too long, they do too."""
+        moving = look.moving_disparities
+        run_out = self._patience.has_run_out(self._frame_ns, bool(self._tracking_heads), moving, evidence)
+        if evidence.borne_out and not look.outcome.tracking:
+            return 0
+        return max(look.outcome.outliers, len(moving) if run_out else 0)
 
-    def _estimate(self, features: StereoFeatures, travel: Travel, outcome: LandmarkOutcome, refused: int) -> Estimate:
+    def _landmarks_of(self, number: int, motion: ImuMotion) -> Landmarks:
+        if not self._heads:
+            return Landmarks.empty()
+        T_world_camera = motion.T_world_imu @ self.state.T_imu_camera
+        return readout.placed_landmarks(self.state, self._heads[number].model, T_world_camera)
+
+    def _other_heads(self, motion: ImuMotion) -> tuple[OtherHead, ...]:
+        others = []
+        for number in range(1, len(self._heads)):
+            self.state.look_through(number)
+            others.append(OtherHead(readout.online_calibration(self.state), self._landmarks_of(number, motion)))
+        self.state.look_through(0)
+        return tuple(others)
+
+    def _estimate(self, features: StereoFeatures, evidence: Evidence) -> Estimate:
         state = self.state
-        motion = readout.at_stamp(state, self._model.settled_imu_motion(state), self._predictor.reading)
+        motion = self._motion()
+        aids = self._aids
+        look = self.look
+        # Without cameras, the other sensors are all that there is to track by.
+        aided = not self._heads and (aids.wheels_agree or bool(aids.gnss and aids.gnss.is_aligned))
+        if aided:
+            self._tracked_ns = self._frame_ns
         return Estimate(
             frame_ns=features.stamp_ns,
             navigation=readout.navigation_state(state, motion, features.stamp_ns),
             calibration=readout.online_calibration(state),
-            landmarks=readout.placed_landmarks(state, self._model, motion.T_world_imu @ state.T_imu_camera),
-            travel=travel,
-            status=Status.of(outcome.tracking, self._has_tracked),
+            landmarks=self._landmarks_of(0, motion),
+            travel=Travel(self._keyframe_ns, *self._model.travel(state)),
+            status=Status.of(aided or bool(self._tracking_heads), self._tracked_ns is not None),
             features=len(features),
-            inliers=outcome.inliers,
-            outliers=max(outcome.outliers, refused),
-            missed_motion_m=outcome.missed_motion_m,
+            inliers=look.outcome.inliers if look else 0,
+            outliers=self._outliers(look, evidence) if look else 0,
+            missed_motion_m=look.outcome.missed_motion_m if look else 0.0,
+            other_heads=self._other_heads(motion),
+            wheels=aids.wheels.report() if aids.wheels else None,
+            fixes=aids.gnss.report(state, motion) if aids.gnss else None,
         )

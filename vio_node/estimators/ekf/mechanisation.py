@@ -76,6 +76,9 @@ class Mechanisation:
     def settle(self, state: FilterState) -> None:
         """End a frame's update. Does nothing here, since the strapdown frame stays put."""
 
+    def carry_landmarks(self, state: FilterState) -> None:
+        """Does nothing here, as `settle` does."""
+
     def settled_camera(self, state: FilterState) -> CameraPose:
         """As `camera`, for a settled state."""
         return self.camera(state)
@@ -165,6 +168,11 @@ class Composing(Mechanisation):
 
     def _transfer_landmarks(self, state: FilterState, camera: CameraPose) -> None:
         transferred = self.form.transfer(state.landmarks, camera.pose, self.baseline_m)
+        if len(state.heads) > 1:
+            foreign = state.owners != state.looking
+            transferred.value[foreign] = state.landmarks[foreign]
+            transferred.by_point[foreign] = np.eye(self.form.size)
+            transferred.by_pose[foreign] = 0.0
         state.landmarks = transferred.value
         jacobian = chained(state, transferred, camera)
         JP = jacobian @ state.P
@@ -174,6 +182,10 @@ class Composing(Mechanisation):
         state.P[landmarks, core] = JP[:, core]
         state.P[core, landmarks] = JP[:, core].T
         state.P[landmarks, landmarks] = 0.5 * (among_landmarks + among_landmarks.T)
+
+    def carry_landmarks(self, state: FilterState) -> None:
+        """Before the state is settled: move a further head's landmarks into its new camera."""
+        self._transfer_landmarks(state, self.camera(state))
 
     def settled_camera(self, state: FilterState) -> CameraPose:
         """The identity, exactly: the landmarks' frame is the camera's own."""

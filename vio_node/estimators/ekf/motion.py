@@ -12,6 +12,7 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.trust import drift_covariance
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.optics import READOUT
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate, reading_at
@@ -47,10 +48,11 @@ class Predictor:
         parts = (
             (state.gyro_scale, revealed.gyro_scale),
             (state.accel_scale, revealed.accel_scale),
-            (state.camera_rotation, revealed.camera_rotation),
-            (state.camera_translation, revealed.camera_translation),
             (state.time_offset, revealed.time_offset),
-            (state.optics, revealed.optics),
+            *((head.rotation, revealed.camera_rotation) for head in state.heads),
+            *((head.translation, revealed.camera_translation) for head in state.heads),
+            *((head.optics, revealed.optics) for head in state.heads),
+            *((head.delay, revealed.optics[READOUT:]) for head in state.heads),
             (state.misalignment, np.append(revealed.gyro_scale, revealed.accel_scale)[LEAKING_AXES]),
         )
         return np.concatenate([NO_ROWS, *(block.indices[~shown] for block, shown in parts if block.estimated)])

@@ -43,6 +43,8 @@ def blind_directions(state: FilterState, model: Mechanisation) -> Array:
     # A longer focal length stretches the world along the optical axis, and a shifted principal point shears it.
     R = state.camera_rotation.value
     directions[state.landmark_rows, FOCAL] = -state.landmarks.ravel()
+    if len(state.heads) > 1:
+        directions[state.rows_of(np.flatnonzero(state.owners != state.looking))] = 0.0
     for block in (state.local_translation, state.velocity):
         forward = R[:, 2] @ directions[block.rows, BASELINE]
         directions[block.rows, FOCAL] = forward * R[:, 2]

@@ -57,11 +57,16 @@ def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> Na
 
 
 def online_calibration(state: FilterState) -> OnlineCalibration:
-    """The calibration as it now stands."""
-    blocks = state.time_offset, state.camera_rotation, state.camera_translation, state.stereo_rotation
+    """The calibration of the head that is looking, as it now stands."""
+    blocks = (
+        state.delay if state.looking else state.time_offset,
+        state.camera_rotation,
+        state.camera_translation,
+        state.stereo_rotation,
+    )
     sigma = np.concatenate([state.sigma(block) for block in blocks])
     return OnlineCalibration(
-        time_offset_s=float(state.time_offset.value[0]),
+        time_offset_s=float(state.time_offset.value[0] + state.delay.value[0]),
         T_imu_rectified=state.T_imu_camera,
         R_stereo=state.stereo_rotation.value,
         sigma=sigma,
@@ -80,7 +85,7 @@ def placed_landmarks(state: FilterState, model: Mechanisation, T_world_camera: P
     else:
         measured, H = model.expected(state)
         covariances = diagonal_blocks(H.completed(H @ state.P))
-    placed = (state.ids != FREE_SLOT) & has_position(measured, covariances)
+    placed = (state.own_ids != FREE_SLOT) & has_position(measured, covariances)
     points, jacobians = to_points(measured[placed], model.baseline_m)
     in_world_axes = sandwich(T_world_camera.R @ jacobians, covariances[placed])
     return Landmarks(state.ids[placed], T_world_camera.apply(points), in_world_axes)

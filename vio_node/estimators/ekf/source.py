@@ -29,6 +29,11 @@ class Residual:
     noise: Array  # (m, m)
     gate_probability: float | None = 0.999  # the share of good measurements that pass; None passes all
 
+    def part(self, rows: Array) -> Residual:
+        """The values that a mask marks."""
+        jacobians = {block: jacobian[rows] for block, jacobian in self.jacobians.items()}
+        return Residual(self.error[rows], jacobians, self.noise[np.ix_(rows, rows)], self.gate_probability)
+
 
 @dataclass(frozen=True)
 class ImuMotion:

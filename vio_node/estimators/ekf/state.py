@@ -10,6 +10,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.algebra import diagonal_blocks
 from vio_node.estimators.ekf.blocks import Block, BlockGroup, RotationBlock, lay_out
+from vio_node.estimators.interface import OnlineCalibration
 from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
@@ -19,16 +20,37 @@ from vio_node.inertial.samples import nanoseconds
 FREE_SLOT = -1  # in place of a landmark's id
 
 
+class HeadBlocks:
+    """The calibration of one stereo pair or camera. Its `delay` is how much later its images are taken than those that
+    the first head stamps alike.
+    """
+
+    shared: BlockGroup  # all that one of its features depends on besides its own landmark
+
+    def __init__(self, given: OnlineCalibration, first: OnlineCalibration) -> None:
+        mount = given.T_imu_rectified
+        self.rotation = _calibration(RotationBlock, "camera rotation", mount.R, given.rotation_sigma_rad)
+        self.translation = _calibration(Block, "camera translation", mount.t, given.translation_sigma_m)
+        self.stereo_rotation = _calibration(
+            RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
+        )
+        self.optics = _calibration(Block, "optics", given.optics, given.optics_sigma)
+        delay_sigma_s = 0.0 if given is first else given.time_offset_sigma_s
+        self.delay = _calibration(Block, "delay", given.time_offset_s - first.time_offset_s, delay_sigma_s)
+        self.blocks = self.rotation, self.translation, self.stereo_rotation, self.optics, self.delay
+
+
 class FilterState:
     """`P` is the covariance of the errors of `core`, which is all the blocks, and then of the landmarks.
 
-    Landmarks sit in fixed slots, so `P` is never resized. A free slot's rows are zero.
+    Landmarks sit in fixed slots, so `P` is never resized. A free slot's rows are zero. Each landmark belongs to one
+    of the `heads`. The camera's blocks are those of the head that is `looking`, which between frames is the first.
     """
 
     def __init__(self, start: Start, slots: int, landmark_size: int, source_blocks: Sequence[Block] = ()) -> None:
         self._make_blocks(start)
         navigation = self.position, self.attitude, self.velocity, self.bias, self.gyro_scale, self.accel_scale
-        camera = self.camera_rotation, self.camera_translation, self.stereo_rotation, self.optics
+        camera = [block for head in self.heads for block in head.blocks]
         local_pose = self.local_translation, self.local_rotation
         travel = self.travel_translation, self.travel_rotation
         blocks = *navigation, self.misalignment, self.time_offset, *camera, *local_pose, *travel, *source_blocks
@@ -39,11 +61,14 @@ class FilterState:
         self.local_pose = BlockGroup(*local_pose)
         self.local_motion = BlockGroup(*local_pose, self.velocity)
         self.travel = BlockGroup(*travel)
-        self.shared = BlockGroup(*camera, *local_pose)  # all that a feature depends on besides its own landmark
+        for head in self.heads:
+            head.shared = BlockGroup(*head.blocks, *local_pose)
+        self.look_through(0)
         self.core_rows = slice(0, core_size)
         self.landmark_rows = slice(core_size, None)
 
         self.ids = np.full(slots, FREE_SLOT, np.int64)
+        self.owners = np.zeros(slots, int)  # the head of each slot's landmark
         self.landmarks = np.zeros((slots, landmark_size))
         self.size = core_size + self.landmarks.size
         self.P = np.zeros((self.size, self.size))
@@ -63,13 +88,7 @@ class FilterState:
         self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])
         self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)
         self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
-        mount = given.T_imu_rectified
-        self.camera_rotation = _calibration(RotationBlock, "camera rotation", mount.R, given.rotation_sigma_rad)
-        self.camera_translation = _calibration(Block, "camera translation", mount.t, given.translation_sigma_m)
-        self.stereo_rotation = _calibration(
-            RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
-        )
-        self.optics = _calibration(Block, "optics", given.optics, given.optics_sigma)
+        self.heads = [HeadBlocks(calibration, given) for calibration in (given, *start.other_heads)]
         # The IMU in the strapdown frame.
         self.local_translation = Block("local translation", np.zeros(3))
         self.local_rotation = RotationBlock("local rotation", np.eye(3))
@@ -84,6 +103,28 @@ class FilterState:
         # Only the navigation state can come with correlations.
         selection = self.navigation.dense(self.navigation.split(np.eye(NAVIGATION_SIZE)))
         self.P[self.navigation.square] = sandwich(selection.T, navigation_covariance)
+
+    def look_through(self, number: int) -> None:
+        """Make the camera's blocks those of a head."""
+        head = self.heads[number]
+        self.looking = number
+        self.camera_rotation = head.rotation
+        self.camera_translation = head.translation
+        self.stereo_rotation = head.stereo_rotation
+        self.optics = head.optics
+        self.delay = head.delay
+        self.shared = head.shared
+
+    @property
+    def own_ids(self) -> Array:
+        """`ids`, but with FREE_SLOT for the landmarks of the heads that are not looking."""
+        return self.ids if len(self.heads) == 1 else np.where(self.owners == self.looking, self.ids, FREE_SLOT)
+
+    def reopen(self, block: Block, sigma: float) -> None:
+        """Forget all that is known of a block's error, and give it this σ."""
+        self.P[block.rows] = 0.0
+        self.P[:, block.rows] = 0.0
+        self.P[block.indices, block.indices] = sigma**2
 
     @property
     def T_world_frame(self) -> Pose:

@@ -24,9 +24,10 @@ class CorrectedView:
         self._motion = motion
         self._stereo_rotation_used = state.stereo_rotation.value
         self._optics_used = state.optics.value
+        self._delay_used = state.delay.value
         measured = seen.measured.copy()
         measured[~seen.stereo, 2] = 0.0
-        corrected = optics.correct(measured, state.optics.value, motion)
+        corrected = optics.correct(measured, state.optics.value, motion, float(state.delay.value[0]))
         self.seen = seen.with_correction(corrected)
         self._by_optics = corrected.by_optics
 
@@ -42,6 +43,9 @@ class CorrectedView:
         if state.optics.estimated:
             by_optics = self._by_optics[rows] if expected is None else self._optics.jacobian(expected, self._motion)
             jacobian[..., state.shared.columns(state.optics)] = by_optics
+        if state.delay.estimated:
+            by_delay = self._optics.by_delay(self.seen.measured[rows] if expected is None else expected, self._motion)
+            jacobian[..., state.shared.columns(state.delay)] = by_delay[..., None]
         return jacobian
 
     def change_since(self, state: FilterState) -> Array:
@@ -50,6 +54,7 @@ class CorrectedView:
             {
                 state.stereo_rotation: state.stereo_rotation.difference(self._stereo_rotation_used),
                 state.optics: state.optics.difference(self._optics_used),
+                state.delay: state.delay.difference(self._delay_used),
             }
         )
 

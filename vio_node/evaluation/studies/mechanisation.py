@@ -52,10 +52,11 @@ def trial(variant: str, seed: int, duration_s: float) -> Array:
     frames = zip(simulate_features(simulation, rig, SIGHT), simulation.views(), strict=True)
     for count, ((features, points), view) in enumerate(frames):
         try:
-            state = ekf.step(features, simulation.imu).navigation
+            estimate = ekf.step(features, simulation.imu)
         except NUMERICAL_FAILURES:
             break
-        if count and count % CAMERA_HZ == 0:
+        if estimate is not None and count and count % CAMERA_HZ == 0:
+            state = estimate.navigation
             error = view.T_world_imu.t - state.T_world_imu.t
             held = ekf.state.ids != FREE_SLOT
             true = points[features.ids.searchsorted(ekf.state.ids[held])]

@@ -16,18 +16,18 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import STUCK_FIX, SplitImu, StampWatch, batches
-from vio_node.inertial.measurements import OdometryPose
+from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io import images, messages
 from vio_node.io.bags import topics
 from vio_node.io.bags.storage import Bag
 from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.loading import read_parts
-from vio_node.io.calibration.parts import Part
-from vio_node.io.matching import RecordedPairs
+from vio_node.io.calibration.parts import Part, as_further_head, assemble
+from vio_node.io.matching import DepthPairs, RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
 from vio_node.io.trajectories import Trajectory
-from vio_node.settings import TopicSettings
+from vio_node.settings import OutputSettings, TopicSettings
 from vio_node.tracking.frames import Frame
 from vio_node.tracking.health import LEFT, RIGHT
 
@@ -45,6 +45,7 @@ class BagRecording(Recording):
         self.name = str(path)
         self.notes = self._bag.notes
         self.topics = topics.find(self._bag, chosen)
+        self.notes += topics.unused(self._bag, self.topics)
         self.frame_count = self._bag.topics[self.topics.left].count if self.topics.left else 0
 
     def events(self) -> Iterator[Event]:
@@ -55,12 +56,19 @@ class BagRecording(Recording):
         """What the calibration.yaml in the bag's folder says, or else its CameraInfo and /tf_static."""
         file = self._bag.path / CALIBRATION_FILE
         if file.exists():
-            yield from read_parts([file])
+            yield from read_parts([file], self.topics)
             return
-        names = self.topics
-        known = topics.candidates(self._bag, ("CameraInfo",))
-        if names.odometry or not set(names.info_topics()) <= set(known):
-            return
+        known = set(topics.candidates(self._bag, ("CameraInfo",)))
+        for number, head in enumerate(self.topics.heads()):
+            if not set(head.info_topics()) <= known:
+                continue
+            if number:
+                yield as_further_head(assemble(list(self._described(head)), head), number, head.left)
+            else:
+                yield from self._described(head)
+
+    def _described(self, names: TopicSettings) -> Iterator[Part]:
+        """What CameraInfo and tf say about one head."""
         infos = [
             camera_info.from_message(self._first(topic), topic, names.is_rectified()) for topic in names.info_topics()
         ]
@@ -101,12 +109,15 @@ def _static_tree(bag: Bag) -> FrameTree:
 
 
 class _EventReader:
-    """Turns a bag's messages, one by one, into batches of IMU samples, frames and odometry poses."""
+    """Turns a bag's messages, one by one, into batches of IMU samples, frames and other measurements."""
 
     def __init__(self, names: TopicSettings, tree: FrameTree) -> None:
         self._names = names
         self._tree = tree
-        self._pairs: RecordedPairs[Any] = RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
+        self._heads = names.heads()
+        self._pairs: list[RecordedPairs[Any] | DepthPairs[Any]] = [
+            DepthPairs() if head.depth else RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH) for head in self._heads
+        ]
         self._split = SplitImu()
         self._imu_rows: list[tuple[int, Array]] = []
         self._field_rows: list[tuple[int, Array]] = []
@@ -131,7 +142,7 @@ class _EventReader:
             found[-1] = replace(found[-1], magnetic=magnetic[-1])
         return found
 
-    def _frames_of(self, topic: str, message: Any) -> Sequence[Frame | OdometryPose]:
+    def _frames_of(self, topic: str, message: Any) -> Sequence[Frame | Measurement]:
         names = self._names
         if topic in (names.imu, names.accel):
             self._imu_rows += messages.imu_rows(message, topic, names, self._split)
@@ -142,12 +153,19 @@ class _EventReader:
             return []
         if topic == names.odometry:
             return self._odometry_poses(topic, message)
-        if len(names.images()) == 1:
-            return [images.frame_of(*names.as_pair(message), names)]
-        side = RIGHT if topic == names.right else LEFT
-        pairs = self._pairs.add(side, messages.stamp_of(message.header), message)
-        self.has_paired = self.has_paired or bool(pairs)
-        return [images.frame_of(left, right, names) for left, right in pairs]
+        if topic == names.wheels:
+            return [messages.wheel_speed_of(message, topic, self._tree, self._imu_frame, OutputSettings.base_frame)]
+        if topic == names.gnss:
+            return [messages.fix_of(message, topic, self._tree, self._imu_frame)]
+        number, head = next(each for each in enumerate(self._heads) if topic in each[1].images())
+        if len(head.images()) == 1:
+            left, right = head.as_pair(message)
+            return [images.frame_of(left, right, head, head=number)]
+        pairs = self._pairs[number].add(
+            LEFT if topic == head.left else RIGHT, messages.stamp_of(message.header), message
+        )
+        self.has_paired = self.has_paired or bool(pairs and not number)
+        return [images.frame_of(left, right, head, head=number) for left, right in pairs]
 
     def _odometry_poses(self, topic: str, message: Any) -> list[OdometryPose]:
         stamp_ns = messages.stamp_of(message.header)
@@ -160,12 +178,14 @@ class _EventReader:
 
 
 def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
-    reader = _EventReader(names, _static_tree(bag) if names.odometry else FrameTree())
+    reader = _EventReader(names, _static_tree(bag) if names.odometry or names.wheels or names.gnss else FrameTree())
+    pictures = [topic for head in names.heads() for topic in head.images()]
+    optional = names.mag, names.wheels, names.gnss
     dropped = 0
     first_cause = ""
     watches: defaultdict[str, StampWatch] = defaultdict(StampWatch)
-    for topic, message in bag.messages({*names.images(), names.imu, names.accel, names.mag, names.odometry}):
-        if topic != names.mag and watches[topic].is_stuck(messages.stamp_of(message.header)):
+    for topic, message in bag.messages({*pictures, names.imu, names.accel, names.odometry, *optional}):
+        if topic not in optional and watches[topic].is_stuck(messages.stamp_of(message.header)):
             raise InputError(f"{bag.path}: the stamps on {topic} do not advance; {STUCK_FIX}")
         try:
             events = reader.read(topic, message)
@@ -178,8 +198,9 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
         yield from events
     yield from reader.take_imu()
     if len(names.images()) == 2 and names.left and not reader.has_paired and not dropped:
+        tolerance = "half a frame" if names.depth else f"{PAIR_TOLERANCE_NS / 1e6:g} ms"
         raise InputError(
-            f"{bag.path}: no stamp on {names.left} is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one on {names.right}; "
+            f"{bag.path}: no stamp on {names.left} is within {tolerance} of one on {names.second()}; "
             "trigger the cameras together, and stamp them from one clock"
         )
     if dropped:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vio_node.errors import IncompleteError, InputError, OneCameraError
+from vio_node.errors import IncompleteError, InputError, NoCameraError, OneCameraError
 from vio_node.io.bags.storage import Bag
 from vio_node.settings import TopicSettings
 
 IMAGE_KINDS = ("Image", "CompressedImage")
 IMU_KINDS = ("Imu",)
+WHEEL_KINDS = ("Odometry", "TwistStamped", "TwistWithCovarianceStamped")
 _SIDES = (
     ("left", "right"),
     ("Left", "Right"),
@@ -29,13 +30,27 @@ def candidates(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
 def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
     """The chosen topics as the bag spells them, and the others where there is only one choice."""
     left, right = (_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right))
-    found = candidates(bag, IMAGE_KINDS)
-    if chosen.odometry:
+    depth = _named(bag, chosen.depth, IMAGE_KINDS)
+    pairs = [[_named(bag, topic, IMAGE_KINDS) for topic in head.images()] for head in chosen.heads()[1:]]
+    taken = {depth, *(topic for pair in pairs for topic in pair)}
+    found = [topic for topic in candidates(bag, IMAGE_KINDS) if topic not in taken]
+    if not chosen.has_images():
         left = right = ""
-    elif chosen.mono and (left or len(found) == 1):
+    elif not found:
+        raise NoCameraError(f"{bag.path}: needs images; {_listing(bag, IMAGE_KINDS)}")
+    elif (chosen.mono or depth) and (left or len(found) == 1):
         left = left or found[0]
+    elif depth:
+        raise InputError(f"{bag.path}: needs the depth's image, chosen with --left; {_listing(bag, IMAGE_KINDS)}")
     else:
-        left, right = _find_images(bag, left, right)
+        left, right = _find_images(bag, found, left, right)
+    chosen = replace(
+        chosen,
+        depth=depth,
+        pairs=", ".join(f"{pair[0]} {pair[-1]}" for pair in pairs),
+        wheels=_named(bag, chosen.wheels, WHEEL_KINDS),
+        gnss=_named(bag, chosen.gnss, ("NavSatFix",)),
+    )
     chosen = with_imu(bag, chosen) if chosen.inertial else replace(chosen, imu="", accel="", mag="")
     odometry = _named(bag, chosen.odometry, ("Odometry",))
     left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
@@ -74,11 +89,33 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
     raise error(f"{bag.path}: needs one IMU topic, chosen with --imu, or two with --accel; {_listing(bag, IMU_KINDS)}")
 
 
-def _find_images(bag: Bag, left: str, right: str) -> tuple[str, str]:
+def unused(bag: Bag, chosen: TopicSettings) -> list[str]:
+    """A note for each kind of sensor that the bag has and that is not used."""
+    used = {chosen.wheels, chosen.gnss, chosen.odometry, *(topic for head in chosen.heads() for topic in head.images())}
+    images = candidates(bag, IMAGE_KINDS)
+    notes = []
+    for option, found in (
+        ("--wheels", [topic for topic in candidates(bag, WHEEL_KINDS) if "vio/" not in topic]),
+        ("--gnss", [topic for topic in candidates(bag, ("NavSatFix",)) if "vio/" not in topic]),
+        ("--depth", [topic for topic in images if "depth" in topic.lower()]),
+        ("--pair", [topic for pair in _pairs_among(images) if not used & set(pair) for topic in pair]),
+    ):
+        if found and not used & set(found):
+            notes.append(f"{bag.path}: {' and '.join(found[:4])} is not used; {option} would use it")
+    return notes
+
+
+def _pairs_among(found: list[str]) -> list[tuple[str, str]]:
+    return [(a, b) for a in found for b in found if a != b and any(b == a.replace(*words) for words in _SIDES)]
+
+
+def _find_images(bag: Bag, found: list[str], left: str, right: str) -> tuple[str, str]:
     if left and right:
         return left, right
-    found = candidates(bag, IMAGE_KINDS)
-    pairs = [(a, b) for a in found for b in found if a != b and any(b == a.replace(*words) for words in _SIDES)]
+    pairs = _pairs_among(found)
+    depths = [topic for topic in found if "depth" in topic.lower()]
+    if not pairs and depths and len(found) == 2:
+        raise OneCameraError(f"{bag.path}: has no stereo pair", depths[0])
     if not pairs and len(found) == 2:
         pairs = [(found[0], found[1])]
         if left or right:

@@ -12,13 +12,14 @@ from vio_node.errors import require
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
 from vio_node.inertial.samples import SECOND_NS, MagneticSamples
 from vio_node.io.bags.reading import CALIBRATION_FILE, GROUND_TRUTH_TOPIC
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import new_folder
-from vio_node.io.recording import CameraImuEvent
+from vio_node.io.recording import Event
 from vio_node.io.trajectories import Trajectory
-from vio_node.settings import DEFAULT_TOPICS
+from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS
 from vio_node.tracking.frames import Frame
 
 
@@ -92,8 +93,29 @@ class MessageMaker:
             "geometry_msgs/PoseStamped", self.header(stamp_ns, "world"), self.make("geometry_msgs/Pose", *parts)
         )
 
-    def of_event(self, event: CameraImuEvent) -> list[BagEntry]:
+    def twist(self, speed: WheelSpeed) -> Any:
+        """A geometry_msgs/TwistStamped in the frame `wheels`."""
+        linear = self.make("geometry_msgs/Vector3", speed.forward, speed.sideways, 0.0)
+        angular = self.make("geometry_msgs/Vector3", 0.0, 0.0, speed.turn_rate)
+        twist = self.make("geometry_msgs/Twist", linear, angular)
+        return self.make("geometry_msgs/TwistStamped", self.header(speed.stamp_ns, "wheels"), twist)
+
+    def fix(self, fix: GnssFix) -> Any:
+        """A sensor_msgs/NavSatFix in the frame `antenna`, with a diagonal covariance."""
+        covariance = np.diag(fix.sigma_m[[0, 0, 1]] ** 2).ravel()
+        status = self.make("sensor_msgs/NavSatStatus", 0, 1)
+        return self.make(
+            "sensor_msgs/NavSatFix", self.header(fix.stamp_ns, "antenna"), status, *fix.place, covariance, 2
+        )
+
+    def of_event(self, event: Event) -> list[BagEntry]:
         """An event's messages on the default topics."""
+        if isinstance(event, WheelSpeed):
+            return [BagEntry(f"/{DEFAULT_WHEELS}", event.stamp_ns, self.twist(event))]
+        if isinstance(event, GnssFix):
+            return [BagEntry(f"/{DEFAULT_GNSS}", event.stamp_ns, self.fix(event))]
+        if isinstance(event, Measurement):
+            raise TypeError(f"a {type(event).__name__} cannot be written to a bag")
         if isinstance(event, Frame):
             stamp_ns = event.stamp_ns
             return [
@@ -108,9 +130,7 @@ class MessageMaker:
         return entries
 
 
-def write_bag(
-    path: Path, events: Iterable[CameraImuEvent], rig: Rig, truth: Trajectory | None, storage: str = "mcap"
-) -> None:
+def write_bag(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None, storage: str = "mcap") -> None:
     """Write a stereo recording as a new bag, in mcap or sqlite3 `storage`.
 
     The calibration goes into the bag's folder, where reading looks for it.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from itertools import count, takewhile
+from itertools import count, islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,24 @@ def check_version(document: Document) -> None:
 
 def read(document: Document, topics: TopicSettings) -> Part:
     """What a camera chain, an IMU file or both in one say about the rig."""
-    part = Part(document.source, side=0)
     listed = list(takewhile(document.__contains__, (f"cam{number}" for number in count())))
-    names = _chosen(document, listed, topics)
-    if left_out := [name for name in listed if name not in names]:
-        part.notes.append(f"{document.source}: {' and '.join(names)} are used, and not {', '.join(left_out)}")
-    if len(names) == 2:
-        part.T_right_left = _between(document, listed, *names)
     for name in listed:
         check_version(document[name])
+    chosen = _chosen(document, listed, topics)
+    part, *further = (_head(document, listed, names, 2 * number) for number, names in enumerate(chosen))
+    part.further = further
+    used = [name for names in chosen for name in names]
+    if len(listed) > 2 and (left_out := [name for name in listed if name not in used]):
+        part.notes.append(f"{document.source}: {' and '.join(used)} are used, and not {', '.join(left_out)}")
+    if part.T_body_cameras:
+        part.T_body_imu = Pose.identity()
+    if "imu0" in document or "cam0" not in document:
+        _read_imu(document["imu0"] if "imu0" in document else document, part)  # noqa: SIM401
+    return part
+
+
+def _head(document: Document, listed: list[str], names: list[str], side: int) -> Part:
+    part = Part(document.source, side=side)
     for name in names:
         sensor = document[name]
         part.cameras.append(read_camera(sensor, "distortion_coeffs"))
@@ -54,32 +63,41 @@ def read(document: Document, topics: TopicSettings) -> Part:
                 part.T_body_cameras.append(sensor["T_cam_imu"].pose().inverse())
             elif "T_imu_cam" in sensor:
                 part.T_body_cameras.append(sensor["T_imu_cam"].pose())
-        if "timeshift_cam_imu" in sensor and len(part.cameras) == 1:
-            part.time_offset_s = sensor["timeshift_cam_imu"].number()
-    if part.cameras:
-        part.readout_s = read_readout(document[names[0]], part.cameras[0])
-    if part.T_body_cameras:
-        part.T_body_imu = Pose.identity()
-    if "imu0" in document or "cam0" not in document:
-        imu = document["imu0"] if "imu0" in document else document  # noqa: SIM401
-        check_version(imu)
-        part.imu_noise = make_noise(imu)
-        if "gyroscopes" in imu and "accelerometers" in imu:
-            correction = np.zeros((6, 6))
-            correction[:3, :3] = _correction(imu["gyroscopes"]["M"])
-            correction[3:, 3:] = _correction(imu["accelerometers"]["M"])
-            part.imu_scale = correction.diagonal().copy()
-            part.imu_misalignment = (correction / part.imu_scale[:, None])[CORRECTED_AXES, LEAKING_AXES]
+    if names:
+        left = document[names[0]]
+        part.readout_s = read_readout(left, part.cameras[0])
+        part.time_offset_s = left["timeshift_cam_imu"].number() if "timeshift_cam_imu" in left else None
+    if len(names) == 2 and not side:
+        part.T_right_left = _between(document, listed, *names)
     return part
 
 
-def _chosen(document: Document, listed: list[str], topics: TopicSettings) -> list[str]:
-    """Of a longer chain, the cameras whose `rostopic` are those in use; or else the first two."""
+def _read_imu(imu: Document, part: Part) -> None:
+    check_version(imu)
+    part.imu_noise = make_noise(imu)
+    if "gyroscopes" in imu and "accelerometers" in imu:
+        correction = np.zeros((6, 6))
+        correction[:3, :3] = _correction(imu["gyroscopes"]["M"])
+        correction[3:, 3:] = _correction(imu["accelerometers"]["M"])
+        part.imu_scale = correction.diagonal().copy()
+        part.imu_misalignment = (correction / part.imu_scale[:, None])[CORRECTED_AXES, LEAKING_AXES]
+
+
+def _chosen(document: Document, listed: list[str], topics: TopicSettings) -> list[list[str]]:
+    """Each head's cameras: in a longer chain those whose `rostopic` are in use, and else the next in turn."""
+    heads = topics.heads()
+    if len(heads) <= 1 and len(listed) <= 2 and not (topics.mono or topics.depth):
+        return [listed]
+    wanted = [[head.left] if head.mono or head.depth else [head.left, head.right] for head in heads]
     by_topic = {_bare(document[name]["rostopic"].text()): name for name in listed if "rostopic" in document[name]}
-    matched = [by_topic.get(_bare(topic), "") for topic in topics.images()]
-    if all(matched) and matched and (len(listed) > 2 or topics.mono):
-        return matched
-    return listed[:2]
+    if wanted and all(_bare(topic) in by_topic for head in wanted for topic in head):
+        return [[by_topic[_bare(topic)] for topic in head] for head in wanted]
+    if len(heads) <= 1:
+        return [listed[:2]]
+    # Where the first head has depth, a chain that lists every camera of a folder still has its right one.
+    skipped = 1 if topics.depth and len(listed) > sum(map(len, wanted)) else 0
+    remaining = iter(listed[: len(wanted[0])] + listed[len(wanted[0]) + skipped :])
+    return [list(islice(remaining, len(head))) for head in wanted]
 
 
 def _bare(topic: str) -> str:
@@ -151,19 +169,24 @@ def dumps(rig: ImuRig) -> str:
 
 
 def camera_chain(rig: Rig) -> dict[str, Any]:
-    """The entries `cam0` and, with a stereo rig, `cam1`."""
+    """The entries `cam0`, `cam1` and so on, for the cameras of each head in turn."""
     document: dict[str, Any] = {}
-    for side, (camera, T_imu_camera) in enumerate(rig.cameras()):
-        document[f"cam{side}"] = {
-            **camera_fields(camera, "distortion_coeffs"),
-            "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
-            "timeshift_cam_imu": float(rig.time_offset_s),
-        }
-    if rig.readout_s is not None:
-        document["cam0"]["readout_time"] = float(rig.readout_s)
-    document["cam0"][VERSION_KEY] = FORMAT_VERSION
-    if rig.is_stereo:
-        document["cam1"]["T_cn_cnm1"] = (rig.T_imu_right.inverse() @ rig.T_imu_left).matrix().tolist()
+    T_imu_previous = None
+    for head in rig.heads:
+        for side, (camera, T_imu_camera) in enumerate(head.cameras()):
+            entry = {
+                **camera_fields(camera, "distortion_coeffs"),
+                "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
+                "timeshift_cam_imu": float(head.time_offset_s),
+            }
+            if side == 0 and head.readout_s is not None:
+                entry["readout_time"] = float(head.readout_s)
+            if T_imu_previous is None:
+                entry[VERSION_KEY] = FORMAT_VERSION
+            else:
+                entry["T_cn_cnm1"] = (T_imu_camera.inverse() @ T_imu_previous).matrix().tolist()
+            T_imu_previous = T_imu_camera
+            document[f"cam{len(document)}"] = entry
     return document
 
 

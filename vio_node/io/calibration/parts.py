@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -46,11 +47,14 @@ class Part:
     imu_scale: Array | None = None
     imu_misalignment: Array | None = None
     readout_s: float | None = None
+    further: list[Part] = field(default_factory=list)  # what the same file says of further heads
     notes: list[str] = field(default_factory=list)  # what a user should know of how it was read
 
 
 def side_named(name: str) -> int | None:
-    """0 or 1 if a file's name says that it is the left or the right camera."""
+    """0 or 1 if a file's name says that it is the left or the right camera; 2 and up for a further head's."""
+    if further := re.search(r"cam([2-7])(?!\d)", name):
+        return int(further[1])
     sides = [side for side, word in enumerate(("left", "right")) if word in name.lower() or f"cam{side}" in name]
     return sides[0] if len(sides) == 1 else None
 
@@ -139,6 +143,7 @@ class Gathered:
     cameras: dict[int, Camera]
     T_body_cameras: dict[int, Pose]
     rest: Part
+    heads: dict[int, Part]  # the last part that told of each further head
 
 
 def gather(parts: Sequence[Part]) -> Gathered:
@@ -146,16 +151,20 @@ def gather(parts: Sequence[Part]) -> Gathered:
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
     rest = Part(", ".join(dict.fromkeys(part.source for part in parts)))
+    heads: dict[int, Part] = {}
     next_side = 0
-    for part in parts:
+    for part in (each for whole in parts for each in (whole, *whole.further)):
         first = 0 if part.side is None else part.side
         if len(part.cameras) == 1:
             first = next_side if part.side is None else first
-            next_side = 1 - first
+            next_side = 1 - first % 2
         cameras.update(enumerate(part.cameras, first))
         poses.update(enumerate(part.T_body_cameras, first))
         if part.T_right_left is not None and len(part.T_body_cameras) < 2:
             poses.pop(1, None)
+        if first >= 2:
+            heads[first // 2] = part
+            continue
         for name in (
             "T_right_left",
             "T_body_imu",
@@ -167,7 +176,7 @@ def gather(parts: Sequence[Part]) -> Gathered:
         ):
             if getattr(part, name) is not None:
                 setattr(rest, name, getattr(part, name))
-    return Gathered(cameras, poses, rest)
+    return Gathered(cameras, poses, rest, heads)
 
 
 def assemble_imu(parts: Sequence[Part]) -> ImuRig:
@@ -189,10 +198,11 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
     if 0 in poses and 1 not in poses and rest.T_right_left is not None:
         poses[1] = poses[0] @ rest.T_right_left.inverse()
 
-    if topics.mono and 0 in cameras and 0 in poses:
+    single = topics.mono or bool(topics.depth)
+    if single and 0 in cameras and 0 in poses:
         cameras[1] = cameras[0]
         poses[1] = poses[0]
-    elif list(cameras) == [0] and not topics.mono:
+    elif list(cameras) == [0] and not single:
         raise OneCameraError(f"{rest.source}: the calibration lacks the right camera; add a file that has it")
     for present, missing in (
         (0 in cameras, "the left camera"),
@@ -214,10 +224,40 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
         imu_misalignment=imu.imu_misalignment,
         readout_s=rest.readout_s,
     )
-    if not topics.mono:
+    if not single:
         _check_stereo(rig, rest.source)
     _check(rig, rest.source)
-    return rig
+    others = [_further(gathered, number, head, rig, T_imu_body) for number, head in enumerate(topics.heads()[1:], 1)]
+    return replace(rig.with_depth() if topics.depth else rig, others=tuple(others))
+
+
+def _further(gathered: Gathered, number: int, topics: TopicSettings, first: Rig, T_imu_body: Pose) -> Rig:
+    """A further head, whose cameras are the sides 2·number and the next."""
+    left = 2 * number
+    right = left if topics.depth else left + 1
+    source = gathered.rest.source
+    if not {left, right} <= gathered.cameras.keys() & gathered.T_body_cameras.keys():
+        raise InputError(f"{source}: the calibration lacks the head {topics.left}, or its place on the IMU")
+    part = gathered.heads.get(number, Part(source))
+    head = replace(
+        first,
+        left=gathered.cameras[left],
+        right=gathered.cameras[right],
+        T_imu_left=T_imu_body @ gathered.T_body_cameras[left],
+        T_imu_right=T_imu_body @ gathered.T_body_cameras[right],
+        time_offset_s=first.time_offset_s if part.time_offset_s is None else part.time_offset_s,
+        readout_s=part.readout_s,
+    )
+    if not topics.depth:
+        _check_stereo(head, source)
+    _check(head, source)
+    return head.with_depth() if topics.depth else head
+
+
+def as_further_head(head: Rig, number: int, source: str) -> Part:
+    """A rig of one head, as the part that makes it a further head of another."""
+    cameras = head.cameras()
+    return Part(source, [camera for camera, _ in cameras], [pose for _, pose in cameras], side=2 * number)
 
 
 def _check_stereo(rig: Rig, source: str) -> None:

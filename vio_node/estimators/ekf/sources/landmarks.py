@@ -75,7 +75,7 @@ class LandmarkSource:
     def update(self, state: FilterState, view: CorrectedView, held: Array, evidence: Evidence) -> LandmarkOutcome:
         """Gate the landmarks' features and update with the rest. The rows `held` are Schmidt states."""
         seen = view.seen
-        rows, present = seen.find(state.ids)
+        rows, present = seen.find(state.own_ids)
         if not present.any():
             return LandmarkOutcome(rows, present, present)
         slide = np.where(present, seen.slide[rows], 0.0)

@@ -28,9 +28,9 @@ class StandstillSource:
         self.standing = False
         self._possible_ns = 0  # the last frame at which the rig may have come to rest
 
-    def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, tracking: bool, held: Array) -> None:
-        """Update the state if the rig stands still. `tracking` says whether vision confirmed the last frame."""
-        if tracking or self.standing or not traces.quiet:
+    def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, confirmed: bool, held: Array) -> None:
+        """Update the state if the rig stands still. `confirmed` says that vision or wheels bear the velocity out."""
+        if confirmed or self.standing or not traces.quiet:
             self._possible_ns = frame_ns
         may_stand = traces.quiet and frame_ns - self._possible_ns < BRAKING_NS
         is_sure = state.sigma(state.velocity).max() < MAX_SPEED_SIGMA
