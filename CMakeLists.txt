@@ -9,12 +9,15 @@ find_package(std_msgs REQUIRED)
 
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/EstimatorState.msg
+  msg/Fixes.msg
+  msg/Head.msg
   msg/ImuWindow.msg
   msg/Keyframe.msg
   msg/MapState.msg
   msg/Status.msg
   msg/StereoFeatures.msg
   msg/Travel.msg
+  msg/Wheels.msg
   srv/MapPath.srv
   srv/RemoveLoop.srv
   srv/SetPose.srv

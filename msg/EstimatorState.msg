@@ -38,3 +38,6 @@ float64[6] optics_sigma
 float64[12] misalignment       # the entries beside the diagonal of the gyro's matrix, then of the accelerometer's
 float64[12] misalignment_sigma
 geometry_msgs/Pose origin      # the level frame in which the body started, in this message's world
+Head[] other_heads
+Wheels[] wheels                # one, on a robot with wheels
+Fixes[] fixes                  # one, on a robot with a receiver

@@ -10,3 +10,4 @@ float64[] slide                # how far the point may have slid since the last 
 float64 cpu_ms
 bool keyframe                  # the estimator passes this frame on to the mapper
 bool from_right                # the left camera has died, and `left` holds the right camera's points
+uint8 head                     # which of the rig's heads saw them; the first is 0

@@ -1,4 +1,4 @@
-"""Publish a recording's images, IMU and /clock for nodes that are running already.
+"""Publish a recording's sensors and /clock for nodes that are running already.
 
 It sends on the default topics, once they have subscribers. The topic options choose from a bag.
 replay.launch.py uses it where `ros2 bag play` cannot.
@@ -11,14 +11,13 @@ from __future__ import annotations
 import os
 import time
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 
 from vio_node.cli import options
 from vio_node.cli.job import with_progress
 from vio_node.io.opening import open_recording
+from vio_node.io.parameters import with_cameras_at_hand
 from vio_node.ros import graph
 from vio_node.ros.session import require_ros, ros_session
-from vio_node.settings import DEFAULT_TOPICS
 
 NAME = "play"
 LINGER_S = 1.0
@@ -28,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Add this command's arguments."""
     options.add_recording(parser)
     options.add_rate(parser)
-    options.add_topics(parser, ("left", "right", "imu", "accel", "mag"))
+    options.add_topics(parser)
     options.add_namespace(parser)
     parser.add_argument("--estimator", metavar="NAME", help="play only the sensors that this one needs")
     options.add_changes(parser)
@@ -36,14 +35,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> int:
     """Run the command. Returns the exit status."""
-    settings = graph.settings_of(options.values_of(arguments))
-    recording = open_recording(arguments.recording, settings.topics)
+    values, recording = with_cameras_at_hand(
+        options.values_of(arguments), lambda settings: open_recording(arguments.recording, settings.topics)
+    )
+    topics = graph.sensor_topics(graph.settings_of(values | graph.played_topics(graph.settings_of(values).topics)))
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.player import Player
 
     with ros_session() as executor:
-        topics = replace(DEFAULT_TOPICS, mono=settings.topics.mono, inertial=settings.topics.inertial)
         player = Player(topics, time.sleep, graph.checked_namespace(arguments.namespace), clock=True)
         executor.add_node(player)
         player.wait_for_nodes()

@@ -37,7 +37,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     """Run the command. Returns the exit status."""
     job = Job(arguments)
-    graph.playable(job.settings)
     os.environ.update(graph.dds_environment(local=True))
     os.environ.setdefault("ROS_DOMAIN_ID", str(random.randint(10, 100)))
     require_ros()
@@ -46,8 +45,7 @@ def execute(arguments: Namespace) -> int:
     with job.writing(arguments.out), tempfile.TemporaryDirectory(prefix="vio_node_") as folder:
         calibration = Path(folder, "calibration.yaml")
         calibration.write_text(kalibr.dumps(job.rig))
-        # The player sends plain images and whole IMU samples on the default topics.
-        values = job.values | {f"topics.{name}": "" for name in job.settings.topics.named()}
+        values = job.values | graph.played_topics(job.settings.topics)
         values["magnetometer.use"] = job.settings.magnetometer.use
         nodes = graph.describe({"output.max_backlog_s": MAX_BACKLOG_S, **values, "calibration": [calibration]})
         replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results, arguments.out)

@@ -16,6 +16,7 @@ import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import RecentCount
 from vio_node.errors import InputError
+from vio_node.estimators.interface import EarthPlace
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.geometry.rotations import heading_part
@@ -64,6 +65,7 @@ class VioNode(Node):
             self._declare(entry.key, entry.value, entry.meaning)
         self.T_map_world = Pose.identity()
         self.has_heard_mapper = False
+        self._is_on_earth = False
         self.dropped_messages = self._received = 0
         self._recently_dropped = RecentCount()
         self._last_drop = ""
@@ -99,9 +101,20 @@ class VioNode(Node):
 
         self.listen(msg.MapState, graph.MAP_STATE, on_state, LATEST)
 
+    @property
+    def mapper_owns_map(self) -> bool:
+        """Whether a mapper, and not a receiver, says where the map lies."""
+        return self.has_heard_mapper or self.settings.map.wanted()
+
+    def follow_earth(self, earth: EarthPlace | None) -> None:
+        """Make the map east-north-up, once a receiver has shown where that lies."""
+        if earth is not None and not self.mapper_owns_map:
+            self.T_map_world = earth.T_enu_world
+            self._is_on_earth = True
+
     def start_map_at(self, T_world_origin: Pose) -> None:
-        """Put the map's origin where the body started, unless the mapper or a loaded map has the say."""
-        if not (self.has_heard_mapper or self.settings.map.load):
+        """Put the map's origin where the body started, unless the mapper, a loaded map or a receiver has the say."""
+        if not (self.has_heard_mapper or self.settings.map.load or self._is_on_earth):
             self.T_map_world = T_world_origin.inverse()
 
     def spin(self, executor: Any) -> None:

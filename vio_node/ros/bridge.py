@@ -5,6 +5,7 @@ from __future__ import annotations
 from array import array
 from typing import Any
 
+import numpy as np
 from sensor_msgs.msg import Image
 
 from vio_node.geometry.arrays import Array
@@ -37,7 +38,8 @@ def to_grey(message: Any, topic: str) -> Array:
 def to_message(image: Array, header: Any) -> Image:
     """An Image message of a grey or a BGR image."""
     height, width = image.shape[:2]
-    encoding = "mono8" if image.ndim == 2 else "bgr8"
+    grey = "32FC1" if image.dtype == np.float32 else "mono8"
+    encoding = grey if image.ndim == 2 else "bgr8"
     if CV_BRIDGE is not None:
         message = CV_BRIDGE.cv2_to_imgmsg(image, encoding)
         message.header = header

@@ -50,7 +50,7 @@ class BufferNode(VioNode):
         self._output = self.settings.output
         # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
         self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
-        self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial)
+        self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial, self.topics.cameras)
         self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
         self._imu_checks = ImuChecks(noise, LIVE_HORIZON_S)
         self._clock_checks = ClockChecks(self._offset_s)
@@ -61,6 +61,7 @@ class BufferNode(VioNode):
         self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
         self._inputs: list[SensorInput] = []
         self._imu_frame = ""
+        self._clocked_frame: str | None = None
         self._body_frame = ""
         self._T_imu_body = Pose.identity()
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
@@ -73,7 +74,7 @@ class BufferNode(VioNode):
         self.follow_mapper()
         self._moving_links = MovingLinks(self, self._tree, self._find_body)
         self.every(0.1, self._describe)
-        listeners = 1 if self.topics.odometry else 2  # the estimator, and the tracker if there is one
+        listeners = 1 + len(self.topics.heads())  # the estimator and the trackers
         self.when_joined(lambda: self._windows.get_subscription_count() >= listeners, self._start)
 
     def work(self) -> None:
@@ -142,7 +143,10 @@ class BufferNode(VioNode):
             self._find_body()
 
     def _on_stamp(self, header: Header) -> None:
-        self._clock_checks.add_frame(messages.stamp_of(header))
+        # Several heads' stamps come interleaved, and only one stream can be checked.
+        self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
+        if not self.topics.pairs or header.frame_id == self._clocked_frame:
+            self._clock_checks.add_frame(messages.stamp_of(header))
         self._send(self._buffer.announce(messages.stamp_of(header)))
 
     def _on_state(self, message: msg.EstimatorState) -> None:
@@ -156,6 +160,7 @@ class BufferNode(VioNode):
                 )
         self._window.origin = message.origin
         self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
+        self.follow_earth(convert.earth_of(message))
         self._odometry.correct(state, self._buffer.history.samples)
         if not self.topics.inertial:
             odometry = self._odometry.without_imu(state, self._T_imu_body)

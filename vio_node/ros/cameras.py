@@ -33,9 +33,15 @@ class CameraLaunch:
         return replace(plan_live({**arguments, "driver": preset}), driver=self.start(model))
 
 
-def _realsense(_: str) -> DriverStart:
+def _realsense(model: str) -> DriverStart:
+    parameters = config_file("realsense_depth.yaml" if model.lower().endswith("-depth") else "realsense.yaml")
     # The node itself, since rs_launch.py drops the parameter that switches the projector off.
-    return DriverStart("realsense2_camera", "realsense2_camera_node", parameters=config_file("realsense.yaml"))
+    return DriverStart("realsense2_camera", "realsense2_camera_node", parameters=parameters)
+
+
+def _gemini(_: str) -> DriverStart:
+    switches = ("depth_registration", "enable_accel", "enable_gyro", "enable_sync_output_accel_gyro")
+    return DriverStart("orbbec_camera", "gemini_330_series.launch.py", dict.fromkeys(switches, "true"))
 
 
 def _zed(model: str) -> DriverStart:
@@ -55,7 +61,13 @@ def _oak(model: str) -> DriverStart:
     return DriverStart("depthai_ros_driver", "camera.launch.py", arguments)
 
 
-REALSENSE = CameraLaunch({"d435i": "d435i", "d455": "d455"}, "d435i", "Name d435i or d455.", _realsense)
+REALSENSE = CameraLaunch(
+    {model: model for model in ("d435i", "d455", "d435i-depth", "d455-depth")},
+    "d435i",
+    "Name d435i or d455; or d435i-depth or d455-depth, to leave the projector on.",
+    _realsense,
+)
+GEMINI = CameraLaunch({"": "gemini"}, "335", "Any of the Gemini 330 series.", _gemini)
 ZED = CameraLaunch({"": "zed"}, "", "Name it as zed_wrapper does, such as zed2i or zedx.", _zed)
 OAK = CameraLaunch(
     {"": "oak-d"},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from array import array
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,23 @@ from std_msgs.msg import Header
 
 import vio_node.msg as msg
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status, Travel
+from vio_node.estimators.interface import (
+    EarthPlace,
+    Estimate,
+    FixReport,
+    Grip,
+    Landmarks,
+    OnlineCalibration,
+    OtherHead,
+    Restart,
+    Status,
+    Travel,
+    WheelReport,
+)
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
+from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
@@ -87,6 +101,7 @@ def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures
         cpu_ms=features.cpu_ms,
         keyframe=features.keyframe,
         from_right=features.from_right,
+        head=features.head,
     )
 
 
@@ -112,6 +127,7 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
         cpu_ms=message.cpu_ms,
         keyframe=message.keyframe,
         from_right=message.from_right,
+        head=message.head,
     )
 
 
@@ -150,7 +166,6 @@ def window_of(message: msg.ImuWindow) -> ImuWindow:
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
     """The message of an estimate, whose world is `frame`."""
     state = estimate.navigation
-    calibration = estimate.calibration
     return msg.EstimatorState(
         header=header(state.stamp_ns, frame),
         frame_ns=estimate.frame_ns,
@@ -162,14 +177,6 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         bias=state.bias,
         scale=state.scale,
         covariance=state.covariance.ravel(),
-        time_offset_s=calibration.time_offset_s,
-        camera=pose_message(calibration.T_imu_rectified),
-        stereo_rotation=rotations.log(calibration.R_stereo),
-        calibration_sigma=calibration.sigma,
-        optics=calibration.optics,
-        optics_sigma=calibration.optics_sigma,
-        misalignment=calibration.misalignment,
-        misalignment_sigma=calibration.misalignment_sigma,
         travel=_travel_message(estimate.travel),
         features=estimate.features,
         inliers=estimate.inliers,
@@ -178,6 +185,13 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         estimator_ms=estimate.estimator_ms,
         restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
         restart_causes=[restart.cause for restart in estimate.restarts],
+        other_heads=[
+            msg.Head(**_calibration_fields(head.calibration), **_landmark_fields(head.landmarks))
+            for head in estimate.other_heads
+        ],
+        wheels=[_wheels_message(estimate.wheels)] if estimate.wheels else [],
+        fixes=[_fixes_message(estimate.fixes)] if estimate.fixes else [],
+        **_calibration_fields(estimate.calibration),
         **_landmark_fields(estimate.landmarks),
     )
 
@@ -198,20 +212,10 @@ def navigation_of(message: msg.EstimatorState) -> NavigationState:
 def estimate_of(message: msg.EstimatorState) -> Estimate:
     """The whole estimate in an estimator's message."""
     topic = graph.STATE
-    calibration = OnlineCalibration(
-        time_offset_s=message.time_offset_s,
-        T_imu_rectified=pose_of(message.camera.position, message.camera.orientation, topic),
-        R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
-        sigma=_unpacked(message.calibration_sigma, (10,), topic),
-        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic),
-        optics_sigma=_unpacked(message.optics_sigma, (OPTICS_SIZE,), topic),
-        misalignment=_unpacked(message.misalignment, (MISALIGNMENT_SIZE,), topic),
-        misalignment_sigma=_unpacked(message.misalignment_sigma, (MISALIGNMENT_SIZE,), topic),
-    )
     return Estimate(
         frame_ns=message.frame_ns,
         navigation=navigation_of(message),
-        calibration=calibration,
+        calibration=_calibration_of(message),
         landmarks=_landmarks_of(message, topic),
         travel=_travel_of(message.travel, topic),
         status=Status(message.status),
@@ -223,7 +227,15 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         estimator_ms=message.estimator_ms,
         detail=message.detail,
         restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
+        other_heads=tuple(OtherHead(_calibration_of(head), _landmarks_of(head, topic)) for head in message.other_heads),
+        wheels=_wheels_of(message.wheels[0]) if message.wheels else None,
+        fixes=_fixes_of(message.fixes[0]) if message.fixes else None,
     )
+
+
+def earth_of(message: msg.EstimatorState) -> EarthPlace | None:
+    """Where an estimator's message puts its world on the Earth, if it does."""
+    return _fixes_of(message.fixes[0]).earth if message.fixes else None
 
 
 def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
@@ -277,3 +289,67 @@ def _landmarks_of(message: Any, topic: str) -> Landmarks:
         _unpacked(message.landmark_positions, (count, 3), topic),
         _unpacked(message.landmark_covariances, (count, 3, 3), topic),
     )
+
+
+def _calibration_fields(calibration: OnlineCalibration) -> dict[str, Any]:
+    return {
+        "time_offset_s": calibration.time_offset_s,
+        "camera": pose_message(calibration.T_imu_rectified),
+        "stereo_rotation": rotations.log(calibration.R_stereo),
+        "calibration_sigma": calibration.sigma,
+        "optics": calibration.optics,
+        "optics_sigma": calibration.optics_sigma,
+        "misalignment": calibration.misalignment,
+        "misalignment_sigma": calibration.misalignment_sigma,
+    }
+
+
+def _calibration_of(message: Any) -> OnlineCalibration:
+    topic = graph.STATE
+    return OnlineCalibration(
+        time_offset_s=message.time_offset_s,
+        T_imu_rectified=pose_of(message.camera.position, message.camera.orientation, topic),
+        R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
+        sigma=_unpacked(message.calibration_sigma, (10,), topic),
+        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic),
+        optics_sigma=_unpacked(message.optics_sigma, (OPTICS_SIZE,), topic),
+        misalignment=_unpacked(message.misalignment, (MISALIGNMENT_SIZE,), topic),
+        misalignment_sigma=_unpacked(message.misalignment_sigma, (MISALIGNMENT_SIZE,), topic),
+    )
+
+
+def _wheels_message(report: WheelReport) -> msg.Wheels:
+    return msg.Wheels(**(vars(report) | {"grip": int(report.grip)}))
+
+
+def _wheels_of(message: msg.Wheels) -> WheelReport:
+    return WheelReport(
+        grip=Grip(message.grip),
+        speed_scale=message.speed_scale,
+        turn_scale=message.turn_scale,
+        veer=message.veer,
+        forward=np.array(message.forward),
+        base=np.array(message.base),
+    )
+
+
+def _fixes_message(report: FixReport) -> msg.Fixes:
+    message = msg.Fixes(points=_packed(report.points), used=report.used.tolist())
+    if (earth := report.earth) is not None:
+        message.aligned = True
+        message.datum = np.array(astuple(earth.datum), float)
+        message.world = pose_message(earth.T_enu_world)
+        message.covariance = earth.covariance.ravel()
+    return message
+
+
+def _fixes_of(message: msg.Fixes) -> FixReport:
+    topic = graph.STATE
+    earth = None
+    if message.aligned:
+        earth = EarthPlace(
+            Datum(*_unpacked(message.datum, (3,), topic).tolist()),
+            pose_of(message.world.position, message.world.orientation, topic),
+            _unpacked(message.covariance, (3, 3), topic),
+        )
+    return FixReport(_unpacked(message.points, (len(message.used), 3), topic), np.array(message.used, bool), earth)

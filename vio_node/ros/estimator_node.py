@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
-from functools import partial
 from typing import Any
 
+import numpy as np
 from geometry_msgs.msg import Pose as PoseMessage
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Path
@@ -17,21 +17,25 @@ import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import LoadCheck, RecentCount
 from vio_node.errors import InputError
+from vio_node.estimators.aiding import MAX_QUEUED_MEASUREMENTS
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
 from vio_node.estimators.keyframes import Keyframe
 from vio_node.estimators.placement import Placement, unseen_motion
 from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.buffer import ImuWindow
-from vio_node.inertial.measurements import OdometryPose
+from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration.iron import read_iron
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
+from vio_node.ros.aid_input import AidInput
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
 from vio_node.ros.body import origin_at
+from vio_node.ros.earth_publisher import EarthPublisher
 from vio_node.ros.odometry_input import OdometryInput
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
@@ -49,6 +53,8 @@ class EstimatorNode(VioNode):
         super().__init__("estimator")
         self._driver: EstimatorDriver | None = None
         self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
+        self._aid_inbox: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
+        self._imu_frame = ""
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._restarts = RecentCount()
         self._odom: PoseMessage | None = None  # as imu_buffer has it
@@ -75,14 +81,19 @@ class EstimatorNode(VioNode):
         self.follow_mapper()
         self.every(1.0, self._report_waiting)
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
-        self.listen(msg.StereoFeatures, graph.FEATURES, partial(self._pair, 0))
+        self.listen(msg.StereoFeatures, graph.FEATURES, self._on_features)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
         self._odometry_input = OdometryInput(self) if self.topics.odometry else None
+        self._aid_input = AidInput(self, self._aid_inbox.append) if self.topics.wheels or self.topics.gnss else None
+        self._earth = EarthPublisher(self) if self.topics.gnss else None
 
     def work(self) -> None:
         """Pass all that has come to the estimator, in order, and publish its estimates."""
         if self._driver is None or not self._inbox:
             return
+        while self._aid_inbox:
+            for estimate in self._driver.add(self._aid_inbox.popleft()):
+                self._publish(estimate)
         frames_ns = [item.stamp_ns for item in self._inbox if not isinstance(item, ImuWindow)]
         kept_ns = self._load.keep(frames_ns, frames_ns)
         while self._inbox:
@@ -99,10 +110,12 @@ class EstimatorNode(VioNode):
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        """Overload, silent odometry, and recent restarts."""
+        """Overload, what is wrong with odometry, wheels or receiver, and recent restarts."""
         found = self._load.findings()
         if self._odometry_input is not None:
             found += self._odometry_input.findings()
+        if self._aid_input is not None:
+            found += self._aid_input.findings()
         if count := self._restarts.total():
             evidence = (
                 f"The filter diverged and started again {count} times in the last minute. It last {self._last_restart}."
@@ -124,15 +137,25 @@ class EstimatorNode(VioNode):
                 self._placement = Placement(pose, covariance + unseen_motion(gap_ns))
                 self._set_origin(pose_of(message.origin.position, message.origin.orientation, graph.IMU_WINDOW))
         self._inbox.append(window)
+        self._imu_frame = message.header.frame_id
+        if self._aid_input is not None:
+            self._aid_input.add_imu(window.samples, self._imu_frame)
         if self._odometry_input is not None:
             if odometry := self._odometry_input.take(window, self._T_imu_body):
                 self._inbox.append(odometry)
-        elif not window.silent:
+        elif self.topics.cameras and not window.silent:
             self._pair(1, message)
 
     def _set_origin(self, T_world_origin: Pose) -> None:
         self._T_world_origin = T_world_origin
         self.start_map_at(T_world_origin)
+
+    def _on_features(self, message: msg.StereoFeatures) -> None:
+        if self.topics.pairs:
+            # Heads may share a window, so the driver puts them in order.
+            self._inbox.append(convert.features_of(message))
+        else:
+            self._pair(0, message)
 
     def _on_frame(self, features: msg.StereoFeatures, _: msg.ImuWindow) -> None:
         self._inbox.append(convert.features_of(features))
@@ -184,10 +207,11 @@ class EstimatorNode(VioNode):
         # Only a fresh start has the IMU exactly at the origin of its world.
         if not state.T_world_imu.t.any():
             self._set_origin(origin_at(state.T_world_imu, self._T_imu_body, self.settings))
-        correction = self.T_map_world
-        T_world_body, covariance = move_on_body(state.T_world_imu, state.pose_covariance, self._T_imu_body)
-        pose = displays.pose_message(header, correction @ T_world_body, turn_covariance(correction.R, covariance))
+        self.follow_earth(estimate.earth)
+        pose = displays.pose_message(header, *self._body_in_map(estimate))
         self._pose.publish(pose)
+        if self._earth is not None and estimate.earth is not None:
+            self._earth.publish(state, estimate.earth, self._imu_frame)
         message = convert.state_message(estimate, frame)
         message.origin = convert.pose_message(self._T_world_origin)
         message.odom = self._odom or message.origin
@@ -212,6 +236,17 @@ class EstimatorNode(VioNode):
             self._keyframes.publish(keyframe)
         self._display(estimate, pose)
 
+    def _body_in_map(self, estimate: Estimate) -> tuple[Pose, Array]:
+        """The body's pose, and its covariance (6, 6)."""
+        state = estimate.navigation
+        covariance = turn_covariance(self.T_map_world.R, state.pose_covariance)
+        if estimate.earth is not None and not self.mapper_owns_map:
+            # Position is then known against the Earth, not against the start.
+            covariance[:3] = 0.0
+            covariance[:, :3] = 0.0
+            covariance[:3, :3] = estimate.earth.covariance
+        return move_on_body(self.T_map_world @ state.T_world_imu, covariance, self._T_imu_body)
+
     def _display(self, estimate: Estimate, pose: PoseWithCovarianceStamped) -> None:
         """Publish what is only for the eye, to those who listen."""
         state = estimate.navigation
@@ -219,7 +254,8 @@ class EstimatorNode(VioNode):
         landmarks = estimate.landmarks
         correction = self.T_map_world
         if self._cloud.get_subscription_count():
-            self._cloud.publish(displays.cloud_message(header, correction.apply(landmarks.positions)))
+            points = np.vstack([landmarks.positions, *(head.landmarks.positions for head in estimate.other_heads)])
+            self._cloud.publish(displays.cloud_message(header, correction.apply(points)))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:
             self._trail_ns = state.stamp_ns
             self._trail.append(PoseStamped(header=header, pose=pose.pose.pose))

@@ -19,10 +19,12 @@ from vio_node.io.images import read_masks
 from vio_node.io.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.mounting import mounting_of
-from vio_node.settings import DEFAULT_TOPICS, Settings, TopicSettings, entries
+from vio_node.settings import DEFAULT_TOPICS, MAX_HEADS, Settings, TopicSettings, entries
 
 NODES = ("stereo_tracker", "imu_buffer", "estimator")
 MAPPER = "mapper"
+# The tracker of each head.
+TRACKERS = (NODES[0], *(f"{NODES[0]}_{head}" for head in range(1, MAX_HEADS)))
 
 FRAME_STAMP = "vio/frame_stamp"
 IMU_WINDOW = "vio/imu_window"
@@ -33,6 +35,7 @@ TF_STATIC = "/tf_static"
 DIAGNOSTICS = "/diagnostics"
 ODOMETRY = "vio/odometry"
 POSE = "vio/pose"
+FIX = "vio/fix"
 PATH = "vio/path"
 STATUS = "vio/status"
 LANDMARKS = "vio/landmarks"
@@ -53,6 +56,7 @@ LOAD_MAP = "vio/load_map"
 EXPORT_MAP = "vio/export_map"
 REMOVE_LOOP = "vio/remove_loop"
 
+_PLAYED = {"depth": "depth0/image_raw", "wheels": "wheel0", "gnss": "gnss0", "odometry": "odometry0"}
 _PROFILE_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE"
 _FASTDDS2_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
@@ -79,7 +83,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     read_masks(settings.tracker, rig)
     read_iron(settings.magnetometer)
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)
-    if unknown := set(chosen) - {*NODES, MAPPER}:
+    if unknown := set(chosen) - {*NODES, MAPPER, *TRACKERS[: len(settings.topics.heads())]}:
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
     if MAPPER in chosen:
         # Imported late: the other nodes should not wait for SciPy.
@@ -97,23 +101,28 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
 
 def _usual_nodes(settings: Settings) -> tuple[str, ...]:
-    if settings.topics.odometry:
+    if not settings.topics.has_images():
         return ("imu_buffer", "estimator")
-    return (*NODES, MAPPER) if settings.map.wanted() else NODES
+    nodes = (*NODES, *TRACKERS[1 : len(settings.topics.heads())])
+    return (*nodes, MAPPER) if settings.map.wanted() else nodes
+
+
+def played_topics(topics: TopicSettings) -> dict[str, str]:
+    """The settings for nodes that listen to our player, which sends plain messages on topics of its own."""
+    played = dict.fromkeys(topics.named(), "")
+    played |= {name: topic for name, topic in _PLAYED.items() if getattr(topics, name)}
+    played["pairs"] = ", ".join(
+        f"cam{2 * number}/image_raw " + (f"depth{number}/image_raw" if head.depth else f"cam{2 * number + 1}/image_raw")
+        for number, head in enumerate(topics.heads()[1:], 1)
+    )
+    return {f"topics.{name}": topic for name, topic in played.items()}
 
 
 def rig_of(files: Sequence[Path], settings: Settings) -> ImuRig | None:
     """The rig that calibration files describe, or None if the nodes must wait for CameraInfo."""
-    if settings.topics.odometry:
+    if not settings.topics.has_images():
         return assemble_imu(read_parts(files, settings.topics))
     return load_rig(files, settings.topics) if files else None
-
-
-def playable(settings: Settings) -> Settings:
-    """These settings, or InputError if a replay cannot feed the sensors that they ask for."""
-    if settings.topics.odometry:
-        raise InputError("a replay plays cameras and IMU only; for topics.odometry use `vio run`, or the live nodes")
-    return settings
 
 
 def checked_namespace(namespace: str) -> str:
@@ -128,6 +137,8 @@ def settings_of(values: Mapping[str, Any]) -> Settings:
     settings = checked_settings(values)
     mounting_of(settings.output)
     for topic in settings.topics.named().values():
+        _check_name(topic, "topic")
+    for topic in settings.topics.pairs.replace(",", " ").split():
         _check_name(topic, "topic")
     return settings
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from vio_node.errors import InputError
 from vio_node.io.calibration import kalibr
-from vio_node.io.opening import open_recording, rig_for
+from vio_node.io.opening import open_recording, sensors_for
 from vio_node.io.parameters import read_parameters, with_cameras_at_hand
 from vio_node.ros import graph
 from vio_node.ros.graph import NodeGraph
@@ -31,7 +31,11 @@ _SHARED: Arguments = {
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
     "mag": ("", "The magnetometer's topic, for a heading."),
     "odometry": ("", "Odometry for the estimator cloning to fuse, in place of the cameras."),
-    "driver": ("", "A camera's topics: d435i, d455, zed or oak-d."),
+    "wheels": ("", "The twist of a wheeled base."),
+    "gnss": ("", "A receiver's NavSatFix."),
+    "depth": ("", "Depth that is aligned with the left image, in place of the right camera."),
+    "pair": ("", "Further heads, as 'LEFT RIGHT, LEFT RIGHT'."),
+    "driver": ("", "A camera's topics: d435i, d455, zed, oak-d, d435i-depth, d455-depth or gemini."),
     "estimator": ("", "The estimator; ekf-mono for a single camera."),
     "preset": ("", "fast, for small boards."),
     "map": ("", "true to run the mapper."),
@@ -48,7 +52,7 @@ LIVE_ARGUMENTS: Arguments = {
     "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
 }
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
-_SENSORS = ("left", "right", "imu", "accel", "mag", "odometry")
+_SENSORS = ("left", "right", "imu", "accel", "mag", "odometry", "wheels", "gnss", "depth")
 # `ros2 bag play` does not wait for subscribers.
 BAG_PLAY_DELAY_S = 4
 
@@ -87,26 +91,28 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
         raise InputError("name the recording with bag:=PATH")
     bag = Path(arguments["bag"]).expanduser().resolve()
     values = {**_values(arguments), "use_sim_time": True}
-    values, recording = with_cameras_at_hand(values, lambda each: open_recording(bag, graph.playable(each).topics))
+    values, recording = with_cameras_at_hand(values, lambda each: open_recording(bag, each.topics))
     settings = graph.settings_of(values)
     values["magnetometer.use"] = settings.magnetometer.use
-    rig = rig_for(recording, graph.calibration_files(values.get("calibration", "")))
+    rig = sensors_for(recording, graph.calibration_files(values.get("calibration", "")))
     folder = Path(tempfile.mkdtemp(prefix="vio_node_"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
     values["calibration"] = [folder / "calibration.yaml"]
     found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}
+    pairs = settings.topics.pairs
     if _ros2_bag_can_play(bag):
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
         # A recorded /tf or vio/odometry would fight ours.
-        player += ["--topics", *dict.fromkeys(found.values()), graph.TF_STATIC]
+        player += ["--topics", *dict.fromkeys(found.values()), *pairs.replace(",", " ").split(), graph.TF_STATIC]
+        values |= {f"topics.{name}": topic for name, topic in found.items()}
     else:
         player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
         player += [f"--estimator={settings.estimator}", "--set", f"topics.mono={settings.topics.mono}"]
+        player += [f"topics.pairs={pairs}"] if pairs else []
         player += [f"--{name}={topic}" for name, topic in found.items()]
-        # Our player sends plain images and whole IMU samples on the default topics.
-        found = dict.fromkeys(_SENSORS, "")
-    values |= {f"topics.{name}": topic for name, topic in found.items()}
+        player += [f"--{name}={topic}" for name, topic in settings.topics.named().items() if name not in found]
+        values |= {f"topics.{name}": "" for name in _SENSORS} | graph.played_topics(settings.topics)
     nodes = graph.describe(values, arguments["namespace"])
     return Plan(nodes, arguments["rviz"].lower() == "true", [*player, "--rate", arguments["rate"]])
 
@@ -143,7 +149,7 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
         values = read_parameters(Path(arguments["params_file"]).expanduser(), (*graph.NODES, graph.MAPPER))
     keys = {name: f"topics.{name}" for name in _SENSORS}
     keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time")}
-    keys |= {"load_map": "map.load", "save_map": "map.save"}
+    keys |= {"pair": "topics.pairs", "load_map": "map.load", "save_map": "map.save"}
     if not Path(arguments["map"]).suffix:
         keys["map"] = "map.enabled"
     keys["vio_map"] = "map.enabled"

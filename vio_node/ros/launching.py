@@ -54,7 +54,8 @@ def _actions(plan: Plan) -> list[Any]:
         actions.append(
             Node(
                 package="vio_node",
-                executable=name,
+                executable=graph.TRACKERS[0] if name in graph.TRACKERS else name,
+                arguments=[f"--head={graph.TRACKERS.index(name)}"] if name in graph.TRACKERS[1:] else [],
                 namespace=namespace,
                 parameters=[parameters],
                 output="screen",

@@ -11,6 +11,7 @@ from importlib import import_module
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.process import tune_process
+from vio_node.ros.graph import TRACKERS
 from vio_node.ros.session import require_ros, ros_session
 
 _CLASSES = {
@@ -27,9 +28,14 @@ def main(name: str, arguments: Sequence[str]) -> int:
     try:
         tune_process()
         require_ros()
-        module, node_class = _CLASSES[name]
+        # A further head's tracker is the same program, under another name.
+        for head, tracker in enumerate(TRACKERS):
+            if f"--head={head}" in arguments:
+                name = tracker
+        given = [TRACKERS.index(name)] if name in TRACKERS else []
+        module, node_class = _CLASSES[TRACKERS[0] if given else name]
         with ros_session([name, *arguments]) as executor:
-            node = getattr(import_module(f"vio_node.ros.{module}"), node_class)()
+            node = getattr(import_module(f"vio_node.ros.{module}"), node_class)(*given)
             # A full collection over all that was imported would stall a frame.
             gc.freeze()
             with suppress(KeyboardInterrupt):

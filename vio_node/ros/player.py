@@ -5,16 +5,18 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image, Imu, MagneticField
 
 from vio_node.errors import InputError
+from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io.recording import Event
 from vio_node.ros import bridge, convert
+from vio_node.ros.aid_player import AidPlayer
 from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 
@@ -30,11 +32,11 @@ MAX_READ_AHEAD = 1000  # items
 
 
 # One message's worth of a recording: a frame, or a single sample.
-_Item = Frame | ImuSamples | MagneticSamples
+_Item = Frame | ImuSamples | MagneticSamples | Measurement
 
 
 class Player(Node):
-    """Publishes images, IMU and magnetometer. `idle` is called with the seconds that there are to spare."""
+    """Publishes every sensor that the topics name. `idle` is called with the seconds that there are to spare."""
 
     def __init__(
         self, topics: TopicSettings, idle: Callable[[float], None], namespace: str = "", clock: bool = False
@@ -42,7 +44,9 @@ class Player(Node):
         super().__init__("player", namespace=namespace or None)
         self._idle = idle
         self._inertial = topics.inertial
-        self._images = [self.create_publisher(Image, topic, 10) for topic in topics.images()]
+        self._heads = topics.heads()
+        self._images = [[self.create_publisher(Image, topic, 10) for topic in head.images()] for head in self._heads]
+        self._aids = AidPlayer(self, topics, self._settle)
         self._imu = self.create_publisher(Imu, topics.imu, 1000)
         self._field = self.create_publisher(MagneticField, topics.mag, 1000)
         self._time = self.create_publisher(Clock, "/clock", 1) if clock else None
@@ -51,14 +55,16 @@ class Player(Node):
 
     def wait_for_nodes(self, ready: Callable[[], bool] = lambda: True) -> None:
         """Wait until the sensors' topics have subscribers, and `ready` holds."""
-        publishers = [*self._images, self._imu] if self._inertial else self._images
+        publishers = [*chain.from_iterable(self._images), *self._aids.publishers.values()]
+        if self._inertial:
+            publishers.append(self._imu)
         deadline = time.monotonic() + START_TIMEOUT_S
         while not (ready() and all(publisher.get_subscription_count() for publisher in publishers)):
             if time.monotonic() > deadline:
                 raise InputError(f"the nodes did not subscribe to the recording within {START_TIMEOUT_S:g} s")
             self._idle(0.05)
         # A publisher can see the match a moment before the subscriber does.
-        self._wait_until(time.monotonic() + 0.3)
+        self._settle()
 
     def play(self, events: Iterable[Event], rate: float, time_offset_s: float) -> Iterator[tuple[int, float]]:
         """Publish the events at `rate` times their speed.
@@ -69,6 +75,10 @@ class Player(Node):
         for item in _read_ahead(_singly(events)):
             if isinstance(item, MagneticSamples):
                 self._send_field(item)
+            elif isinstance(item, Measurement):
+                self._aids.send(item)
+                if isinstance(item, OdometryPose):
+                    yield item.stamp_ns, time.monotonic()
             elif isinstance(item, ImuSamples):
                 stamp_ns = int(item.stamps_ns[0])
                 self._keep_pace(stamp_ns, stamp_ns * 1e-9 / rate)
@@ -83,7 +93,11 @@ class Player(Node):
                     due_s = min(self._origin_s + at_s, self._latest_s + MAX_IMAGE_LEAD_S / rate)
                 self._wait_until(due_s)
                 self._send_images(item)
-                yield item.stamp_ns, due_s
+                if not item.head:
+                    yield item.stamp_ns, due_s
+
+    def _settle(self) -> None:
+        self._wait_until(time.monotonic() + 0.3)
 
     def _keep_pace(self, stamp_ns: int, at_s: float) -> None:
         """Wait until a time of the recording is due, and publish it as the clock."""
@@ -95,9 +109,12 @@ class Player(Node):
             self._time.publish(Clock(clock=convert.header(stamp_ns, "").stamp))
 
     def _send_images(self, frame: Frame) -> None:
-        for publisher, name, image in zip(self._images, ("cam0", "cam1"), (frame.left, frame.right), strict=False):
+        left = f"cam{2 * frame.head}"
+        right = left if self._heads[frame.head].depth else f"cam{2 * frame.head + 1}"
+        headers = convert.header(frame.stamp_ns, left), convert.header(frame.stamp_ns + frame.right_lag_ns, right)
+        for publisher, header, image in zip(self._images[frame.head], headers, (frame.left, frame.right), strict=False):
             if image.size:
-                publisher.publish(bridge.to_message(image, convert.header(frame.stamp_ns, name)))
+                publisher.publish(bridge.to_message(image, header))
 
     def _send_imu(self, sample: ImuSamples) -> None:
         message = Imu(header=convert.header(sample.stamps_ns[0], "imu"))
@@ -140,7 +157,7 @@ def _read_ahead(items: Iterator[_Item]) -> Iterator[_Item]:
 
 def _singly(events: Iterable[Event]) -> Iterator[_Item]:
     for event in events:
-        if isinstance(event, Frame):
+        if isinstance(event, Frame | Measurement):
             yield event
         elif isinstance(event, ImuSamples):
             if event.magnetic:

@@ -42,6 +42,7 @@ def replay(
     """
     due_s: dict[int, float] = {}
     latencies_s: list[float] = []
+    topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
     latest: dict[str, list[Finding]] = {}
 
     def on_state(message: msg.EstimatorState) -> None:
@@ -62,7 +63,7 @@ def replay(
             runner.check()
             spin_once(executor, seconds)
 
-        player = Player(graph.sensor_topics(graph.settings_of(nodes.parameters)), idle, nodes.namespace)
+        player = Player(topics, idle, nodes.namespace)
         player.create_subscription(msg.EstimatorState, graph.STATE, on_state, 1000)
         # With a listener the buffer does all the work that it does on a robot, so the latency is a fair one.
         player.create_subscription(Odometry, graph.ODOMETRY, lambda _: None, 1, raw=True)
@@ -79,12 +80,12 @@ def replay(
         player.wait_for_nodes(outputs_are_joined)
         for stamp_ns, due in player.play(events, rate, time_offset_s):
             due_s[stamp_ns] = due
-        heard = len(latencies_s)
+        heard = results.last
         heard_at = time.monotonic()
-        while due_s and time.monotonic() - heard_at < QUIET_S:
+        while (due_s or not topics.cameras) and time.monotonic() - heard_at < QUIET_S:
             idle(0.05)
-            if len(latencies_s) > heard:
-                heard = len(latencies_s)
+            if results.last is not heard:
+                heard = results.last
                 heard_at = time.monotonic()
         if mapping:
             results.mapped = _fetch_map(player, idle, out.resolve())

@@ -17,7 +17,7 @@ from vio_node.diagnosis.vision import VisionChecks
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
 from vio_node.io import images
-from vio_node.io.matching import SingleStreamFallback
+from vio_node.io.matching import DepthPairs, SingleStreamFallback
 from vio_node.io.messages import stamp_of
 from vio_node.io.recording import PAIR_TOLERANCE_NS
 from vio_node.ros import bridge, convert, graph
@@ -45,8 +45,12 @@ class _Calibrated:
 class TrackerNode(VioNode):
     """Pairs the images, announces each pair, and tracks it when its IMU window has come."""
 
-    def __init__(self) -> None:
-        super().__init__("stereo_tracker")
+    def __init__(self, head: int = 0) -> None:
+        super().__init__(graph.TRACKERS[head])
+        if head >= len(self.topics.heads()):
+            raise InputError(f"the setting topics.pairs names no head for {graph.TRACKERS[head]}")
+        self._head = head
+        self._topics = self.topics.heads()[head]
         self._calibrated: _Calibrated | None = None
         self._pairs: list[tuple[Any, Any]] = []  # not yet converted
         self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
@@ -58,10 +62,11 @@ class TrackerNode(VioNode):
         self._latest_ns = [0, 0]  # of each camera
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
-        self._debug = self.create_publisher(Image, graph.TRACKED_IMAGE, 1)
+        self._debug = self.create_publisher(Image, f"{graph.TRACKED_IMAGE}_{head}" if head else graph.TRACKED_IMAGE, 1)
         self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, KEYFRAMES)
         self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
+        self._depth_pairs: DepthPairs[Any] = DepthPairs()
         self.with_cameras(self._build)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
         self.when_joined(self._is_joined, self._start)
@@ -98,11 +103,11 @@ class TrackerNode(VioNode):
 
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
-            frame = images.frame_of(left, right, self.topics, bridge.to_grey)
+            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._head)
             calibrated.checks.note_size(frame)
-            frame.check_size(calibrated.rig, self.topics.left)
+            frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
-            self.drop(self.topics.left, error)
+            self.drop(self._topics.left, error)
             return
         if self._frames.add(frame):
             if left is not None:
@@ -121,16 +126,17 @@ class TrackerNode(VioNode):
 
     def _build(self, rig: Rig) -> None:
         settings = self.settings.tracker
-        masks = images.read_masks(settings, rig)
-        checks = VisionChecks(rig, settings, masks, LIVE_HORIZON_S)
-        self._calibrated = _Calibrated(rig, StereoTracker(rig, settings, masks), checks)
+        masks = (None, None) if self._head else images.read_masks(settings, rig)
+        head = rig.heads[self._head]
+        checks = VisionChecks(head, settings, masks, LIVE_HORIZON_S)
+        self._calibrated = _Calibrated(head, StereoTracker(head, settings, masks), checks)
 
     def _is_joined(self) -> bool:
         return self._stamps.get_subscription_count() > 0 and self._features.get_subscription_count() > 0
 
     def _start(self) -> None:
         self._paired_at = time.monotonic()
-        for side, topic in enumerate(self.topics.images()):
+        for side, topic in enumerate(self._topics.images()):
             on_image = partial(self._on_image, side)
             self._inputs.append(SensorInput(self, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
 
@@ -139,7 +145,9 @@ class TrackerNode(VioNode):
         if self._latest_ns[side] < 0:
             raise InputError(f"{self._inputs[side].topic}: a stamp is negative")
         if len(self._inputs) == 1:
-            self._pairs.append(self.topics.as_pair(message))
+            self._pairs.append(self._topics.as_pair(message))
+        elif self._topics.depth:
+            self._pairs += self._depth_pairs.add(side, self._latest_ns[side], message)
         else:
             self._fallback.heard(side, message, time.monotonic_ns())
             self._pair(side, message)
@@ -153,5 +161,7 @@ class TrackerNode(VioNode):
         if self._calibrated is not None:
             self._calibrated.tracker.add_imu(window.samples)
             self._calibrated.checks.add_imu(window.samples)
-        if frame := self._frames.take(window):
+        if self.topics.pairs:
+            self._ready += self._frames.take_until(window)
+        elif frame := self._frames.take(window):
             self._ready.append(frame)

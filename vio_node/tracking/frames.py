@@ -92,6 +92,13 @@ class FrameQueue(Generic[Queued]):
         self._latest_ns = frame.stamp_ns
         return True
 
+    def take_until(self, window: ImuWindow) -> list[Queued]:
+        """The frames that this window reaches past. With several heads it may be another's, and overtake their own."""
+        frames = []
+        while self._frames and not window.silent and self._frames[0].stamp_ns <= window.stamp_ns:
+            frames.append(self._frames.popleft())
+        return frames
+
     def take(self, window: ImuWindow) -> Queued | None:
         """The frame of this window. Older ones have lost theirs, and are dropped."""
         if window.silent or all(frame.stamp_ns != window.stamp_ns for frame in self._frames):
