@@ -105,7 +105,7 @@ class VisualFusion(LooseEstimator):
     ) -> None:
         start = start or Start.level(rig, settings, frame_ns, imu if len(imu) else _as_if_level(rig, frame_ns))
         super().__init__(make_fusion, rig, settings, frame_ns, start)
-        self._odometry = VisualOdometry(rig)
+        self._odometry = VisualOdometry(rig, settings.calibrate)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
         """Take in a frame, later than the last."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.cloning.inertial import PoseIncrement
+from vio_node.estimators.cloning.shutter import Shutter, Step
 from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.point_disparity import has_position, to_points, transfer
 from vio_node.estimators.interface import Landmarks
@@ -16,10 +17,14 @@ from vio_node.geometry.arrays import Array, apply, diagonal_covariance, sandwich
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.settings import CalibrateSettings
 from vio_node.tracking.features import StereoFeatures
 
 MIN_MATCHES = 8
 MATCH_GATE = chi2_gate(3, 0.999)
+# The matches that a rolling shutter spoils say the most about it.
+SHUTTER_GATE = 10 * MATCH_GATE
 _ANY_MOTION = diagonal_covariance(0.5, 0.3)  # m, rad
 _ANY_INFORMATION = np.linalg.inv(_ANY_MOTION)
 # The share of a step's error that stays even where all its features go on, as their weights and depths change.
@@ -35,12 +40,17 @@ class _Fit:
     T_old_new: Pose  # of the camera
     covariance: Array  # (6, 6)
     chi2: Array  # of each match
+    whitening: Array  # (n, 3, 3)
 
 
 class VisualOdometry:
     """Finds the motion between consecutive frames. `inliers` and `outliers` count the latest frame's matches."""
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, settings: CalibrateSettings) -> None:
+        # Depth cameras' colour sensors mostly roll; a stereo pair is taken not to, unless its calibration says so.
+        self._shutter = Shutter(rig, settings) if rig.has_depth or rig.readout_s else None
+        self._as_measured = np.zeros((0, 3))
+        self._stamp_ns = 0
         self._baseline_m = rig.baseline_m
         self._mount = rig.T_imu_rectified
         self._seen: Observations | None = None
@@ -54,7 +64,11 @@ class VisualOdometry:
         """The IMU's motion since the last frame, or None if too few features show it."""
         before = self._seen
         seen = Observations.of(features, rotations.IDENTITY, self._noise_scale)
+        elapsed_s = (features.stamp_ns - self._stamp_ns) / SECOND_NS
+        before_as_measured = self._as_measured
         self._seen = seen
+        self._as_measured = seen.measured
+        self._stamp_ns = features.stamp_ns
         self.inliers = 0
         self.outliers = 0
         if before is None:
@@ -65,6 +79,12 @@ class VisualOdometry:
             return None
         rows = rows[matched]
         fit = self._fit(before.measured[matched], before.covariance[matched], seen, rows)
+        if self._shutter is not None:
+            seen = self._seen = self._shutter.straighten(seen, rotations.log(fit.T_old_new.R) / elapsed_s)
+            fit = self._fit(before.measured[matched], before.covariance[matched], seen, rows)
+            near = fit.chi2 < SHUTTER_GATE
+            old = before_as_measured[matched][near]
+            self._shutter.learn(Step(old, self._as_measured[rows[near]], fit.whitening[near], fit.T_old_new, elapsed_s))
         self._noise_scale = adapted_noise(self._noise_scale, fit.chi2)
         inliers = fit.chi2 < MATCH_GATE
         if np.count_nonzero(inliers) < MIN_MATCHES:
@@ -111,7 +131,7 @@ class VisualOdometry:
             weighted = (J * weights[:, None, None]).reshape(-1, 6).T
             covariance = np.linalg.inv(weighted @ J.reshape(-1, 6) + _ANY_INFORMATION)
             motion = motion.plus(covariance @ weighted @ residuals.ravel())
-        return _Fit(motion, covariance, chi2)
+        return _Fit(motion, covariance, chi2, root)
 
     def _lasting_share(self, used_ids: Array, mean_slide: float) -> float:
         """The share of this increment's error that the neighbouring ones do not cancel.

@@ -36,6 +36,9 @@ STILL = 0.002
 GIVEN_SIGMAS = (0.04, 0.05, 0.1)
 OPEN_SIGMAS = (1.0, 1.0, 0.15)
 VEER_SIGMA = 0.02  # rad/m
+# How well `forward` and the tilt, and the gyro's and the accelerometer's biases, are known after a rough start.
+ROUGH_SIGMA = 0.4
+ROUGH_BIAS_SIGMAS = (0.05, 0.1)
 # The noise of speed, sideways and upward velocity, in m/s, and of the turn rate in rad/s, as it is at first, at the
 # least and at the most. Drivers' own figures are too often zero or made up.
 FIRST_NOISE = 0.05
@@ -68,6 +71,7 @@ class WheelSource:
         self.blocks = (self._forward, self._base, self._axis, self._veer)
         self._given: Pose | None = None
         self._has_rolled = False
+        self._is_rough = False
         self._used_ns = 0
         self._slipped_ns = 0
         self._heard_ns = 0
@@ -108,6 +112,7 @@ class WheelSource:
         believed = self._believed(state, residual, end_ns)
         if believed.any():
             source.update(state, residual.part(believed), held)
+            self._begin_again(state, imu)
             self._check_mounting(state)
 
     def linearise(
@@ -160,6 +165,7 @@ class WheelSource:
         """Set the priors. Where vision can check the direction and the scale, they are left open even if given."""
         self._has_rolled = True
         self._given = T_imu_base
+        self._is_rough = T_imu_base is None and not tracking
         sigmas = list(OPEN_SIGMAS if T_imu_base is None else GIVEN_SIGMAS)
         if tracking:
             sigmas[0] = OPEN_SIGMAS[0]
@@ -169,6 +175,28 @@ class WheelSource:
             self._base.value = T_imu_base.t
         for block, sigma in zip(self.blocks, (*sigmas, VEER_SIGMA), strict=True):
             state.reopen(block, sigma)
+
+    def _begin_again(self, state: FilterState, imu: ImuMotion) -> None:
+        """Without vision or a mounting, the first updates are linearised about a velocity that is far off.
+
+        Once they have shown roughly where forward is, that is kept as a guess, and the certainty is given up.
+        """
+        length = float(np.linalg.norm(self._forward.value))
+        if not self._is_rough or state.sigma(self._forward).max() > ROUGH_SIGMA * length:
+            return
+        self._is_rough = False
+        forward = self._forward.value / length
+        along = np.outer(forward, forward)
+        self._forward.value = forward
+        self._axis.value = imu.T_world_imu.R[2]
+        self._veer.value = np.zeros(1)
+        state.velocity.value = state.velocity.value / length
+        for block, sigma in zip(self.blocks, (ROUGH_SIGMA, OPEN_SIGMAS[1], GIVEN_SIGMAS[0], VEER_SIGMA), strict=True):
+            state.reopen(block, sigma)
+        state.P[self._forward.rows, self._forward.rows] -= (ROUGH_SIGMA**2 - GIVEN_SIGMAS[0] ** 2) * along
+        state.reopen(state.velocity, 1 + float(np.linalg.norm(state.velocity.value)))
+        state.P[state.bias.indices, state.bias.indices] += np.repeat(ROUGH_BIAS_SIGMAS, 3) ** 2
+        state.P[state.attitude.indices[:2], state.attitude.indices[:2]] += ROUGH_SIGMA**2
 
     def _axes(self, imu: ImuMotion) -> Array:
         """The base's forward, left and up as rows, in the IMU's axes, as far as they are known."""
