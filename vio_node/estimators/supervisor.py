@@ -66,7 +66,8 @@ class Supervisor:
         self._reached_ns = self.imu_needed_until(frame.stamp_ns)
         if self._due:
             return self._restart(frame, imu, self._due)
-        gap_ns = _longest_gap_ns(imu, last_ns, self._reached_ns)
+        # Between two heads' frames of one stamp, a refined time offset can move the IMU's time back.
+        gap_ns = _longest_gap_ns(imu, min(last_ns, self._reached_ns), self._reached_ns)
         if gap_ns > MAX_IMU_GAP_NS:
             return self._restart(frame, imu, f"the IMU has a gap of {gap_ns / SECOND_NS:.2f} s")
         try:

@@ -126,7 +126,7 @@ class FolderRecording(Recording):
         unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]
         for start, option in (("wheel", "--wheels"), ("gnss", "--gnss"), ("depth", "--depth"), ("cam", "--pair")):
             if names := [name for name in unused if name.startswith(start)]:
-                self.notes.append(f"{self.name}: {' and '.join(names)} is not used; {option} would use it")
+                self.notes.append(f"{self.name}: {' and '.join(names)} left unused; see {option}")
 
 
 def _sample_lines(samples: Samples) -> str:

@@ -44,11 +44,14 @@ class _Fit:
 
 
 class VisualOdometry:
-    """Finds the motion between consecutive frames. `inliers` and `outliers` count the latest frame's matches."""
+    """Finds the motion between consecutive frames. `inliers` and `outliers` count the latest frame's matches.
 
-    def __init__(self, rig: Rig, settings: CalibrateSettings) -> None:
+    Without `settings` it corrects no rolling shutter.
+    """
+
+    def __init__(self, rig: Rig, settings: CalibrateSettings | None = None) -> None:
         # Depth cameras' colour sensors mostly roll; a stereo pair is taken not to, unless its calibration says so.
-        self._shutter = Shutter(rig, settings) if rig.has_depth or rig.readout_s else None
+        self._shutter = Shutter(rig, settings) if settings and (rig.has_depth or rig.readout_s) else None
         self._as_measured = np.zeros((0, 3))
         self._stamp_ns = 0
         self._baseline_m = rig.baseline_m

@@ -101,7 +101,7 @@ def unused(bag: Bag, chosen: TopicSettings) -> list[str]:
         ("--pair", [topic for pair in _pairs_among(images) if not used & set(pair) for topic in pair]),
     ):
         if found and not used & set(found):
-            notes.append(f"{bag.path}: {' and '.join(found[:4])} is not used; {option} would use it")
+            notes.append(f"{bag.path}: {' and '.join(found[:4])} left unused; see {option}")
     return notes
 
 
