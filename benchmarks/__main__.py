@@ -16,7 +16,20 @@ SIMULATED = set("consistency hours endurance route laps adjustment standstill le
 def main() -> None:
     """Run the parts that the command line names."""
     tune_process()
-    from benchmarks import broad, consistency, endurance, estimators, field, growth, live, loops, scenes, solver, target
+    from benchmarks import (
+        broad,
+        consistency,
+        endurance,
+        estimators,
+        field,
+        growth,
+        live,
+        loops,
+        scenes,
+        sensors,
+        solver,
+        target,
+    )
     from benchmarks.tools import Bench
 
     parts = {
@@ -24,6 +37,9 @@ def main() -> None:
         "field": field.field,
         "field-variants": field.field_variants,
         "field-keyframe": field.field_keyframe,
+        "wheels": sensors.wheels,
+        "gnss": sensors.gnss,
+        "heads": sensors.heads,
         "presets": scenes.presets,
         "calibration": scenes.wrong_calibration,
         "blackout": scenes.blackout,

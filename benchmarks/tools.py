@@ -18,6 +18,7 @@ VIO = [sys.executable, "-m", "vio_node.cli"]
 # `room2` is `room` with other furniture and noise, started in mid-flight.
 OTHER_SEED = 10
 OTHER_START_S = 12.0
+HEADS = "warehouse_heads"  # with a rear pair and depth
 
 
 def output_of(*command: object) -> str:
@@ -80,6 +81,10 @@ class Bench:
         return float(next(line for line in lines if line.startswith(f"| `{name}`")).split("|")[5])
 
     def _render(self, name: str) -> None:
+        if name == HEADS:
+            scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())
+            self._record(name, scene, self.shared / "field/record.py", "--rear", "--depth")
+            return
         in_field = self.shared / "field/scenes" / f"{name.rstrip('2')}.yaml"
         if in_field.exists():
             scene = yaml.safe_load(in_field.read_text())
@@ -94,13 +99,13 @@ class Bench:
             scene |= {"seed": scene["seed"] + OTHER_SEED, "start": OTHER_START_S}
         self._record(name, scene, self.shared / "bench/render.py")
 
-    def _record(self, name: str, scene: dict[str, Any], renderer: Path) -> None:
+    def _record(self, name: str, scene: dict[str, Any], renderer: Path, *options: str) -> None:
         partial = self.cache / f"{name}.partial"
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
         (partial / "scene.yaml").write_text(yaml.safe_dump(scene))
         print(f"rendering {name} …", file=sys.stderr)
-        output_of(sys.executable, renderer, partial / "scene.yaml", partial)
+        output_of(sys.executable, renderer, partial / "scene.yaml", partial, *options)
         partial.rename(self.cache / name)
 
 

@@ -30,6 +30,7 @@ FOR_TESTS = [
     "pytest",
     "hypothesis",
     "evo",
+    "pyproj",
     "psutil",
     "ruff",
     "mypy",

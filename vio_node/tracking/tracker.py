@@ -13,7 +13,7 @@ from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, nanoseconds
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
-from vio_node.tracking.depth import measure_depths
+from vio_node.tracking.depth import is_grazing, measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import MISSING, Frame, Masks
@@ -99,8 +99,7 @@ class StereoTracker:
             self._replenish(images)
             self._match(images, followed)
             if self._rig.has_depth and frame.right.size and len(self.tracks):
-                pixels = self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns)
-                measure_depths(self.tracks, frame.right, pixels, 2**self._views.halvings, self._settings)
+                self._read_depths(frame.right, self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns))
             self._select(images, followed)
         self._previous = images
         keyframe = frame.head == 0 and self._mark_keyframe(images)
@@ -183,6 +182,13 @@ class StereoTracker:
         tracks.covariance[new] = FIRST_MISFIT * fit.covariance
         tracks.parallax[:] = np.nan
 
+    def _read_depths(self, depth: Array, pixels: Array) -> None:
+        """With an IMU, motion can place a feature, so a doubtful depth is better left out."""
+        zoom = 2**self._views.halvings
+        measure_depths(self.tracks, depth, pixels, zoom, self._settings)
+        if len(self._imu.samples):
+            self.tracks.parallax[is_grazing(depth, pixels, zoom, self.focal_px, self._settings.depth_noise)] = np.nan
+
     def _pixels_later(self, last_pixels: dict[int, list[float]], stamp_ns: int, lag_ns: int) -> Array:
         """Where the tracks were when the depth was taken. A new one is taken to move as most of the others do."""
         tracks = self.tracks
@@ -197,7 +203,9 @@ class StereoTracker:
         """Drop the vague tracks, the new ones that found no stereo match, and any surplus."""
         tracks = self.tracks
         keep = traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2
-        if images.partner is not None or (self._rig.has_depth and tracks.has_stereo.any()):
+        if images.partner is not None or (
+            self._rig.has_depth and not len(self._imu.samples) and tracks.has_stereo.any()
+        ):
             keep[followed:] &= tracks.has_stereo[followed:]
         tracks = tracks.select(keep & (np.cumsum(keep) <= self._settings.max_features))
         self.tracks = tracks.by_id() if self._recovery else tracks

@@ -41,7 +41,10 @@ class _Applicants:
 class Admission:
     """A feature gets a slot once it has moved with the static world for a frame, which keeps moving objects out."""
 
-    def __init__(self, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float]) -> None:
+    def __init__(
+        self, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float], has_depth: bool
+    ) -> None:
+        self._has_depth = has_depth
         self._model = model
         self._triangulator = Triangulator(inverse_depths) if settings.triangulate else None
         self._hold_scale = settings.hold_scale
@@ -55,7 +58,9 @@ class Admission:
         free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(held), 0)]
         # With half the slots empty, waiting costs more than it protects.
         starving = 2 * len(free) > allowance
-        if seen.stereo.any():
+        if seen.stereo.any() and self._has_depth:
+            applicants = self._with_depth(state, seen, verdicts, starving)
+        elif seen.stereo.any():
             applicants = self._with_stereo(seen, verdicts, starving)
         else:
             applicants = self._without_stereo(state, seen, starving)
@@ -80,6 +85,16 @@ class Admission:
         if self._model.form.finite:
             ready &= has_position(seen.measured, seen.covariance)
         return _Applicants(seen.measured, seen.covariance, ready)
+
+    def _with_depth(self, state: FilterState, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
+        """A depth camera leaves out much that makes a good landmark, such as all that is far. Motion places that."""
+        sensed = self._with_stereo(seen, verdicts, starving)
+        moved = self._without_stereo(state, seen, starving)
+        return _Applicants(
+            np.where(seen.stereo[:, None], sensed.measured, moved.measured),
+            np.where(seen.stereo[:, None, None], sensed.covariance, moved.covariance),
+            np.where(seen.stereo, sensed.ready, moved.ready & (verdicts.strikes == 0)),
+        )
 
     def _without_stereo(self, state: FilterState, seen: Observations, starving: bool) -> _Applicants:
         """The disparity is triangulated from the camera's motion, or guessed."""

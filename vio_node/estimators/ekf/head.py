@@ -57,7 +57,7 @@ class Head:
         self, rig: Rig, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float]
     ) -> None:
         self.model = model
-        self.admission = Admission(model, settings, inverse_depths)
+        self.admission = Admission(model, settings, inverse_depths, rig.has_depth)
         self.records = TrackRecords(model.baseline_m)
         self.frame_ns: int | None = None  # of its last frame
         self.usable = 0  # how many of that frame's features would do for landmarks

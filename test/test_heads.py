@@ -1,0 +1,91 @@
+"""Depth cameras, and several heads."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import refused, shared, summary, vio
+from numpy.testing import assert_allclose
+
+from vio_node.estimators.driver import EstimatorDriver
+from vio_node.evaluation.monte_carlo import compare
+from vio_node.geometry import rotations
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.buffer import ImuWindow
+from vio_node.io.calibration import kalibr
+from vio_node.io.calibration.loading import load_rig
+from vio_node.io.matching import DepthPairs
+from vio_node.settings import configure
+from vio_node.simulation.features import Sight, simulate_features
+from vio_node.simulation.recording import START_NS, Scenario, Simulation
+from vio_node.simulation.sensors import make_rig
+from vio_node.tracking.depth import is_grazing
+
+FRONT = make_rig(halved=True)
+BACKWARDS = Pose(rotations.exp(np.array([0.0, 0.0, np.pi])), np.zeros(3))
+REAR = replace(FRONT, T_imu_left=BACKWARDS @ FRONT.T_imu_left, T_imu_right=BACKWARDS @ FRONT.T_imu_right)
+RIG = replace(FRONT, others=(REAR,))
+PAIRS = {"topics.pairs": "cam2 cam3"}
+
+
+def fly(silent=None, rear_offset_s=0.0):
+    scenario = Scenario(duration_s=10.0, camera_hz=10.0)
+    frames = []
+    for head, rig in enumerate((FRONT, replace(REAR, time_offset_s=rear_offset_s))):
+        simulation = Simulation(rig, scenario)
+        for features, _ in simulate_features(simulation, RIG.heads[head], Sight(count=30)):
+            if head != silent or not 3e9 < features.stamp_ns - START_NS < 7e9:
+                frames.append(replace(features, head=head))
+    driver = EstimatorDriver(RIG, configure({"filter.max_landmarks": 30, **PAIRS}))
+    estimates = driver.add_window(ImuWindow(0, 0, simulation.imu))
+    for frame in sorted(frames, key=lambda each: each.stamp_ns):
+        estimates += driver.add(frame)
+    estimates += driver.finish()
+    return estimates, compare(estimates, simulation.truth)
+
+
+@pytest.mark.parametrize("silent", [None, 0, 1])
+def test_either_head_may_fall_silent_and_return(silent):
+    estimates, comparison = fly(silent)
+    assert len(estimates) >= 97
+    assert not any(each.restarts for each in estimates)
+    assert comparison.ate_m() < 0.05
+    assert min(len(head.landmarks.ids) for head in (estimates[-1], *estimates[-1].other_heads)) >= 8
+
+
+def test_each_head_has_its_own_time_offset():
+    estimates, comparison = fly(rear_offset_s=0.02)
+    assert estimates[-1].calibration.time_offset_s == pytest.approx(0.0, abs=0.003)
+    assert estimates[-1].other_heads[0].calibration.time_offset_s == pytest.approx(0.02, abs=0.003)
+    assert comparison.ate_m() < 0.05
+
+
+def test_a_calibration_keeps_every_head(tmp_path):
+    (tmp_path / "rig.yaml").write_text(kalibr.dumps(RIG))
+    loaded = load_rig([tmp_path / "rig.yaml"], configure(PAIRS).topics)
+    assert_allclose(loaded.others[0].T_imu_right.matrix(), REAR.T_imu_right.matrix(), atol=1e-9)
+    assert not load_rig([tmp_path / "rig.yaml"]).others
+
+
+def test_an_estimator_that_takes_one_head_names_one_that_takes_more(simulated, tmp_path):
+    assert "use ekf" in refused("run", simulated, "--out", tmp_path, "--pair", "cam2", "cam3", "--estimator", "vo")
+
+
+def test_an_image_gets_the_nearest_depth_within_half_a_frame():
+    pairs, matcher = [], DepthPairs()
+    for frame in range(10):
+        pairs += matcher.add(0, frame * 66_000_000, frame)
+        if frame != 5:
+            pairs += matcher.add(1, frame * 66_000_000 + 20_000_000, frame)
+    assert pairs[2:8] == [(2, 2), (3, 3), (4, 4), (5, None), (6, 6), (7, 7)]
+
+
+def test_a_floor_ahead_is_grazing_and_a_wall_is_not():
+    rows = np.arange(400)[:, None] + np.zeros(640)
+    depth = np.minimum(0.4 * 380 / np.maximum(rows - 200, 1e-3), 5.0).astype(np.float32)
+    assert is_grazing(depth, np.array([[320.0, 100.0], [320.0, 300.0]]), 1, 380.0, 0.003).tolist() == [False, True]
+
+
+def test_a_real_kinect_without_an_imu(tmp_path):
+    vio("run", shared("data/tum_rgbd_rpy"), "--depth", "depth0", "--estimator", "vo", "--map", "--out", tmp_path)
+    assert summary(tmp_path)["errors"]["ate_m"] < 0.045
