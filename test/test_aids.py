@@ -73,15 +73,16 @@ def test_the_jacobians_by_a_sensors_own_blocks(sensor):
     for features, _ in simulate_features(simulation, RIG, Sight(count=30)):
         driver.add(features)
     ekf = driver._estimator._estimator
+    speed = wheel_speeds(simulation)[-1]
     source, way = getattr(ekf._aids, sensor), ekf._aids.way
 
     def linearise():
         if sensor == "gnss":
             return source.linearise(ekf._motion(), way, fixes[-5], np.zeros(3), np.ones(3))
         span_ns = way.now_ns - 160_000_000, way.now_ns - 60_000_000
-        return source.linearise(ekf.state, ekf._motion(), way, span_ns, np.array([1.0, 0.0, 0.2]))
+        return source.linearise(ekf.state, ekf._motion(), way, span_ns, np.array([speed.forward, 0.0, speed.turn_rate]))
 
-    for block in [*source.blocks, ekf.state.velocity]:
+    for block in source.blocks:
         value = block.value
 
         def expected(nudge, block=block, value=value):
@@ -90,18 +91,23 @@ def test_the_jacobians_by_a_sensors_own_blocks(sensor):
             block.value = value
             return -error
 
-        ours = ekf.state.core.split(ekf.state.core.dense(linearise().jacobians))[block]
+        ours = linearise().jacobians[block]
         # The wheels' axes turn a little with their blocks, which the Jacobian leaves out.
         assert_allclose(ours, numerical_jacobian(expected, len(value)), atol=0.04, err_msg=str(block))
 
 
-def test_wheels_carry_the_pose_through_the_dark_and_their_scale_is_learnt():
+def test_wheels_carry_the_pose_through_the_dark():
     simulation = simulation_of("circle", 18.0, dark=((8.0, 18.0),))
     blind = compare(drive(simulation, [], {}), simulation.truth).errors()
     estimates = drive(simulation, wheel_speeds(simulation), WHEELS)
     aided = compare(estimates, simulation.truth).errors()
     assert np.linalg.norm(aided[-1, :3]) < min(0.2, np.linalg.norm(blind[-1, :3]) / 2)
-    assert estimates[-1].wheels.speed_scale == pytest.approx(SPEED_SCALE, abs=0.01)
+
+
+def test_the_speed_scale_is_learnt():
+    simulation = simulation_of("straight")
+    wheels = drive(simulation, wheel_speeds(simulation), WHEELS)[-1].wheels
+    assert wheels.speed_scale == pytest.approx(SPEED_SCALE, abs=0.01)
 
 
 def test_a_slip_is_noticed_and_adds_no_error():

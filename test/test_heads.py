@@ -77,7 +77,7 @@ def test_an_image_gets_the_nearest_depth_within_half_a_frame():
         pairs += matcher.add(0, frame * 66_000_000, frame)
         if frame != 5:
             pairs += matcher.add(1, frame * 66_000_000 + 20_000_000, frame)
-    assert pairs[2:8] == [(2, 2), (3, 3), (4, 4), (5, None), (6, 6), (7, 7)]
+    assert pairs[-7:] == [(3, 3), (4, 4), (5, None), (6, 6), (7, 7), (8, 8), (9, 9)]
 
 
 def test_a_floor_ahead_is_grazing_and_a_wall_is_not():

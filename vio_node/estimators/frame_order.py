@@ -29,13 +29,15 @@ class FrameOrder:
     def add(self, frame: AnyFrame) -> None:
         """Queue a frame, unless it is no later than its head's last, or has missed its turn."""
         head = _head_of(frame)
-        if head >= len(self._latest_ns) or frame.stamp_ns <= self._latest_ns[head] or _turn(frame) <= self._taken:
+        if head >= len(self._latest_ns) or frame.stamp_ns <= self._latest_ns[head]:
             return
         if self._latest_ns[head] >= 0:
             period_ns = frame.stamp_ns - self._latest_ns[head]
             self._periods_ns[head] = min(self._periods_ns[head] or period_ns, period_ns)
         self._latest_ns[head] = frame.stamp_ns
-        bisect.insort(self._frames, frame, key=_turn)
+        # A head that returns may miss one turn, but it is waited for from then on.
+        if _turn(frame) > self._taken:
+            bisect.insort(self._frames, frame, key=_turn)
         del self._frames[:-MAX_QUEUED_FRAMES]
 
     def first(self, hurry: bool = False) -> AnyFrame | None:

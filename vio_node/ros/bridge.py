@@ -5,13 +5,13 @@ from __future__ import annotations
 from array import array
 from typing import Any
 
-import numpy as np
 from sensor_msgs.msg import Image
 
 from vio_node.geometry.arrays import Array
 from vio_node.io import images
 
 # cv_bridge scales 16 bits to 8 by their full range, and knows fewer encodings, so it gets only these.
+_PLAIN_ENCODINGS = {"uint8": "mono8", "uint16": "16UC1", "float32": "32FC1"}
 _BRIDGED_CHANNELS = {"rgb8": 3, "bgr8": 3, "rgba8": 4, "bgra8": 4}
 
 
@@ -38,8 +38,7 @@ def to_grey(message: Any, topic: str) -> Array:
 def to_message(image: Array, header: Any) -> Image:
     """An Image message of a grey or a BGR image."""
     height, width = image.shape[:2]
-    grey = "32FC1" if image.dtype == np.float32 else "mono8"
-    encoding = grey if image.ndim == 2 else "bgr8"
+    encoding = _PLAIN_ENCODINGS[image.dtype.name] if image.ndim == 2 else "bgr8"
     if CV_BRIDGE is not None:
         message = CV_BRIDGE.cv2_to_imgmsg(image, encoding)
         message.header = header

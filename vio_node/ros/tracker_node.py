@@ -103,7 +103,7 @@ class TrackerNode(VioNode):
 
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
-            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._head)
+            frame = images.frame_of(left, right, self._topics, bridge.to_grey)
             calibrated.checks.note_size(frame)
             frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
@@ -117,6 +117,9 @@ class TrackerNode(VioNode):
     def _track(self, calibrated: _Calibrated, frame: Frame) -> None:
         tracker = calibrated.tracker
         features = convert.features_message(tracker.track(frame), self._camera_frame)
+        if self._head:
+            features.head = self._head
+            features.keyframe = False
         self._features.publish(features)
         if features.keyframe and self.feeds_mapper(self._pictures):
             self._pictures.publish(bridge.to_message(tracker.picture(frame), features.header))

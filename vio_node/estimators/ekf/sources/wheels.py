@@ -52,7 +52,7 @@ SLIP_GATE = chi2_gate(1, 0.997)
 # After a slip the wheels must agree for this long before they are believed again.
 REGAIN_NS = 4 * SECOND_NS // 10
 # Once `forward` is known this well, a scale or a direction further off than these is a wrong unit, sign or frame.
-KNOWN_SIGMA = 0.045
+KNOWN_SIGMA = 0.08
 MAX_SCALE_RATIO = 1.35
 MAX_TURN_DEG = 25.0
 _SPEED = 0
@@ -229,7 +229,7 @@ class WheelSource:
     def _check_mounting(self, state: FilterState) -> None:
         forward = self._forward.value
         length = float(np.linalg.norm(forward))
-        if not self._has_rolled or state.sigma(self._forward).max() > KNOWN_SIGMA * max(length, 0.1):
+        if not self._has_rolled or self._is_rough or state.sigma(self._forward).max() > KNOWN_SIGMA * max(length, 0.1):
             return
         self._is_known = True
         turned = self._given is not None and forward @ self._given.R[:, 0] < length * np.cos(np.radians(MAX_TURN_DEG))
