@@ -129,6 +129,7 @@ def test_wheels_with_a_wrong_sign_or_unit_are_left_out(factor):
 
 
 @pytest.mark.parametrize("changes", [{}, {"magnetometer.use": True}], ids=str)
+@pytest.mark.slow
 def test_rtk_gives_centimetres_and_an_echo_is_thrown_out(changes):
     simulation = simulation_of("flight", magnetometer=bool(changes))
     fixes = during(gnss_fixes(simulation, 0.02), 9, 11, lambda fix: replace(fix, place=fix.place + (1e-4, 0, 0)))
@@ -174,6 +175,7 @@ def test_the_doctor_names_a_spoilt_sensor_of_a_real_car(code, kind, change):
     assert findings_of(lambda each: change(each) if isinstance(each, kind) else each) == ([code] if code else [])
 
 
+@pytest.mark.slow
 def test_a_real_car_without_cameras_is_placed_on_the_earth(tmp_path):
     recording = shared("data/comma_highway")
     vio("run", recording, "--wheels", "wheel0", "--gnss", "gnss0", "--out", tmp_path)
@@ -186,6 +188,7 @@ def test_a_real_car_without_cameras_is_placed_on_the_earth(tmp_path):
     assert (tmp_path / "track.gpx").read_text().count("<trkpt") > 50
 
 
+@pytest.mark.slow
 def test_a_simulated_bag_carries_both_sensors(tmp_path):
     bag, out = tmp_path / "bag", tmp_path / "out"
     vio("simulate", "--out", bag, "--format", "mcap", "--motion", "circle", "--duration", 3, "--wheels", "--gnss", 0.02)

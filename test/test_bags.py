@@ -34,6 +34,7 @@ def test_a_ros1_bag_gives_the_folders_result(simulated, simulated_run, tmp_path)
     assert_allclose(poses(tmp_path), poses(simulated_run), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_real_data_as_an_mcap_bag_gives_the_same_trajectory(mh01_run, tmp_path):
     folder = shared("data/euroc_mh01")
     (file,) = as_bag(folder, tmp_path / "bag", "mcap").glob("*.mcap")

@@ -44,6 +44,7 @@ def mh01():
 
 
 @pytest.mark.parametrize("patterns", EUROC_SETS)
+@pytest.mark.slow
 def test_each_calibration_of_the_euroc_rig_tracks_mh01(patterns, mh01):
     assert compare(Pipeline(load_rig(files(patterns)), Settings()).run(mh01[0]), mh01[1]).ate_m() <= 0.015
 

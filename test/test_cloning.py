@@ -134,7 +134,8 @@ def test_real_flight(tmp_path):
     assert summary(tmp_path)["errors"]["ate_m"] <= 0.03
 
 
-def test_late_wheel_odometry_and_a_magnetometer_from_a_bag(tmp_path):
+@pytest.mark.parametrize("command", ["run", pytest.param("replay", marks=pytest.mark.ros)])
+def test_late_wheel_odometry_and_a_magnetometer_from_a_bag(command, tmp_path):
     from rosbags.rosbag2 import Writer
 
     simulation, maker = Simulation(RIG, Scenario("circle", 8.0, camera_hz=50.0, magnetometer=True)), MessageMaker()
@@ -155,7 +156,7 @@ def test_late_wheel_odometry_and_a_magnetometer_from_a_bag(tmp_path):
         for topic, stamp, message in sorted(items, key=lambda item: item[1]):
             writer.write(connections[topic], stamp, maker.types.serialize_cdr(message, kinds[topic]))
     options = "--estimator", "cloning", "--odometry", "wheels", "--set", "output.imu_in_base=0.3 0 0 0 0 0 1"
-    vio("run", tmp_path / "bag", "--out", tmp_path, *options)
+    vio(command, tmp_path / "bag", "--out", tmp_path, *options)
     rows = np.loadtxt(tmp_path / "trajectory.txt")
     assert len(rows) == 200
     assert np.linalg.norm(rows[-1, 1:4] - pose.t) < 0.15

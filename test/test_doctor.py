@@ -160,6 +160,7 @@ def test_checks_that_cannot_run_are_notes(name):
     assert "note [cameras-unchecked]" in vio("doctor", shared(f"data/{name}")).stdout
 
 
+@pytest.mark.slow
 def test_doctor_exits_1_and_a_run_reports_the_same(simulated, tmp_path):
     (tmp_path / "rig.yaml").write_text(kalibr.dumps(replace(load_rig([simulated]), imu_noise=ImuNoise(0, 0, 0, 0))))
     options = (simulated, "--calibration", tmp_path / "rig.yaml")

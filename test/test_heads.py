@@ -86,6 +86,7 @@ def test_a_floor_ahead_is_grazing_and_a_wall_is_not():
     assert is_grazing(depth, np.array([[320.0, 100.0], [320.0, 300.0]]), 1, 380.0, 0.003).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_real_kinect_without_an_imu(tmp_path):
     vio("run", shared("data/tum_rgbd_rpy"), "--depth", "depth0", "--estimator", "vo", "--map", "--out", tmp_path)
     assert summary(tmp_path)["errors"]["ate_m"] < 0.045

@@ -132,6 +132,7 @@ def test_a_mask_keeps_features_off_the_robots_own_body(frames):
 
 
 @pytest.mark.parametrize(("camera_hz", "imu_hz"), [(20, 50), (20, 1000), (90, 200)])
+@pytest.mark.slow
 def test_sensor_rates(camera_hz, imu_hz):
     def ate(camera_hz, imu_hz):
         simulations = (Simulation(RIG, Scenario("flight", 3.0, seed, camera_hz, imu_hz)) for seed in range(3))

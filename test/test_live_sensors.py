@@ -53,10 +53,6 @@ def test_two_pairs_replay_to_the_offline_trajectory(rover, tmp_path):
     replays_as_offline(tmp_path / "both", tmp_path, "--pair", "cam2", "cam3", rate=0.5)
 
 
-def test_outside_odometry_replays_to_the_offline_trajectory(wheeled_bag, tmp_path):
-    replays_as_offline(wheeled_bag, tmp_path, "--estimator", "cloning", "--odometry", "/odom", rate=2)
-
-
 def test_depth_replays_to_the_offline_trajectory(tmp_path):
     replays_as_offline(shared("data/tum_rgbd_rpy"), tmp_path, "--depth", "depth0", "--estimator", "vo", rate=3)
 

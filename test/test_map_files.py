@@ -98,6 +98,7 @@ write_map(path, atlas)"""
     assert tables(path) == tables(simulated_map / "room.viomap")
 
 
+@pytest.mark.slow
 def test_real_images_are_localised_in_a_map_of_earlier_ones(tmp_path):
     recording, saved = shared("data/euroc_mh01"), tmp_path / "hall.viomap"
     for name, start, option in (("first", 0.0, "--save-map"), ("second", 0.5, "--load-map")):

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.monte_carlo import compare, nees_of_run
@@ -19,6 +20,7 @@ def rendered(scenario, rig=RIG, **changes):
     return compare(Pipeline(rig, configure(changes)).run(simulation.events()), simulation.truth)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_honest():
     position, orientation = np.mean([nees_of_run(seed, 5.0, rendered=False) for seed in range(25)], axis=0)
     assert 2 < position < 4.5
@@ -45,6 +47,7 @@ def test_a_knock_that_the_imu_misreads_is_ridden_out():
     assert compare(estimate_from_features(simulation, RIG, Settings()), simulation.truth).ate_m() < 0.01
 
 
+@pytest.mark.slow
 def test_the_covariance_stays_symmetric_and_positive_on_a_long_run():
     simulation = Simulation(RIG, Scenario(duration_s=600.0, camera_hz=10.0, imu_hz=100.0))
     for estimate in estimate_from_features(simulation, RIG, configure({"filter.max_landmarks": 15})):
@@ -54,10 +57,12 @@ def test_the_covariance_stays_symmetric_and_positive_on_a_long_run():
     assert np.linalg.eigvalsh(correlation).min() > 1e-8
 
 
+@pytest.mark.slow
 def test_a_moving_object_across_a_third_of_the_view_is_ignored():
     assert rendered(Scenario(duration_s=8.0, mover=True)).ate_m() < 0.015
 
 
+@pytest.mark.slow
 def test_a_moving_object_does_not_move_a_robot_at_rest():
     assert abs(rendered(Scenario("rest", 5.0, mover=True)).estimate.positions).max() < 0.01
 

@@ -64,6 +64,7 @@ def test_what_is_switched_off_stays_as_given():
 
 
 @pytest.mark.parametrize("motion", ["circle", "straight"])
+@pytest.mark.slow
 def test_a_ground_robot_at_constant_speed_keeps_its_calibration_and_scale(motion):
     found, comparison = refine(RIG, Scenario(motion, 60.0))
     # Chords of 5 s: the direction of travel in the IMU's axes is unobservable, and its corrections go sideways.
