@@ -53,11 +53,12 @@ def test_either_head_may_fall_silent_and_return(silent):
     assert min(len(head.landmarks.ids) for head in (estimates[-1], *estimates[-1].other_heads)) >= 8
 
 
-def test_each_head_has_its_own_time_offset():
-    estimates, comparison = fly(rear_offset_s=0.02)
+@pytest.mark.parametrize("offset_s", [0.02, -0.045])
+def test_each_head_has_its_own_time_offset(offset_s):
+    estimates, comparison = fly(rear_offset_s=offset_s)
     assert estimates[-1].calibration.time_offset_s == pytest.approx(0.0, abs=0.003)
-    assert estimates[-1].other_heads[0].calibration.time_offset_s == pytest.approx(0.02, abs=0.003)
-    assert comparison.ate_m() < 0.05
+    assert estimates[-1].other_heads[0].calibration.time_offset_s == pytest.approx(offset_s, abs=0.003)
+    assert comparison.relative_errors()[-30:, :3].std() < 0.02
 
 
 def test_a_calibration_keeps_every_head(tmp_path):

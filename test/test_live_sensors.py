@@ -54,7 +54,7 @@ def test_two_pairs_replay_to_the_offline_trajectory(rover, tmp_path):
 
 
 def test_depth_replays_to_the_offline_trajectory(tmp_path):
-    replays_as_offline(shared("data/tum_rgbd_rpy"), tmp_path, "--depth", "depth0", "--estimator", "vo", rate=3)
+    replays_as_offline(shared("data/tum_rgbd_rpy"), tmp_path, "--depth", "depth0", "--estimator", "vo", rate=2)
 
 
 @pytest.mark.parametrize("mapper", [(), ("--map",)], ids=["alone", "mapper"])

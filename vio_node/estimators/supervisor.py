@@ -39,7 +39,8 @@ class Supervisor:
         self._rig = rig
         self._settings = settings
         self._estimator = start(frame_ns, imu, None)
-        self._search = _offset_search(rig, settings)
+        self._searches = _offset_searches(rig, settings)
+        self._found_s: dict[int, float] = {}
         self._due: str = ""  # why the next frame must restart
         self._good: Estimate | None = None
         self._placed = False  # since the last good estimate
@@ -76,6 +77,7 @@ class Supervisor:
         except NUMERICAL_FAILURES as error:
             return self._restart(frame, imu, f"a numerical failure ({error})")
         if estimate is None:
+            self._check_time_offset(frame, imu, self._good)
             return None
         if flaw := _flaw(estimate, self._reached_ns):
             return self._restart(frame, imu, flaw)
@@ -85,18 +87,28 @@ class Supervisor:
         return self._reported(estimate)
 
     def _check_time_offset(
-        self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate
+        self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate | None
     ) -> None:
-        """If the estimator is far from the true offset, a new one starts there, at the next frame."""
-        if self._search is None or not isinstance(frame, StereoFeatures) or frame.head:
+        """If the estimator is far from a head's true offset, a new one starts there, at the next frame."""
+        if not isinstance(frame, StereoFeatures) or frame.head not in self._searches or estimate is None:
             return
-        found_s = self._search.add(frame, imu, self._reached_ns)
-        if found_s is not None and abs(found_s - estimate.calibration.time_offset_s) > NEAR_S:
-            self._due = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * self._rig.time_offset_s:.0f} ms"
-            assert isinstance(self._rig, Rig)
-            change_s = found_s - self._rig.time_offset_s
-            others = tuple(replace(head, time_offset_s=head.time_offset_s + change_s) for head in self._rig.others)
-            self._rig = replace(self._rig, time_offset_s=found_s, others=others)
+        found_s = self._searches[frame.head].add(frame, imu, self._reached_ns)
+        if found_s is None:
+            return
+        self._found_s[frame.head] = found_s
+        calibration = estimate.other_heads[frame.head - 1].calibration if frame.head else estimate.calibration
+        if abs(found_s - calibration.time_offset_s) <= NEAR_S:
+            return
+        assert isinstance(self._rig, Rig)
+        given_s = self._rig.heads[frame.head].time_offset_s
+        self._due = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * given_s:.0f} ms"
+        # A head whose own offset is not yet found is taken to share the first one's error.
+        change_s = 0.0 if frame.head else found_s - given_s
+        first, *others = (
+            replace(head, time_offset_s=self._found_s.get(number, head.time_offset_s + change_s))
+            for number, head in enumerate(self._rig.heads)
+        )
+        self._rig = replace(first, others=tuple(others))
 
     def _lasting_disagreement(self, estimate: Estimate) -> str:
         """How vision disagrees with the IMU, once it has done so for too long."""
@@ -167,9 +179,10 @@ class Supervisor:
         return estimate
 
 
-def _offset_search(rig: ImuRig, settings: Settings) -> OffsetSearch | None:
+def _offset_searches(rig: ImuRig, settings: Settings) -> dict[int, OffsetSearch]:
     wanted = settings.topics.inertial and settings.calibrate.time_offset and settings.estimator != "vo"
-    return OffsetSearch(rig) if wanted and isinstance(rig, Rig) and rig.is_stereo else None
+    heads = rig.heads if wanted and isinstance(rig, Rig) else ()
+    return {number: OffsetSearch(head) for number, head in enumerate(heads) if head.is_stereo}
 
 
 def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:

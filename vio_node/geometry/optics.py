@@ -13,7 +13,7 @@ from vio_node.geometry.arrays import Array, homogeneous, inverse_2x2, transposed
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.geometry.rotations import skew
+from vio_node.geometry.rotations import exp, skew
 
 FOCAL = 0  # both true focal lengths over the given ones, minus 1
 CENTRE = slice(1, 3)  # both true principal points minus the given ones, in focal lengths
@@ -34,6 +34,7 @@ class ShutterMotion:
     velocity: Array  # m/s
     turn_rate: Array  # rad/s
     turn_acceleration: Array  # rad/s²
+    earlier_turn: Array | None = None  # rad: from the frame's time to the middle row's, where a head has a delay
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,11 @@ class Optics:
         by_lens, row_shares = self._by_lens(measured)
         points = measured + by_lens @ optics[LENS]
         points[:, 2] = (points[:, 2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE])
-        delays_s = optics[READOUT] * row_shares[:, None] + delay_s
+        delays_s = optics[READOUT] * row_shares[:, None]
         rays = homogeneous(points[:, :2]) + delays_s * self._ray_rates(points, delays_s / 2, motion)
+        if motion.earlier_turn is not None:
+            rays = rays @ exp(motion.earlier_turn).T + delay_s * points[:, 2:] * (motion.velocity / self._baseline_m)
+            delays_s = delays_s + delay_s
         points[:, :2] = rays[:, :2]
         points /= rays[:, 2:]
         per_disparity = motion.velocity / self._baseline_m

@@ -36,6 +36,8 @@ def read_wheels(folder: Path, notes: list[str]) -> list[WheelSpeed]:
 def read_fixes(folder: Path, notes: list[str]) -> list[GnssFix]:
     """A `gnss0` folder."""
     stamps_ns, rows = read_numbers(folder / "data.csv", columns.GNSS, notes=notes)
+    if placeless := np.count_nonzero(np.isnan(rows[:, :2]).any(axis=1)):
+        notes.append(f"{folder}: {placeless} of {len(rows)} rows have no number for a place, and count as no fix")
     antenna = (_mounting(folder) or Pose.identity()).t
     return [
         GnssFix(stamp_ns, row[:3], row[3:], antenna) for stamp_ns, row in zip(stamps_ns.tolist(), rows, strict=True)

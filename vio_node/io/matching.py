@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from itertools import pairwise
+from statistics import median
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -100,9 +101,12 @@ class DepthPairs(Generic[Item]):
         self._images: deque[tuple[int, Item]] = deque()
         self._depths: deque[tuple[int, Item]] = deque(maxlen=30)
         self._has_paired = False
+        self._image_stamps_ns: deque[int] = deque(maxlen=8)
 
     def add(self, stream: int, stamp_ns: int, item: Item) -> list[tuple[Item | None, Item | None]]:
         """Take an item of stream 0 or 1. Returns the pairs that are now due."""
+        if not stream:
+            self._image_stamps_ns.append(stamp_ns)
         queue = self._depths if stream else self._images
         if queue and stamp_ns < queue[-1][0]:
             queue.clear()
@@ -112,7 +116,7 @@ class DepthPairs(Generic[Item]):
             image_ns, image = self._images[0]
             nearest = min(self._depths, key=lambda depth: abs(depth[0] - image_ns), default=None)
             half_ns = self._half_period_ns()
-            is_near = nearest is not None and abs(nearest[0] - image_ns) <= 2 * DEPTH_TOLERANCE_SHARE * half_ns
+            is_near = nearest is not None and abs(nearest[0] - image_ns) <= self._tolerance_ns()
             # A later depth would be further away.
             is_settled = bool(self._depths) and self._depths[-1][0] >= image_ns - half_ns
             if not is_settled and self._images[-1][0] - image_ns <= MAX_PARTNER_WAIT_NS:
@@ -122,6 +126,11 @@ class DepthPairs(Generic[Item]):
             if self._has_paired:
                 pairs.append((image, nearest[1] if nearest and is_near else None))
         return pairs
+
+    def _tolerance_ns(self) -> float:
+        streams = self._image_stamps_ns, [stamp_ns for stamp_ns, _ in self._depths]
+        periods_ns = [median(b - a for a, b in pairwise(stamps)) for stamps in streams if len(stamps) > 1]
+        return DEPTH_TOLERANCE_SHARE * max(periods_ns, default=2 * FIRST_DEPTH_PERIOD_NS)
 
     def _half_period_ns(self) -> int:
         stamps = [stamp_ns for stamp_ns, _ in self._depths][-4:]

@@ -13,7 +13,7 @@ from vio_node.estimators.ekf.head import Head, Look, share_slots
 from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES, imu_motion
 from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.source import ImuMotion
-from vio_node.estimators.ekf.sources.standstill import StandstillSource
+from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.interface import Estimate, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.overruling import Evidence, Patience
@@ -25,7 +25,7 @@ from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import POSE
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -87,7 +87,8 @@ class Filter:
 
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
-        return frame_ns + self.state.time_offset_ns + RATE_SPAN_NS
+        delay_ns = max(nanoseconds(float(head.delay.value[0])) for head in self.state.heads)
+        return frame_ns + self.state.time_offset_ns + delay_ns + RATE_SPAN_NS
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, no earlier than the last, and the other measurements that are due.
@@ -129,6 +130,9 @@ class Filter:
     def _motion(self) -> ImuMotion:
         """Of a settled state, at its stamp."""
         return readout.at_stamp(self.state, self._model.settled_imu_motion(self.state), self._predictor.reading)
+
+    def _is_lost(self, head: Head) -> bool:
+        return self._is_silent(head) or self._frame_ns - (self._tracked_ns or self._started_ns) > SILENT_HEAD_NS
 
     def _is_silent(self, head: Head) -> bool:
         return self._frame_ns - (self._started_ns if head.frame_ns is None else head.frame_ns) > SILENT_HEAD_NS
@@ -213,6 +217,13 @@ class Filter:
         state.release(leaving)
 
     def _admit(self, number: int) -> None:
+        # A further head is corrected for its delay by the velocity, so it waits until the first has shown that.
+        if (
+            number
+            and self.state.sigma(self.state.velocity).max() > MAX_SPEED_SIGMA
+            and not self._is_lost(self._heads[0])
+        ):
+            return
         if self.look is None:
             return
         state = self.state

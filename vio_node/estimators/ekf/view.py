@@ -9,8 +9,8 @@ from vio_node.estimators.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import Optics, ShutterMotion
-from vio_node.inertial.integration import reading_at
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.integration import reading_at, turn
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 
 # The gyro's change over this time before a frame gives the angular acceleration.
 ACCELERATION_SPAN_NS = 12_000_000
@@ -66,7 +66,16 @@ class CorrectedView:
 def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:
     """The camera's motion at the state's time `stamp_ns`, on the IMU's clock, where the raw reading is `reading`."""
     mount = state.T_imu_camera
+    earlier_turn = None
+    if delay_ns := nanoseconds(float(state.delay.value[0])):
+        # A rig shakes too fast for the present turn rate to hold over a head's delay.
+        first_ns, last_ns = sorted((stamp_ns, stamp_ns + delay_ns))
+        raw = rotations.log(turn(imu, first_ns, last_ns)) * np.sign(delay_ns)
+        earlier_turn = (raw * state.gyro_scale.value - state.bias.value[:3] * state.delay.value) @ mount.R
+        stamp_ns += delay_ns
+        reading = reading_at(imu, stamp_ns)
     turn_rate = reading[:3] * state.gyro_scale.value - state.bias.value[:3]
     change = reading[:3] - reading_at(imu, stamp_ns - ACCELERATION_SPAN_NS)[:3]
     velocity = state.velocity.value @ state.local_rotation.value + rotations.skew(turn_rate) @ mount.t
-    return ShutterMotion(velocity @ mount.R, turn_rate @ mount.R, change @ mount.R * (SECOND_NS / ACCELERATION_SPAN_NS))
+    acceleration = change @ mount.R * (SECOND_NS / ACCELERATION_SPAN_NS)
+    return ShutterMotion(velocity @ mount.R, turn_rate @ mount.R, acceleration, earlier_turn)
