@@ -189,4 +189,5 @@ def test_real_bags_are_read_whole(name, tmp_path):
             assert camera_info.from_message(message, topic, rectified=False).camera.width == 1280
     assert not forces or 9 < np.median(forces) < 10.5
     assert (count, bag.notes) == (sum(topic.count for topic in bag.topics.values()), [])
-    assert "needs one stereo pair" in refused("run", bag.path, "--out", tmp_path)
+    wanted = "needs one stereo pair" if "images" in name else "needs images"
+    assert wanted in refused("run", bag.path, "--out", tmp_path)

@@ -69,12 +69,12 @@ def test_bad_input_exits_2_with_one_message(simulated, tmp_path):
     assert "rig.yaml" in refused("live", "--calibration", tmp_path / "rig.yaml")
 
 
-def test_a_corrupt_image_stops_the_run_and_keeps_the_poses_before_it(simulated, tmp_path):
+def test_a_corrupt_image_costs_its_frame_and_a_note(simulated, tmp_path):
     shutil.copytree(simulated, tmp_path / "copy")
     image = sorted((tmp_path / "copy/mav0/cam1/data").iterdir())[30]
     image.write_bytes(image.read_bytes()[:10])
-    assert image.name in refused("run", tmp_path / "copy", "--out", tmp_path)
-    assert len(poses(tmp_path)) == 29
+    assert image.name in vio("run", tmp_path / "copy", "--out", tmp_path).stderr
+    assert len(poses(tmp_path)) == 79
 
 
 def test_ctrl_c_keeps_the_output_so_far(simulated, tmp_path):

@@ -29,7 +29,7 @@ def measure_depths(tracks: Tracks, depth: Array, pixels: Array, zoom: int, setti
     At an edge, in a hole or out of range it is cleared, as that of a feature without a stereo match.
     """
     depths_m = _depths_at(depth, (pixels[:, None] + _OFFSETS) * zoom)
-    in_range = ((depths_m > MIN_DEPTH_M) & (depths_m < settings.max_depth_m)).all(axis=1)
+    in_range: Array = np.asarray(((depths_m > MIN_DEPTH_M) & (depths_m < settings.max_depth_m)).all(axis=1))
     # Over a plane, disparity is linear in the pixel; and noise that grows with the depth's square is constant in it.
     disparities = DEPTH_BASELINE_M / np.where(in_range[:, None], depths_m, 1.0)
     sigma = DEPTH_BASELINE_M * settings.depth_noise
