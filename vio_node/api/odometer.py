@@ -200,8 +200,9 @@ def _values_of(settings: Mapping[str, object] | None, params_file: str | os.Path
 
 
 def _rig_for(calibration: Calibration, settings: Settings) -> Rig:
-    if settings.topics.odometry:
-        raise InputError("Odometer: takes images and IMU samples only, so topics.odometry must be empty")
+    for name in ("odometry", "wheels", "gnss", "depth", "pairs"):
+        if getattr(settings.topics, name):
+            raise InputError(f"Odometer: takes one camera or pair and IMU samples only, so topics.{name} must be empty")
     if settings.map.wanted():
         raise InputError("Odometer: does not run the mapper; for map.enabled, map.load or map.save use `vio run`")
     return rig_of_calibration(calibration, settings.topics)

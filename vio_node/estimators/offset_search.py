@@ -24,6 +24,8 @@ LIVELY_RATE = 0.015
 LIVELY_SPAN_NS = SECOND_NS // 2
 # The search ends once every offset that is not near the best one misses by this many times as much.
 CLEAR_RATIO = 2.0
+# A step's miss changes by less than this from one shift to the next, in rad/s, unless a knock has spoilt the gyro.
+MAX_MISS_CHANGE = 0.3
 MIN_STEPS = 10
 MAX_STEPS = 300
 
@@ -55,7 +57,9 @@ class OffsetSearch:
         if not self._waiting or self._waiting[0].end_ns + reach_ns > imu_until_ns:
             return None
         while self._waiting and self._waiting[0].end_ns + reach_ns <= imu_until_ns:
-            self._misses.append(self._miss(self._waiting.popleft(), imu))
+            miss = self._miss(self._waiting.popleft(), imu)
+            if abs(np.diff(miss, axis=0)).max() < MAX_MISS_CHANGE:
+                self._misses.append(miss)
         shift_s = self._clear_shift()
         self._ended = shift_s is not None or len(self._misses) >= MAX_STEPS
         return None if shift_s is None else self._rig.time_offset_s + shift_s
