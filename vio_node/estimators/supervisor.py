@@ -67,7 +67,10 @@ class Supervisor:
         self._reached_ns = self.imu_needed_until(frame.stamp_ns)
         if self._due:
             return self._restart(frame, imu, self._due)
-        # Between two heads' frames of one stamp, a refined time offset can move the IMU's time back.
+        # Several heads' frames can share a stamp, and then any refinement of the offset may move the IMU's time back.
+        has_one_head = not (isinstance(self._rig, Rig) and self._rig.others)
+        if has_one_head and len(imu) and self._reached_ns < last_ns and not len(imu.around(last_ns, self._reached_ns)):
+            return self._restart(frame, imu, "the time offset jumped back by more than a frame")
         gap_ns = _longest_gap_ns(imu, min(last_ns, self._reached_ns), self._reached_ns)
         if gap_ns > MAX_IMU_GAP_NS:
             return self._restart(frame, imu, f"the IMU has a gap of {gap_ns / SECOND_NS:.2f} s")
