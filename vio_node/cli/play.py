@@ -38,7 +38,8 @@ def execute(arguments: Namespace) -> int:
     values, recording = with_cameras_at_hand(
         options.values_of(arguments), lambda settings: open_recording(arguments.recording, settings.topics)
     )
-    topics = graph.sensor_topics(graph.settings_of(values | graph.played_topics(graph.settings_of(values).topics)))
+    played = graph.played_topics(graph.settings_of(values).topics)
+    topics = graph.sensor_topics(graph.settings_of(values | played))
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.player import Player

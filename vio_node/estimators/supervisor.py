@@ -41,7 +41,7 @@ class Supervisor:
         self._estimator = start(frame_ns, imu, None)
         self._searches = _offset_searches(rig, settings)
         self._found_s: dict[int, float] = {}
-        self._due: str = ""  # why the next frame must restart
+        self._restart_cause = ""  # set if the next frame must restart
         self._good: Estimate | None = None
         self._placed = False  # since the last good estimate
         self._restarted_ns: int | None = None
@@ -52,7 +52,7 @@ class Supervisor:
 
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
-        if self._due:
+        if self._restart_cause:
             return frame_ns + nanoseconds(self._rig.time_offset_s) + RATE_SPAN_NS
         return self._estimator.imu_needed_until(frame_ns)
 
@@ -65,8 +65,8 @@ class Supervisor:
         """The estimator's estimate for a frame, or that of a new one if it has diverged."""
         last_ns = self._reached_ns
         self._reached_ns = self.imu_needed_until(frame.stamp_ns)
-        if self._due:
-            return self._restart(frame, imu, self._due)
+        if self._restart_cause:
+            return self._restart(frame, imu, self._restart_cause)
         # Several heads' frames can share a stamp, and then any refinement of the offset may move the IMU's time back.
         has_one_head = not (isinstance(self._rig, Rig) and self._rig.others)
         if has_one_head and len(imu) and self._reached_ns < last_ns and not len(imu.around(last_ns, self._reached_ns)):
@@ -104,7 +104,7 @@ class Supervisor:
             return
         assert isinstance(self._rig, Rig)
         given_s = self._rig.heads[frame.head].time_offset_s
-        self._due = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * given_s:.0f} ms"
+        self._restart_cause = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * given_s:.0f} ms"
         # A head whose own offset is not yet found is taken to share the first one's error.
         change_s = 0.0 if frame.head else found_s - given_s
         first, *others = (
@@ -145,7 +145,7 @@ class Supervisor:
         self._disagreeing_since_ns = None
         self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu))
         self._restarted_ns = frame.stamp_ns
-        self._due = ""
+        self._restart_cause = ""
         if self._good is not None and not self._placed:
             good = self._good.navigation
             gap_ns = self._estimator.imu_needed_until(frame.stamp_ns) - good.stamp_ns
@@ -164,7 +164,7 @@ class Supervisor:
             return None
         start = Start.level(self._rig, self._settings, frame_ns, imu)
         failed_soon = self._restarted_ns is not None and frame_ns - self._restarted_ns < MIN_LIFE_NS
-        if self._good is None or self._due or failed_soon:
+        if self._good is None or self._restart_cause or failed_soon:
             return start
         return start.keeping(self._good)
 

@@ -33,12 +33,18 @@ def measure_depths(tracks: Tracks, depth: Array, pixels: Array, zoom: int, setti
     # Over a plane, disparity is linear in the pixel; and noise that grows with the depth's square is constant in it.
     disparities = DEPTH_BASELINE_M / np.where(in_range[:, None], depths_m, 1.0)
     sigma = DEPTH_BASELINE_M * settings.depth_noise
-    planes = disparities @ _TO_PLANE.T
-    misfits = (disparities - planes[:, :1] - planes[:, 1:] @ _OFFSETS.T).std(axis=1)
+    planes, misfits = _fit_planes(disparities)
     good = in_range & (misfits < EDGE_SIGMAS * sigma + EDGE_SHARE * planes[:, 0])
     tracks.parallax = np.where(good[:, None], planes[:, :1] * (1.0, 0.0), np.nan)
     # On a steep surface, a pixel's worth of misalignment changes the depth.
     tracks.disparity_variance = np.where(good, sigma**2 + misfits**2 + (planes[:, 1:] ** 2).sum(axis=1) / 4, 1.0)
+
+
+def _fit_planes(values: Array) -> tuple[Array, Array]:
+    """Through values (n, 9) at the offsets: each plane's middle value and two slopes (n, 3), and its RMS misfit."""
+    planes = values @ _TO_PLANE.T
+    misfits = (values - planes[:, :1] - planes[:, 1:] @ _OFFSETS.T).std(axis=1)
+    return planes, misfits
 
 
 def _depths_at(depth: Array, places: Array) -> Array:
@@ -50,8 +56,7 @@ def _depths_at(depth: Array, places: Array) -> Array:
 def is_grazing(depth: Array, pixels: Array, zoom: int, focal_px: float, noise: float) -> Array:
     """The mask of the features (n, 2) that may be reflections, and so lie far behind the surface that has the depth."""
     inverse = 1 / np.maximum(_depths_at(depth, (pixels[:, None] + SLOPE_REACH * _OFFSETS) * zoom), MIN_DEPTH_M)
-    planes = inverse @ _TO_PLANE.T
-    misfits = (inverse - planes[:, :1] - planes[:, 1:] @ _OFFSETS.T).std(axis=1)
+    planes, misfits = _fit_planes(inverse)
     slopes = np.linalg.norm(planes[:, 1:], axis=1)
     is_plane = slopes * np.ptp(_OFFSETS) > SLOPE_SIGMAS * np.maximum(noise, misfits)
     return is_plane & (planes[:, 0] < np.tan(np.radians(GRAZING_DEG)) * slopes * focal_px / SLOPE_REACH)

@@ -131,8 +131,11 @@ class Filter:
         """Of a settled state, at its stamp."""
         return readout.at_stamp(self.state, self._model.settled_imu_motion(self.state), self._predictor.reading)
 
-    def _is_lost(self, head: Head) -> bool:
-        return self._is_silent(head) or self._frame_ns - (self._tracked_ns or self._started_ns) > SILENT_HEAD_NS
+    def _awaits_velocity(self) -> bool:
+        """Whether the velocity is still unsure, and the first head is likely to show it soon."""
+        is_unsure = self.state.sigma(self.state.velocity).max() > MAX_SPEED_SIGMA
+        untracked_ns = self._frame_ns - (self._tracked_ns or self._started_ns)
+        return bool(is_unsure and untracked_ns <= SILENT_HEAD_NS and not self._is_silent(self._heads[0]))
 
     def _is_silent(self, head: Head) -> bool:
         return self._frame_ns - (self._started_ns if head.frame_ns is None else head.frame_ns) > SILENT_HEAD_NS
@@ -218,11 +221,7 @@ class Filter:
 
     def _admit(self, number: int) -> None:
         # A further head is corrected for its delay by the velocity, so it waits until the first has shown that.
-        if (
-            number
-            and self.state.sigma(self.state.velocity).max() > MAX_SPEED_SIGMA
-            and not self._is_lost(self._heads[0])
-        ):
+        if number > 0 and self._awaits_velocity():
             return
         if self.look is None:
             return
