@@ -13,6 +13,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Head.msg
   msg/ImuWindow.msg
   msg/Keyframe.msg
+  msg/MapFit.msg
   msg/MapState.msg
   msg/Status.msg
   msg/StereoFeatures.msg

@@ -16,10 +16,10 @@ from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.trajectories import read_tum
 from vio_node.mapping.adjustment import adjust
 from vio_node.mapping.atlas import Atlas
-from vio_node.mapping.closing import guess_poses
 from vio_node.mapping.cloud import Cloud
 from vio_node.mapping.database import Database
 from vio_node.mapping.export import export
+from vio_node.mapping.guessing import guess_poses
 from vio_node.mapping.map_file import write_map
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.recognition import Query

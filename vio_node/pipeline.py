@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 from vio_node.estimators.aiding import SourceMaker
 from vio_node.estimators.driver import EstimatorDriver
-from vio_node.estimators.interface import Estimate
-from vio_node.estimators.keyframes import Keyframe
-from vio_node.geometry.arrays import Array
+from vio_node.estimators.interface import Estimate, Keyframe
+from vio_node.estimators.keyframes import keyframes_of
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.measurements import OdometryPose
@@ -23,7 +22,7 @@ from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.refinement import Refiner
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.frames import Frame, FrameQueue, Masks
+from vio_node.tracking.frames import Frame, FrameQueue, Masks, Pictures
 from vio_node.tracking.tracker import StereoTracker
 
 # Nothing is late offline, so frames wait for as long as a recorder may have held the IMU back.
@@ -32,11 +31,11 @@ _log = logging.getLogger("vio_node")
 
 
 @dataclass(frozen=True)
-class _Picture:
+class _Tracked:
     """What the mapper will need of a keyframe, once the estimator has got to it."""
 
     features: StereoFeatures
-    image: Array
+    pictures: Pictures
 
 
 class Pipeline:
@@ -66,7 +65,7 @@ class Pipeline:
         self.frames = self._queues[0]
         self._mapper = mapper
         self._refiner = refiner
-        self._pictures: deque[_Picture] = deque(maxlen=MAX_OFFLINE_FRAMES)
+        self._tracked: list[deque[_Tracked]] = [deque(maxlen=MAX_OFFLINE_FRAMES) for _ in heads]
 
     def run(self, events: Iterable[Event]) -> Iterator[Estimate]:
         """The estimates of a whole recording, each as soon as it is complete."""
@@ -104,7 +103,7 @@ class Pipeline:
         tracker = self._trackers[frame.head]
         features = tracker.track(frame)
         if self._mapper is not None and features.keyframe:
-            self._pictures.append(_Picture(features, tracker.picture(frame)))
+            self._tracked[frame.head].append(_Tracked(features, tracker.pictures(frame)))
         return features
 
     def _pass_on(self, estimates: list[Estimate]) -> list[Estimate]:
@@ -112,16 +111,18 @@ class Pipeline:
         for estimate in estimates:
             for restart in estimate.restarts:
                 _log.warning("the estimator %s", restart)
-            if self._mapper is not None and estimate.keyframe:
-                self._map(self._mapper, estimate)
+            if self._mapper is not None:
+                for keyframe in keyframes_of(estimate):
+                    self._map(self._mapper, keyframe, estimate)
         return estimates
 
-    def _map(self, mapper: Mapper, estimate: Estimate) -> None:
-        picture = self._pictures.popleft()
-        while picture.features.stamp_ns != estimate.frame_ns:
-            picture = self._pictures.popleft()
+    def _map(self, mapper: Mapper, keyframe: Keyframe, estimate: Estimate) -> None:
+        waiting = self._tracked[keyframe.head]
+        tracked = waiting.popleft()
+        while tracked.features.stamp_ns != keyframe.frame_ns:
+            tracked = waiting.popleft()
         # The map is saved after an interrupt, and must be whole then.
         with deferred():
-            sightings = mapper.add(Keyframe.of(estimate), picture.image)
-            if self._refiner is not None:
-                self._refiner.add(estimate, picture.features, sightings)
+            sightings = mapper.add(keyframe, tracked.pictures)
+            if self._refiner is not None and keyframe.head == 0:
+                self._refiner.add(estimate, tracked.features, sightings)

@@ -63,7 +63,7 @@ class Job:
         self._examined = examined
         for event in with_progress(self.recording.events(), self.recording.frame_count):
             if isinstance(event, Frame) and isinstance(self.rig, Rig):
-                event.check_size(self.rig, self.recording.name)
+                event.check_size(self.rig.heads[event.head], self.recording.name)
                 self.results.frames += 0 if event.head else 1
             elif isinstance(event, OdometryPose):
                 self.results.frames += 1

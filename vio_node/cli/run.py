@@ -74,6 +74,7 @@ def _refine(mapper: Mapper, refiner: Refiner, job: Job) -> Trajectory | None:
 
 def _keep_map(mapper: Mapper, trail: Trajectory | None, job: Job, folder: Path) -> None:
     settings = job.settings.map
+    mapper.adjust()
     atlas = mapper.compact()
     job.results.mapped = Mapped(atlas, trail or mapper.trail())
     export(mapper, folder, settings)

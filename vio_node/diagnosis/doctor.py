@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from vio_node.diagnosis.aids import AidChecks
 from vio_node.diagnosis.clocks import ClockChecks
 from vio_node.diagnosis.finding import Finding, distinct
@@ -57,10 +55,8 @@ class Doctor:
         if not frame.head:
             self.frames += 1
             self._clocks.add_frame(frame.stamp_ns)
-        # Each head is checked as a rig of its own.
-        alone = replace(frame, head=0)
-        if self._heads and self._heads[frame.head].note_size(alone):
-            self._heads[frame.head].add(alone)
+        if self._heads and self._heads[frame.head].note_size(frame):
+            self._heads[frame.head].add(frame)
 
     def findings(self) -> list[Finding]:
         """All that has been found so far, faults first."""

@@ -156,12 +156,20 @@ class EstimatorDriver:
         if fixes is not None and fixes.earth is not None:
             fixes = replace(fixes, earth=replace(fixes.earth, T_enu_world=fixes.earth.T_enu_world @ move.inverse()))
         others = tuple(replace(head, landmarks=head.landmarks.moved(move)) for head in estimate.other_heads)
-        landmarks = estimate.landmarks.moved(move)
-        return replace(estimate, navigation=state, landmarks=landmarks, other_heads=others, fixes=fixes)
+        keyframes = (replace(each, T_world_camera=move @ each.T_world_camera) for each in estimate.further_keyframes)
+        return replace(
+            estimate,
+            navigation=state,
+            landmarks=estimate.landmarks.moved(move),
+            other_heads=others,
+            further_keyframes=tuple(keyframes),
+            fixes=fixes,
+        )
 
     def _labelled(self, estimate: Estimate, frame: StereoFeatures | OdometryPose | Silence) -> Estimate:
         """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""
         estimator_ms = 1e3 * self._spent_s
         if isinstance(frame, StereoFeatures):
-            return replace(estimate, keyframe=frame.keyframe, tracker_ms=self._tracker_ms, estimator_ms=estimator_ms)
+            keyframe = frame.restarts_travel
+            return replace(estimate, keyframe=keyframe, tracker_ms=self._tracker_ms, estimator_ms=estimator_ms)
         return replace(estimate, from_image=not isinstance(frame, Silence), estimator_ms=estimator_ms)

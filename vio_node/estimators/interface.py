@@ -11,7 +11,7 @@ import numpy as np
 from vio_node.estimators.placement import Placement
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.geodesy import Datum
-from vio_node.geometry.optics import OPTICS_SIZE
+from vio_node.geometry.optics import OPTICS_SIZE, STILL_SHUTTER, Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import NavigationState
@@ -117,6 +117,23 @@ class Travel:
 
 
 @dataclass(frozen=True)
+class Keyframe:
+    """What the mapper takes of one head's frame. The camera is that head's rectified left one.
+
+    `landmarks` are in that camera, and the world is the estimator's. `travel` starts from the first head's camera at
+    its last keyframe.
+    """
+
+    frame_ns: int
+    T_world_camera: Pose
+    tilt_variance: float
+    travel: Travel
+    landmarks: Landmarks
+    imaging: Imaging = field(default_factory=Imaging)
+    head: int = 0
+
+
+@dataclass(frozen=True)
 class Restart:
     """The estimator was started again at the frame with this stamp."""
 
@@ -191,7 +208,9 @@ class Estimate:
     tracker_ms: float = 0.0
     estimator_ms: float = 0.0
     missed_motion_m: float = 0.0  # how far the motion that vision saw lay from any that the IMU allows
-    keyframe: bool = False
+    keyframe: bool = False  # whether this is a keyframe of the first head
+    shutter: ShutterMotion = STILL_SHUTTER  # the first head's
+    further_keyframes: tuple[Keyframe, ...] = ()  # the other heads', since the estimate before this one
     detail: str = ""  # why the estimator is lost, or fell back on the IMU although it had features
     restarts: tuple[Restart, ...] = ()  # since the estimate before this one
     other_heads: tuple[OtherHead, ...] = ()

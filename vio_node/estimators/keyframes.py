@@ -2,31 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
-from vio_node.estimators.interface import Estimate, Landmarks, Travel
-from vio_node.geometry.pose import Pose
+from vio_node.estimators.interface import Estimate, Keyframe, OtherHead, Travel
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.optics import Imaging, ShutterMotion
+from vio_node.geometry.pose import Pose, lever_arm_jacobian
 from vio_node.inertial.navigation import TILT
 
 
-@dataclass(frozen=True)
-class Keyframe:
-    """An estimate as the mapper takes it. `landmarks` are in the rectified left camera; the world is the
-    estimator's.
-    """
+def keyframes_of(estimate: Estimate) -> list[Keyframe]:
+    """The keyframes of all heads that an estimate brings, in order."""
+    keyframes = list(estimate.further_keyframes)
+    if estimate.keyframe:
+        first = OtherHead(estimate.calibration, estimate.landmarks)
+        keyframes.append(_keyframe(estimate, first, Pose.identity(), estimate.shutter))
+    return keyframes
 
-    frame_ns: int
-    T_world_camera: Pose
-    tilt_variance: float
-    travel: Travel
-    landmarks: Landmarks
 
-    @staticmethod
-    def of(estimate: Estimate) -> Keyframe:
-        """From the estimate of a frame that the tracker marked as a keyframe."""
-        state = estimate.navigation
-        calibration = estimate.calibration
-        T_world_camera = state.T_world_imu @ calibration.T_imu_rectified
-        tilt = state.covariance[TILT, TILT].diagonal().mean() + (calibration.rotation_sigma_rad**2).mean()
-        landmarks = estimate.landmarks.moved(T_world_camera.inverse())
-        return Keyframe(estimate.frame_ns, T_world_camera, float(tilt), estimate.travel, landmarks)
+def further_keyframe(estimate: Estimate, number: int, shutter: ShutterMotion) -> Keyframe:
+    """The keyframe of a further head, from the estimate at its frame. It stands where the camera was when exposed."""
+    head = estimate.other_heads[number - 1]
+    T_frame_exposure = Pose.identity()
+    if shutter.earlier_turn is not None:
+        delay_s = head.calibration.time_offset_s - estimate.calibration.time_offset_s
+        T_frame_exposure = Pose(rotations.exp(shutter.earlier_turn), delay_s * shutter.velocity)
+    keyframe = _keyframe(estimate, head, T_frame_exposure, replace(shutter, earlier_turn=None))
+
+    T_world_first = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
+    T_first_camera = T_world_first.inverse() @ keyframe.T_world_camera
+    T_then_first = estimate.travel.T_then_now
+    covariance = sandwich(lever_arm_jacobian(T_then_first.R @ T_first_camera.t), estimate.travel.covariance)
+    travel = Travel(estimate.travel.since_ns, T_then_first @ T_first_camera, covariance)
+    return replace(keyframe, travel=travel, head=number)
+
+
+def _keyframe(estimate: Estimate, head: OtherHead, T_frame_exposure: Pose, shutter: ShutterMotion) -> Keyframe:
+    state = estimate.navigation
+    calibration = head.calibration
+    T_world_camera = state.T_world_imu @ calibration.T_imu_rectified @ T_frame_exposure
+    tilt_variance = state.covariance[TILT, TILT].diagonal().mean() + (calibration.rotation_sigma_rad**2).mean()
+    return Keyframe(
+        frame_ns=estimate.frame_ns,
+        T_world_camera=T_world_camera,
+        tilt_variance=float(tilt_variance),
+        travel=estimate.travel,
+        landmarks=head.landmarks.moved(T_world_camera.inverse()),
+        imaging=Imaging(calibration.optics, calibration.R_stereo, shutter),
+    )

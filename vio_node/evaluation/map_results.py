@@ -61,7 +61,10 @@ class Mapped:
         )
         line = {"color": pages.COLOURS[1], "width": 4}
         pages.add_points(scene, path.positions, name="corrected path", mode="lines", line=line)
-        return {"Map and loops": scene, "Floor plan": _floor_plan(FloorPlan.of(cloud, settings), path)}
+        return {
+            "Map and loops": scene,
+            "Floor plan": _floor_plan(FloorPlan.of(self.atlas, self.atlas.cells, settings), path),
+        }
 
 
 def _floor_plan(plan: FloorPlan, path: Trajectory) -> Any:

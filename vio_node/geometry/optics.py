@@ -5,7 +5,7 @@ A measurement is (x, y, d): rectified normalised coordinates and disparity. The 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,18 @@ class ShutterMotion:
     turn_rate: Array  # rad/s
     turn_acceleration: Array  # rad/s²
     earlier_turn: Array | None = None  # rad: from the frame's time to the middle row's, where a head has a delay
+
+
+STILL_SHUTTER = ShutterMotion(np.zeros(3), np.zeros(3), np.zeros(3))
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """How one frame's images differ from those of the given calibration with a global shutter."""
+
+    optics: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))
+    R_stereo: Array = field(default_factory=lambda: np.eye(3))  # corrects the right camera's rectified rays
+    shutter: ShutterMotion = STILL_SHUTTER
 
 
 @dataclass(frozen=True)

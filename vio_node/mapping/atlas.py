@@ -1,7 +1,8 @@
-"""The map as three tables: keyframes, the edges between them, and landmarks."""
+"""The map as tables: keyframes, the edges between them, landmarks, and the floor plan's cells."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,20 @@ from vio_node.tracking.patches_numpy import AREA
 PATCH_LEVELS = 3
 NO_LOOP = 0  # in place of a loop's number
 
-# These three are the map file's format, which docs/mapping.md explains.
+# A landmark is gone once it was missed on this many visits in a row.
+MAX_MISSES = 3
+
+# These four are the map file's format, which docs/mapping.md explains.
 NODE = np.dtype(
-    [("frame_ns", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("up", "<f8", 3), ("tilt_variance", "<f8")]
+    [
+        ("frame_ns", "<i8"),
+        ("R", "<f8", (3, 3)),
+        ("t", "<f8", 3),
+        ("up", "<f8", 3),
+        ("tilt_variance", "<f8"),
+        ("head", "u1"),
+        ("scanned", "u1"),
+    ]
 )
 EDGE = np.dtype(
     [("a", "<i8"), ("b", "<i8"), ("loop", "<i8"), ("R", "<f8", (3, 3)), ("t", "<f8", 3), ("covariance", "<f8", (6, 6))]
@@ -31,8 +43,11 @@ LANDMARK = np.dtype(
         ("sightings", "<u4"),
         ("colour", "u1", 3),
         ("patches", "u1", (PATCH_LEVELS, AREA)),
+        ("misses", "u1"),
     ]
 )
+# A square of the floor plan.
+CELL = np.dtype([("column", "<i4"), ("row", "<i4"), ("evidence", "<f2")])
 # A keyframe that anchors landmarks: their rows, and their middle in its frame.
 PLACE = np.dtype([("node", "i8"), ("first", "i8"), ("count", "i8"), ("centre", "f8", 3)])
 
@@ -42,10 +57,19 @@ def pose_in(row: Any) -> Pose:
     return Pose(row["R"].copy(), row["t"].copy())
 
 
+@dataclass(frozen=True)
+class Cells:
+    """What dense depth has shown of the floor plan: CELL rows, and their side. Positive evidence is an obstacle's."""
+
+    rows: Array
+    side_m: float
+
+
 class Atlas:
     """Nodes are in order of time, and landmarks in the order of their anchors. Node 0 defines the map's frame."""
 
     def __init__(self, nodes: Array | None = None, edges: Array | None = None, landmarks: Array | None = None) -> None:
+        self.cells = Cells(np.zeros(0, CELL), 0.0)
         self.nodes = Table(np.zeros(0, NODE) if nodes is None else nodes)
         self.edges = Table(np.zeros(0, EDGE) if edges is None else edges)
         self.landmarks = Table(np.zeros(0, LANDMARK) if landmarks is None else landmarks)

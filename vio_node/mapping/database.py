@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,12 @@ from vio_node.estimators.interface import Landmarks
 from vio_node.geometry.arrays import Array, apply, dot, sandwich, squared_norm, traces, transposed
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.mapping.atlas import Atlas
-from vio_node.mapping.recognition import Index, describe
+from vio_node.mapping.recognition import Index, describe_landmarks
 from vio_node.mapping.sighting import Sighting, expect, nearby
 from vio_node.mapping.view import View
 
 # A keyframe becomes a place if this many of its landmarks, and this share, have no mapped one near them.
-MIN_NEW = 12
+MIN_NEW = 8
 MIN_NEW_SHARE = 0.35
 COVERED_PX = 12.0
 # A filter's landmark this near a mapped one, in the image and as a share of its depth, is the same point.
@@ -43,8 +44,13 @@ class Database:
     def __init__(self, atlas: Atlas) -> None:
         self.index = Index()
         for place in range(len(atlas.places)):
-            self.index.add(describe(atlas.landmarks["patches"][atlas.rows_of(np.array([place])), -1]))
-        self._tracked: dict[int, _Tracked] = {}  # by the filter's ids
+            self.index.add(describe_landmarks(atlas, atlas.rows_of(np.array([place]))))
+        self._of_heads: defaultdict[int, dict[int, _Tracked]] = defaultdict(dict)
+        self._tracked = self._of_heads[0]  # of the head that is looking, by the filter's ids
+
+    def look_through(self, head: int) -> None:
+        """Take the following ids as this head's."""
+        self._tracked = self._of_heads[head]
 
     def followed(self, atlas: Atlas, ids: Array) -> Array:
         """For each place, the share of its landmarks that the filter has held on to since they were mapped."""
@@ -52,13 +58,13 @@ class Database:
         places = atlas.places["first"].searchsorted(rows, "right") - 1
         return np.bincount(places, minlength=len(atlas.places)) / atlas.places["count"]
 
-    def update(self, atlas: Atlas, view: View, held: Landmarks, sightings: list[Sighting], allowed: Array) -> None:
-        """Take the landmarks that the filter holds at the newest node. `allowed` marks the places of its part."""
-        self._tracked = {key: self._tracked[key] for key in held.ids.tolist() if key in self._tracked}
-        for sighting in sightings:
+    def update(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting | None) -> None:
+        """Refine the mapped landmarks among those that the filter holds at the newest node."""
+        for key in self._tracked.keys() - set(held.ids.tolist()):
+            del self._tracked[key]
+        if sighting is not None:
             self._merge(atlas, view, held, sighting)
         self._refine(atlas, held)
-        self._add(atlas, view, held, allowed)
 
     def _merge(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting) -> None:
         landmarks = atlas.landmarks
@@ -66,7 +72,7 @@ class Database:
         landmarks["sightings"][sighting.rows] += 1
         apart = squared_norm((points[:, :2] / points[:, 2:])[:, None] - sighting.seen) * view.rectifier.focal_px**2
         rows = sighting.rows[apart.argmin(axis=1)]
-        depths = sighting.T_node_camera.inverse().apply(landmarks["position"][rows])[:, 2]
+        depths = sighting.points[apart.argmin(axis=1), 2]
         same = (apart.min(axis=1) < SAME_PX**2) & (abs(depths / points[:, 2] - 1) < SAME_DEPTH)
         for key, row in zip(held.ids[same].tolist(), rows[same].tolist(), strict=True):
             known = landmarks[row]
@@ -100,7 +106,8 @@ class Database:
         landmarks["position"][rows[better]] = (rays * ranges[:, None])[better]
         landmarks["covariance"][rows[better]] = new[better]
 
-    def _add(self, atlas: Atlas, view: View, held: Landmarks, allowed: Array) -> None:
+    def add_place(self, atlas: Atlas, view: View, held: Landmarks, allowed: Array) -> None:
+        """Make the newest node a place, if enough of the filter's landmarks are new. `allowed` marks its part."""
         here = atlas.pose(-1)
         points = held.positions
         axes = view.facets(points)
@@ -124,7 +131,7 @@ class Database:
             colour=view.colours(pixels[new]),
             patches=patches,
         )
-        self.index.add(describe(patches[:, -1]))
+        self.index.add(describe_landmarks(atlas, rows))
         self._tracked.update(
             (key, _Tracked(row)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True)
         )

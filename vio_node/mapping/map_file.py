@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,19 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array, squared_norm, transposed
 from vio_node.io.files import blaming, make_folder, new_file
-from vio_node.mapping.atlas import EDGE, LANDMARK, NODE, Atlas
+from vio_node.mapping.atlas import CELL, EDGE, LANDMARK, NODE, Atlas, Cells
+from vio_node.mapping.evidence import TILE
 from vio_node.settings import MapSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2 * 2**30
 MAX_MAGNITUDE = 1e12
 _VERSION = "vio_node_map_format"
 _TABLES = {"nodes": NODE, "edges": EDGE, "landmarks": LANDMARK}
+# Format 1 has no cells, and lacks these columns. Zero is right for each.
+_ADDED_COLUMNS = ("head", "scanned", "misses")
+MAX_CELL_NUMBER = 2**24
+MAX_TILES = 20_000  # 0.8 km² at the usual resolution
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, MemoryError, RuntimeError, OSError)
 
 
@@ -29,6 +35,7 @@ def write_map(path: Path, atlas: Atlas) -> None:
         raise InputError(f"{path}: is not written, as the map is still empty")
     check_target(path)
     tables = {name: getattr(atlas, name).rows for name in _TABLES}
+    tables |= {"cells": atlas.cells.rows, "cell_side_m": np.array(float(atlas.cells.side_m))}
     with new_file(path) as file:
         np.savez(file, **{_VERSION: np.array(FORMAT_VERSION), **tables})
 
@@ -61,17 +68,19 @@ def read_map(path: Path) -> Atlas:
                 raise InputError(f"{path}: is not a vio_node map")
     try:
         with zipfile.ZipFile(path) as archive:
-            tables = _tables(archive, path)
+            tables, cells = _tables(archive, path)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"{path}: the map is cut off or corrupt ({str(error)[:80]})") from error
-    if flaw := _flaw(*tables):
+    if flaw := _flaw(*tables) or _flaw_of_cells(cells):
         raise InputError(f"{path}: the map is corrupt: {flaw}")
-    return Atlas(*tables)
+    atlas = Atlas(*tables)
+    atlas.cells = cells
+    return atlas
 
 
-def _tables(archive: zipfile.ZipFile, path: Path) -> list[Array]:
+def _tables(archive: zipfile.ZipFile, path: Path) -> tuple[list[Array], Cells]:
     def member(name: str) -> Array:
         # Reading a member whole checks its checksum before any of it is parsed.
         return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
@@ -85,11 +94,38 @@ def _tables(archive: zipfile.ZipFile, path: Path) -> list[Array]:
         raise ValueError("its version is no positive number")
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: has map format {version}, which is newer than {FORMAT_VERSION}; update vio_node")
-    tables = [member(name) for name in _TABLES]
-    for (name, kind), table in zip(_TABLES.items(), tables, strict=True):
-        if table.dtype != kind or table.ndim != 1:
-            raise ValueError(f"its {name} have the wrong columns")
-    return tables
+    absent = _ADDED_COLUMNS if version == 1 else ()
+    tables = [_with_all_columns(member(name), name, kind, absent) for name, kind in _TABLES.items()]
+    if version == 1:
+        return tables, Cells(np.zeros(0, CELL), 0.0)
+    side_m = member("cell_side_m")
+    if side_m.shape or side_m.dtype.kind != "f":
+        raise ValueError("its cells' side is no number")
+    return tables, Cells(_with_all_columns(member("cells"), "cells", CELL, ()), float(side_m))
+
+
+def _with_all_columns(table: Array, name: str, kind: np.dtype, absent: Sequence[str]) -> Array:
+    stored = [column for column in kind.names or () if column not in absent]
+    if table.dtype != np.dtype([(column, kind[column]) for column in stored]) or table.ndim != 1:
+        raise ValueError(f"its {name} have the wrong columns")
+    if table.dtype == kind:
+        return table
+    whole = np.zeros(len(table), kind)
+    for column in stored:
+        whole[column] = table[column]
+    return whole
+
+
+def _flaw_of_cells(cells: Cells) -> str:
+    rows = cells.rows
+    if not len(rows):
+        return ""
+    if not (0.001 <= cells.side_m <= 100 and np.isfinite(rows["evidence"]).all()):
+        return "a cell's side or evidence is out of range"
+    places = np.column_stack([rows["column"], rows["row"]]).astype(np.int64)
+    if abs(places).max() > MAX_CELL_NUMBER or len(np.unique(places // TILE @ [1, 2**32])) > MAX_TILES:
+        return "the cells lie too far apart"
+    return ""
 
 
 def _flaw(nodes: Array, edges: Array, landmarks: Array) -> str:

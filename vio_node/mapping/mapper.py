@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.errors import InputError
-from vio_node.estimators.keyframes import Keyframe
+from vio_node.estimators.interface import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, traces
-from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.geometry.table import Table
@@ -17,15 +16,18 @@ from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.adjustment import adjust
 from vio_node.mapping.atlas import NO_LOOP, Atlas
 from vio_node.mapping.chaining import Chain
-from vio_node.mapping.closing import Closer, Closure
+from vio_node.mapping.closing import Closer, Closure, Scope
 from vio_node.mapping.database import Database
-from vio_node.mapping.pruning import needed, pruned
-from vio_node.mapping.sighting import Sighting, nearby, sight
+from vio_node.mapping.eye import Eye
+from vio_node.mapping.fading import Fading
+from vio_node.mapping.ground import Ground
+from vio_node.mapping.pruning import needed, pruned, without_faded
+from vio_node.mapping.sighting import Search, Sighting, nearby, sight
 from vio_node.mapping.trail import Trail
 from vio_node.mapping.view import View
+from vio_node.mapping.whereabouts import Hint, Whereabouts
 from vio_node.settings import Settings
-from vio_node.tracking.frames import Masks
-from vio_node.tracking.views import TrackedViews
+from vio_node.tracking.frames import Masks, Pictures
 
 # A place is no loop until the filter has let go of it.
 MIN_AGE_NS = 2 * SECOND_NS
@@ -41,13 +43,15 @@ WRONG_CHI2 = 1000.0
 MAX_TURN_DEG = 20.0
 BAN_NS = 60 * SECOND_NS
 MAX_LANDMARKS = 1_000_000
+# A loaded map takes no new place until it has been out of sight for this many keyframes.
+UNSEEN_KEYFRAMES = 4
 
 
 class Mapper:
     """Builds an atlas from keyframes, closes its loops, and tells where the estimator's world lies in it."""
 
     def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None), atlas: Atlas | None = None) -> None:
-        self._rectifier = TrackedViews.of(rig, settings.tracker, masks).left
+        self.eyes = [Eye(head, settings, (None, None) if number else masks) for number, head in enumerate(rig.heads)]
         self._settings = settings
         self.load(atlas or Atlas())
 
@@ -59,11 +63,14 @@ class Mapper:
         self._fixed = self._loaded
         self._growing = self._settings.map.extend or not self._loaded
         self._database = Database(atlas)
+        self._fading = Fading()
         self._chain = Chain()
-        self._closer = Closer()
+        self._closers = [Closer() for _ in self.eyes]
+        self._whereabouts = Whereabouts(self._loaded)
         self._trail = Trail()
+        self.ground = Ground(atlas.cells, self._settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers))
         self._loop = int(atlas.edges["loop"].max(initial=NO_LOOP))
-        self._looping = False
+        self._looping_heads: set[int] = set()
         self._banned: dict[int, int] = {}  # places, and until when
         self._unadjusted = self._passing = self._keyframes = 0
         self.localised = False
@@ -75,20 +82,20 @@ class Mapper:
         return self._chain.T_map_world
 
     @property
-    def camera(self) -> Camera:
-        """The left camera at the size of the pictures."""
-        return self._rectifier.camera
+    def covariance(self) -> Array | None:
+        """That (6, 6) of the newest keyframe's place in a loaded map, in the map's axes. None if none is loaded."""
+        return self._whereabouts.covariance if self._loaded else None
 
-    def add(self, keyframe: Keyframe, picture: Array | None) -> list[Sighting]:
-        """Take a keyframe, with its picture unless that was lost. Returns what it saw of the map."""
+    def add(self, keyframe: Keyframe, pictures: Pictures | None, hint: Hint | None = None) -> list[Sighting]:
+        """Take a keyframe, with its pictures unless those were lost. Returns what it saw of the map."""
         if self._passing >= MAX_PASSING:
             self._prune()
-        self._chain.append(self.atlas, keyframe)
-        self._trail.add(keyframe.frame_ns, len(self.atlas.nodes) - 1)
-        self._unadjusted = self._unadjusted + 1
-        self._passing = self._passing + 1
-        self._keyframes = self._keyframes + 1
-        sightings = [] if picture is None else self._look(keyframe, picture)
+        self._append(keyframe, hint)
+        sightings = []
+        if pictures is not None:
+            view = self.eyes[keyframe.head].view(keyframe, pictures)
+            sightings = self._look(keyframe, view)
+            self._scan(keyframe, pictures, view)
         if self._unadjusted >= max(ADJUSTMENT_PERIOD, ADJUSTMENT_SHARE * len(self.atlas.nodes)):
             self.adjust()
         self._conclude()
@@ -118,7 +125,7 @@ class Mapper:
         places = np.flatnonzero(np.isin(self.atlas.places["node"], edges["a"][wrong]))
         self._banned.update(dict.fromkeys(places.tolist(), int(self.atlas.nodes["frame_ns"][-1]) + BAN_NS))
         self._remove(wrong)
-        self._looping = False
+        self._looping_heads.clear()
         self._conclude()
 
     def trail(self) -> Trajectory:
@@ -127,34 +134,87 @@ class Mapper:
         return poses[:0] if self.localised_ns is None else poses[poses.stamps_ns >= self.localised_ns]
 
     def compact(self) -> Atlas:
-        """A copy of the map as it is to be kept: adjusted, and without the keyframes that only passed through."""
-        self.adjust()
-        keep = needed(self.atlas)
-        keep[: self._loaded] = True
-        keep[self._loaded :] &= self._growing
-        return pruned(self.atlas, keep)
+        """A copy of the map as it is to be kept: without what has faded, and the keyframes that only passed through."""
+        atlas = without_faded(self.atlas)
+        keep = needed(atlas)
+        if not self._growing:
+            keep = np.arange(len(keep)) < self._loaded
+        kept = pruned(atlas, keep)
+        kept.cells = self.ground.cells()
+        return kept
 
-    def _look(self, keyframe: Keyframe, picture: Array) -> list[Sighting]:
-        atlas = self.atlas
-        node = len(self.atlas.nodes) - 1
-        view = View(picture, self._rectifier, keyframe.T_world_camera.R[2], self._settings.tracker.compiled)
+    def _append(self, keyframe: Keyframe, hint: Hint | None) -> None:
+        # A map that this run has made, and in which it knows its place, moves to where the robot is said to be.
+        moves_map = hint is not None and not self._loaded and (self.localised or not len(self.atlas.nodes))
+        if hint is not None and not moves_map:
+            self._chain.begin_at(hint.T_map_world)
+        self._whereabouts.move(self.atlas, self._chain.append(self.atlas, keyframe, was_placed=hint is not None))
+        if hint is not None and moves_map:
+            self._move_map(hint.T_map_world @ keyframe.T_world_camera)
+        elif hint is not None:
+            self._whereabouts.take_hint(hint)
+        self._keyframes += 1
+        self._unadjusted += 1
+        self._passing += 1
+        self._trail.add(keyframe, self._keyframes, len(self.atlas.nodes) - 1)
+
+    def _move_map(self, T_map_newest: Pose) -> None:
+        move = level_move(self.atlas.pose(-1), T_map_newest)
+        self.atlas.move(slice(None), move)
+        self.ground.move(move)
+
+    def _look(self, keyframe: Keyframe, view: View) -> list[Sighting]:
+        self._database.look_through(keyframe.head)
         old = self._old_places(keyframe)
-        joined = self._joined_places()
-        sightings = sight(atlas, view, atlas.pose(node), old & joined)[0]
-        closure = None
-        if not sightings or self._closer.confirming or self._keyframes % QUERY_PERIOD == 0 or not self.localised:
-            if sightings:
-                old[nearby(atlas, atlas.pose(node), old & joined)] = False
-            closure = self._closer.search(atlas, self._database.index, view, keyframe, old)
-        self._link(sightings, new_loop=not self._looping)
-        if closure is not None:
+        search = self._follow_map(view, old & self._joined_places())
+        self._link(search.sightings, new_loop=not self._looping_heads)
+        sightings = search.sightings
+        if closure := self._seek_loop(keyframe, view, old, is_following=bool(sightings)):
             self._close(closure)
-            sightings = sightings + closure.sightings
-            joined = self._joined_places()
-        self._looping = bool(sightings)
-        if self._growing and not self._closer.confirming and len(atlas.landmarks) < MAX_LANDMARKS:
-            self._database.update(atlas, view, keyframe.landmarks, sightings, joined)
+            search = closure.search
+            sightings = sightings + search.sightings
+        self._whereabouts.note(self.atlas, search)
+        self._looping_heads.discard(keyframe.head)
+        if sightings:
+            self._looping_heads.add(keyframe.head)
+        if self._growing and not self._closers[keyframe.head].confirming:
+            self._learn(keyframe, view, search)
         return sightings
+
+    def _follow_map(self, view: View, allowed: Array) -> Search:
+        """Look for the map where the odometry expects it."""
+        return sight(self.atlas, view, self.atlas.pose(-1), allowed)
+
+    def _seek_loop(self, keyframe: Keyframe, view: View, old: Array, is_following: bool) -> Closure | None:
+        """Ask by the picture alone whether this is a place that the odometry does not expect."""
+        atlas = self.atlas
+        closer = self._closers[keyframe.head]
+        doubted = self._whereabouts.doubted
+        is_due = self._keyframes % QUERY_PERIOD < len(self.eyes)
+        if is_following and self.localised and not (closer.confirming or doubted or is_due):
+            return None
+        allowed = old.copy()
+        if is_following:
+            allowed[nearby(atlas, atlas.pose(-1), old & self._joined_places())] = False
+        scope = Scope(allowed, self._whereabouts.favoured(atlas), doubted)
+        return closer.search(atlas, self._database.index, view, keyframe, scope)
+
+    def _learn(self, keyframe: Keyframe, view: View, search: Search) -> None:
+        atlas = self.atlas
+        self._fading.note(atlas, search, keyframe.frame_ns)
+        self._database.update(atlas, view, keyframe.landmarks, search.whole)
+        # Movers and another day's corners would otherwise fill a map that is good as it is.
+        is_mapped = self._loaded and len(atlas.nodes) - self._whereabouts.anchored <= UNSEEN_KEYFRAMES * len(self.eyes)
+        if len(atlas.landmarks) < MAX_LANDMARKS and not is_mapped:
+            self._database.add_place(atlas, view, keyframe.landmarks, self._joined_places())
+
+    def _scan(self, keyframe: Keyframe, pictures: Pictures, view: View) -> None:
+        eye = self.eyes[keyframe.head]
+        if not self._growing or not pictures.right.size:
+            return
+        self.atlas.nodes["scanned"][-1] = 1
+        if self.ground.wants(keyframe):
+            self.ground.add(self._keyframes, keyframe, eye.depths(pictures, view), view)
 
     def _old_places(self, keyframe: Keyframe) -> Array:
         atlas = self.atlas
@@ -171,17 +231,17 @@ class Mapper:
         return parts[self.atlas.places["node"]] == parts[-1]
 
     def _link(self, sightings: list[Sighting], new_loop: bool) -> None:
-        if sightings:
-            if new_loop:
-                self._loop += 1
-            self._chain.settle()
+        if sightings and new_loop:
+            self._loop += 1
         for seen in sightings:
             self.atlas.link(seen.node, len(self.atlas.nodes) - 1, seen.T_node_camera, seen.covariance, self._loop)
 
     def _close(self, closure: Closure) -> None:
         atlas = self.atlas
-        parts = self.atlas.parts()
-        theirs = parts[closure.sightings[0].node]
+        if closure.overrules:
+            self._cut_after(self._whereabouts.anchored)
+        parts = atlas.parts()
+        theirs = parts[closure.node]
         move = level_move(atlas.pose(-1), closure.T_map_camera)
         # Of two parts that meet, the younger one moves.
         if theirs != parts[-1]:
@@ -192,12 +252,18 @@ class Mapper:
             if len(links):
                 loosest = links[traces(links["covariance"][:, 3:, 3:]).argmax()]
                 atlas.move(slice(loosest["b"], None), move)
-        self._link(closure.sightings, new_loop=True)
+        self._link(closure.search.sightings, new_loop=True)
+        self._closers = [Closer() for _ in self.eyes]
         self.adjust(self._loop)
+
+    def _cut_after(self, node: int) -> None:
+        """The robot was carried off some time after this node: make all that came later a part of its own."""
+        edges = self.atlas.edges
+        self.atlas.edges = Table(edges[(edges["a"] > node) | (edges["b"] <= node)])
+        self._chain.start = node + 1
 
     def _remove(self, wrong: Array) -> None:
         self.atlas.edges = Table(self.atlas.edges[~wrong])
-        self._chain.settle()
         adjust(self.atlas, self._fixed)
 
     def _conclude(self) -> None:
@@ -210,8 +276,9 @@ class Mapper:
         self.adjust()
         keep = needed(self.atlas)
         keep[: self._loaded] = keep[-MAX_PASSING // 2 :] = True
+        keep[self._whereabouts.anchored] = True
         self._trail.prune(self.atlas, keep)
         self._chain.start = int(np.count_nonzero(keep[: self._chain.start]))
+        self._whereabouts.anchored = int(np.count_nonzero(keep[: self._whereabouts.anchored]))
         self._passing = 0
-        self._chain.settle()
         self.atlas = pruned(self.atlas, keep)

@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance
-from vio_node.mapping.atlas import NO_LOOP, Atlas, pose_in
+from vio_node.mapping.atlas import MAX_MISSES, NO_LOOP, Atlas, pose_in
 
 
 def needed(atlas: Atlas) -> Array:
@@ -49,3 +49,8 @@ def pruned(atlas: Atlas, keep: Array) -> Atlas:
         if keep[end]:
             result.link(numbers[first["a"]], numbers[end], pose, covariance)
     return result
+
+
+def without_faded(atlas: Atlas) -> Atlas:
+    """The same nodes and edges, without the landmarks that are gone."""
+    return Atlas(atlas.nodes.rows, atlas.edges.rows, atlas.landmarks[atlas.landmarks["misses"] < MAX_MISSES])

@@ -9,7 +9,7 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, dot, homogeneous, squared_norm
 from vio_node.geometry.table import Table
-from vio_node.mapping.atlas import PATCH_LEVELS
+from vio_node.mapping.atlas import PATCH_LEVELS, Atlas
 from vio_node.mapping.view import View
 from vio_node.tracking.patches_numpy import SIDE, U, V
 
@@ -20,34 +20,62 @@ MIN_SIMILARITY = 0.75
 TABLES = 16
 KEY_BITS = 16
 BUCKET = 4  # descriptors under each key
+# A line of sight is steep from this angle to the horizontal. A query asks both ways within the margin.
+STEEP_DEG = 45.0
+STEEP_MARGIN_DEG = 15.0
+TURNS = 48
+FAR_M = 1000.0  # a corner's depth is not known
+_TAPER = np.exp(-(U**2 + V**2) / (2 * 5.0**2))
 
 
-def _basis() -> Array:
-    """The lowest cosine waves under a taper. Images have less of the faster waves, so those are amplified."""
+def _basis(angle: float) -> Array:
+    """The lowest cosine waves under a taper, turned. Images have less of the faster waves, so those are amplified."""
     across, down = np.mgrid[:SIDE, :SIDE].reshape(2, -1)
     frequency = np.hypot(across, down)
     waves = np.argsort(frequency, kind="stable")[1 : DESCRIPTOR_SIZE + 1]
-    along_rows = np.cos(np.outer(U / SIDE + 0.5, np.pi * across[waves]))
-    along_columns = np.cos(np.outer(V / SIDE + 0.5, np.pi * down[waves]))
+    u = np.cos(angle) * U + np.sin(angle) * V
+    v = np.cos(angle) * V - np.sin(angle) * U
+    along_rows = np.cos(np.outer(u / SIDE + 0.5, np.pi * across[waves]))
+    along_columns = np.cos(np.outer(v / SIDE + 0.5, np.pi * down[waves]))
     basis = along_rows * along_columns
-    taper = np.exp(-(U**2 + V**2) / (2 * 5.0**2))[:, None]
+    taper = _TAPER[:, None]
     basis = taper * (basis - (taper * basis).sum(axis=0) / taper.sum())
     return (basis * frequency[waves] / np.linalg.norm(basis, axis=0)).astype(np.float32)
 
 
-_BASIS = _basis()
+_BASES = [_basis(2 * np.pi * turn / TURNS) for turn in range(TURNS)]
+_MOMENTS = (np.column_stack([U, V]) * _TAPER[:, None]).astype(np.float32)
 _PLANES = np.random.default_rng(0).standard_normal((DESCRIPTOR_SIZE, TABLES * KEY_BITS)).astype(np.float32)
 
 
-def describe(patches: Array) -> Array:
-    """Unit descriptors (n, DESCRIPTOR_SIZE) of the coarsest patches, blind to gain and offset."""
-    values = patches.astype(np.float32) @ _BASIS
+def describe(patches: Array, steep: Array) -> Array:
+    """Unit descriptors (n, DESCRIPTOR_SIZE) of the coarsest patches, blind to gain and offset.
+
+    Gravity gives no direction to a patch on a `steep` line of sight, so that is turned by its own brighter side.
+    """
+    patches = patches.astype(np.float32)
+    across, down = (patches @ _MOMENTS).T
+    turns = np.where(steep, np.rint(np.arctan2(down, across) * (TURNS / (2 * np.pi))).astype(int) % TURNS, 0)
+    values = np.empty((len(patches), DESCRIPTOR_SIZE), np.float32)
+    for turn in np.unique(turns):
+        values[turns == turn] = patches[turns == turn] @ _BASES[turn]
     return values / np.sqrt(squared_norm(values) + 1e-6)[:, None]
+
+
+def describe_landmarks(atlas: Atlas, rows: Array) -> Array:
+    """The descriptors of the landmarks in these rows."""
+    landmarks = atlas.landmarks[rows]
+    steepness = _steepness_deg(landmarks["position"], atlas.nodes["up"][landmarks["anchor"]])
+    return describe(landmarks["patches"][:, -1], steepness > STEEP_DEG)
+
+
+def _steepness_deg(rays: Array, up: Array) -> Array:
+    return np.degrees(np.arcsin(np.minimum(abs(dot(rays, up)) / np.sqrt(squared_norm(rays)), 1.0)))
 
 
 @dataclass(frozen=True)
 class Query:
-    """A picture's corners as rectified points, each once for every scale."""
+    """A picture's corners as ideal points, each once for every scale."""
 
     points: Array
     descriptors: Array
@@ -58,10 +86,17 @@ class Query:
         corners = cv2.goodFeaturesToTrack(view.pyramid.levels[1], CORNERS, 0.002, 4, blockSize=5)
         pixels = np.empty((0, 2)) if corners is None else 2.0 * corners[:, 0] + 0.5
         points = view.rectifier.rectify(pixels)[0]
-        rays = homogeneous(points[np.isfinite(squared_norm(points))])
+        points = points[np.isfinite(squared_norm(points))]
+        rays = homogeneous(view.lens.ideal(points, np.zeros(len(points)))) * FAR_M
         pixels, shapes, inside = view.project(rays, view.facets(rays))
-        patches = [view.pyramid.cut(pixels[inside], scale * shapes[inside], PATCH_LEVELS - 1) for scale in SCALES]
-        return Query(np.tile(rays[inside, :2], (len(SCALES), 1)), describe(np.vstack(patches)))
+        steepness = _steepness_deg(rays, view.up)
+        upright = np.flatnonzero(inside & (steepness < STEEP_DEG + STEEP_MARGIN_DEG))
+        steep = np.flatnonzero(inside & (steepness > STEEP_DEG - STEEP_MARGIN_DEG))
+        asked = np.concatenate([upright, steep])
+        is_steep = np.arange(len(asked)) >= len(upright)
+        patches = [view.pyramid.cut(pixels[asked], scale * shapes[asked], PATCH_LEVELS - 1) for scale in SCALES]
+        descriptors = describe(np.vstack(patches), np.tile(is_steep, len(SCALES)))
+        return Query(np.tile(rays[asked, :2] / FAR_M, (len(SCALES), 1)), descriptors)
 
 
 class Index:

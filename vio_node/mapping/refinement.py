@@ -14,9 +14,10 @@ from vio_node.estimators.smoothing.graph import VIEW_SCALE, FactorGraph
 from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.reprojection import VIEW
-from vio_node.estimators.smoothing.values import GLOBAL_POSE, SHARED_SIZE, frame_states
+from vio_node.estimators.smoothing.values import GLOBAL_POSE, OPTICS_CHANGE, SHARED_SIZE, frame_states
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import Array, apply, squared_norm, traces, transposed
+from vio_node.geometry.optics import BASELINE, OPTICS_SIZE
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
@@ -24,25 +25,31 @@ from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.recording import joined
 from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.atlas import Atlas
+from vio_node.mapping.atlas import Atlas, pose_in
+from vio_node.mapping.recorrection import Recorrection
 from vio_node.mapping.sighting import Sighting
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
+OPTICS_INFLATION = 10.0  # of the filter's σ
+# A track's own residuals outweigh the tracker's claim once they have this many degrees of freedom.
+PRIOR_FREEDOM = 4.0
 MAX_KEYFRAMES = 5000  # twenty minutes
 # More sightings of one landmark add little, and make the equations dense.
 MAX_SIGHTINGS = 40
 ANCHOR_SIGMA = 5e-5  # of the direction in which a mapped landmark's patch was cut
 # Factors on the variances that the tracker and the mapper claim.
 TRACK_NOISE = 1.0
-SIGHTING_NOISE = 0.08
+SIGHTING_NOISE = 0.5
 # A mapped range came from the same tracks, so it only has to keep a landmark with little parallax in place.
-RANGE_INFLATION = 10.0
+RANGE_INFLATION = 100.0
 # Factors on the σ of a link's position, rotation and velocity. With loops and stereo the images fix the shape far
-# better than the IMU, whose errors last for many links and would bend it. One camera needs the IMU in full.
+# better than the IMU, whose errors last for many links and would bend it. They apply as far as keyframes see the map
+# again. One camera needs the IMU in full.
 IMU_INFLATION = np.repeat([20.0, 4.0, 20.0], 3)
 # The loss narrows in these steps, each with its iterations.
-STAGES = ((20 * VIEW_SCALE, 2), (VIEW_SCALE, 4))
+ROUGH_STAGE = (20 * VIEW_SCALE, 2)
+FINE_STAGE = (VIEW_SCALE, 4)
 
 
 @dataclass(frozen=True)
@@ -81,12 +88,16 @@ class Refiner:
         if (np.diff(trail.stamps_ns) <= 0).any():
             raise InputError("time jumps back in the recording")
         kept = [self._kept[stamp] for stamp in trail.stamps_ns.tolist()]
+        recorrection = Recorrection(self._rig, kept[-1].estimate)
         graph = self._graph(kept, trail)
-        rows, indices = self._add_map(graph, atlas, kept)
+        _add_tracks(graph, kept, recorrection)
+        rows, indices = self._add_map(graph, atlas, kept, recorrection)
         try:
-            for view_scale, iterations in STAGES:
-                graph.view_scale = view_scale
-                graph.solve(iterations, 1e-4 * len(graph.views))
+            _solve(graph, *ROUGH_STAGE)
+            self._free_optics(graph, kept, recorrection)
+            _solve(graph, *FINE_STAGE)
+            _weigh_tracks(graph)
+            _solve(graph, *FINE_STAGE)
         except np.linalg.LinAlgError as error:
             raise InputError(f"the solver {error}") from error
         self._write(graph, atlas, rows, indices)
@@ -124,18 +135,19 @@ class Refiner:
         graph.free_shared[GLOBAL_POSE] = False
         # The first pose fixes position and heading, unless a loaded map does.
         gauge = graph.keys()[SHARED_SIZE + GAUGE]
-        keys = np.union1d(graph.prior.keys, gauge)
-        nothing_known = Prior(keys, np.zeros((len(keys), len(keys))), np.zeros(len(keys)))
-        graph.prior = nothing_known.plus(graph.prior.keys, graph.prior.H, graph.prior.g)
-        graph.prior = graph.prior.plus(gauge, np.eye(4) * (1.0 if self._loaded else 1e10), np.zeros(4))
+        graph.prior = _with_keys(graph.prior, gauge).plus(
+            gauge, np.eye(4) * (1.0 if self._loaded else 1e10), np.zeros(4)
+        )
         batch.link_frames(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu))
         if self._rig.is_stereo:
-            preintegration.widen(graph.links, (np.outer(IMU_INFLATION, IMU_INFLATION) - 1) * graph.links["covariance"])
-        inverse_depths = [_inverse_depths(each, graph.baseline_m) for each in kept]
-        batch.add_tracks(graph, [each.features for each in kept], inverse_depths, TRACK_NOISE)
+            inflation = IMU_INFLATION ** np.mean([bool(each.sightings) for each in kept])
+            preintegration.widen(graph.links, (np.outer(inflation, inflation) - 1) * graph.links["covariance"])
+
         return graph
 
-    def _add_map(self, graph: FactorGraph, atlas: Atlas, kept: list[_Kept]) -> tuple[Array, Array]:
+    def _add_map(
+        self, graph: FactorGraph, atlas: Atlas, kept: list[_Kept], recorrection: Recorrection
+    ) -> tuple[Array, Array]:
         """The mapped landmarks that were seen again: their rows in the atlas, and their indices in the graph."""
         found = [(frame, seen) for frame, each in enumerate(kept) for seen in each.sightings]
         if not found:
@@ -144,11 +156,13 @@ class Refiner:
         views = np.zeros(len(rows), VIEW)
         stamps = graph.frames["frame_ns"]
         views["frame"] = np.concatenate([np.full(len(seen.rows), frame) for frame, seen in found])
-        views["measured"][:, :2] = np.vstack([seen.seen for _, seen in found])
+        views["measured"][:, :2] = np.vstack(
+            [recorrection.points(seen.seen, seen.points[:, 2], kept[frame].estimate)[:, :2] for frame, seen in found]
+        )
         noise = SIGHTING_NOISE * np.concatenate([seen.noise for _, seen in found])
         views["root"][:, :2, :2] = np.linalg.inv(np.linalg.cholesky(noise))
         anchors = atlas.landmarks["anchor"][rows]
-        usable = (anchors < self._loaded) | np.isin(atlas.nodes["frame_ns"][anchors], stamps)
+        usable = (anchors < self._loaded) | _is_among(atlas.nodes[anchors], stamps)
         usable &= np.random.default_rng(0).random(len(rows)) * np.bincount(rows)[rows] < MAX_SIGHTINGS
         rows, owners = np.unique(rows[usable], return_inverse=True)
         known = atlas.landmarks[rows]
@@ -160,25 +174,47 @@ class Refiner:
         graph.landmarks["fixed"][indices] = fixed
 
         first = np.zeros(len(rows), VIEW)
-        depths = known["position"][:, 2:]
+
         first["frame"] = stamps.searchsorted(atlas.nodes["frame_ns"][known["anchor"]])
         first["landmark"] = indices
-        first["measured"] = np.column_stack([known["position"][:, :2], np.full(len(rows), graph.baseline_m)]) / depths
+
+        for frame in np.unique(first["frame"][~fixed]).tolist():
+            own = (first["frame"] == frame) & ~fixed
+            position = known["position"][own]
+            ideal = position[:, :2] / position[:, 2:]
+            first["measured"][own] = recorrection.points(ideal, position[:, 2], kept[frame].estimate)
+        first["measured"][fixed] = 1.0
         spread = RANGE_INFLATION * np.sqrt(traces(known["covariance"]) / squared_norm(known["position"]))
         first["root"][:, :2, :2] = np.eye(2) / ANCHOR_SIGMA
         first["root"][:, 2, 2] = 1 / (spread * first["measured"][:, 2])
         graph.views = np.concatenate([graph.views, views, first[~fixed]])
         return rows[~fixed], indices[~fixed]
 
+    def _free_optics(self, graph: FactorGraph, kept: list[_Kept], recorrection: Recorrection) -> None:
+        """Make the optics unknowns. Their Jacobians are taken at the expected points, which hold no noise."""
+        expected = graph.reproject(graph.views).expected
+        graph.by_optics = np.zeros((len(expected), 3, OPTICS_SIZE))
+        for frame, each in enumerate(kept):
+            own = graph.views["frame"] == frame
+            graph.by_optics[own] = recorrection.jacobian(np.clip(expected[own], -3, 3), each.estimate)
+        # The lens was learnt from these same images, so it is only where to start. The baseline was the IMU's.
+        sigma = OPTICS_INFLATION * kept[-1].estimate.calibration.optics_sigma
+        sigma[BASELINE] = kept[-1].estimate.calibration.optics_sigma[BASELINE]
+        keys = OPTICS_CHANGE.start + np.flatnonzero(sigma)
+        graph.free_shared[keys] = True
+        graph.prior = _with_keys(graph.prior, keys).plus(keys, np.diag(sigma[sigma > 0] ** -2), np.zeros(len(keys)))
+
     def _write(self, graph: FactorGraph, atlas: Atlas, rows: Array, indices: Array) -> None:
         cameras = _cameras(graph, graph.values.T_imu_camera)
         nodes = atlas.nodes
         edges = atlas.edges.rows
-        moved = np.isin(nodes["frame_ns"], cameras.stamps_ns) & (np.arange(len(nodes)) >= self._loaded)
+        before = nodes.rows.copy()
+        moved = _is_among(nodes.rows, cameras.stamps_ns) & (np.arange(len(nodes)) >= self._loaded)
         at = cameras.stamps_ns.searchsorted(nodes["frame_ns"][moved])
         nodes["R"][moved] = cameras.attitudes[at]
         nodes["t"][moved] = cameras.positions[at]
         nodes["up"][moved] = cameras.attitudes[at, 2]
+        moved |= _carry_further_heads(atlas, before, moved)
         # The edges must agree, or the next adjustment would undo it all.
         tied = moved[edges["b"]] & (moved[edges["a"]] | (edges["a"] < self._loaded))
         a = nodes[edges["a"][tied]]
@@ -195,10 +231,56 @@ class Refiner:
         atlas.landmarks["axes"][rows[plausible]] *= factors[plausible, None, None]
 
 
-def _inverse_depths(kept: _Kept, baseline_m: float) -> Array:
+def _solve(graph: FactorGraph, view_scale: float, iterations: int) -> None:
+    graph.view_scale = view_scale
+    graph.solve(iterations, 1e-4 * len(graph.views))
+
+
+def _weigh_tracks(graph: FactorGraph) -> None:
+    """Give each landmark the noise that its residuals show. A false corner or a mover is off in most of its views."""
+    owners = graph.views["landmark"]
+    chi2 = np.minimum(squared_norm(graph.reproject(graph.views).residuals), 1e6)
+    freedom = np.bincount(owners, np.count_nonzero(graph.views["root"].any(axis=2), axis=1)) - 3
+    variances = (np.bincount(owners, chi2) + PRIOR_FREEDOM) / (np.maximum(freedom, 0) + PRIOR_FREEDOM)
+    # Such errors last from view to view and do not average out, so the excess counts twice.
+    graph.views["root"] /= np.maximum(variances, 1.0)[owners, None, None]
+
+
+def _with_keys(prior: Prior, more: Array) -> Prior:
+    """The same prior, with room for more unknowns."""
+    keys = np.union1d(prior.keys, more)
+    return Prior(keys, np.zeros((len(keys), len(keys))), np.zeros(len(keys))).plus(prior.keys, prior.H, prior.g)
+
+
+def _is_among(nodes: Array, stamps_ns: Array) -> Array:
+    return np.isin(nodes["frame_ns"], stamps_ns) & (nodes["head"] == 0)
+
+
+def _carry_further_heads(atlas: Atlas, before: Array, moved: Array) -> Array:
+    """Move each further head's node as the first head's before it has moved. Returns the mask of those nodes."""
+    leaders = np.maximum.accumulate(np.where(before["head"] == 0, np.arange(len(before)), 0))
+    carried = (before["head"] > 0) & moved[leaders]
+    for node in np.flatnonzero(carried).tolist():
+        leader = leaders[node]
+        atlas.set_pose(node, atlas.pose(leader) @ pose_in(before[leader]).inverse() @ pose_in(before[node]))
+    return carried
+
+
+def _add_tracks(graph: FactorGraph, kept: list[_Kept], recorrection: Recorrection) -> None:
+    """Add the tracks that the estimator has taken for static."""
+    static = np.concatenate([each.estimate.landmarks.ids for each in kept])
+    features = [
+        recorrection.features(each.features, each.estimate, np.isin(each.features.ids, static)) for each in kept
+    ]
+    inverse_depths = [
+        _inverse_depths(seen, each.estimate, graph.baseline_m) for seen, each in zip(features, kept, strict=True)
+    ]
+    batch.add_tracks(graph, features, inverse_depths, TRACK_NOISE)
+
+
+def _inverse_depths(features: StereoFeatures, estimate: Estimate, baseline_m: float) -> Array:
     """The inverse depth of each of a keyframe's features: from the estimator's landmarks, or else from stereo."""
-    features = kept.features
-    estimate = kept.estimate
+
     inverse_depths = (features.left[:, 0] - features.right[:, 0]) / baseline_m
     camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
     _, here, there = np.intersect1d(features.ids, estimate.landmarks.ids, return_indices=True)

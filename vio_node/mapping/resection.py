@@ -19,7 +19,7 @@ _MEDIAN_CHI2 = chi2_gate(2, 0.5)
 MAX_SPREAD = 16.0
 MIN_ROUGH_INLIERS = 7
 # Where the landmarks say nothing, the pose stays at its guess.
-_STAY = np.diag(np.repeat([0.1, 0.03], 3) ** -2.0)
+_STAY = np.diag(np.repeat([0.5, 0.03], 3) ** -2.0)
 _ANNEALING = (1000.0, 100.0, 20.0, 6.0, 6.0, 6.0)
 
 

@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, apply, determinant_2x2, dot, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, determinant_2x2, dot, sandwich, squared_norm, transposed
 from vio_node.geometry.pose import Pose
-from vio_node.mapping.atlas import Atlas
+from vio_node.geometry.rotations import IDENTITY
+from vio_node.mapping.atlas import MAX_MISSES, Atlas
 from vio_node.mapping.resection import resect
-from vio_node.mapping.view import View
+from vio_node.mapping.view import FoundPatches, View
 
 NEARBY_PLACES = 16
-SIGHTED_PLACES = 4
+# The places with most landmarks in view are sought, until they have this many together.
+SOUGHT_LANDMARKS = 120
 MAX_SCALE = 1.7
 MIN_VIEWPOINT_COSINE = np.cos(np.radians(35.0))
-MIN_SIGHTED = 8
-MIN_SIGHTED_SHARE = 0.35
+MIN_SIGHTED = 10
+MIN_SIGHTED_SHARE = 0.15
+# Lamps and floors repeat from aisle to aisle. What tells places apart stands within this angle of the horizontal.
+LEVEL_SINE = np.sin(np.radians(15.0))
 # A few far landmarks fit almost any position.
 MAX_SIGHTING_SIGMA_M = 0.1
+# How well two nearby places are known from each other: a share of their distance, and an angle.
+NEIGHBOUR_SHARE = 0.003
+NEIGHBOUR_RAD = 0.0005
+# A place with this many landmarks found gets an edge of its own.
+MIN_ALONE = 8
+MAX_EDGES = 4
+# Errors that a place's landmarks share, and that a fit cannot see: of their scale, and of the focal length.
+SCALE_SIGMA = 0.005
+FOCAL_SIGMA = 0.001
 
 
 @dataclass(frozen=True)
@@ -31,17 +44,43 @@ class Expected:
     pixels: Array
     shapes: Array
 
+    def select(self, mask: Array) -> Expected:
+        """Some of them."""
+        return Expected(self.rows[mask], self.points[mask], self.pixels[mask], self.shapes[mask])
+
 
 @dataclass(frozen=True)
 class Sighting:
-    """One place seen again: the camera's pose in its node's frame, and the landmarks found at rectified points."""
+    """A place seen again: the camera's pose in its node's frame, and the landmarks found.
+
+    The landmarks may be its neighbours' too. `points` are they in the camera, and `seen` their ideal image points.
+    """
 
     node: int
     T_node_camera: Pose
     covariance: Array
     rows: Array
+    points: Array
     seen: Array
     noise: Array
+
+
+@dataclass(frozen=True)
+class Search:
+    """The rows of the landmarks that were sought, the one sighting of all that were found, and the graph's edges.
+
+    `share` is how many of them were found: of all, or of those at the camera's level if that is less.
+    """
+
+    sought: Array
+    whole: Sighting | None = None
+    share: float = 0.0
+    sightings: list[Sighting] = field(default_factory=list)
+
+    @property
+    def found(self) -> int:
+        """How many landmarks fit one pose."""
+        return 0 if self.whole is None else len(self.whole.rows)
 
 
 def nearby(atlas: Atlas, T_map_camera: Pose, allowed: Array) -> Array:
@@ -61,8 +100,9 @@ def nearby(atlas: Atlas, T_map_camera: Pose, allowed: Array) -> Array:
 
 def expect(atlas: Atlas, view: View, T_map_camera: Pose, places: Array) -> Expected:
     """The landmarks of these places that a camera at this pose should find in its picture."""
-    rows = atlas.rows_of(places)
     landmarks = atlas.landmarks
+    rows = atlas.rows_of(places)
+    rows = rows[landmarks["misses"][rows] < MAX_MISSES]
     R_camera_anchor = T_map_camera.R.T @ atlas.nodes["R"][landmarks["anchor"][rows]]
     points = T_map_camera.inverse().apply(atlas.points(rows))
     then = apply(R_camera_anchor, landmarks["position"][rows])
@@ -70,32 +110,72 @@ def expect(atlas: Atlas, view: View, T_map_camera: Pose, places: Array) -> Expec
     usable &= dot(points, then) > MIN_VIEWPOINT_COSINE * np.sqrt(squared_norm(points) * squared_norm(then))
     area = determinant_2x2(shapes)
     usable &= (area > MAX_SCALE**-2) & (area < 1.5 * MAX_SCALE**2)
-    return Expected(rows[usable], points[usable], pixels[usable], shapes[usable])
+    return Expected(rows, points, pixels, shapes).select(usable)
 
 
-def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> tuple[list[Sighting], float]:
-    """Look for the places that a mask allows. Returns those that are really there, and the share of landmarks found."""
-    expected = expect(atlas, view, T_map_camera, nearby(atlas, T_map_camera, allowed))
-    landmarks = atlas.landmarks
-    anchors = landmarks["anchor"][expected.rows]
+def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> Search:
+    """Look for the places that a mask allows. They must all be in one part of the map."""
+    expected = _of_best_places(atlas, expect(atlas, view, T_map_camera, nearby(atlas, T_map_camera, allowed)))
+    rows = expected.rows
+    needed = max(MIN_SIGHTED, MIN_SIGHTED_SHARE * len(rows))
+    if len(rows) < needed:
+        return Search(rows)
+    patches = view.find(atlas.landmarks["patches"][rows], expected.pixels, expected.shapes, expected.points[:, 2])
+    whole = _fit(atlas, rows, patches, patches.found, T_map_camera, needed)
+    if whole is None:
+        return Search(rows)
+    share = _share_found(expected, np.isin(rows, whole.rows), view.up)
+    if share < MIN_SIGHTED_SHARE:
+        return Search(rows)
+    # Edges to single places also pull those places into line with each other.
+    T_map_camera = atlas.pose(whole.node) @ whole.T_node_camera
+    anchors = atlas.landmarks["anchor"][rows]
+    nodes, counts = np.unique(anchors[patches.found], return_counts=True)
+    fullest = nodes[np.argsort(-counts, kind="stable")[:MAX_EDGES]]
+    fits = (_fit(atlas, rows, patches, patches.found & (anchors == node), T_map_camera, MIN_ALONE) for node in fullest)
+    alone = [fit for fit in fits if fit is not None]
+    if 2 * sum(len(fit.rows) for fit in alone) < len(whole.rows):
+        return Search(rows, whole, share, [whole])
+    return Search(rows, whole, share, alone)
+
+
+def _share_found(expected: Expected, found: Array, up: Array) -> float:
+    level = abs(expected.points @ up) < LEVEL_SINE * np.sqrt(squared_norm(expected.points))
+    if np.count_nonzero(level) < MIN_SIGHTED:
+        return float(found.mean())
+    return float(min(found.mean(), found[level].mean()))
+
+
+def _of_best_places(atlas: Atlas, expected: Expected) -> Expected:
+    anchors = atlas.landmarks["anchor"][expected.rows]
     nodes, counts = np.unique(anchors, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[:SIGHTED_PLACES]
-    order = order[counts[order] >= MIN_SIGHTED]
-    if not len(order):
-        return [], 0.0
-    sought = np.isin(anchors, nodes[order])
-    rows = expected.rows[sought]
-    seen, noise, found = view.find(landmarks["patches"][rows], expected.pixels[sought], expected.shapes[sought])
-    sightings = []
-    for node, count in zip(nodes[order].tolist(), counts[order], strict=True):
-        needed = max(MIN_SIGHTED, MIN_SIGHTED_SHARE * count)
-        own = np.flatnonzero(found & (anchors[sought] == node))
-        if len(own) < needed:
-            continue
-        known = landmarks[rows[own]]
-        guess = atlas.pose(node).inverse() @ T_map_camera
-        fit = resect(known["position"], known["covariance"], seen[own], noise[own], guess)
-        own = own[fit.inliers]
-        if len(own) >= needed and fit.covariance[:3, :3].trace() < MAX_SIGHTING_SIGMA_M**2:
-            sightings.append(Sighting(node, fit.pose, fit.covariance, rows=rows[own], seen=seen[own], noise=noise[own]))
-    return sightings, sum(len(sighting.rows) for sighting in sightings) / len(rows)
+    order = np.argsort(-counts, kind="stable")
+    before = np.cumsum(counts[order]) - counts[order]
+    return expected.select(np.isin(anchors, nodes[order[before < SOUGHT_LANDMARKS]]))
+
+
+def _fit(
+    atlas: Atlas, rows: Array, patches: FoundPatches, chosen: Array, guess: Pose, needed: float
+) -> Sighting | None:
+    """The pose that the chosen landmarks give, in the node that anchors most of them. None if too few fit it."""
+    if np.count_nonzero(chosen) < needed:
+        return None
+    rows = rows[chosen]
+    seen = patches.points[chosen]
+    noise = patches.covariances[chosen]
+    anchors = atlas.landmarks["anchor"][rows]
+    node = int(np.bincount(anchors).argmax())
+    T_node_map = atlas.pose(node).inverse()
+    points = T_node_map.apply(atlas.points(rows))
+    covariances = sandwich(T_node_map.R @ atlas.nodes["R"][anchors], atlas.landmarks["covariance"][rows])
+    apart = squared_norm(T_node_map.apply(atlas.nodes["t"][anchors]))
+    blur = np.where(anchors == node, 0.0, NEIGHBOUR_SHARE**2 * apart + NEIGHBOUR_RAD**2 * squared_norm(points))
+    fit = resect(points, covariances + blur[:, None, None] * IDENTITY, seen, noise, T_node_map @ guess)
+    kept = fit.inliers
+    if np.count_nonzero(kept) < needed or fit.covariance[:3, :3].trace() > MAX_SIGHTING_SIGMA_M**2:
+        return None
+    in_camera = fit.pose.inverse().apply(points[kept])
+    covariance = fit.covariance.copy()
+    covariance[:3, :3] += SCALE_SIGMA**2 * np.outer(fit.pose.t, fit.pose.t)
+    covariance[:3, :3] += (FOCAL_SIGMA / np.mean(1 / in_camera[:, 2])) ** 2 * IDENTITY
+    return Sighting(node, fit.pose, covariance, rows[kept], in_camera, seen[kept], noise[kept])

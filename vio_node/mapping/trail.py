@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from vio_node.estimators.interface import Keyframe
 from vio_node.geometry.arrays import Array, apply, transposed
+from vio_node.geometry.pose import Pose
 from vio_node.geometry.table import Table
 from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.atlas import Atlas
 
 MAX_TRAIL_KEYFRAMES = 400_000  # over a day
-_STEP = np.dtype([("frame_ns", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)])
+_STEP = np.dtype(
+    [("frame_ns", "i8"), ("head", "u1"), ("number", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)]
+)
 
 
 class Trail:
@@ -19,9 +23,9 @@ class Trail:
     def __init__(self) -> None:
         self._steps = Table(np.zeros(0, _STEP))
 
-    def add(self, frame_ns: int, node: int) -> None:
-        """Append a keyframe that is this node."""
-        self._steps.append(frame_ns=frame_ns, node=node, R=np.eye(3), t=0.0)
+    def add(self, keyframe: Keyframe, number: int, node: int) -> None:
+        """Append the run's keyframe of this number, which is this node."""
+        self._steps.append(frame_ns=keyframe.frame_ns, head=keyframe.head, number=number, node=node, R=np.eye(3), t=0.0)
 
     def prune(self, atlas: Atlas, keep: Array) -> None:
         """Before the atlas is pruned to the nodes in `keep`: hang each pose on a place that its node saw, or on an
@@ -46,7 +50,18 @@ class Trail:
         self._steps = Table(steps[same_part])
 
     def poses(self, atlas: Atlas) -> Trajectory:
-        """T_map_camera under the images' stamps, of the keyframes that are joined to the map's frame."""
-        steps = self._steps[atlas.parts()[self._steps["node"]] == 0]
-        nodes = atlas.nodes[steps["node"]]
-        return Trajectory(steps["frame_ns"], apply(nodes["R"], steps["t"]) + nodes["t"], nodes["R"] @ steps["R"])
+        """T_map_camera under the images' stamps, of the first head's keyframes that are joined to the map's frame."""
+        return _poses(atlas, self._steps[self._steps["head"] == 0])[0]
+
+    def numbered(self, atlas: Atlas, numbers: Array) -> dict[int, Pose]:
+        """T_map_camera of those of these keyframes that are joined to the map's frame."""
+        poses, joined = _poses(atlas, self._steps[np.isin(self._steps["number"], numbers)])
+        return {number: poses.pose(row) for row, number in enumerate(joined.tolist())}
+
+
+def _poses(atlas: Atlas, steps: Array) -> tuple[Trajectory, Array]:
+    """The poses and the numbers of the steps that are joined to the map's frame."""
+    steps = steps[atlas.parts()[steps["node"]] == 0]
+    nodes = atlas.nodes[steps["node"]]
+    positions = apply(nodes["R"], steps["t"]) + nodes["t"]
+    return Trajectory(steps["frame_ns"], positions, nodes["R"] @ steps["R"]), steps["number"]

@@ -12,8 +12,8 @@ import cv2
 import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich, squared_norm, transposed
-from vio_node.geometry.rectification import Rectifier
 from vio_node.mapping.atlas import PATCH_LEVELS
+from vio_node.mapping.lens import Lens
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 
 MIN_CORRELATION = 0.8
@@ -34,7 +34,7 @@ class Facets(NamedTuple):
 class FoundPatches(NamedTuple):
     """Where patches were found in a picture."""
 
-    points: Array  # (n, 2), rectified
+    points: Array  # (n, 2), ideal
     covariances: Array  # (n, 2, 2)
     found: Array  # (n,)
 
@@ -42,8 +42,9 @@ class FoundPatches(NamedTuple):
 class View:
     """Points and axes are in the rectified camera, and `up` is the world's z axis there."""
 
-    def __init__(self, picture: Array, rectifier: Rectifier, up: Array, compiled: bool) -> None:
-        self.rectifier = rectifier
+    def __init__(self, picture: Array, lens: Lens, up: Array, compiled: bool) -> None:
+        self.lens = lens
+        self.rectifier = lens.rectifier
         self.up = up
         self._picture = picture
         grey = picture if picture.ndim == 2 else cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
@@ -58,9 +59,12 @@ class View:
     def project(self, points: Array, axes: Array) -> Facets:
         """Project facets at points (n, 3) with these axes (n, 2, 3) into the picture."""
         corners = np.concatenate([points[:, None], points[:, None] + axes], axis=1)
-        flat = corners[..., :2] / np.maximum(corners[..., 2:], 1e-6)
-        pixels = self.rectifier.pixels(np.clip(flat, -10, 10))
-        inside = self.pyramid.contains(pixels[:, 0]) & (points[:, 2] > 0)
+        flat = np.clip(corners[..., :2] / np.maximum(corners[..., 2:], 1e-6), -10, 10)
+        near = self.pyramid.contains(self.rectifier.pixels(flat[:, 0])) & (points[:, 2] > 0)
+        ideal = flat[near, 0]
+        flat[near] += (self.lens.raw(ideal, 1 / points[near, 2]) - ideal)[:, None]
+        pixels = self.rectifier.pixels(flat)
+        inside = near & self.pyramid.contains(pixels[:, 0])
         # A lens model can fold points from outside the view back into the image.
         back = self.rectifier.rectify(np.where(inside[:, None], pixels[:, 0], 0.0))[0]
         inside &= squared_norm(back - flat[:, 0]) < 1e-4
@@ -77,7 +81,7 @@ class View:
         values = self._picture[rows, columns]
         return np.repeat(values[:, None], 3, axis=1) if values.ndim == 1 else values[:, ::-1]
 
-    def find(self, patches: Array, guesses: Array, shapes: Array) -> FoundPatches:
+    def find(self, patches: Array, guesses: Array, shapes: Array, depths: Array) -> FoundPatches:
         """Search for patches (n, levels, 256) near the pixels guessed, coarse to fine."""
         pixels = guesses
         for level in range(PATCH_LEVELS - 1, 0, -1):
@@ -93,4 +97,6 @@ class View:
         found &= squared_norm(pixels - guesses) < MAX_SHIFT_PX**2
         points, jacobians = self.rectifier.rectify(np.where(found[:, None], pixels, 0.0))
         covariance = sandwich(jacobians, FIT_NOISE_SCALE**2 * fit.covariance[best] + NOISE_PX**2 * UPRIGHT)
-        return FoundPatches(points, covariance, found & np.isfinite(squared_norm(points) + covariance.sum(axis=(1, 2))))
+        found &= np.isfinite(squared_norm(points) + covariance.sum(axis=(1, 2)))
+        points[found] = self.lens.ideal(points[found], 1 / depths[found])
+        return FoundPatches(points, covariance, found)

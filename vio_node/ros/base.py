@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -188,6 +188,12 @@ class VioNode(Node):
         chore = _Chore(period_s, callback)
         self._chores.append(chore)
         return chore
+
+    def reaches(self, publisher: Any, nodes: Sequence[str]) -> bool:
+        """Whether these nodes listen to a publisher. A count would not do, as a recorder may listen too."""
+        listeners = self.get_subscriptions_info_by_topic(publisher.topic_name)
+        names = {listener.node_name for listener in listeners}
+        return names >= set(nodes) and publisher.get_subscription_count() >= len(listeners)
 
     def when_joined(self, joined: Callable[[], bool], start: Callable[[], object]) -> None:
         """Call `start` once the other nodes are there, so that the first sensor messages are not lost on the way."""

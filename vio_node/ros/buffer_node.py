@@ -74,8 +74,8 @@ class BufferNode(VioNode):
         self.follow_mapper()
         self._moving_links = MovingLinks(self, self._tree, self._find_body)
         self.every(0.1, self._describe)
-        listeners = 1 + len(self.topics.heads())  # the estimator and the trackers
-        self.when_joined(lambda: self._windows.get_subscription_count() >= listeners, self._start)
+        listeners = [graph.ESTIMATOR, *graph.TRACKERS[: len(self.topics.heads())]]
+        self.when_joined(lambda: self.reaches(self._windows, listeners), self._start)
 
     def work(self) -> None:
         """Buffer and check the new samples, send the windows that they complete, and publish their odometry."""

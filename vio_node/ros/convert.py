@@ -18,6 +18,7 @@ from vio_node.estimators.interface import (
     Estimate,
     FixReport,
     Grip,
+    Keyframe,
     Landmarks,
     OnlineCalibration,
     OtherHead,
@@ -26,11 +27,10 @@ from vio_node.estimators.interface import (
     Travel,
     WheelReport,
 )
-from vio_node.estimators.keyframes import Keyframe
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
 from vio_node.geometry.geodesy import Datum
-from vio_node.geometry.optics import OPTICS_SIZE
+from vio_node.geometry.optics import OPTICS_SIZE, Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
@@ -240,12 +240,17 @@ def earth_of(message: msg.EstimatorState) -> EarthPlace | None:
 
 def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
     """The message of a keyframe, with where the robot's body is from its camera."""
+    shutter = keyframe.imaging.shutter
     return msg.Keyframe(
         header=header(keyframe.frame_ns, ""),
         pose=pose_message(keyframe.T_world_camera),
         tilt_variance=keyframe.tilt_variance,
         travel=_travel_message(keyframe.travel),
         body=pose_message(T_camera_body),
+        head=keyframe.head,
+        optics=keyframe.imaging.optics,
+        stereo_rotation=rotations.log(keyframe.imaging.R_stereo),
+        shutter=np.concatenate([shutter.velocity, shutter.turn_rate, shutter.turn_acceleration]),
         **_landmark_fields(keyframe.landmarks),
     )
 
@@ -261,7 +266,12 @@ def keyframe_of(message: msg.Keyframe) -> Keyframe:
     if len(landmarks.ids) > MAX_FEATURES or (landmarks.positions[:, 2] <= 0).any():
         raise InputError(f"{topic}: there are over {MAX_FEATURES} landmarks, or one is behind the camera")
     pose = pose_of(message.pose.position, message.pose.orientation, topic)
-    return Keyframe(stamp_of(message.header), pose, message.tilt_variance, travel, landmarks)
+    imaging = Imaging(
+        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic, 0.5),
+        R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic, 1.0)),
+        shutter=ShutterMotion(*_unpacked(message.shutter, (3, 3), topic, 1e6)),
+    )
+    return Keyframe(stamp_of(message.header), pose, message.tilt_variance, travel, landmarks, imaging, message.head)
 
 
 def _travel_message(travel: Travel) -> msg.Travel:

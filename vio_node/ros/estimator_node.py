@@ -20,7 +20,6 @@ from vio_node.errors import InputError
 from vio_node.estimators.aiding import MAX_QUEUED_MEASUREMENTS
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
-from vio_node.estimators.keyframes import Keyframe
 from vio_node.estimators.placement import Placement, unseen_motion
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
@@ -33,9 +32,10 @@ from vio_node.io.calibration.iron import read_iron
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.aid_input import AidInput
-from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
+from vio_node.ros.base import INTERNAL_DEPTH, VioNode
 from vio_node.ros.body import origin_at
 from vio_node.ros.earth_publisher import EarthPublisher
+from vio_node.ros.mapper_link import MapperLink
 from vio_node.ros.odometry_input import OdometryInput
 from vio_node.ros.pairing import make_pairer
 from vio_node.srv import SetPose
@@ -68,12 +68,15 @@ class EstimatorNode(VioNode):
         self._pose = self.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
         self._state = self.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
         self._status = self.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
-        self._keyframes = self.create_publisher(msg.Keyframe, graph.KEYFRAME, KEYFRAMES)
+        self._mapper = MapperLink(self)
         self._cloud = self.create_publisher(PointCloud2, graph.LANDMARKS, 5)
         self._path = self.create_publisher(Path, graph.PATH, 1)
         self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
         self.create_service(Trigger, graph.RESET, self._on_reset)
         self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
+        # Without our mapper, RViz's pose is meant for another localiser, such as AMCL.
+        if self.settings.map.wanted():
+            self.listen(PoseWithCovarianceStamped, graph.INITIAL_POSE, self._on_initial_pose, 1)
         if self.given_rig is None:
             self.with_cameras(self._build)
         else:
@@ -102,9 +105,7 @@ class EstimatorNode(VioNode):
             if isinstance(item, ImuWindow):  # every window's samples count, also when its frame is dropped
                 estimates = self._driver.add_window(item)
             elif item.stamp_ns in kept_ns:
-                if self._placement is not None:
-                    self._driver.place(self._placement)
-                    self._placement = None
+                self._hand_over_placement()
                 estimates = self._driver.add(item)
             for estimate in estimates:
                 self._publish(estimate)
@@ -122,6 +123,11 @@ class EstimatorNode(VioNode):
             )
             found.append(Finding("diverged", evidence, "see the other findings for the cause"))
         return found
+
+    def _hand_over_placement(self) -> None:
+        if self._driver is not None and self._placement is not None:
+            self._driver.place(self._placement)
+            self._placement = None
 
     def _build(self, rig: ImuRig) -> None:
         self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
@@ -169,26 +175,41 @@ class EstimatorNode(VioNode):
         return response
 
     def _on_set_pose(self, request: SetPose.Request, response: SetPose.Response) -> SetPose.Response:
-        frame = self.settings.output.map_frame
         try:
-            if request.pose.header.frame_id not in ("", frame):
-                raise InputError(f"{graph.SET_POSE}: the pose must be in the frame {frame}")
-            T_map_body, covariance = convert.placement_of(request.pose, graph.SET_POSE)
+            self._set_pose(*self._placement_in(request.pose, graph.SET_POSE))
         except InputError as error:
             response.message = str(error)
             return response
-        back = self.T_map_world.inverse()
-        T_map_body = back @ T_map_body
-        covariance = turn_covariance(back.R, covariance)
-        if self._last is not None:
-            # The lever arm must hang from the true tilt, whatever tilt was asked for.
-            R_map_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
-            T_map_body = Pose(rotations.heading_part(T_map_body.R @ R_map_body.T) @ R_map_body, T_map_body.t)
-        self._placement = Placement(*move_on_body(T_map_body, covariance, self._T_imu_body.inverse()))
-        self._trail.clear()
         response.success = True
         response.message = "the pose is set at the next image"
         return response
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        T_map_body, covariance = self._placement_in(message, graph.INITIAL_POSE)
+        # RViz knows no height.
+        if self._last is not None:
+            T_map_body.t[2] = self._body_in_map(self._last)[0].t[2]
+        self._set_pose(T_map_body, covariance)
+
+    def _placement_in(self, message: PoseWithCovarianceStamped, source: str) -> tuple[Pose, Array]:
+        frame = self.settings.output.map_frame
+        if message.header.frame_id not in ("", frame):
+            raise InputError(f"{source}: the pose must be in the frame {frame}")
+        return convert.placement_of(message, source)
+
+    def _set_pose(self, T_map_body: Pose, covariance: Array) -> None:
+        self._mapper.hint(self.T_map_world, covariance)
+        back = self.T_map_world.inverse()
+        T_world_body = back @ T_map_body
+        covariance = turn_covariance(back.R, covariance)
+        if self._last is not None:
+            # The lever arm must hang from the true tilt, whatever tilt was asked for.
+            R_world_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
+            R_world_body = rotations.heading_part(T_world_body.R @ R_world_body.T) @ R_world_body
+            T_world_body = Pose(R_world_body, T_world_body.t)
+        self._placement = Placement(*move_on_body(T_world_body, covariance, self._T_imu_body.inverse()))
+        self._hand_over_placement()
+        self._trail.clear()
 
     def _report_waiting(self) -> None:
         if self._last is None:
@@ -229,17 +250,14 @@ class EstimatorNode(VioNode):
             self.get_logger().warning(f"the estimator {restart}")
             self._restarts.add()
             self._last_restart = restart
-        if estimate.keyframe and self.feeds_mapper(self._keyframes):
-            T_camera_body = estimate.calibration.T_imu_rectified.inverse() @ self._T_imu_body
-            keyframe = convert.keyframe_message(Keyframe.of(estimate), T_camera_body)
-            keyframe.origin = message.origin
-            self._keyframes.publish(keyframe)
+        self._mapper.send(estimate, self._T_imu_body, self._T_world_origin)
         self._display(estimate, pose)
 
     def _body_in_map(self, estimate: Estimate) -> tuple[Pose, Array]:
         """The body's pose, and its covariance (6, 6)."""
         state = estimate.navigation
-        covariance = turn_covariance(self.T_map_world.R, state.pose_covariance)
+        in_map = self._mapper.covariance(estimate)
+        covariance = turn_covariance(self.T_map_world.R, state.pose_covariance if in_map is None else in_map)
         if estimate.earth is not None and not self.mapper_owns_map:
             # Position is then known against the Earth, not against the start.
             covariance[:3] = 0.0

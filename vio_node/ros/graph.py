@@ -21,7 +21,9 @@ from vio_node.resources import config_file
 from vio_node.ros.mounting import mounting_of
 from vio_node.settings import DEFAULT_TOPICS, MAX_HEADS, Settings, TopicSettings, entries
 
-NODES = ("stereo_tracker", "imu_buffer", "estimator")
+BUFFER = "imu_buffer"
+ESTIMATOR = "estimator"
+NODES = ("stereo_tracker", BUFFER, ESTIMATOR)
 MAPPER = "mapper"
 # The tracker of each head.
 TRACKERS = (NODES[0], *(f"{NODES[0]}_{head}" for head in range(1, MAX_HEADS)))
@@ -46,7 +48,11 @@ RESET = "vio/reset"
 SET_POSE = "vio/set_pose"
 KEYFRAME = "vio/keyframe"
 KEYFRAME_IMAGE = "vio/keyframe_image"
+KEYFRAME_RIGHT = "vio/keyframe_right"
+INITIAL_POSE = "initialpose"
 MAP_STATE = "vio/map_state"
+MAP_FIT = "vio/map_fit"
+DENSE_CLOUD = "vio/dense_cloud"
 MAP_PATH = "vio/map_path"
 MAP_CLOUD = "vio/map_cloud"
 LOOPS = "vio/loops"
@@ -102,9 +108,21 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
 def _usual_nodes(settings: Settings) -> tuple[str, ...]:
     if not settings.topics.has_images():
-        return ("imu_buffer", "estimator")
+        return (BUFFER, ESTIMATOR)
     nodes = (*NODES, *TRACKERS[1 : len(settings.topics.heads())])
     return (*nodes, MAPPER) if settings.map.wanted() else nodes
+
+
+def program_of(node: str) -> tuple[str, list[str]]:
+    """The program that runs a node, and its arguments."""
+    if node in TRACKERS[1:]:
+        return TRACKERS[0], [f"--head={TRACKERS.index(node)}"]
+    return node, []
+
+
+def of_head(topic: str, head: int) -> str:
+    """A head's own version of a topic."""
+    return f"{topic}_{head}" if head else topic
 
 
 def played_topics(topics: TopicSettings) -> dict[str, str]:

@@ -146,7 +146,9 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
     if arguments["vio_params_file"]:
         values = read_parameters(Path(arguments["vio_params_file"]).expanduser())
     elif arguments["params_file"]:
-        values = read_parameters(Path(arguments["params_file"]).expanduser(), (*graph.NODES, graph.MAPPER))
+        values = read_parameters(
+            Path(arguments["params_file"]).expanduser(), (*graph.NODES, *graph.TRACKERS, graph.MAPPER)
+        )
     keys = {name: f"topics.{name}" for name in _SENSORS}
     keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time")}
     keys |= {"pair": "topics.pairs", "load_map": "map.load", "save_map": "map.save"}

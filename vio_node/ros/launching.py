@@ -51,11 +51,12 @@ def _actions(plan: Plan) -> list[Any]:
         for key, value in plan.graph.parameters.items()
     }
     for name in plan.graph.nodes:
+        program, arguments = graph.program_of(name)
         actions.append(
             Node(
                 package="vio_node",
-                executable=graph.TRACKERS[0] if name in graph.TRACKERS else name,
-                arguments=[f"--head={graph.TRACKERS.index(name)}"] if name in graph.TRACKERS[1:] else [],
+                executable=program,
+                arguments=arguments,
                 namespace=namespace,
                 parameters=[parameters],
                 output="screen",

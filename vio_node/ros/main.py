@@ -29,11 +29,9 @@ def main(name: str, arguments: Sequence[str]) -> int:
         tune_process()
         require_ros()
         # A further head's tracker is the same program, under another name.
-        for head, tracker in enumerate(TRACKERS):
-            if f"--head={head}" in arguments:
-                name = tracker
-        given = [TRACKERS.index(name)] if name in TRACKERS else []
-        module, node_class = _CLASSES[TRACKERS[0] if given else name]
+        head = next((head for head in range(1, len(TRACKERS)) if f"--head={head}" in arguments), 0)
+        given = [head] if head else []
+        module, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:
             node = getattr(import_module(f"vio_node.ros.{module}"), node_class)(*given)
             # A full collection over all that was imported would stall a frame.

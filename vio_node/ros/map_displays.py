@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from array import array
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,14 @@ from vio_node.ros.base import LATEST, VioNode
 
 MAX_LINES = 500
 MAX_LABELS = 50
+MAX_DENSE_POINTS = 400_000
+# No display takes more than this share of the time, however large the map.
+MAX_TIME_SHARE = 0.1
 _LOOP_COLOUR = ColorRGBA(r=0.3, g=1.0, b=0.4, a=0.8)
 
 
 class MapDisplays:
-    """Publishes the corrected path, the loops, the cloud and the floor plan."""
+    """Publishes the corrected path, the loops, the clouds and the floor plan."""
 
     def __init__(self, node: VioNode, mapper: Mapper) -> None:
         self._mapper = mapper
@@ -39,6 +42,7 @@ class MapDisplays:
         self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
         self._offer(node, MarkerArray, graph.LOOPS, 1.0, self._loops)
         self._offer(node, PointCloud2, graph.MAP_CLOUD, 2.0, self._cloud)
+        self._offer(node, PointCloud2, graph.DENSE_CLOUD, 5.0, self._dense_cloud)
         self._offer(node, OccupancyGrid, graph.FLOOR_PLAN, 4.0, self._floor_plan)
 
     def changed(self, header: Header) -> None:
@@ -53,9 +57,11 @@ class MapDisplays:
             nonlocal shown
             if self._header is not shown and publisher.get_subscription_count():
                 shown = self._header
+                began = time.monotonic()
                 publisher.publish(make(shown))
+                chore.due_s = began + max(period_s, (time.monotonic() - began) / MAX_TIME_SHARE)
 
-        node.every(period_s, refresh)
+        chore = node.every(period_s, refresh)
 
     def _path(self, header: Header) -> Path:
         trail = self._mapper.trail()
@@ -70,10 +76,6 @@ class MapDisplays:
 
     def _body_at(self, R: Array, t: Array) -> Pose:
         return self.T_map_atlas @ Pose(R, t) @ self.T_camera_body
-
-    def _shown_cloud(self) -> Cloud:
-        cloud = Cloud.of(self._mapper.atlas)
-        return replace(cloud, points=self.T_map_atlas.apply(cloud.points), eyes=self.T_map_atlas.apply(cloud.eyes))
 
     def _loops(self, header: Header) -> MarkerArray:
         atlas = self._mapper.atlas
@@ -97,11 +99,16 @@ class MapDisplays:
         return MarkerArray(markers=markers)
 
     def _cloud(self, header: Header) -> PointCloud2:
-        cloud = self._shown_cloud()
-        return displays.cloud_message(header, cloud.points, cloud.colours)
+        cloud = Cloud.of(self._mapper.atlas)
+        return displays.cloud_message(header, self.T_map_atlas.apply(cloud.points), cloud.colours)
+
+    def _dense_cloud(self, header: Header) -> PointCloud2:
+        points, colours = self._mapper.ground.cloud()
+        thin = slice(None, None, len(points) // MAX_DENSE_POINTS + 1)
+        return displays.cloud_message(header, self.T_map_atlas.apply(points[thin]), colours[thin])
 
     def _floor_plan(self, header: Header) -> OccupancyGrid:
-        plan = FloorPlan.of(self._shown_cloud(), self._settings.map)
+        plan = FloorPlan.of(self._mapper.atlas, self._mapper.ground.cells(), self._settings.map).moved(self.T_map_atlas)
         grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
         grid.info.map_load_time = header.stamp
         grid.info.resolution = plan.resolution_m

@@ -9,27 +9,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sensor_msgs.msg import Image
 
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding, note
 from vio_node.errors import InputError
-from vio_node.estimators.keyframes import Keyframe
-from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose
+from vio_node.estimators.interface import Keyframe
+from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.interrupts import deferred
 from vio_node.io import images
-from vio_node.io.messages import pose_of, stamp_of
+from vio_node.io.messages import pose_of
+from vio_node.mapping.atlas import Atlas
+from vio_node.mapping.autosave import PERIOD_S, Autosave
 from vio_node.mapping.export import export
 from vio_node.mapping.map_file import read_map, starting_map, write_map
 from vio_node.mapping.mapper import Mapper
-from vio_node.ros import convert, graph
+from vio_node.mapping.whereabouts import Hint
+from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
 from vio_node.ros.map_displays import MapDisplays
+from vio_node.ros.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
 
-# Further behind than this many keyframes, the mapper only chains them.
+# Further behind than this many keyframes of each head, the mapper only chains them.
 MAX_BACKLOG = 20
 NICENESS = 10
 
@@ -39,13 +41,17 @@ class MapperNode(VioNode):
 
     def __init__(self) -> None:
         super().__init__("mapper")
-        self._atlas = starting_map(self.settings.map)
+        save = self.settings.map.save
+        self._autosave = Autosave(Path(save).expanduser()) if save else None
+        self._atlas = self._first_map()
         self._mapper: Mapper | None = None  # it waits for the calibration
-        self._keyframes: deque[Keyframe] = deque(maxlen=INTERNAL_DEPTH)
-        self._pictures: dict[int, Array] = {}
-        self._skipped = self._frame_ns = 0
+        self._keyframes: deque[tuple[Keyframe, Hint | None]] = deque(maxlen=INTERNAL_DEPTH)
+        self._pictures: list[PictureInput] = []  # of each head
+        self._skipped = self._frame_ns = self._saved_ns = 0
         self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
         self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
+        self._fit = self.create_publisher(msg.MapFit, graph.MAP_FIT, LATEST)
+        self.every(PERIOD_S, self._save_meanwhile)
         self._serve(MapPath, graph.SAVE_MAP, self._save)
         self._serve(MapPath, graph.LOAD_MAP, self._load)
         self._serve(MapPath, graph.EXPORT_MAP, self._export)
@@ -54,17 +60,18 @@ class MapperNode(VioNode):
 
     def work(self) -> None:
         """Map the keyframes whose pictures have come or are lost."""
-        while self._mapper and self._keyframes and not self._awaits_picture():
-            keyframe = self._keyframes.popleft()
-            picture = self._pictures.pop(keyframe.frame_ns, None)
-            if picture is None or len(self._keyframes) > MAX_BACKLOG:
-                picture = None
-                self._skipped = self._skipped + 1
+        while self._mapper and self._keyframes and not self._awaits_pictures():
+            keyframe, hint = self._keyframes.popleft()
+            pictures = self._pictures[keyframe.head].take(keyframe.frame_ns)
+            if pictures is None or self._is_behind():
+                pictures = None
+                self._skipped += 1
             self._frame_ns = keyframe.frame_ns
             # The map is saved after an interrupt, and must be whole then.
             with deferred():
-                self._mapper.add(keyframe, picture)
+                self._mapper.add(keyframe, pictures, hint)
             self._publish()
+            self._publish_fit(self._mapper, keyframe)
 
     def findings(self) -> list[Finding]:
         """A note while the robot has not found itself in a loaded map."""
@@ -74,40 +81,64 @@ class MapperNode(VioNode):
 
     def close(self) -> None:
         """Save the map, if the settings name a file for it."""
-        if self.settings.map.save and self._mapper is not None:
+        if self._autosave is not None and self._mapper is not None:
             self.get_logger().info(self._save(self._mapper, MapPath.Request()))
+            self._autosave.finish()
 
-    def _awaits_picture(self) -> bool:
-        """Whether the oldest keyframe's picture may still come. They come in order, so a later one means that it is
-        lost.
-        """
-        due = any(stamp >= self._keyframes[0].frame_ns for stamp in self._pictures)
-        return not due and len(self._keyframes) <= MAX_BACKLOG
+    def _is_behind(self) -> bool:
+        return len(self._keyframes) > MAX_BACKLOG * len(self._pictures)
+
+    def _awaits_pictures(self) -> bool:
+        oldest = self._keyframes[0][0]
+        return self._pictures[oldest.head].awaits(oldest.frame_ns) and not self._is_behind()
+
+    def _first_map(self) -> Atlas:
+        if self._autosave is None or not self._autosave.was_cut_off():
+            return starting_map(self.settings.map)
+        self.get_logger().warning(f"the last mapper was killed, so this one goes on from {self._autosave.path}")
+        return read_map(self._autosave.path)
+
+    def _save_meanwhile(self) -> None:
+        mapper = self._mapper
+        if self._autosave is None or mapper is None or self._saved_ns == self._frame_ns:
+            return
+        if len(mapper.atlas.landmarks):
+            try:
+                self._autosave.save(mapper.compact())
+                self._saved_ns = self._frame_ns
+            except InputError as error:
+                self.get_logger().error(str(error))
 
     def _build(self, rig: Rig) -> None:
         self._mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
         self._displays = MapDisplays(self, self._mapper)
-        self.listen(Image, graph.KEYFRAME_IMAGE, self._on_picture, KEYFRAMES)
+        self._pictures = [PictureInput(self, head, eye) for head, eye in enumerate(self._mapper.eyes)]
         self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
         self._publish()
         os.nice(NICENESS)  # the odometry comes first
 
-    def _on_picture(self, message: Image) -> None:
-        assert self._mapper is not None
-        picture = images.from_message(message, graph.KEYFRAME_IMAGE, colour=True)
-        if difference := self._mapper.camera.size_mismatch(picture.shape):
-            raise InputError(f"{graph.KEYFRAME_IMAGE}: the picture {difference} at the size in which it is tracked")
-        stamp_ns = stamp_of(message.header)
-        earlier = list(self._pictures.items())[-2 * MAX_BACKLOG :]
-        self._pictures = {**{stamp: old for stamp, old in earlier if stamp < stamp_ns}, stamp_ns: picture}
-
     def _on_keyframe(self, message: msg.Keyframe) -> None:
+        keyframe = convert.keyframe_of(message)
+        if keyframe.head >= len(self._pictures):
+            raise InputError(f"{graph.KEYFRAME}: the rig has no head {keyframe.head}")
         if not self._has_origin:
             origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
             self._displays.T_map_atlas = origin.inverse()
             self._has_origin = True
-        self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
-        self._keyframes.append(convert.keyframe_of(message))
+        if keyframe.head == 0:
+            self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
+        hint = None
+        if 0 < message.hint_sigma_m < np.inf:
+            T_map_world = pose_of(message.hint.position, message.hint.orientation, graph.KEYFRAME)
+            hint = Hint(self._displays.T_map_atlas.inverse() @ T_map_world, message.hint_sigma_m)
+        self._keyframes.append((keyframe, hint))
+
+    def _publish_fit(self, mapper: Mapper, keyframe: Keyframe) -> None:
+        if mapper.covariance is not None:
+            fit = msg.MapFit(header=convert.header(keyframe.frame_ns, ""))
+            convert.fill_vector(fit.position, keyframe.T_world_camera.t)
+            fit.covariance = displays.symmetric(turn_covariance(mapper.T_map_world.R.T, mapper.covariance))
+            self._fit.publish(fit)
 
     def _publish(self) -> None:
         mapper = self._mapper
@@ -143,6 +174,7 @@ class MapperNode(VioNode):
 
     def _save(self, mapper: Mapper, request: MapPath.Request) -> str:
         path = _path(request.path or self.settings.map.save)
+        mapper.adjust()
         atlas = mapper.compact()
         write_map(path, atlas)
         return f"saved {len(atlas.landmarks)} landmarks in {path}"
@@ -154,6 +186,7 @@ class MapperNode(VioNode):
         return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
 
     def _export(self, mapper: Mapper, request: MapPath.Request) -> str:
+        mapper.adjust()
         export(mapper, _path(request.path), self.settings.map)
         return f"exported the map to {request.path}"
 

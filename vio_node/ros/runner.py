@@ -14,7 +14,7 @@ import yaml
 
 import vio_node
 from vio_node.errors import BAD_INPUT, InputError
-from vio_node.ros.graph import NodeGraph
+from vio_node.ros.graph import NodeGraph, program_of
 
 # Long enough for the mapper to save a large map.
 STOP_TIMEOUT_S = 30.0
@@ -77,7 +77,8 @@ class Runner:
                 self._start(name)
 
     def _start(self, name: str) -> None:
-        command = [sys.executable, "-m", "vio_node.ros.main", name, "--ros-args"]
+        program, arguments = program_of(name)
+        command = [sys.executable, "-m", "vio_node.ros.main", program, *arguments, "--ros-args"]
         command += ["--params-file", str(self._parameters), "-r", f"__ns:={self._graph.namespace}"]
         if self._quiet:
             command += ["--log-level", "fatal"]

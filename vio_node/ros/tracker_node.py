@@ -62,8 +62,9 @@ class TrackerNode(VioNode):
         self._latest_ns = [0, 0]  # of each camera
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
-        self._debug = self.create_publisher(Image, f"{graph.TRACKED_IMAGE}_{head}" if head else graph.TRACKED_IMAGE, 1)
-        self._pictures = self.create_publisher(Image, graph.KEYFRAME_IMAGE, KEYFRAMES)
+        self._debug = self.create_publisher(Image, graph.of_head(graph.TRACKED_IMAGE, head), 1)
+        self._pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_IMAGE, head), KEYFRAMES)
+        self._right_pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_RIGHT, head), KEYFRAMES)
         self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
@@ -103,7 +104,7 @@ class TrackerNode(VioNode):
 
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
-            frame = images.frame_of(left, right, self._topics, bridge.to_grey)
+            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._head)
             calibrated.checks.note_size(frame)
             frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
@@ -117,12 +118,14 @@ class TrackerNode(VioNode):
     def _track(self, calibrated: _Calibrated, frame: Frame) -> None:
         tracker = calibrated.tracker
         features = convert.features_message(tracker.track(frame), self._camera_frame)
-        if self._head:
-            features.head = self._head
-            features.keyframe = False
+
         self._features.publish(features)
         if features.keyframe and self.feeds_mapper(self._pictures):
-            self._pictures.publish(bridge.to_message(tracker.picture(frame), features.header))
+            pictures = tracker.pictures(frame)
+            self._pictures.publish(bridge.to_message(pictures.left, features.header))
+            # An empty one spares the mapper the wait.
+            right = bridge.to_message(pictures.right, features.header) if pictures.right.size else None
+            self._right_pictures.publish(right or Image(header=features.header))
         if self._debug.get_subscription_count():
             self._debug.publish(bridge.to_message(draw(tracker.image, tracker.tracks), features.header))
         calibrated.checks.add(frame)
@@ -135,7 +138,7 @@ class TrackerNode(VioNode):
         self._calibrated = _Calibrated(head, StereoTracker(head, settings, masks), checks)
 
     def _is_joined(self) -> bool:
-        return self._stamps.get_subscription_count() > 0 and self._features.get_subscription_count() > 0
+        return self.reaches(self._stamps, [graph.BUFFER]) and self.reaches(self._features, [graph.ESTIMATOR])
 
     def _start(self) -> None:
         self._paired_at = time.monotonic()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,23 @@ class StereoFeatures:
             disparity_variance=np.empty(0),
             slide=np.empty(0),
         )
+
+    def select(self, mask: Array) -> StereoFeatures:
+        """Some of the features."""
+        return replace(
+            self,
+            ids=self.ids[mask],
+            left=self.left[mask],
+            right=self.right[mask],
+            left_covariance=self.left_covariance[mask],
+            disparity_variance=self.disparity_variance[mask],
+            slide=self.slide[mask],
+        )
+
+    @property
+    def restarts_travel(self) -> bool:
+        """Whether this is a keyframe of the first head, from which the travel is counted."""
+        return self.keyframe and self.head == 0
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -33,6 +33,17 @@ class SizeMismatch:
 
 
 @dataclass(frozen=True)
+class Pictures:
+    """What the mapper gets of a keyframe's images, at the size in which they are tracked.
+
+    `left` is in colour if there is any. `right` is the right image, the depth, or MISSING.
+    """
+
+    left: Array
+    right: Array
+
+
+@dataclass(frozen=True)
 class Frame:
     """Two 8-bit grey images under the left one's stamp. A camera that is absent or dead has MISSING.
 
@@ -48,8 +59,7 @@ class Frame:
     right_lag_ns: int = 0
 
     def size_mismatch(self, rig: Rig) -> SizeMismatch | None:
-        """The first image whose size is not the calibrated one, if there is one."""
-        rig = rig.heads[self.head]
+        """The first image whose size is not that in its head's calibration, if there is one."""
         second = "depth" if rig.has_depth else "right"
         for name, image, camera in (("left", self.left, rig.left), (second, self.right, rig.right)):
             if image.size and (difference := camera.size_mismatch(image.shape)):

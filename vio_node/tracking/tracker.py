@@ -16,7 +16,7 @@ from vio_node.tracking import temporal
 from vio_node.tracking.depth import is_grazing, measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.frames import MISSING, Frame, Masks
+from vio_node.tracking.frames import MISSING, Frame, Masks, Pictures
 from vio_node.tracking.health import LEFT, RIGHT, CameraHealth
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 from vio_node.tracking.recovery import Recovery
@@ -74,10 +74,16 @@ class StereoTracker:
         assert self._previous is not None
         return self._previous.followed.levels[0]
 
-    def picture(self, frame: Frame) -> Array:
-        """What the mapper gets of the frame just tracked: `image`, but in colour if there is any."""
+    def pictures(self, frame: Frame) -> Pictures:
+        """What the mapper gets of the frame just tracked."""
+        assert self._previous is not None
         colour = frame.colour()
-        return self.image if colour is None else self._views.reduced(colour)
+        left = self.image if colour is None else self._views.reduced(colour)
+        if self._rig.has_depth:
+            zoom = 2**self._views.halvings
+            return Pictures(left, frame.right[::zoom, ::zoom])
+        partner = self._previous.partner
+        return Pictures(left, MISSING if partner is None else partner.levels[0])
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Keep samples, from whose gyro the features' motion is predicted."""
@@ -102,8 +108,7 @@ class StereoTracker:
                 self._read_depths(frame.right, self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns))
             self._select(images, followed)
         self._previous = images
-        keyframe = frame.head == 0 and self._mark_keyframe(images)
-        return self._features(frame, keyframe, began)
+        return self._features(frame, self._mark_keyframe(images), began)
 
     def _prepare(self, frame: Frame) -> _Images:
         """See which cameras work, and build their pyramids."""

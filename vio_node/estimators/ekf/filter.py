@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vio_node.estimators.aiding import Aiding
@@ -15,11 +17,13 @@ from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
-from vio_node.estimators.interface import Estimate, Landmarks, OtherHead, Status, Travel
+from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
+from vio_node.estimators.keyframes import further_keyframe
 from vio_node.estimators.overruling import Evidence, Patience
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.optics import STILL_SHUTTER
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
@@ -79,6 +83,7 @@ class Filter:
         self._tracked_ns: int | None = None
         self._recovered_ns: int | None = None
         self._tracking_heads: set[int] = set()
+        self._further_keyframes: list[Keyframe] = []  # that no estimate has brought yet
 
     @property
     def standing(self) -> bool:
@@ -103,9 +108,10 @@ class Filter:
         self._admit(features.head)
         self._aids.update(self.state, self._motion, bool(self._tracking_heads), self._predictor.held)
         self._recover_from_coast(features.stamp_ns)
+        self._note_further_keyframe(features)
         if not all(map(self._is_silent, self._heads[: features.head])):
             return None
-        estimate = self._estimate(features, evidence)
+        estimate = self._reported(self._estimate(features), evidence)
         self._close_frame(features, estimate.travel)
         return estimate
 
@@ -253,12 +259,28 @@ class Filter:
             motion = self._model.settled_imu_motion(self.state)
             self.place(Placement(motion.T_world_imu, self.state.covariance_of(motion.by_core[POSE])))
 
+    def _note_further_keyframe(self, features: StereoFeatures) -> None:
+        if features.keyframe and features.head and self.look is not None:
+            keyframe = further_keyframe(self._estimate(features), features.head, self.look.view.motion)
+            self._further_keyframes.append(keyframe)
+
     def _close_frame(self, features: StereoFeatures, travel: Travel) -> None:
+        self._further_keyframes = []
         for head in self._heads:
-            head.T_keyframe_camera = Pose.identity() if features.keyframe else travel.T_then_now
-        if features.keyframe:
+            head.T_keyframe_camera = Pose.identity() if features.restarts_travel else travel.T_then_now
+        if features.restarts_travel:
             self._keyframe_ns = features.stamp_ns
             self._model.restart_travel(self.state)
+
+    def _reported(self, estimate: Estimate, evidence: Evidence) -> Estimate:
+        """The estimate with what can be told only once: the patience that it uses up, and the aids' news."""
+        aids = self._aids
+        return replace(
+            estimate,
+            outliers=self._outliers(self.look, evidence) if self.look else 0,
+            wheels=aids.wheels.report() if aids.wheels else None,
+            fixes=aids.gnss.report(self.state, self._motion()) if aids.gnss else None,
+        )
 
     def _outliers(self, look: Look, evidence: Evidence) -> int:
         """The features that count against the filter. If it has taken all for movers for too long, they do too."""
@@ -282,7 +304,7 @@ class Filter:
         self.state.look_through(0)
         return tuple(others)
 
-    def _estimate(self, features: StereoFeatures, evidence: Evidence) -> Estimate:
+    def _estimate(self, features: StereoFeatures) -> Estimate:
         state = self.state
         motion = self._motion()
         aids = self._aids
@@ -300,9 +322,8 @@ class Filter:
             status=Status.of(aided or bool(self._tracking_heads), self._tracked_ns is not None),
             features=len(features),
             inliers=look.outcome.inliers if look else 0,
-            outliers=self._outliers(look, evidence) if look else 0,
+            shutter=look.view.motion if look else STILL_SHUTTER,
+            further_keyframes=tuple(self._further_keyframes),
             missed_motion_m=look.outcome.missed_motion_m if look else 0.0,
             other_heads=self._other_heads(motion),
-            wheels=aids.wheels.report() if aids.wheels else None,
-            fixes=aids.gnss.report(state, motion) if aids.gnss else None,
         )

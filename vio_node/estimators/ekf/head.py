@@ -12,6 +12,7 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.motion import Predictor, add_drift
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
+from vio_node.estimators.ekf.sources.workmanship import Workmanship
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.movers import TrackRecords, Verdicts
@@ -64,6 +65,7 @@ class Head:
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._optics = Optics(rig, model.baseline_m)
         self._landmarks = LandmarkSource(model, settings)
+        self._workmanship = Workmanship()
         self._drift = settings.drift
         self._frames = 0
         # The camera's motion since that frame, with its covariance.
@@ -71,9 +73,10 @@ class Head:
         self._step_covariance = np.zeros((6, 6))
 
     def level_rows(self, state: FilterState, features: StereoFeatures, held: Array) -> None:
-        """Now and then, refine the stereo rotation by the matches' epipolar errors."""
+        """Now and then, refine the stereo rotation by the matches' epipolar errors, and judge the baseline."""
         if state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
             source.update(state, epipolar_residual(state, self._landmarks.observe(state, features)), held)
+            self._workmanship.update(state, held)
 
     def look(
         self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor, evidence: Evidence

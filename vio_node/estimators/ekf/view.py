@@ -21,7 +21,7 @@ class CorrectedView:
 
     def __init__(self, state: FilterState, seen: Observations, optics: Optics, motion: ShutterMotion) -> None:
         self._optics = optics
-        self._motion = motion
+        self.motion = motion
         self._stereo_rotation_used = state.stereo_rotation.value
         self._optics_used = state.optics.value
         self._delay_used = state.delay.value
@@ -41,10 +41,10 @@ class CorrectedView:
         if state.stereo_rotation.estimated:
             jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
         if state.optics.estimated:
-            by_optics = self._by_optics[rows] if expected is None else self._optics.jacobian(expected, self._motion)
+            by_optics = self._by_optics[rows] if expected is None else self._optics.jacobian(expected, self.motion)
             jacobian[..., state.shared.columns(state.optics)] = by_optics
         if state.delay.estimated:
-            by_delay = self._optics.by_delay(self.seen.measured[rows] if expected is None else expected, self._motion)
+            by_delay = self._optics.by_delay(self.seen.measured[rows] if expected is None else expected, self.motion)
             jacobian[..., state.shared.columns(state.delay)] = by_delay[..., None]
         return jacobian
 

@@ -22,12 +22,13 @@ from vio_node.estimators.smoothing.values import (
 )
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
+from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.inertial.navigation import ATTITUDE, BIAS, GAUGE, NAVIGATION_SIZE, POSITION, SCALE, VELOCITY
 
 # What defines the world is certain, but an information matrix cannot hold that.
 CERTAIN = 1e-6
 # From a navigation state and its calibration to the shared unknowns and a frame's motion.
-_ORDER = np.r_[POSITION, ATTITUDE, SCALE.start : NAVIGATION_SIZE + 10, VELOCITY, BIAS]
+_ORDER = np.r_[POSITION, ATTITUDE, SCALE.start : NAVIGATION_SIZE + 10 + OPTICS_SIZE, VELOCITY, BIAS]
 
 
 def first_graph(start: Start, frame_ns: int, form: PointForm, baseline_m: float, first_estimates: bool) -> FactorGraph:
@@ -48,7 +49,9 @@ def first_graph(start: Start, frame_ns: int, form: PointForm, baseline_m: float,
         attitudes=np.empty((0, 3, 3)),
         points=np.empty((0, form.size)),
     )
-    covariance = block_diag(known.covariance, np.diag(given.sigma**2))[np.ix_(_ORDER, _ORDER)]
+    covariance = block_diag(known.covariance, np.diag(given.sigma**2), np.zeros((OPTICS_SIZE, OPTICS_SIZE)))[
+        np.ix_(_ORDER, _ORDER)
+    ]
     covariance[GAUGE, GAUGE] += CERTAIN**2
     free = covariance.diagonal() > 0
     graph = FactorGraph(values, form, baseline_m, free[:SHARED_SIZE], first_estimates)

@@ -56,6 +56,7 @@ class FactorGraph:
         self.landmarks = np.zeros(0, GRAPH_LANDMARK)
         self.views = np.zeros(0, VIEW)
         self.links = np.zeros(0, LINK)
+        self.by_optics: Array | None = None  # (views, 3, 6): of what they measure, if the optics are refined
         self.origin: int | None = 0
         self.noise_scale = 1.0
         self.view_scale = VIEW_SCALE
@@ -91,7 +92,9 @@ class FactorGraph:
 
     def reproject(self, views: Array, values: Values | None = None) -> Reprojection:
         """Evaluate views at the graph's own values, or at others."""
-        return Reprojection(views, values or self.values, self.form, self.landmarks["anchor"], self.baseline_m)
+        return Reprojection(
+            views, values or self.values, self.form, self.landmarks["anchor"], self.baseline_m, self.by_optics
+        )
 
     def keys(self, kept: Array | None = None) -> Array:
         """A key for each of the system's columns, which stays the same while the tables are renumbered."""

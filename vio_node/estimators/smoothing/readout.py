@@ -77,7 +77,7 @@ class Readout:
     def calibration(self) -> OnlineCalibration:
         """The calibration as it now stands."""
         values = self._graph.values
-        sigma = np.sqrt(self._P.diagonal()[TIME_OFFSET:SHARED_SIZE])
+        sigma = np.sqrt(self._P.diagonal()[TIME_OFFSET : STEREO_ROTATION.stop])
         R_stereo = rotations.exp(values.shared[STEREO_ROTATION])
         return OnlineCalibration(float(values.shared[TIME_OFFSET]), values.T_imu_camera, R_stereo, sigma)
 

@@ -10,11 +10,13 @@ from vio_node.estimators.smoothing.solver import LandmarkTerms
 from vio_node.estimators.smoothing.values import (
     CAMERA_ROTATION,
     FRAME_POSE,
+    OPTICS_CHANGE,
     STEREO_ROTATION,
     Values,
     columns_of,
 )
 from vio_node.geometry.arrays import Array, apply, squared_norm, transposed, whitening
+from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.geometry.rotations import skew
 
 # `measured` is (x, y, d) without any stereo rotation, and `root` whitens its error.
@@ -49,7 +51,16 @@ def views_of(seen: Observations, frame: int) -> Array:
 class Reprojection:
     """Views evaluated at some values. `residuals` (n, 3) are expected minus measured, whitened."""
 
-    def __init__(self, views: Array, values: Values, form: PointForm, anchors: Array, baseline_m: float) -> None:
+    def __init__(
+        self,
+        views: Array,
+        values: Values,
+        form: PointForm,
+        anchors: Array,
+        baseline_m: float,
+        by_optics: Array | None = None,
+    ) -> None:
+        self._by_optics = by_optics
         self._views = views
         self._values = values
         self._baseline_m = baseline_m
@@ -67,10 +78,12 @@ class Reprojection:
         self.in_view = (q[:, 2:] > least)[:, 0]
         self._shrink = 1 / np.maximum(q[:, 2:], least)
         q[:, 2:] = baseline_m * self._w
-        self._expected = q * self._shrink
-        error = self._expected - views["measured"]
-        error[:, 0] -= np.where(views["from_right"], self._expected[:, 2], 0.0)
+        self.expected = q * self._shrink
+        error = self.expected - views["measured"]
+        error[:, 0] -= np.where(views["from_right"], self.expected[:, 2], 0.0)
         error[:, 2] += views["by_stereo"] @ values.shared[STEREO_ROTATION]
+        if by_optics is not None:
+            error -= by_optics @ values.shared[OPTICS_CHANGE]
         self.residuals = np.einsum("nij,nj->ni", views["root"], error)
 
     def terms(self, residuals: Array, weights: Array) -> LandmarkTerms:
@@ -79,11 +92,12 @@ class Reprojection:
         frames = self._frames
         w = self._w[..., None]
         root = self._views["root"] * np.where(self.in_view, weights, 0.0)[:, None, None]
+        by_optics = None if self._by_optics is None else -root @ self._by_optics
         by_stereo = root[..., 2:] * self._views["by_stereo"][:, None]
         root[..., 2] -= np.where(self._views["from_right"][:, None], root[..., 0], 0.0)
         by_q = root * self._shrink[..., None]
         by_weight = by_q[..., 2:] * self._baseline_m
-        by_q[..., 2] = -np.einsum("nij,nj->ni", by_q, self._expected)
+        by_q[..., 2] = -np.einsum("nij,nj->ni", by_q, self.expected)
         by_ray = by_q @ self._R_camera_frame
         by_point = np.concatenate([by_ray, by_weight - apply(by_ray, self._eyes)[..., None]], axis=2)
         by_shift = by_ray * -w
@@ -94,6 +108,9 @@ class Reprojection:
         if self._anchors is not None:
             parts += [-by_shift, by_ray @ skew(self._w * values.frames[self._anchors, :3] - self._P)]
             columns.append(columns_of(self._anchors, FRAME_POSE))
+        if by_optics is not None:
+            parts.append(by_optics)
+            columns.append(np.broadcast_to(np.r_[OPTICS_CHANGE], (len(frames), OPTICS_SIZE)))
         return LandmarkTerms(
             residuals=residuals * weights[:, None],
             jacobians=np.concatenate(parts, axis=2),

@@ -15,7 +15,7 @@ from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import READOUT, Optics, ShutterMotion
+from vio_node.geometry.optics import READOUT, STILL_SHUTTER, Optics
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
@@ -68,7 +68,9 @@ class ScreenedWindow:
             optics_sigma=screened.calibration.optics_sigma,
         )
         outliers = estimate.outliers if screened.inliers else max(estimate.outliers, screened.outliers)
-        return replace(estimate, calibration=calibration, features=len(features), outliers=outliers)
+        return replace(
+            estimate, calibration=calibration, features=len(features), outliers=outliers, shutter=screened.shutter
+        )
 
     def _follow_calibration(self) -> None:
         """Correct the window's views as the newest features are, once the two have grown apart."""
@@ -81,7 +83,7 @@ class ScreenedWindow:
         self._calibration = new
         views = self._window.graph.views
         if len(views):
-            shift = self._optics.jacobian(views["measured"], ShutterMotion(*np.zeros((3, 3)))) @ change
+            shift = self._optics.jacobian(views["measured"], STILL_SHUTTER) @ change
             shift[:, 2] -= views["by_stereo"] @ turn
             self._window.shift_views(shift)
 
@@ -91,12 +93,4 @@ def _as_features(features: StereoFeatures, seen: Observations, static: Array) ->
     left = seen.measured[:, :2]
     right = left - np.column_stack([seen.measured[:, 2], seen.epipolar])
     right[~seen.stereo] = np.nan
-    return replace(
-        features,
-        ids=features.ids[static],
-        left=left[static],
-        right=right[static],
-        left_covariance=features.left_covariance[static],
-        disparity_variance=features.disparity_variance[static],
-        slide=features.slide[static],
-    )
+    return replace(features, left=left, right=right).select(static)
