@@ -1,6 +1,6 @@
 """Renders a field scene on another day: the same still world, with other light, movers and noise, a little aside.
 
-    another_day.py FIELD_FOLDER SCENE.yaml OUT
+    another_day.py SCENE.yaml OUT FIELD_FOLDER
 
 The field's renderer draws all of these from one seed, so it is loaded here and given a world that was laid out before.
 """
@@ -47,7 +47,7 @@ def next_day(scene: dict[str, Any]) -> dict[str, Any]:
     return scene
 
 
-def render(field: Path, scene_file: Path, out: Path) -> None:
+def render(scene_file: Path, out: Path, field: Path) -> None:
     """Write the other day's recording."""
     scene = yaml.safe_load(scene_file.read_text())
     first = first_world(field, scene)

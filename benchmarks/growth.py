@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.tools import Bench, header, row
+from vio_node.estimators.keyframes import keyframes_of
 from vio_node.evaluation.errors import Comparison, false_loops
 from vio_node.evaluation.map_results import Mapped
 from vio_node.evaluation.results import Results
@@ -30,7 +31,7 @@ from vio_node.simulation.graphs import drifting_graph
 from vio_node.simulation.motion import GROUND_RADIUS_M, GROUND_SPEED
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
-from vio_node.tracking.views import TrackedViews
+from vio_node.tracking.frames import MISSING, Pictures
 
 RIG = make_rig(halved=True)
 SETTINGS = configure({"map.enabled": True})
@@ -50,14 +51,15 @@ def _walk(bench: Bench, rig: Rig) -> tuple[Atlas, list[View]]:
     results = Results("corridors", rig, SETTINGS)
     pipeline = Pipeline(rig, SETTINGS, mapper=mapper)
     views = []
-    rectifier = TrackedViews.of(rig, SETTINGS.tracker, (None, None)).left
+
     for count, estimate in enumerate(pipeline.run(simulation.events())):
         results.add(estimate)
         if count < 200 and count % 5 == 0:
-            up = estimate.navigation.T_world_imu.R[2] @ rig.T_imu_rectified.R
-            views.append(View(pipeline.tracker.image, rectifier, up, True))
+            keyframe = keyframes_of(replace(estimate, keyframe=True))[-1]
+            views.append(mapper.eyes[0].view(keyframe, Pictures(pipeline.tracker.image, MISSING)))
     results.frames = len(simulation.frame_times)
     out = bench.cache / f"results/route{rig.left.width}"
+    mapper.adjust()
     atlas = mapper.compact()
     export(mapper, out, SETTINGS.map)
     results.mapped = Mapped(atlas, mapper.trail())
@@ -87,7 +89,8 @@ def _queries(whole: Atlas, views: list[View]) -> None:
     for view in views * 3:
         for which, (atlas, index) in enumerate(zip(atlases, indices, strict=True)):
             began = time.process_time()
-            guess_poses(atlas, index, Query.of(view), view, np.ones(len(atlas.places), bool))
+            every_place = np.ones(len(atlas.places), bool)
+            guess_poses(atlas, index, Query.of(view), view, every_place, ~every_place)
             spent[which] += time.process_time() - began
     few, many = (len(atlas.places) for atlas in atlases)
     print(f"\nA query among {many} places costs {spent[1] / spent[0]:.2f} of one among {few}.")

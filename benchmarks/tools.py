@@ -85,6 +85,10 @@ class Bench:
             scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())
             self._record(name, scene, self.shared / "field/record.py", "--rear", "--depth")
             return
+        if name.endswith("_day"):
+            scene = yaml.safe_load((self.shared / "field/scenes" / f"{name.removesuffix('_day')}.yaml").read_text())
+            self._record(name, scene, Path(__file__).with_name("another_day.py"), str(self.shared / "field"))
+            return
         in_field = self.shared / "field/scenes" / f"{name.rstrip('2')}.yaml"
         if in_field.exists():
             scene = yaml.safe_load(in_field.read_text())

@@ -73,7 +73,7 @@ class Robot:
         executor.add_node(self.node)
         self.left, self.right = (self.node.create_publisher(kind, topic, qos or 10) for topic in topics[:2])
         self.imu = self.node.create_publisher(Imu, topics[2], qos or 1000)
-        self.heard = defaultdict(list)
+        self.heard, self._first_ns = defaultdict(list), 0
         self.poses = self.listen(PoseWithCovarianceStamped, "vio/pose")
         self.odometry = self.listen(Odometry, "vio/odometry")
         self.status = self.listen(Status, "vio/status")
@@ -112,8 +112,10 @@ class Robot:
             (send or self.send)(event)
             if not isinstance(event, ImuSamples):
                 self.spin(0.04)
-                for _ in range(20):
-                    if not self.poses or not 0.3e9 < event.stamp_ns - stamp_ns(self.poses[-1]) < 0.36e9:
+                self._first_ns = self._first_ns or event.stamp_ns
+                for _ in range(60):
+                    answered_ns = stamp_ns(self.poses[-1]) if self.poses else self._first_ns
+                    if not 0.3e9 < event.stamp_ns - answered_ns < 0.36e9:
                         break
                     self.spin(0.05)
         self.spin(0.5)

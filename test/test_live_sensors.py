@@ -50,7 +50,11 @@ def test_two_pairs_replay_to_the_offline_trajectory(rover, tmp_path):
     shutil.copytree(rover, tmp_path / "both")
     for first, second in (("cam0", "cam2"), ("cam1", "cam3")):
         shutil.copytree(rover / "mav0" / first, tmp_path / "both/mav0" / second)
-    replays_as_offline(tmp_path / "both", tmp_path, "--pair", "cam2", "cam3", rate=0.5)
+    replays_as_offline(
+        tmp_path / "both", tmp_path, "--pair", "cam2", "cam3", "--map", "--set", "map.dense=false", rate=0.5
+    )
+    offline, played = (np.loadtxt(tmp_path / name / "trajectory_map.txt") for name in ("run", "replay"))
+    assert_allclose(played[:60], offline[:60], rtol=0, atol=5e-3)
 
 
 def test_depth_replays_to_the_offline_trajectory(tmp_path):

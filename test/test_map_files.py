@@ -36,15 +36,17 @@ def test_the_mapper_leaves_the_odometry_as_it_is(simulated_map, simulated_run):
     assert "<h2>Map and loops</h2>" in report and "<h2>Floor plan</h2>" in report
 
 
-def test_format_1_keeps_its_columns(simulated_map):
+def test_format_2_keeps_its_columns(simulated_map):
     members = np.load(simulated_map / "room.viomap", allow_pickle=False)
     columns = {name: json.dumps(members[name].dtype.descr, separators=",:").replace('"', "") for name in members}
     assert columns == {
         "vio_node_map_format": "[[,<i8]]",
-        "nodes": "[[frame_ns,<i8],[R,<f8,[3,3]],[t,<f8,[3]],[up,<f8,[3]],[tilt_variance,<f8]]",
+        "nodes": "[[frame_ns,<i8],[R,<f8,[3,3]],[t,<f8,[3]],[up,<f8,[3]],[tilt_variance,<f8],[head,|u1],[scanned,|u1]]",
         "edges": "[[a,<i8],[b,<i8],[loop,<i8],[R,<f8,[3,3]],[t,<f8,[3]],[covariance,<f8,[6,6]]]",
         "landmarks": "[[anchor,<i8],[position,<f8,[3]],[covariance,<f8,[3,3]],[axes,<f8,[2,3]],[sightings,<u4],"
-        "[colour,|u1,[3]],[patches,|u1,[3,256]]]",
+        "[colour,|u1,[3]],[patches,|u1,[3,256]],[misses,|u1]]",
+        "cells": "[[column,<i4],[row,<i4],[evidence,<f2]]",
+        "cell_side_m": "[[,<f8]]",
     }
 
 
@@ -63,10 +65,12 @@ def test_a_damaged_file_is_refused_or_reads_the_same(simulated_map, where, cut):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda members: members.update(vio_node_map_format=2), "format 2, which is newer"),
+        (lambda members: members.update(vio_node_map_format=3), "format 3, which is newer"),
         (lambda members: members.pop("vio_node_map_format"), "not a vio_node map"),
         (lambda members: members.update(nodes=np.array([{}])), "corrupt"),
         (lambda members: members["nodes"]["t"].fill(np.nan), "not finite"),
+        (lambda members: members["cells"]["row"].fill(2**30), "too far apart"),
+        (lambda members: members.update(cell_side_m=0.0), "side or evidence"),
         (lambda members: members["edges"]["b"].fill(10**6), "nodes that it lacks"),
         (lambda members: members["landmarks"]["anchor"].fill(-1), "anchors"),
         (lambda members: members["edges"]["covariance"].fill(0), "variance"),

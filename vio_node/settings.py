@@ -156,9 +156,13 @@ class MapSettings:
     enabled: bool = setting(False, "Run the mapper. Implied by `map.load` and `map.save`.")
     load: str = setting("", "A map file to start from.")
     save: str = setting("", "Where the map is saved at the end.")
+    save_period_s: float = setting(30.0, "How often the live mapper saves it meanwhile.", 1.0, 86400.0)
     extend: bool = setting(True, "Add new places to a loaded map. If false, only localise in it.")
+    dense: bool = setting(
+        True, "Draw the floor plan from dense depth, and keep a dense cloud. Off, from the landmarks."
+    )
     plan_resolution_m: float = setting(0.05, "The side of a cell of the floor plan.", 0.01, 10.0)
-    plan_kernel_m: float = setting(0.08, "The width σ of the kernel that spreads each point over it.", 0.01, 10.0)
+    plan_kernel_m: float = setting(0.08, "How far each point is spread over it.", 0.01, 10.0)
     plan_below_m: float = setting(0.2, "Points further below the camera are floor, not obstacles.", -10.0, 100.0)
     plan_above_m: float = setting(1.0, "Points further above the camera are ceiling.", -10.0, 100.0)
 

@@ -8,7 +8,6 @@ from vio_node.io.files import blaming, write_text
 from vio_node.mapping.atlas import Atlas
 from vio_node.mapping.map_file import write_map
 
-PERIOD_S = 30.0
 _NOTICE = "vio_node_format: 1\nThe map beside this file is unfinished. The next mapper to save there goes on from it.\n"
 
 

@@ -14,10 +14,10 @@ from vio_node.mapping.scan import Scan
 OBSTACLE = 1.5
 PASSED = 0.5
 # The limits keep a cell able to change its mind.
-MOST = 5.0
-LEAST = -2.0
+MOST = 3.0
+LEAST = -5.0
 # The camera has been here, so this much around it is free.
-OWN_RADIUS_M = 0.12
+OWN_RADIUS_M = 0.15
 TILE = 128  # cells
 
 

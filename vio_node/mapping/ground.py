@@ -77,7 +77,7 @@ class Ground:
         return self._cloud(list(self._scans))
 
     def _drawn(self, numbers: list[int]) -> Evidence:
-        evidence = Evidence(self._settled, self._settings.plan_kernel_m / 2)
+        evidence = Evidence(self._settled, self._settings.plan_kernel_m)
         for number, pose in self._poses_of(np.array(numbers)).items():
             evidence.add(self._scans[number], pose)
         return evidence

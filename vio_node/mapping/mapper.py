@@ -210,7 +210,7 @@ class Mapper:
 
     def _scan(self, keyframe: Keyframe, pictures: Pictures, view: View) -> None:
         eye = self.eyes[keyframe.head]
-        if not self._growing or not pictures.right.size:
+        if not (self._growing and self._settings.map.dense and pictures.right.size):
             return
         self.atlas.nodes["scanned"][-1] = 1
         if self.ground.wants(keyframe):

@@ -15,14 +15,14 @@ from vio_node.settings import MapSettings
 BEAM_RAD = np.radians(1.0)
 BEAMS = round(2 * np.pi / BEAM_RAD)
 # Depths count out to the range at which their σ is this large, and no further than MAX_RANGE_M.
-MAX_SIGMA_M = 0.2
+MAX_SIGMA_M = 0.4
 MAX_RANGE_M = 15.0
 MIN_RANGE_M = 0.15
 RANGE_BINS = 96  # in even steps of the logarithm
 # A surface must fill one beam to this height, as an angle.
-MIN_SUPPORT_RAD = np.radians(2.0)
+MIN_SUPPORT_RAD = np.radians(0.7)
 # An obstacle whose σ is less than this has its full weight.
-SHARP_M = 0.05
+SHARP_M = 0.3
 CLOUD_POINTS = 1500
 
 

@@ -20,7 +20,7 @@ from vio_node.interrupts import deferred
 from vio_node.io import images
 from vio_node.io.messages import pose_of
 from vio_node.mapping.atlas import Atlas
-from vio_node.mapping.autosave import PERIOD_S, Autosave
+from vio_node.mapping.autosave import Autosave
 from vio_node.mapping.export import export
 from vio_node.mapping.map_file import read_map, starting_map, write_map
 from vio_node.mapping.mapper import Mapper
@@ -30,9 +30,12 @@ from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
 from vio_node.ros.map_displays import MapDisplays
 from vio_node.ros.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
+from vio_node.tracking.frames import MISSING, Pictures
 
 # Further behind than this many keyframes of each head, the mapper only chains them.
 MAX_BACKLOG = 20
+# Dense depth costs most, so it is left out first.
+MAX_DENSE_BACKLOG = 8
 NICENESS = 10
 
 
@@ -51,7 +54,7 @@ class MapperNode(VioNode):
         self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
         self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
         self._fit = self.create_publisher(msg.MapFit, graph.MAP_FIT, LATEST)
-        self.every(PERIOD_S, self._save_meanwhile)
+        self.every(self.settings.map.save_period_s, self._save_meanwhile)
         self._serve(MapPath, graph.SAVE_MAP, self._save)
         self._serve(MapPath, graph.LOAD_MAP, self._load)
         self._serve(MapPath, graph.EXPORT_MAP, self._export)
@@ -66,6 +69,8 @@ class MapperNode(VioNode):
             if pictures is None or self._is_behind():
                 pictures = None
                 self._skipped += 1
+            elif len(self._keyframes) > MAX_DENSE_BACKLOG * len(self._pictures):
+                pictures = Pictures(pictures.left, MISSING)
             self._frame_ns = keyframe.frame_ns
             # The map is saved after an interrupt, and must be whole then.
             with deferred():
