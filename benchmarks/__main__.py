@@ -19,6 +19,7 @@ def main() -> None:
     from benchmarks import (
         broad,
         consistency,
+        cost,
         endurance,
         estimators,
         field,
@@ -64,6 +65,7 @@ def main() -> None:
         "aprilgrid": target.real,
         "starts": target.monte_carlo,
         "rig": target.end_to_end,
+        "live-cost": cost.live_cost,
         "latency": live.latency,
         "respawn": live.respawn,
         "endurance": endurance.endurance,

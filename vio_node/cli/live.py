@@ -10,9 +10,8 @@ Without --calibration they use CameraInfo and /tf_static. A node that dies is st
 from __future__ import annotations
 
 import os
-import time
 from argparse import ArgumentParser, Namespace
-from contextlib import suppress
+from typing import NoReturn
 
 from vio_node.cli import options
 from vio_node.ros import graph
@@ -31,16 +30,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--nodes", default="", metavar="A,B", help=f"start only some of {names} here")
 
 
-def execute(arguments: Namespace) -> int:
-    """Run the command. Returns the exit status."""
+def execute(arguments: Namespace) -> NoReturn:
+    """Run the command. A smaller program takes this one's place, and gives the exit status."""
     nodes = graph.describe(options.values_of(arguments), arguments.namespace, arguments.nodes)
     os.environ.update(graph.dds_environment(nodes=nodes.nodes))
     require_ros()
     topics = graph.sensor_topics(graph.settings_of(nodes.parameters))
-    with Runner(nodes, respawn=True) as runner, suppress(KeyboardInterrupt):
-        heard = filter(None, (*topics.images(), topics.odometry, topics.imu if topics.inertial else ""))
-        print(f"Listening to {', '.join(heard)}. Ctrl-C stops.", flush=True)
-        while True:
-            runner.check()
-            time.sleep(0.1)
-    return 0
+    heard = filter(None, (*topics.images(), topics.odometry, topics.imu if topics.inertial else ""))
+    print(f"Listening to {', '.join(heard)}. Ctrl-C stops.")
+    Runner(nodes).take_over()

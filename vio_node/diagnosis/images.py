@@ -16,6 +16,7 @@ from vio_node.tracking.health import ailment, thinned
 SIDES = ("left", "right")
 MIN_FRAMES = 4
 DOT_PERIOD = 10  # frames
+CLEAR_DOT_PERIOD = 50  # while no image has shown a sign of them
 # A projector's dots stay put while the scene moves: at least this many, and this share of all bright spots.
 MIN_DOTS = 150
 MIN_STAYING_SHARE = 0.4
@@ -78,7 +79,8 @@ class ImageChecks:
                 most = 100_000 if self._horizon_s > 600 else 4000
                 self._events.setdefault((kind, SIDES[index]), deque(maxlen=most)).append(self._now_s)
             self._last[index] = sparse
-        if self._frames % DOT_PERIOD == 0 and frame.left.size:
+        has_no_dots = len(self._dots) >= MIN_DOT_VOTES and not any(self._dots)
+        if self._frames % (CLEAR_DOT_PERIOD if has_no_dots else DOT_PERIOD) == 0 and frame.left.size:
             spots = _Spots.of(frame.left)
             dots = None if self._spots is None else spots.projected(self._spots)
             if dots is not None:

@@ -26,7 +26,11 @@ TURNING = 0.03  # rad/s, the gyro's standard deviation over a second
 class VisionChecks:
     """Checks the images, then the stereo calibration, then the cameras against the IMU."""
 
-    def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks, horizon_s: int) -> None:
+    def __init__(
+        self, rig: Rig, settings: TrackerSettings, masks: Masks, horizon_s: int, thrifty: bool = False
+    ) -> None:
+        """If it is `thrifty`, it stops comparing the cameras with the IMU at the first verdict that finds no fault."""
+        self._thrifty = thrifty
         self._rig = rig
         self._settings = settings
         self._masks = masks
@@ -73,7 +77,8 @@ class VisionChecks:
             if self._probed % VERDICT_PERIOD == 0:
                 self.conclude()
                 needed = PROBED_FRAMES if self._agreement is not None else 10 * PROBED_FRAMES
-                if self._probed >= needed:
+                is_sound = self._agreement is not None and not any(finding.fault for finding in self._agreement)
+                if self._probed >= needed or (self._thrifty and is_sound):
                     self._probe = None
                     self._steps = []
                     self._imu = ImuHistory()

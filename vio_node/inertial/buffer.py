@@ -74,6 +74,10 @@ class ImuBuffer:
             self._waiting.append(self._tick_ns)
         self._heard_ns = last_ns
 
+    def awaits(self, stamp_ns: int) -> bool:
+        """Whether a sample of this stamp would complete a window."""
+        return bool(self._waiting) and stamp_ns >= self._waiting[0] + self._reach_ns
+
     def announce(self, stamp_ns: int) -> list[ImuWindow]:
         """Ask for the window of a stereo pair. It is released once the IMU has passed the margin."""
         # Frames from before a jump back in time would wait for ever.

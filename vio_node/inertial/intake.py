@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +17,13 @@ STUCK_MESSAGES = 30
 STUCK_FIX = "have the driver put the time of each measurement into header.stamp; no time offset can mend this"
 
 
-def batches(rows: list[tuple[int, Array]], kind: type[SampleType]) -> list[SampleType]:
+def batches(rows: Sequence[tuple[int, Any]], kind: type[SampleType]) -> list[SampleType]:
     """Stamps and readings in order of arrival, as sorted batches without duplicates, split where time jumps."""
     if not rows:
         return []
     stamps = np.array([stamp_ns for stamp_ns, _ in rows], np.int64)
     samples = kind(stamps, np.array([reading for _, reading in rows]))
-    if len(rows) == 1:
+    if all(0 < later - earlier <= JUMP_NS for (earlier, _), (later, _) in pairwise(rows)):
         return [samples]
     runs = np.split(np.arange(len(rows)), np.flatnonzero(abs(np.diff(stamps)) > JUMP_NS) + 1)
     return [samples[run[np.unique(stamps[run], return_index=True)[1]]] for run in runs]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from vio_node.inertial.navigation import (
     advance,
     step_mean,
 )
+from vio_node.inertial.reckoning import Reckoner
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
 
@@ -84,6 +86,11 @@ class ContinuousOdometry:
         if self._covariances is None:
             self._covariances = self._body_covariances(head, samples, T_imu_body)
         return self._odometry(head, samples, T_imu_body, self._covariances)
+
+    def reckoner(self, reading: Sequence[float], T_imu_body: Pose) -> Reckoner:
+        """What carries the last odometry on in `odom` for COVARIANCE_PERIOD_NS, given the raw reading at its stamp."""
+        assert self._head is not None
+        return Reckoner(self._head, reading, self.T_map_odom.inverse(), T_imu_body)
 
     def without_imu(self, state: NavigationState, T_imu_body: Pose) -> Odometry:
         """The odometry at the estimate just taken, with the turn rate since the one before it."""

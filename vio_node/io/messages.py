@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,20 +31,20 @@ def vector_of(vector: Any) -> tuple[float, float, float]:
     return vector.x, vector.y, vector.z
 
 
-def reading_of(imu: Any, topic: str) -> Array:
-    """An Imu message's turn rate and specific force (6,), checked."""
-    reading = np.array([*vector_of(imu.angular_velocity), *vector_of(imu.linear_acceleration)])
-    if not (abs(reading) <= MAX_READING).all():
+def check_sample(stamp_ns: int, reading: Sequence[float], topic: str) -> None:
+    """Raise InputError unless an IMU's stamp and its reading (6,) are sound."""
+    if not all(abs(value) <= MAX_READING for value in reading):
         raise InputError(f"{topic}: a reading is not finite or is over {MAX_READING:g}")
-    return reading
+    if stamp_ns < 0:
+        raise InputError(f"{topic}: a stamp is negative")
 
 
 def imu_rows(imu: Any, topic: str, names: TopicSettings, split: SplitImu) -> list[tuple[int, Array]]:
     """The whole samples that a message completes."""
     stamp_ns = stamp_of(imu.header)
-    reading = reading_of(imu, topic)
-    if stamp_ns < 0:
-        raise InputError(f"{topic}: a stamp is negative")
+    values = (*vector_of(imu.angular_velocity), *vector_of(imu.linear_acceleration))
+    check_sample(stamp_ns, values, topic)
+    reading = np.array(values)
     return split.add(topic == names.imu, stamp_ns, reading) if names.accel else [(stamp_ns, reading)]
 
 

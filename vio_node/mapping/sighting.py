@@ -23,7 +23,7 @@ MIN_SIGHTED_SHARE = 0.15
 # Lamps and floors repeat from aisle to aisle. What tells places apart stands within this angle of the horizontal.
 LEVEL_SINE = np.sin(np.radians(15.0))
 # A few far landmarks fit almost any position.
-MAX_SIGHTING_SIGMA_M = 0.1
+MAX_SIGHTING_SIGMA_M = 0.12
 # How well two nearby places are known from each other: a share of their distance, and an angle.
 NEIGHBOUR_SHARE = 0.003
 NEIGHBOUR_RAD = 0.0005
@@ -172,10 +172,12 @@ def _fit(
     blur = np.where(anchors == node, 0.0, NEIGHBOUR_SHARE**2 * apart + NEIGHBOUR_RAD**2 * squared_norm(points))
     fit = resect(points, covariances + blur[:, None, None] * IDENTITY, seen, noise, T_node_map @ guess)
     kept = fit.inliers
-    if np.count_nonzero(kept) < needed or fit.covariance[:3, :3].trace() > MAX_SIGHTING_SIGMA_M**2:
+    if np.count_nonzero(kept) < needed:
         return None
     in_camera = fit.pose.inverse().apply(points[kept])
     covariance = fit.covariance.copy()
     covariance[:3, :3] += SCALE_SIGMA**2 * np.outer(fit.pose.t, fit.pose.t)
     covariance[:3, :3] += (FOCAL_SIGMA / np.mean(1 / in_camera[:, 2])) ** 2 * IDENTITY
+    if covariance[:3, :3].trace() > MAX_SIGHTING_SIGMA_M**2:
+        return None
     return Sighting(node, fit.pose, covariance, rows[kept], in_camera, seen[kept], noise[kept])

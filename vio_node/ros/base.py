@@ -142,7 +142,9 @@ class VioNode(Node):
             spin_once(executor, 0.0)
             empty = empty + 1 if received == self._received else 0
 
-    def listen(self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH) -> Any:
+    def listen(
+        self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH, raw: bool = False
+    ) -> Any:
         """Subscribe. A message for which the callback raises InputError is dropped and counted."""
 
         def guarded(message: Any) -> None:
@@ -152,7 +154,7 @@ class VioNode(Node):
             except InputError as error:
                 self.drop(topic, error)
 
-        return self.create_subscription(kind, topic, guarded, qos)
+        return self.create_subscription(kind, topic, guarded, qos, raw=raw)
 
     def drop(self, topic: str, error: InputError) -> None:
         """Count a bad message, and warn at most once per topic every few seconds."""

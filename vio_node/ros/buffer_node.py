@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 from sensor_msgs.msg import Imu, MagneticField
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
@@ -23,13 +25,15 @@ from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.odometry import ContinuousOdometry
-from vio_node.inertial.samples import ImuSamples, MagneticSamples
+from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
+from vio_node.inertial.reckoning import Reckoner
+from vio_node.inertial.samples import JUMP_NS, ImuSamples, MagneticSamples
 from vio_node.io import messages
 from vio_node.io.calibration.iron import read_iron
 from vio_node.ros import convert, displays, graph
 from vio_node.ros.base import INTERNAL_DEPTH, LATCHED, VioNode
 from vio_node.ros.body import Body
+from vio_node.ros.cdr import ImuMessage, read_imu
 from vio_node.ros.moving_links import MovingLinks
 from vio_node.ros.odometry_publisher import OdometryPublisher
 from vio_node.ros.self_description import SelfDescription
@@ -39,6 +43,7 @@ from vio_node.ros.sensors import SensorInput, silences
 IMU_DEPTH = 4000
 # Of a longer burst or backlog, only the newest samples get odometry.
 MAX_ODOMETRY_BURST = 25
+MAX_BATCH_NS = 60_000_000
 
 
 class BufferNode(VioNode):
@@ -56,7 +61,10 @@ class BufferNode(VioNode):
         self._clock_checks = ClockChecks(self._offset_s)
         self._tree = FrameTree()
         self._split = SplitImu()
-        self._rows: list[tuple[int, Array]] = []
+        self._rows: list[tuple[int, Sequence[float]]] = []  # new since the last `work`
+        self._unbuffered: list[tuple[int, Sequence[float]]] = []
+        self._reckoner: Reckoner | None = None
+        self._reckoned_until_ns = self._predicted_ns = -1
         self._fields: list[tuple[int, Array]] = []
         self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
         self._inputs: list[SensorInput] = []
@@ -78,22 +86,54 @@ class BufferNode(VioNode):
         self.when_joined(lambda: self.reaches(self._windows, listeners), self._start)
 
     def work(self) -> None:
-        """Buffer and check the new samples, send the windows that they complete, and publish their odometry."""
+        """Send the windows that the new samples complete, and publish their odometry."""
         rows = self._rows
         self._rows = []
+        self._unbuffered += rows
+        if rows and (self._buffer.awaits(rows[-1][0]) or not self._is_in_batch(rows[-1][0])):
+            self._buffer_samples()
+        for stamp_ns, reading in rows[-MAX_ODOMETRY_BURST:]:
+            self._publish_odometry(stamp_ns, reading)
+
+    def _is_in_batch(self, stamp_ns: int) -> bool:
+        return 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
+
+    def _buffer_samples(self) -> None:
+        """A batch costs no more than a single sample, so they wait until something needs them."""
+        rows = self._unbuffered
+        self._unbuffered = []
         for samples in batches(rows, ImuSamples):
             if self._fields:
                 samples = replace(samples, magnetic=batches(self._fields, MagneticSamples)[-1])
                 self._fields = []
-            self._field_checks.add(samples)
             self._send(self._buffer.add(samples))
+            self._field_checks.add(samples)
             self._imu_checks.add(samples)
             self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
-        history = self._buffer.history.samples
-        T_map_odom = self.T_map_world @ self._odometry.T_map_odom
-        for count in range(max(len(history) - min(len(rows), MAX_ODOMETRY_BURST), 0), len(history)):
-            if odometry := self._odometry.predict(history[: count + 1], self._T_imu_body):
-                self._odometry_out.publish(odometry, T_map_odom, self._body_frame)
+
+    def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
+        reckoner = self._reckoner
+        if reckoner is not None and reckoner.stamp_ns < stamp_ns <= self._reckoned_until_ns:
+            reckoner.step(stamp_ns, reading)
+            if self._odometry_out.is_due(stamp_ns):
+                self._odometry_out.publish_mean(stamp_ns, *reckoner.body())
+            return
+        # A sample that comes out of order gets no odometry.
+        if 0 <= (reckoner.stamp_ns if reckoner else self._predicted_ns) - stamp_ns < JUMP_NS:
+            return
+        self._buffer_samples()
+        samples = self._buffer.history.samples.between(-1, stamp_ns)
+        if not len(samples) or samples.stamps_ns[-1] != stamp_ns:
+            return
+        if odometry := self._odometry.predict(samples, self._T_imu_body):
+            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
+            self._reckoner = self._odometry.reckoner(reading, self._T_imu_body)
+            self._reckoned_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
+
+    def _stop_reckoning(self) -> None:
+        if self._reckoner is not None:
+            self._predicted_ns = self._reckoner.stamp_ns
+        self._reckoner = None
 
     def findings(self) -> list[Finding]:
         """What is wrong with the IMU, the magnetometer, the clocks or the calibration's topics."""
@@ -121,7 +161,7 @@ class BufferNode(VioNode):
             self._find_body()
             return
         for topic in filter(None, (self.topics.imu, self.topics.accel)):
-            self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH))
+            self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
         if self.settings.magnetometer.use:
             source = SensorInput(self, (MagneticField,), self.topics.mag, self._on_field, IMU_DEPTH)
             # One that was not asked for by name may be absent.
@@ -136,13 +176,19 @@ class BufferNode(VioNode):
     def _on_field(self, message: MagneticField) -> None:
         self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
 
-    def _on_imu(self, topic: str, message: Imu) -> None:
-        self._rows += messages.imu_rows(message, topic, self.topics, self._split)
+    def _on_imu(self, topic: str, message: ImuMessage) -> None:
+        messages.check_sample(message.stamp_ns, message.reading, topic)
+        if self.topics.accel:
+            joined = self._split.add(topic == self.topics.imu, message.stamp_ns, np.array(message.reading))
+            self._rows += [(stamp_ns, reading.tolist()) for stamp_ns, reading in joined]
+        else:
+            self._rows.append((message.stamp_ns, message.reading))
         if not self._imu_frame and topic == self.topics.imu:
-            self._imu_frame = message.header.frame_id.lstrip("/") or "imu"
+            self._imu_frame = message.frame.decode(errors="replace").lstrip("/") or "imu"
             self._find_body()
 
     def _on_stamp(self, header: Header) -> None:
+        self._buffer_samples()
         # Several heads' stamps come interleaved, and only one stream can be checked.
         self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
         if not self.topics.pairs or header.frame_id == self._clocked_frame:
@@ -161,6 +207,8 @@ class BufferNode(VioNode):
         self._window.origin = message.origin
         self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
         self.follow_earth(convert.earth_of(message))
+        self._buffer_samples()
+        self._stop_reckoning()
         self._odometry.correct(state, self._buffer.history.samples)
         if not self.topics.inertial:
             odometry = self._odometry.without_imu(state, self._T_imu_body)
@@ -183,6 +231,7 @@ class BufferNode(VioNode):
         body = Body.find(self._tree, self._imu_frame, self._output)
         self._body_frame = body.frame
         self._T_imu_body = body.T_imu_body
+        self._stop_reckoning()
         self._window.body_frame = self._body_frame
         self._window.body = convert.pose_message(self._T_imu_body)
 

@@ -15,7 +15,6 @@ from vio_node.geometry.rig import ImuRig
 from vio_node.io.calibration.iron import read_iron
 from vio_node.io.calibration.loading import load_rig, read_parts
 from vio_node.io.calibration.parts import assemble_imu
-from vio_node.io.images import read_masks
 from vio_node.io.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.mounting import mounting_of
@@ -86,6 +85,9 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     settings_of(values)
     values, rig = with_cameras_at_hand(values, partial(rig_of, files))
     settings = settings_of(values)
+    # Imported late: a node that sees no images should not wait for OpenCV.
+    from vio_node.io.images import read_masks
+
     read_masks(settings.tracker, rig)
     read_iron(settings.magnetometer)
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)

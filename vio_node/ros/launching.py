@@ -25,7 +25,7 @@ from vio_node.errors import InputError
 from vio_node.resources import config_file
 from vio_node.ros import graph
 from vio_node.ros.launch_plan import Arguments, DriverStart, Plan, drop_opencvs_qt_variables, is_installed
-from vio_node.ros.runner import STOP_TIMEOUT_S
+from vio_node.ros.watcher import STOP_TIMEOUT_S
 
 
 def describe(arguments: Arguments, make_plan: Callable[[Mapping[str, str]], Plan]) -> LaunchDescription:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import gc
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
 
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.process import tune_process
-from vio_node.ros.graph import TRACKERS
+from vio_node.ros.segment import small_segment
 from vio_node.ros.session import require_ros, ros_session
 
 _CLASSES = {
@@ -20,22 +20,27 @@ _CLASSES = {
     "estimator": ("estimator_node", "EstimatorNode"),
     "mapper": ("mapper_node", "MapperNode"),
 }
+_WITH_IMAGES = ("stereo_tracker", "mapper")
+# A further head's tracker is the same program, with this argument.
+_HEAD = "--head="
 
 
 def main(name: str, arguments: Sequence[str]) -> int:
     """Run the named node until it is interrupted. Returns the exit status."""
     interrupt_once()
+    # Nothing that is imported is garbage, and a full collection over all of it would stall a frame.
+    gc.disable()
     try:
-        tune_process()
+        tune_process(opencv=name in _WITH_IMAGES)
         require_ros()
-        # A further head's tracker is the same program, under another name.
-        head = next((head for head in range(1, len(TRACKERS)) if f"--head={head}" in arguments), 0)
-        given = [head] if head else []
+        heads = [int(word.removeprefix(_HEAD)) for word in arguments if word[:-1] == _HEAD and word[-1].isdecimal()]
         module, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:
-            node = getattr(import_module(f"vio_node.ros.{module}"), node_class)(*given)
-            # A full collection over all that was imported would stall a frame.
+            make_node = getattr(import_module(f"vio_node.ros.{module}"), node_class)
+            with nullcontext() if name in _WITH_IMAGES else small_segment():
+                node = make_node(*heads[:1])
             gc.freeze()
+            gc.enable()
             with suppress(KeyboardInterrupt):
                 node.spin(executor)
             node.close()

@@ -7,11 +7,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 
+import cv2
+import numpy as np
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image, Imu, MagneticField
 
 from vio_node.errors import InputError
+from vio_node.geometry.arrays import Array
 from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io.recording import Event
@@ -36,13 +39,22 @@ _Item = Frame | ImuSamples | MagneticSamples | Measurement
 
 
 class Player(Node):
-    """Publishes every sensor that the topics name. `idle` is called with the seconds that there are to spare."""
+    """Publishes every sensor that the topics name. `idle` is called with the seconds that there are to spare.
+
+    Only the mapper needs `colour`, which takes three times the bytes.
+    """
 
     def __init__(
-        self, topics: TopicSettings, idle: Callable[[float], None], namespace: str = "", clock: bool = False
+        self,
+        topics: TopicSettings,
+        idle: Callable[[float], None],
+        namespace: str = "",
+        clock: bool = False,
+        colour: bool = False,
     ) -> None:
         super().__init__("player", namespace=namespace or None)
         self._idle = idle
+        self._colour = colour
         self._inertial = topics.inertial
         self._heads = topics.heads()
         self._images = [[self.create_publisher(Image, topic, 10) for topic in head.images()] for head in self._heads]
@@ -112,7 +124,8 @@ class Player(Node):
         left = f"cam{2 * frame.head}"
         right = left if self._heads[frame.head].depth else f"cam{2 * frame.head + 1}"
         headers = convert.header(frame.stamp_ns, left), convert.header(frame.stamp_ns + frame.right_lag_ns, right)
-        for publisher, header, image in zip(self._images[frame.head], headers, (frame.left, frame.right), strict=False):
+        pair = _in_colour(frame) if self._colour else frame.left, frame.right
+        for publisher, header, image in zip(self._images[frame.head], headers, pair, strict=False):
             if image.size:
                 publisher.publish(bridge.to_message(image, header))
 
@@ -131,6 +144,15 @@ class Player(Node):
     def _wait_until(self, due_s: float) -> None:
         while (spare_s := due_s - time.monotonic()) > 0:
             self._idle(spare_s)
+
+
+def _in_colour(frame: Frame) -> Array:
+    """The left image with its colour, if it has any. Decoders round differently, so its grey is made to match."""
+    colour = frame.colour() if frame.left.size else None
+    if colour is None or colour.ndim == 2:
+        return frame.left
+    missing = frame.left.astype(np.int16) - cv2.cvtColor(colour, cv2.COLOR_BGR2GRAY)
+    return np.clip(colour + missing[..., None], 0, 255).astype(np.uint8)
 
 
 def _read_ahead(items: Iterator[_Item]) -> Iterator[_Item]:

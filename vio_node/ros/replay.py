@@ -63,14 +63,14 @@ def replay(
             runner.check()
             spin_once(executor, seconds)
 
-        player = Player(topics, idle, nodes.namespace)
+        mapping = graph.MAPPER in nodes.nodes
+        player = Player(topics, idle, nodes.namespace, colour=mapping)
         player.create_subscription(msg.EstimatorState, graph.STATE, on_state, 1000)
         # With a listener the buffer does all the work that it does on a robot, so the latency is a fair one.
         player.create_subscription(Odometry, graph.ODOMETRY, lambda _: None, 1, raw=True)
         player.create_subscription(TFMessage, graph.TF, lambda _: None, 1, raw=True)
         player.create_subscription(DiagnosticArray, graph.DIAGNOSTICS, on_diagnostics, 10)
         executor.add_node(player)
-        mapping = graph.MAPPER in nodes.nodes
 
         def outputs_are_joined() -> bool:
             if mapping and not player.count_subscribers(player.resolve_topic_name(graph.KEYFRAME)):

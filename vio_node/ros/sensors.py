@@ -17,18 +17,29 @@ from vio_node.ros.base import VioNode
 SILENCE_S = 3.0
 
 
+MATCHING_PERIOD_S = 0.25
+
+
 class SensorInput:
     """A subscription that is reliable, so that nothing is lost, until a best-effort publisher shows up.
 
-    `kinds` are the message types that will do, the likeliest first.
+    `kinds` are the message types that will do, the likeliest first. With `read`, the callback gets what that makes of
+    the serialised message, which must have a `stamp_ns`.
     """
 
     def __init__(
-        self, node: VioNode, kinds: tuple[Any, ...], topic: str, callback: Callable[[Any], None], depth: int
+        self,
+        node: VioNode,
+        kinds: tuple[Any, ...],
+        topic: str,
+        callback: Callable[[Any], None],
+        depth: int,
+        read: Callable[[bytes, str], Any] | None = None,
     ) -> None:
         self._node = node
         self._callback = callback
         self._depth = depth
+        self._read = read
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
         self.topic = node.resolve_topic_name(topic)
         self.heard_at = time.monotonic()
@@ -37,8 +48,9 @@ class SensorInput:
         self._changed_type = False
         self._stamps = StampWatch()
         self._stuck = False
+        self._has_heard = False
         self._match()
-        node.every(0.25, self._match)
+        node.every(MATCHING_PERIOD_S, self._match)
 
     def findings(self) -> list[Finding]:
         """A finding if the stamps are stuck, or if the topic is silent, with what is published instead."""
@@ -74,13 +86,23 @@ class SensorInput:
         )
         return [Finding("topic-silent", evidence, fix)]
 
+    def _is_flowing(self) -> bool:
+        return self._has_heard and time.monotonic() - self.heard_at < MATCHING_PERIOD_S
+
     def _receive(self, message: Any) -> None:
         self.heard_at = time.monotonic()
-        self._stuck = self._stamps.is_stuck(stamp_of(message.header))
+        self._has_heard = True
+        if self._read is None:
+            self._stuck = self._stamps.is_stuck(stamp_of(message.header))
+        else:
+            message = self._read(message, self.topic)
+            self._stuck = self._stamps.is_stuck(message.stamp_ns)
         self._callback(message)
 
     def _match(self) -> None:
         """Subscribe, or subscribe again if the publishers' type or reliability calls for it."""
+        if self._is_flowing():
+            return
         kind, reliability = self._choice
         for publisher in self._node.get_publishers_info_by_topic(self.topic):
             kind = self._kinds.get(publisher.topic_type, kind)
@@ -95,7 +117,7 @@ class SensorInput:
         self._subscription = None
         qos = QoSProfile(depth=self._depth, reliability=reliability)
         try:
-            self._subscription = self._node.listen(kind, self.topic, self._receive, qos)
+            self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
         except RuntimeError:
             # The topic keeps its old type until the executor lets go of the old subscription: try again next time.
             if not self._changed_type:

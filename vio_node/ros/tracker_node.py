@@ -46,15 +46,16 @@ class TrackerNode(VioNode):
     """Pairs the images, announces each pair, and tracks it when its IMU window has come."""
 
     def __init__(self, head: int = 0) -> None:
-        super().__init__(graph.TRACKERS[head])
+        super().__init__(graph.of_head(graph.TRACKERS[0], head))
         if head >= len(self.topics.heads()):
-            raise InputError(f"the setting topics.pairs names no head for {graph.TRACKERS[head]}")
+            raise InputError(f"the setting topics.pairs names no head for {self.get_name()}")
         self._head = head
         self._topics = self.topics.heads()[head]
         self._calibrated: _Calibrated | None = None
         self._pairs: list[tuple[Any, Any]] = []  # not yet converted
         self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
         self._ready: list[Frame] = []
+        self._newest: Frame | None = None  # announced in this round
         self._inputs: list[SensorInput] = []
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._camera_frame = ""
@@ -88,6 +89,10 @@ class TrackerNode(VioNode):
             self._announce(self._calibrated, left, right)
         for frame in self._load.keep(ready, [frame.stamp_ns for frame in ready]):
             self._track(self._calibrated, frame)
+        # Pyramids need no gyro, so they are built while the buffer answers.
+        if self._newest is not None and not ready:
+            self._calibrated.tracker.look_ahead(self._newest)
+        self._newest = None
 
     def findings(self) -> list[Finding]:
         """Silent or unpaired cameras, overload, and what the images give away."""
@@ -114,6 +119,7 @@ class TrackerNode(VioNode):
             if left is not None:
                 self._camera_frame = left.header.frame_id
             self._stamps.publish((left or right).header)
+            self._newest = frame
 
     def _track(self, calibrated: _Calibrated, frame: Frame) -> None:
         tracker = calibrated.tracker
@@ -134,7 +140,7 @@ class TrackerNode(VioNode):
         settings = self.settings.tracker
         masks = (None, None) if self._head else images.read_masks(settings, rig)
         head = rig.heads[self._head]
-        checks = VisionChecks(head, settings, masks, LIVE_HORIZON_S)
+        checks = VisionChecks(head, settings, masks, LIVE_HORIZON_S, thrifty=True)
         self._calibrated = _Calibrated(head, StereoTracker(head, settings, masks), checks)
 
     def _is_joined(self) -> bool:

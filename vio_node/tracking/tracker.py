@@ -24,6 +24,7 @@ from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks
 from vio_node.tracking.views import TrackedViews
 
+FOLLOWED_LEVELS = temporal.LEVELS[0] + 1
 MAX_NOISE_PX = 1.5
 FIRST_MISFIT = 100.0  # a usual match leaves this many times the least residual
 # After a longer pause, or when time runs backwards, tracking starts afresh.
@@ -61,6 +62,7 @@ class StereoTracker:
         self._side = LEFT
         self._imu = ImuHistory()
         self._previous: _Images | None = None
+        self._ahead: _Images | None = None
         self._last_right = MISSING
         self._next_id = 0
         self._frames_since_detection = 0
@@ -88,6 +90,11 @@ class StereoTracker:
     def add_imu(self, samples: ImuSamples) -> None:
         """Keep samples, from whose gyro the features' motion is predicted."""
         self._imu.follow(samples)
+
+    def look_ahead(self, frame: Frame) -> None:
+        """Do now what can be done for the next frame without the gyro. It changes no result."""
+        if frame.left.size and frame.right.size and not self._rig.has_depth:
+            self._ahead = self._pyramids(frame.stamp_ns, frame.left, frame.right)
 
     def track(self, frame: Frame) -> StereoFeatures:
         """Process a pair of the calibrated size, later than the last, after the IMU window of its stamp."""
@@ -117,9 +124,18 @@ class StereoTracker:
         if side != self._side:
             self._change_side(side)
         self._last_right = frame.right
-        followed = self._pyramid(frame.right if side == RIGHT else frame.left, temporal.LEVELS[0] + 1)
-        partner = self._pyramid(frame.right, SEARCH_LEVEL + 1) if alone is None else None
-        return _Images(frame.stamp_ns, followed, partner)
+        ahead = self._ahead
+        self._ahead = None
+        if alone is not None:
+            return _Images(
+                frame.stamp_ns, self._pyramid(frame.right if side == RIGHT else frame.left, FOLLOWED_LEVELS), None
+            )
+        if ahead is not None and ahead.stamp_ns == frame.stamp_ns:
+            return ahead
+        return self._pyramids(frame.stamp_ns, frame.left, frame.right)
+
+    def _pyramids(self, stamp_ns: int, left: Array, right: Array) -> _Images:
+        return _Images(stamp_ns, self._pyramid(left, FOLLOWED_LEVELS), self._pyramid(right, SEARCH_LEVEL + 1))
 
     def _change_side(self, side: int) -> None:
         """Features with a stereo match move over to the right image under their ids, so that their depths live on."""
@@ -129,7 +145,7 @@ class StereoTracker:
         if side == LEFT or previous is None or not self._last_right.size:
             return
         tracks = self.tracks.select(self.tracks.has_stereo)
-        image = self._pyramid(self._last_right, temporal.LEVELS[0] + 1)
+        image = self._pyramid(self._last_right, FOLLOWED_LEVELS)
         moved = self._begin(tracks.ids, self._views.right.pixels(tracks.points - tracks.parallax), image)
         moved.flow = tracks.flow
         moved.covariance = tracks.covariance
