@@ -25,23 +25,29 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   DEPENDENCIES geometry_msgs std_msgs
 )
 
-# The kernels are loaded with ctypes. setup.py has the same flags.
-add_library(patches MODULE vio_node/tracking/patches.c)
-add_library(landmarks MODULE vio_node/estimators/ekf/landmarks.c)
-foreach(kernel patches landmarks)
-  set_target_properties(${kernel} PROPERTIES PREFIX "_")
-  target_compile_options(${kernel} PRIVATE -O3 -fopenmp-simd -fno-math-errno -fno-trapping-math)
-  target_link_libraries(${kernel} m)
-endforeach()
-
 # The messages have claimed the Python package's name, which rules out ament_python_install_package.
 ament_get_python_install_dir(python_dir)
 set(package_dir ${python_dir}/${PROJECT_NAME})
 install(DIRECTORY vio_node/ DESTINATION ${package_dir} FILES_MATCHING PATTERN "*.py" PATTERN "py.typed" PATTERN "__pycache__" EXCLUDE)
-install(TARGETS patches LIBRARY DESTINATION ${package_dir}/tracking)
-install(TARGETS landmarks LIBRARY DESTINATION ${package_dir}/estimators/ekf)
+
 install(DIRECTORY config DESTINATION ${package_dir})
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN "__pycache__" EXCLUDE)
+
+# The kernels are loaded with ctypes. setup.py has the same list and flags.
+execute_process(
+  COMMAND ${Python3_EXECUTABLE} -c "import sysconfig; print(sysconfig.get_paths()['include'], end='')"
+  OUTPUT_VARIABLE python_headers
+)
+foreach(source geometry/lenses inertial/increments tracking/patches estimators/ekf/landmarks)
+  get_filename_component(kernel ${source} NAME)
+  get_filename_component(folder ${source} DIRECTORY)
+  add_library(${kernel} MODULE vio_node/${source}.c)
+  set_target_properties(${kernel} PROPERTIES PREFIX "_")
+  target_include_directories(${kernel} PRIVATE ${python_headers})
+  target_compile_options(${kernel} PRIVATE -O3 -fopenmp-simd -fno-math-errno -fno-trapping-math)
+  target_link_libraries(${kernel} m)
+  install(TARGETS ${kernel} LIBRARY DESTINATION ${package_dir}/${folder})
+endforeach()
 
 foreach(program vio stereo_tracker imu_buffer estimator mapper)
   configure_file(scripts/entry_point.in programs/${program} @ONLY)

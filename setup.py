@@ -2,6 +2,8 @@
 
 from setuptools import Extension, find_packages, setup
 
+KERNELS = {"geometry": "lenses", "inertial": "increments", "tracking": "patches", "estimators.ekf": "landmarks"}
+
 setup(
     name="vio_node",
     version="0.1.0",
@@ -10,17 +12,18 @@ setup(
     python_requires=">=3.10",
     packages=[*find_packages(include=["vio_node", "vio_node.*"]), "vio_node.config"],
     package_dir={"vio_node.config": "config"},
-    package_data={"vio_node": ["py.typed"], "vio_node.config": ["*"]},
+    package_data={"vio_node": ["py.typed", "kernel.h"], "vio_node.config": ["*"]},
     # Without a compiler the install still succeeds, and NumPy stands in for the kernels.
     ext_modules=[
         Extension(
             f"vio_node.{package}._{kernel}",
             [f"vio_node/{package.replace('.', '/')}/{kernel}.c"],
+            depends=["vio_node/kernel.h"],
             extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"],
             libraries=["m"],
             optional=True,
         )
-        for package, kernel in (("tracking", "patches"), ("estimators.ekf", "landmarks"))
+        for package, kernel in KERNELS.items()
     ],
     install_requires=[
         "numpy>=1.21",

@@ -153,7 +153,7 @@ def main() -> None:
         ROOT / "scripts/entry_point.in",
         *ROOT.glob("msg/*"),
         *ROOT.glob("srv/*"),
-        *ROOT.glob("vio_node/**/*.c"),
+        *ROOT.glob("vio_node/**/*.[ch]"),
     ]
     with (environment.folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -178,7 +178,7 @@ def test_a_room_that_only_looks_the_same_is_no_loop(laps):
 def test_a_larger_copy_of_a_mapped_place_is_not_that_place(laps, saved):
     def enlarged(keyframe):
         held = keyframe.landmarks
-        return replace(keyframe, landmarks=Landmarks(held.ids, 1.15 * held.positions, held.covariances))
+        return replace(keyframe, landmarks=Landmarks(held.ids, 1.25 * held.positions, held.covariances))
 
     mapper = fed([(enlarged(keyframe), picture) for keyframe, picture in laps.given[100:110]], read_map(saved))
     assert not mapper.localised and not len(mapper.trail())

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vio_node.estimators.ekf import landmarks_compiled
 from vio_node.estimators.ekf.point_disparity import transfer
 from vio_node.estimators.observations import Observations
-from vio_node.geometry.arrays import Array, mahalanobis, sandwich, squared_norm
+from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
+from vio_node.kernels import doubles
 
 STILL_GATE = chi2_gate(3, 0.9999)
 # A track is compared with where it was up to this many frames ago. A slow mover passes one frame's gate, but not that.
@@ -96,7 +98,7 @@ class TrackRecords:
             errors = seen.measured - expected
             errors[:, :2] -= seen.by_disparity * expected[:, 2:]
             errors[~seen.stereo, 2] = 0.0
-            moving |= judged & (mahalanobis(errors, spread + seen.covariance) > STILL_GATE)
+            moving |= judged & (landmarks_compiled.chi2_of(errors, spread + seen.covariance) > STILL_GATE)
             still = judged & ~moving
             still_frames = np.where(still, self._still_frames[before] + 1, 0)
             kept = still & ((self._spans[before] < MAX_SPAN) | ~seen.stereo)
@@ -133,21 +135,31 @@ class TrackRecords:
         self, before: Array, seen: Observations, T_old_new: Pose, step_covariance: Array
     ) -> tuple[Array, Array]:
         """The anchors in these rows as the new camera would see them, and their covariances."""
-        moved = transfer(self._anchors[before], T_old_new, self._baseline_m)
-        spread = sandwich(moved.by_point, self._covariances[before])
+        anchors = self._anchors[before]
+        covariances = self._covariances[before]
         # The steps' errors are mostly one error of the velocity, so after n steps they have n² times the variance.
-        spread += sandwich(moved.by_pose, step_covariance) * (2 * np.maximum(self._spans[before], 0) + 1)[:, None, None]
-        flow = squared_norm(moved.value[:, :2] - self._anchors[before, :2])
-        spread[:, :2, :2] += (FLOW_ERROR**2 * flow * (2 * np.maximum(self._spans[before], 0) + 1))[
-            :, None, None
-        ] * np.eye(2)
-        spread[:, :2, :2] += seen.covariance[:, :2, :2] * seen.slide[:, None, None]
+        factors = 2.0 * np.maximum(self._spans[before], 0) + 1
+        spread = np.zeros((len(before), 3, 3))
+        spread[:, :2, :2] = seen.covariance[:, :2, :2] * seen.slide[:, None, None]
+        if landmarks_compiled.LIBRARY is not None:
+            carried = np.empty((len(before), 3))
+            move = landmarks_compiled.move_of(T_old_new, self._baseline_m)
+            errors = doubles(covariances), doubles(step_covariance), factors, FLOW_ERROR
+            landmarks_compiled.LIBRARY("carry", *move, doubles(anchors), *errors, carried, spread)
+            return carried, spread
+        moved = transfer(anchors, T_old_new, self._baseline_m)
+        spread += sandwich(moved.by_point, covariances)
+        spread += sandwich(moved.by_pose, step_covariance) * factors[:, None, None]
+        flow_variances = FLOW_ERROR**2 * squared_norm(moved.value[:, :2] - anchors[:, :2]) * factors
+        spread[:, :2, :2] += flow_variances[:, None, None] * np.eye(2)
         return moved.value, spread
 
 
 def _beside(seen: Observations, moving: Array) -> Array:
     """The mask of the features that seem to lie on the same thing as those that are moving."""
     movers = seen.measured[moving & seen.stereo]
+    if len(movers) < MOVING_NEIGHBOURS:
+        return np.zeros(len(moving), bool)
     near = squared_norm(seen.measured[:, None, :2] - movers[:, :2]) < NEIGHBOURHOOD**2
     disparities = seen.measured[:, 2:]
     near &= disparities < NEIGHBOUR_DEPTH_RATIO * movers[:, 2]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, determinant_2x2, inverse_2x2, squared_norm
+from vio_node.kernels import doubles, load_kernel
 
 # How many parameters each model takes.
 PROJECTIONS = {"pinhole": (0,), "omni": (1,), "ds": (2,), "eucm": (2,)}
 DISTORTIONS = {"none": (0,), "radtan": (4, 5, 8), "equidistant": (4,)}
+LENS_KERNEL = load_kernel("geometry", "lenses")
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,20 @@ class Camera:
     projection: str = "pinhole"
     shape: tuple[float, ...] = ()
 
+    @cached_property
+    def packed(self) -> Array:
+        """This camera as lenses.c takes it."""
+        models = list(PROJECTIONS).index(self.projection), list(DISTORTIONS).index(self.distortion)
+        shape = (*self.shape, 0.0, 0.0)[:2]
+        coefficients = (*self.coefficients, *[0.0] * 8)[:8]
+        return np.array([*models, self.height, self.fx, self.fy, self.cx, self.cy, *shape, *coefficients], float)
+
     def project(self, rays: Array) -> Array:
         """Pixels (…, 2) of rays (…, 3) of any length in the optical frame."""
+        if LENS_KERNEL is not None:
+            pixels = np.empty((*rays.shape[:-1], 2))
+            LENS_KERNEL("project", self.packed, doubles(rays), pixels)
+            return pixels
         x = rays[..., 0]
         y = rays[..., 1]
         z = rays[..., 2]

@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vio_node.geometry.arrays import Array, homogeneous, inverse_2x2, transposed
-from vio_node.geometry.cameras import Camera
+from vio_node.geometry.cameras import LENS_KERNEL, Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.geometry.rotations import exp, skew
+from vio_node.geometry.rotations import IDENTITY, exp, skew
+from vio_node.kernels import doubles
 
 FOCAL = 0  # both true focal lengths over the given ones, minus 1
 CENTRE = slice(1, 3)  # both true principal points minus the given ones, in focal lengths
@@ -63,11 +64,17 @@ class Optics:
 
     def __init__(self, rig: Rig, baseline_m: float) -> None:
         self._camera = rig.left
-        self._R_rectified_camera = rig.T_imu_rectified.R.T @ rig.T_imu_left.R
+        self._R_rectified_camera = doubles(rig.T_imu_rectified.R.T @ rig.T_imu_left.R)
         self._baseline_m = baseline_m
 
     def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
         """Correct measurements (n, 3), made `delay_s` after their frame's time. An unknown disparity must be zero."""
+        if LENS_KERNEL is not None:
+            count = len(measured)
+            results = np.empty((count, 3)), np.empty((count, 2)), np.empty((count, 3, OPTICS_SIZE))
+            delay = (IDENTITY, 0.0) if motion.earlier_turn is None else (exp(motion.earlier_turn), delay_s)
+            LENS_KERNEL("correct", *self._packed(motion), doubles(measured), doubles(optics), *delay, *results)
+            return Corrected(*results)
         by_lens, row_shares = self._by_lens(measured)
         points = measured + by_lens @ optics[LENS]
         points[:, 2] = (points[:, 2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE])
@@ -84,8 +91,17 @@ class Optics:
 
     def jacobian(self, points: Array, motion: ShutterMotion) -> Array:
         """The derivative (n, 3, 6) of corrected measurements (n, 3) by the optics, to first order."""
+        if LENS_KERNEL is not None:
+            jacobian = np.empty((len(points), 3, OPTICS_SIZE))
+            LENS_KERNEL("by_optics", *self._packed(motion), doubles(points), jacobian)
+            return jacobian
         by_lens, row_shares = self._by_lens(points)
         return self._jacobian(points, by_lens, row_shares, motion)
+
+    def _packed(self, motion: ShutterMotion) -> tuple[Array, Array, Array]:
+        """The camera, its rotation and its motion, as lenses.c takes them."""
+        rates = np.concatenate([motion.velocity / self._baseline_m, motion.turn_rate, motion.turn_acceleration])
+        return self._camera.packed, self._R_rectified_camera, rates
 
     def _jacobian(self, points: Array, by_lens: Array, row_shares: Array, motion: ShutterMotion) -> Array:
         jacobian = np.zeros((len(points), 3, OPTICS_SIZE))

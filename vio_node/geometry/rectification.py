@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, apply, homogeneous, transposed
-from vio_node.geometry.cameras import Camera
+from vio_node.geometry.arrays import Array, apply, homogeneous, inverse_2x2, transposed
+from vio_node.geometry.cameras import LENS_KERNEL, Camera
+from vio_node.kernels import doubles
 
 # (x, y) = tan(angle) runs to infinity at 90 degrees, and a fast turn must not carry a point there.
 MAX_ANGLE_RAD = np.radians(72.0)
@@ -21,7 +23,15 @@ def _table(camera: Camera, R_rectified_camera: tuple[float, ...], spacing: int) 
     rays = (camera.unproject(nodes) @ np.reshape(R_rectified_camera, (3, 3)).T).reshape(len(rows), len(columns), 3)
     points = rays[..., :2] / np.where(rays[..., 2:] > np.cos(MAX_ANGLE_RAD), rays[..., 2:], np.nan)
     by_row, by_column = np.gradient(points, spacing, axis=(0, 1), edge_order=2)
-    return np.stack([by_column, by_row, points], axis=-1).astype(np.float32)
+    return np.ascontiguousarray(np.stack([by_column, by_row, points], axis=-1), np.float32)
+
+
+class Carried(NamedTuple):
+    """Where patches appear (n, 2), how they are bent there (n, 2, 2), and the inverse of that."""
+
+    pixels: Array
+    bend: Array
+    unbend: Array
 
 
 class Rectifier:
@@ -55,6 +65,11 @@ class Rectifier:
 
     def rectify(self, pixels: Array) -> tuple[Array, Array]:
         """Rectified points (n, 2), NaN outside the usable view, and their derivatives by the pixel (n, 2, 2)."""
+        if LENS_KERNEL is not None:
+            points = np.empty((len(pixels), 2))
+            jacobians = np.empty((len(pixels), 2, 2))
+            LENS_KERNEL("rectify", self._table, self._table.shape[1], self._spacing, doubles(pixels), points, jacobians)
+            return points, jacobians
         nodes = np.minimum(np.maximum((pixels / self._spacing + 0.5).astype(np.intp), 0), self._last_node)
         entries = self._table[nodes[:, 1], nodes[:, 0]].astype(float)
         jacobians = entries[..., :2]
@@ -65,9 +80,16 @@ class Rectifier:
         R = self._R if R_new_old is None else R_new_old.T @ self._R
         return self.camera.project(homogeneous(points) @ R)
 
-    def carry(self, points: Array, jacobians: Array, R_new_old: Array | None = None) -> tuple[Array, Array]:
-        """As `pixels`, and also the affine shape (n, 2, 2) taken by a patch that `jacobians` rectify."""
+    def carry(self, points: Array, jacobians: Array, R_new_old: Array | None = None) -> Carried:
+        """As `pixels`, with the affine shapes taken by patches that `jacobians` rectify."""
+        if LENS_KERNEL is not None:
+            R = self._R if R_new_old is None else R_new_old.T @ self._R
+            count = len(points)
+            carried = Carried(np.empty((count, 2)), np.empty((count, 2, 2)), np.empty((count, 2, 2)))
+            LENS_KERNEL("carry", self.camera.packed, doubles(R), doubles(points), doubles(jacobians), *carried)
+            return carried
         corners = np.repeat(points[:, None], 3, axis=1)
         corners[:, 1:] += transposed(jacobians)
         pixels = self.pixels(corners, R_new_old)
-        return pixels[:, 0], transposed(pixels[:, 1:] - pixels[:, :1])
+        bend = transposed(pixels[:, 1:] - pixels[:, :1])
+        return Carried(pixels[:, 0], bend, inverse_2x2(bend))

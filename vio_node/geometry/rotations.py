@@ -19,6 +19,9 @@ _GENERATORS = np.array(
 
 def skew(vectors: Array) -> Array:
     """The matrices that take cross products: skew(a) @ b = a x b."""
+    if vectors.ndim == 1:
+        x, y, z = vectors.tolist()
+        return np.array((0.0, -z, y, z, 0.0, -x, -y, x, 0.0)).reshape(3, 3)
     return (vectors @ _GENERATORS).reshape(*vectors.shape, 3)
 
 
@@ -51,11 +54,19 @@ def _exp_of_one(x: float, y: float, z: float) -> Array:
 
 def log(matrices: Array) -> Array:
     """Rotation vectors in radians from rotation matrices: the inverse of `exp`."""
+    if matrices.ndim == 2:
+        return _log_of_one(*quaternion_of(matrices))
     quaternions = to_quaternion(matrices)
     axes = quaternions[..., :3]
     w = quaternions[..., 3:]
     sine = np.sqrt(squared_norm(axes) + 1e-300)[..., None]
     return axes * np.copysign(2 * np.arctan2(sine, abs(w)) / sine, w)
+
+
+def _log_of_one(x: float, y: float, z: float, w: float) -> Array:
+    sine = math.sqrt(x * x + y * y + z * z + 1e-300)
+    factor = math.copysign(2 * math.atan2(sine, abs(w)) / sine, w)
+    return np.array((factor * x, factor * y, factor * z))
 
 
 def _quaternion_multiples(R: Any) -> Any:

@@ -10,6 +10,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.samples import ImuSamples
+from vio_node.kernels import doubles, load_kernel
 from vio_node.settings import ImuSettings
 
 # Half the span over which the readings at an image's time are averaged.
@@ -17,6 +18,8 @@ RATE_SPAN_NS = 4_000_000
 # An interval longer than this lacks samples. What the rig may have done unseen, per second of it:
 GAP_S = 0.03
 _UNSEEN_CHANGE = np.repeat([2.0, 5.0], 3)  # rad/s², m/s³
+INCREMENT_KERNEL = load_kernel("inertial", "increments")
+_STEP_SIZE = 16  # the doubles that increments.c keeps of each step
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,24 @@ def integrate(
     duration_s = float(interval.times_s[-1])
     dt = interval.steps_s[:, None]
     corrected = raw * scale - bias
+    variances = _step_variances(interval, noise)
+    mean_raw = dt[:, 0] @ (raw[1:] + raw[:-1]) / (2 * duration_s) if duration_s > 0 else raw[0]
+    if INCREMENT_KERNEL is not None:
+        gained, R, by_reading, covariance = np.empty(6), rotations.IDENTITY.copy(), np.zeros((9, 6)), np.zeros((9, 9))
+        steps = np.empty((len(dt), _STEP_SIZE))
+        INCREMENT_KERNEL(
+            "integrate",
+            interval.times_s,
+            doubles(corrected),
+            doubles(variances),
+            steps,
+            gained,
+            R,
+            by_reading,
+            covariance,
+        )
+        return Increment(duration_s, gained[:3], R, gained[3:], by_reading, covariance, mean_raw)
+
     R = np.empty((len(raw), 3, 3))
     R[0] = rotations.IDENTITY
     R[1:] = rotations.accumulate(rotations.exp((corrected[1:, :3] + corrected[:-1, :3]) * (dt / 2)))
@@ -162,7 +183,7 @@ def integrate(
     by_step[:, 0:3, 3:] = R_dt * remaining_s[..., None]
     by_step[:, 6:9, 3:] = R_dt
 
-    sigmas = np.sqrt(_step_variances(interval, noise))
+    sigmas = np.sqrt(variances)
     root = (by_step * sigmas[:, None]).transpose(1, 0, 2).reshape(9, -1)
     return Increment(
         duration_s=duration_s,
@@ -171,7 +192,7 @@ def integrate(
         velocity=gained_from_here[0, 3:],
         by_reading=by_step.sum(axis=0),
         covariance=root @ root.T,
-        mean_raw=dt[:, 0] @ (raw[1:] + raw[:-1]) / (2 * duration_s) if duration_s > 0 else raw[0],
+        mean_raw=mean_raw,
     )
 
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from vio_node.estimators.interface import Keyframe
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import Array, mahalanobis, squared_norm
+from vio_node.geometry.arrays import Array, diagonal_covariance, mahalanobis, squared_norm
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import GAUGE
 from vio_node.mapping.atlas import Atlas
 from vio_node.mapping.guessing import Guess, guess_poses
+from vio_node.mapping.lens import Lens
 from vio_node.mapping.recognition import Index, Query
-from vio_node.mapping.sighting import Search, Sighting, sight
+from vio_node.mapping.sighting import MAX_SIGHTING_SIGMA_M, Search, Sighting, sight
 from vio_node.mapping.uncertainty import Chains
 from vio_node.mapping.view import View
 
@@ -23,9 +24,14 @@ MIN_FOUND = 16
 MIN_FOUND_SHARE = 0.22
 # A keyframe that finds less than this share counts as half a confirmation.
 CLEAR_SHARE = 0.35
-MAX_SCALE_ERROR = 0.07
+# Stereo's depths may differ from the map's by this share, and by this disparity: a new filter has yet to find that.
+MAX_SCALE_ERROR = 0.06
+MAX_DISPARITY_ERROR_PX = 0.7
+MIN_DEPTHS = 5
+# With nothing else to place it in the map, a robot takes a pose that is this unsure.
+MAX_JOINING_SIGMA_M = 0.3
 NEIGHBOUR_RAD = 0.06
-TILT_FLOOR_RAD = np.radians(1.0)
+TILT_FLOOR_RAD = np.radians(2.5)
 # Of position and heading. Covariances are widened first, as one run's errors scatter widely.
 LOOP_GATE = chi2_gate(4, 0.999)
 WIDENING = 4.0
@@ -38,6 +44,8 @@ SURE_M = 0.1
 OVERRULING_CONFIRMATIONS = 8
 # It is given up after this many keyframes in a row that do not show it.
 MAX_LAPSES = 2
+# From one confirmation to the next, a filter that has just started may be off by this share of its way.
+STEP_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ class _Pending:
     """A loop that waits to be confirmed: what it would do to the newest node, and the node that it leads to."""
 
     move: Pose
+    position: Array  # of the camera when it was last shown
     node: int
     confirmations: float
     lapses: int = 0
@@ -105,11 +114,11 @@ class Closer:
                 self._pending = replace(pending, lapses=pending.lapses + 1)
             return None
         confirmations = 1.0 if best.search.share >= CLEAR_SHARE else 0.5
-        if pending is not None and _is_same_pose(best.T_map_camera, pending.move @ here):
+        if pending is not None and _bears_out(best, pending, here):
             confirmations += pending.confirmations
         if confirmations >= best.confirmations:
             return best
-        self._pending = _Pending(best.T_map_camera @ here.inverse(), best.node, confirmations)
+        self._pending = _Pending(best.T_map_camera @ here.inverse(), best.T_map_camera.t, best.node, confirmations)
         return None
 
 
@@ -118,9 +127,10 @@ def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: Guess, scope: S
     # Parts of the map that nothing joins may overlap by chance.
     parts = atlas.parts()
     allowed = scope.allowed & (parts[atlas.places["node"]] == parts[guess.node])
+    max_sigma_m = MAX_SIGHTING_SIGMA_M if parts[guess.node] == parts[-1] else MAX_JOINING_SIGMA_M
     pose = guess.T_map_camera
     for _ in range(2):  # a rough guess misses near landmarks
-        search = sight(atlas, view, pose, allowed)
+        search = sight(atlas, view, pose, allowed, max_sigma_m)
         whole = search.whole
         if whole is None:
             return None
@@ -132,7 +142,7 @@ def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: Guess, scope: S
     tilt_variance = keyframe.tilt_variance + atlas.nodes["tilt_variance"][whole.node] + whole.covariance[3:, 3:].trace()
     if squared_norm(pose.R[2] - view.up) > 9 * tilt_variance + TILT_FLOOR_RAD**2:
         return None
-    if not _same_size(whole, keyframe.landmarks.positions):
+    if not _same_size(whole, keyframe.landmarks.positions, view.lens):
         return None
     here = atlas.pose(-1)
     covariance = Chains(atlas, len(atlas.nodes) - 1).covariance(whole.node, here.t)
@@ -154,15 +164,18 @@ def _unrivalled(atlas: Atlas, closures: list[Closure], scope: Scope) -> Closure 
     return None if any(_rivals(atlas, best, other) for other in close_seconds) else best
 
 
-def _same_size(sighting: Sighting, measured: Array) -> bool:
-    """Whether stereo gives the depths that the map does. A larger copy further off looks the same to one camera."""
+def _same_size(sighting: Sighting, measured: Array, lens: Lens) -> bool:
+    """Whether stereo allows the depths that the map gives. A larger copy further off looks the same to one camera."""
     mapped = sighting.points
-    if not len(measured):
+    if len(measured) < MIN_DEPTHS:
         return False
     apart = squared_norm((mapped[:, :2] / mapped[:, 2:])[:, None] - measured[:, :2] / measured[:, 2:])
     close = apart.min(axis=0) < NEIGHBOUR_RAD**2
-    ratios = measured[close, 2] / mapped[apart.argmin(axis=0)[close], 2]
-    return len(ratios) >= 5 and bool(abs(np.median(ratios) - 1) < MAX_SCALE_ERROR)
+    if np.count_nonzero(close) < MIN_DEPTHS:
+        return True
+    expected = 1 / mapped[apart.argmin(axis=0)[close], 2]
+    allowance = MAX_SCALE_ERROR * expected + MAX_DISPARITY_ERROR_PX / (lens.rectifier.focal_px * lens.baseline_m)
+    return bool(abs(np.median((1 / measured[close, 2] - expected) / allowance)) < 1)
 
 
 def _agree(one: Pose, other: Pose, covariance: Array) -> bool:
@@ -170,8 +183,12 @@ def _agree(one: Pose, other: Pose, covariance: Array) -> bool:
     return bool(mahalanobis(error, WIDENING * covariance[_LEVEL] + _FLOOR) < LOOP_GATE)
 
 
-def _is_same_pose(one: Pose, other: Pose) -> bool:
-    return _agree(one, other, np.zeros((6, 6)))
+def _bears_out(closure: Closure, pending: _Pending, here: Pose) -> bool:
+    """Whether a closure puts the camera where the one before it does, carried on by the odometry."""
+    assert closure.search.whole is not None
+    expected = pending.move @ here
+    sigma_m = closure.search.whole.sigma_m + STEP_ERROR * float(np.linalg.norm(expected.t - pending.position))
+    return _agree(closure.T_map_camera, expected, diagonal_covariance(sigma_m, 0.0))
 
 
 def _rivals(atlas: Atlas, one: Closure, other: Closure) -> bool:

@@ -64,6 +64,11 @@ class Sighting:
     seen: Array
     noise: Array
 
+    @property
+    def sigma_m(self) -> float:
+        """That of the position, over all axes."""
+        return float(np.sqrt(self.covariance[:3, :3].trace()))
+
 
 @dataclass(frozen=True)
 class Search:
@@ -113,8 +118,13 @@ def expect(atlas: Atlas, view: View, T_map_camera: Pose, places: Array) -> Expec
     return Expected(rows, points, pixels, shapes).select(usable)
 
 
-def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> Search:
-    """Look for the places that a mask allows. They must all be in one part of the map."""
+def sight(
+    atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array, max_sigma_m: float = MAX_SIGHTING_SIGMA_M
+) -> Search:
+    """Look for the places that a mask allows, which must all be in one part of the map.
+
+    A pose that is less sure than `max_sigma_m` does not count.
+    """
     expected = _of_best_places(atlas, expect(atlas, view, T_map_camera, nearby(atlas, T_map_camera, allowed)))
     rows = expected.rows
     needed = max(MIN_SIGHTED, MIN_SIGHTED_SHARE * len(rows))
@@ -122,7 +132,7 @@ def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> Searc
         return Search(rows)
     patches = view.find(atlas.landmarks["patches"][rows], expected.pixels, expected.shapes, expected.points[:, 2])
     whole = _fit(atlas, rows, patches, patches.found, T_map_camera, needed)
-    if whole is None:
+    if whole is None or whole.sigma_m > max_sigma_m:
         return Search(rows)
     share = _share_found(expected, np.isin(rows, whole.rows), view.up)
     if share < MIN_SIGHTED_SHARE:
@@ -133,7 +143,7 @@ def sight(atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array) -> Searc
     nodes, counts = np.unique(anchors[patches.found], return_counts=True)
     fullest = nodes[np.argsort(-counts, kind="stable")[:MAX_EDGES]]
     fits = (_fit(atlas, rows, patches, patches.found & (anchors == node), T_map_camera, MIN_ALONE) for node in fullest)
-    alone = [fit for fit in fits if fit is not None]
+    alone = [fit for fit in fits if fit is not None and fit.sigma_m < MAX_SIGHTING_SIGMA_M]
     if 2 * sum(len(fit.rows) for fit in alone) < len(whole.rows):
         return Search(rows, whole, share, [whole])
     return Search(rows, whole, share, alone)
@@ -178,6 +188,5 @@ def _fit(
     covariance = fit.covariance.copy()
     covariance[:3, :3] += SCALE_SIGMA**2 * np.outer(fit.pose.t, fit.pose.t)
     covariance[:3, :3] += (FOCAL_SIGMA / np.mean(1 / in_camera[:, 2])) ** 2 * IDENTITY
-    if covariance[:3, :3].trace() > MAX_SIGHTING_SIGMA_M**2:
-        return None
+
     return Sighting(node, fit.pose, covariance, rows[kept], in_camera, seen[kept], noise[kept])

@@ -1,24 +1,12 @@
 /* The tracker's hot loops: sample, correlate and align 16x16 patches.
- * patches_numpy.py is the same arithmetic in NumPy, and documents it.
- * The loops are plain C that compilers vectorise: AVX2 or SSE2 on x86, NEON on ARM. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+ * patches_numpy.py is the same arithmetic in NumPy, and documents it. */
+#include "../kernel.h"
 
 #define SIDE 16
 #define AREA (SIDE * SIDE)
 #define HALF 7.5f
 #define EACH(i) for (int i = 0; i < AREA; i++)
-#define INLINE static inline __attribute__((always_inline))
 #define ALIGNED __attribute__((aligned(64)))
-
-#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
-#define EXPORT __attribute__((visibility("default"), target_clones("arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 6 /* Humble's GCC 11 cannot dispatch on a level */
-#define EXPORT __attribute__((visibility("default"), target_clones("avx2", "default")))
-#else
-#define EXPORT __attribute__((visibility("default")))
-#endif
 
 typedef struct { const uint8_t *data; int width, height; } Image;
 typedef struct { float weight[AREA], u[AREA], v[AREA]; } Grid;
@@ -152,30 +140,66 @@ INLINE void align(Image image, const Grid *grid, const float *patch, float *warp
   fit[0] = correlation, fit[1] = inverse[0][0], fit[2] = fit[3] = inverse[0][1], fit[4] = inverse[1][1];
 }
 
-EXPORT void vio_sample(const uint8_t *data, int width, int height, const Grid *grid, int count, const float *warps,
-                       float *patches) {
-  for (int k = 0; k < count; k++) sample((Image){data, width, height}, grid, warps + 6 * k, patches + AREA * k);
+/* An image and its width, as two arguments. */
+INLINE Image image_of(const Argument *a) { return (Image){a[0].data, a[1].number, a[0].count / (int)a[1].number}; }
+
+/* (image, width, grid, warps; patches) */
+EXPORT void vio_sample(PyObject *tuple) {
+  Argument a[5];
+  if (!unpack(tuple, "10444", a)) return;
+  const float *warps = a[3].data;
+  float *patches = a[4].data;
+  for (int k = 0; k < a[3].count / 6; k++) sample(image_of(a), a[2].data, warps + 6 * k, patches + AREA * k);
 }
 
-EXPORT void vio_correlate(const uint8_t *data, int width, int height, const Grid *grid, int count,
-                          const float *patches, int places, const float *centres, float *scores) {
-  float unit[AREA] ALIGNED, seen[AREA] ALIGNED;
+/* (image, width, grid, patches, centres; scores) */
+EXPORT void vio_correlate(PyObject *tuple) {
+  Argument a[6];
+  if (!unpack(tuple, "104444", a)) return;
+  Image image = image_of(a);
+  const Grid *grid = a[2].data;
+  const float *patches = a[3].data, *centres = a[4].data;
+  float *scores = a[5].data, unit[AREA] ALIGNED, seen[AREA] ALIGNED;
+  int count = a[3].count / AREA;
   for (int k = 0; k < count; k++) {
     normalise(grid, patches + AREA * k, unit);
-    for (int j = 0; j < places; j++, centres += 2) {
+    for (int j = 0; j < a[5].count / count; j++, centres += 2) {
       const float warp[6] = {1, 0, centres[0], 0, 1, centres[1]};
-      sample((Image){data, width, height}, grid, warp, seen);
+      sample(image, grid, warp, seen);
       float length = centre(grid, seen);
       *scores++ = dot(seen, unit) / length;
     }
   }
 }
 
-EXPORT void vio_align(const uint8_t *data, int width, int height, const Grid *grid, int count, const float *patches,
-                      float *warps, float stiffness, int iterations, float tolerance, float *fits) {
-  Image image = {data, width, height};
-  for (int k = 0; k < count; k++, patches += AREA, warps += 6, fits += 5) {
-    if (stiffness > 0) align(image, grid, patches, warps, 6, stiffness, iterations, tolerance, fits);
-    else align(image, grid, patches, warps, 2, 0, iterations, tolerance, fits);
+/* (image, width, grid, patches, warps, stiffness, iterations, tolerance; fits) */
+EXPORT void vio_align(PyObject *tuple) {
+  Argument a[9];
+  if (!unpack(tuple, "104440004", a)) return;
+  Image image = image_of(a);
+  const float *patches = a[3].data;
+  float *warps = a[4].data, *fits = a[8].data, stiffness = a[5].number, tolerance = a[7].number;
+  for (int k = 0; k < a[4].count / 6; k++, patches += AREA, warps += 6, fits += 5) {
+    if (stiffness > 0) align(image, a[2].data, patches, warps, 6, stiffness, a[6].number, tolerance, fits);
+    else align(image, a[2].data, patches, warps, 2, 0, a[6].number, tolerance, fits);
+  }
+}
+
+/* (target, width, grid, source, width, zoom, pixels, shapes, guesses, iterations, tolerance, least correlation;
+ * correlations) */
+EXPORT void vio_follow(PyObject *tuple) {
+  Argument a[13];
+  if (!unpack(tuple, "1041008880004", a)) return;
+  Image target = image_of(a), source = image_of(a + 3);
+  const double zoom = a[5].number, *pixel = a[6].data, *shape = a[7].data;
+  double *guess = a[8].data;
+  float *correlations = a[12].data, patch[AREA] ALIGNED, fit[5];
+  for (int k = 0; k < a[12].count; k++, pixel += 2, shape += 4, guess += 2) {
+    float cut[6] = {shape[0], shape[1], pixel[0] / zoom, shape[2], shape[3], pixel[1] / zoom};
+    float warp[6] = {1, 0, guess[0] / zoom, 0, 1, guess[1] / zoom};
+    sample(source, a[2].data, cut, patch);
+    align(target, a[2].data, patch, warp, 2, 0, a[9].number, a[10].number, fit);
+    correlations[k] = fit[0];
+    if (fit[0] > a[11].number) guess[0] = warp[2] * zoom, guess[1] = warp[5] * zoom;
   }
 }

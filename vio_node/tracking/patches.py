@@ -9,7 +9,9 @@ import cv2
 import numpy as np
 
 from vio_node.geometry.arrays import Array
+from vio_node.kernels import doubles
 from vio_node.tracking import patches_compiled, patches_numpy
+from vio_node.tracking.patches_numpy import warps_of
 
 COMPILED = patches_compiled.LIBRARY is not None
 UPRIGHT = np.eye(2)
@@ -46,7 +48,7 @@ class Pyramid:
 
     def cut(self, pixels: Array, shapes: Array = UPRIGHT, level: int = 0) -> Array:
         """The patches (n, 256) of one level around pixels (n, 2), each sampled along its shape (2, 2)."""
-        return self._kernel.sample(self.levels[level], _warps(pixels / 2**level, shapes))
+        return self._kernel.sample(self.levels[level], warps_of(pixels / 2**level, shapes))
 
     def correlate(self, patches: Array, places: Array, level: int) -> Array:
         """How well each patch of that level matches at each of its places (n, k, 2)."""
@@ -59,36 +61,25 @@ class Pyramid:
 
         `shapes` cut each patch so that it is upright in this image, where sampling is then cheapest.
         """
-        cuts = _warps(pixels, shapes)
-        warps = _warps(guesses, UPRIGHT)
+        pixels = doubles(pixels)
+        shapes = doubles(shapes)
+        guesses = np.array(guesses, float, order="C")
         for level in levels:
-            cuts[:, :, 2] = pixels / 2**level
-            warps[:, :, 2] = guesses / 2**level
-            patches = self._kernel.sample(source.levels[level], cuts)
-            fits = self._kernel.align(self.levels[level], patches, warps, stiffness=0.0, iterations=8, tolerance=0.05)
-            # A coarse patch can be mostly something else. Where it fits badly, the guess is the better start.
-            guesses = np.where(fits[:, :1] > 0.5, warps[:, :, 2] * 2.0**level, guesses)
-        return guesses, fits[:, 0]
+            correlations = self._kernel.follow(source.levels[level], self.levels[level], level, pixels, shapes, guesses)
+        return guesses, correlations
 
     def seek(self, patches: Array, pixels: Array, shapes: Array, level: int) -> tuple[Array, Array]:
         """Positions and correlations of patches of that level, whose shapes here are known."""
-        warps = _warps(pixels / 2**level, shapes)
+        warps = warps_of(pixels / 2**level, shapes)
         fits = self._kernel.align(self.levels[level], patches, warps, stiffness=0.0, iterations=10, tolerance=0.03)
         return warps[:, :, 2] * 2.0**level, fits[:, 0]
 
     def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float) -> Fit:
         """Align patches at full resolution, letting their shapes bend."""
-        warps = _warps(pixels, shapes)
+        warps = warps_of(pixels, shapes)
         fits = self._kernel.align(self.levels[0], patches, warps, stiffness, iterations=10, tolerance=0.01).astype(
             float
         )
         warps = warps.astype(float)
         unexplained = 2 * np.maximum(1 - fits[:, 0], 1e-4) / _PIXELS
         return Fit(warps[:, :, 2], warps[:, :, :2], fits[:, 0], (fits[:, 1:] * unexplained[:, None]).reshape(-1, 2, 2))
-
-
-def _warps(pixels: Array, shapes: Array) -> Array:
-    warps = np.empty((len(pixels), 2, 3), np.float32)
-    warps[:, :, :2] = shapes
-    warps[:, :, 2] = pixels
-    return warps

@@ -15,6 +15,10 @@ V, U = (np.mgrid[:SIDE, :SIDE].reshape(2, -1) - (SIDE - 1) / 2).astype(np.float3
 # The rim has no central difference and so no weight. The taper favours the pixels that a wrong shape moves least.
 _TAPER = np.where(np.maximum(abs(U), abs(V)) < SIDE / 2 - 1, np.exp(-(U**2 + V**2) / (4 * 6.0**2)), 0.0)
 WEIGHT = (_TAPER / np.linalg.norm(_TAPER)).astype(np.float32)
+FOLLOWING_ITERATIONS = 8
+FOLLOWING_TOLERANCE = 0.05
+# A coarse patch can be mostly something else. Where it fits worse than this, the guess is the better start.
+MIN_FOLLOWING_CORRELATION = 0.5
 _POINTS = np.array([U, V, np.ones_like(U)])
 
 
@@ -76,6 +80,24 @@ def align(image: Array, patches: Array, warps: Array, stiffness: float, iteratio
         if not len(moving):
             break
     return np.column_stack([correlation, inverse[:, :2, :2].reshape(-1, 4)])
+
+
+def follow(source: Array, target: Array, level: int, pixels: Array, shapes: Array, guesses: Array) -> Array:
+    """Improve `guesses` (n, 2) in place, by the source's patches at one level. Returns their correlations."""
+    warps = warps_of(guesses / 2**level, np.eye(2))
+    patches = sample(source, warps_of(pixels / 2**level, shapes))
+    correlations = align(target, patches, warps, 0.0, FOLLOWING_ITERATIONS, FOLLOWING_TOLERANCE)[:, 0]
+    fitting = correlations > MIN_FOLLOWING_CORRELATION
+    guesses[fitting] = warps[fitting, :, 2] * 2.0**level
+    return correlations
+
+
+def warps_of(pixels: Array, shapes: Array) -> Array:
+    """The warps (n, 2, 3) of patches around pixels (n, 2), along their shapes (2, 2)."""
+    warps = np.empty((len(pixels), 2, 3), np.float32)
+    warps[:, :, :2] = shapes
+    warps[:, :, 2] = pixels
+    return warps
 
 
 def _normalise(patches: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, inverse_2x2, sandwich, squared_norm
+from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.patches import UPRIGHT, Pyramid
@@ -32,8 +32,8 @@ class StereoMatcher:
         rows = np.flatnonzero(~tracks.has_stereo)
         candidates = np.column_stack([self._disparities, np.full(len(self._disparities), self._row_offset)])
         places = self._right.pixels(tracks.points[rows, None] - candidates)
-        _, bend = self._right.carry(tracks.points[rows], tracks.jacobians[rows])
-        patches = left.cut(tracks.pixels[rows], inverse_2x2(bend), SEARCH_LEVEL)
+        unbend = self._right.carry(tracks.points[rows], tracks.jacobians[rows]).unbend
+        patches = left.cut(tracks.pixels[rows], unbend, SEARCH_LEVEL)
         scores = np.where(right.contains(places), right.correlate(patches, places, SEARCH_LEVEL), -1.0)
         best = scores.argmax(axis=1)
         peak = scores.max(axis=1)
@@ -46,12 +46,12 @@ class StereoMatcher:
         """Refine each track's parallax in this pair, or clear it. Returns the matches' covariances in pixels²."""
         settings = self._settings
         known = tracks.has_stereo
-        guesses, bend = self._right.carry(
+        guesses, bend, unbend = self._right.carry(
             tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
         )
-        coarse, _ = right.follow(left, tracks.pixels, inverse_2x2(bend), guesses, (SEARCH_LEVEL,))
+        coarse, _ = right.follow(left, tracks.pixels, unbend, guesses, (SEARCH_LEVEL,))
         fit = right.refine(left.cut(tracks.pixels), coarse, bend @ tracks.slants, settings.stereo_stiffness)
-        slants = inverse_2x2(bend) @ fit.shapes
+        slants = unbend @ fit.shapes
         good = known & right.contains(fit.pixels) & (fit.correlation > settings.min_correlation)
         good &= squared_norm((slants - UPRIGHT).reshape(-1, 4)) < MAX_SLANT**2
         points, jacobians = self._right.rectify(np.where(good[:, None], fit.pixels, 0.0))

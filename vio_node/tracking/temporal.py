@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, determinant_2x2, inverse_2x2, squared_norm
+from vio_node.geometry.arrays import Array, determinant_2x2, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.patches import UPRIGHT, Fit, Pyramid
@@ -34,8 +34,8 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
     """The tracks that were found again in the new image. It changes those that it is given."""
     old = step.old
     new = step.new
-    turned, bend = rectifier.carry(tracks.points, tracks.jacobians, step.R_new_old)
-    unbend = inverse_2x2(bend)
+    turned, bend, unbend = rectifier.carry(tracks.points, tracks.jacobians, step.R_new_old)
+
     coarse, correlation = new.follow(old, tracks.pixels, unbend, turned + tracks.flow * step.elapsed_s, LEVELS)
     back, _ = old.follow(new, coarse, bend, tracks.pixels, LEVELS[-1:])
     alive = correlation > MIN_COARSE_CORRELATION

@@ -31,12 +31,14 @@ class LandmarkJacobian:
         return blas.dgemm(1.0, matrix[self.shared_rows].T, shared.T, 1.0, product.T, overwrite_c=True).T
 
     def completed(self, JP: Array) -> Array:
-        """J P Jᵀ, given this Jacobian's product JP with a covariance."""
+        """J P Jᵀ, exactly symmetric, given this Jacobian's product JP with a covariance."""
         if not self._compiled:
-            return self @ np.ascontiguousarray(JP.T)
-        product = landmarks_compiled.times_blocks(JP, self.own)
+            product = self @ np.ascontiguousarray(JP.T)
+            return 0.5 * (product + product.T)
         shared = self.shared.reshape(len(JP), -1)
-        return blas.dgemm(1.0, shared.T, JP[:, self.shared_rows].T, 1.0, product.T, trans_a=1, overwrite_c=True).T
+        product = blas.dgemm(1.0, shared.T, JP.take(self.shared_rows, axis=1).T, trans_a=1).T
+        landmarks_compiled.add_times_blocks(product, JP, self.own)
+        return product
 
     @property
     def _compiled(self) -> bool:
@@ -47,7 +49,10 @@ def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
     """A writable view (…, n, size, size) of the blocks on the diagonal of square matrices."""
     *leading, row, column = matrix.strides
     shape = (*matrix.shape[:-2], matrix.shape[-1] // size, size, size)
-    return np.lib.stride_tricks.as_strided(matrix, shape, (*leading, size * (row + column), row, column))
+    strides = (*leading, size * (row + column), row, column)
+    if matrix.flags.c_contiguous:
+        return np.ndarray(shape, matrix.dtype, matrix, 0, strides)
+    return np.lib.stride_tricks.as_strided(matrix, shape, strides)
 
 
 def cholesky(S: Array) -> Array:
@@ -60,9 +65,13 @@ def cholesky(S: Array) -> Array:
 
 def kalman_update(P: Array, HP: Array, L: Array, residual: Array) -> Array:
     """Shrink P in place and return the state's correction. L factors the innovation covariance; HP is used up."""
-    # With W = L⁻¹HP the change of P is WᵀW, which NumPy makes exactly symmetric.
+    # With W = L⁻¹HP the change of P is WᵀW, which must be exactly symmetric.
     Wt = blas.dtrsm(1.0, L, HP.T, side=1, lower=True, trans_a=1, overwrite_b=True)
-    P -= Wt @ Wt.T
+    if landmarks_compiled.LIBRARY is None:
+        P -= Wt @ Wt.T
+    else:
+        blas.dsyrk(-1.0, Wt, 1.0, P.T, overwrite_c=True)
+        landmarks_compiled.LIBRARY("mirror", len(P), P)
     return Wt @ blas.dtrsv(L, residual, lower=True)
 
 

@@ -1,57 +1,124 @@
-/* The filter's hot loops over its landmarks. algebra.py and point_disparity.py have the same arithmetic in NumPy.
- * All matrices are doubles, row by row. */
-#define EXPORT __attribute__((visibility("default")))
+/* The filter's hot loops over its landmarks. algebra.py, point_disparity.py and ../movers.py have the same arithmetic in
+ * NumPy, and document it. All matrices are doubles, row by row. */
+#include "../../kernel.h"
 
-/* out (3 slots, width) = blockdiag(own) * matrix, where own is (slots, 3, size) and matrix (slots * size, width). */
-EXPORT void vio_blocks_times(int slots, int size, int width, const double *own, const double *matrix,
-                             double *restrict out) {
+/* (size, own, matrix, out): out (3 slots, width) = blockdiag(own) matrix, where own is (slots, 3, size). */
+EXPORT void vio_blocks_times(PyObject *tuple) {
+  Argument a[4];
+  if (!unpack(tuple, "0888", a)) return;
+  int size = a[0].number, slots = a[1].count / (3 * size), width = a[3].count / (3 * slots);
+  const double *own = a[1].data, *matrix = a[2].data;
+  double *restrict out = a[3].data;
   for (int slot = 0; slot < slots; slot++, matrix += size * width) {
     for (int row = 0; row < 3; row++, own += size, out += width) {
-      const double *a = matrix, *b = a + width, *c = b + width;
-      for (int i = 0; i < width; i++) out[i] = own[0] * a[i] + own[1] * b[i] + own[2] * c[i];
+      for (int i = 0; i < width; i++) out[i] = own[0] * matrix[i] + own[1] * matrix[width + i] + own[2] * matrix[2 * width + i];
       for (int j = 3; j < size; j++)
         for (int i = 0; i < width; i++) out[i] += own[j] * matrix[j * width + i];
     }
   }
 }
 
-/* out (3 slots, 3 slots) = the last slots * size columns of matrix (3 slots, width), times blockdiag(own) transposed. */
-EXPORT void vio_times_blocks(int slots, int size, int width, const double *own, const double *matrix,
-                             double *restrict out) {
-  for (int row = 0; row < 3 * slots; row++) {
-    const double *entries = matrix + (row + 1) * width - slots * size, *block = own;
-    for (int slot = 0; slot < slots; slot++, entries += size) {
-      for (int column = 0; column < 3; column++, block += size) {
-        double sum = block[0] * entries[0] + block[1] * entries[1] + block[2] * entries[2];
-        for (int j = 3; j < size; j++) sum += block[j] * entries[j];
-        *out++ = sum;
-      }
+/* (size, own, matrix, out): adds the last columns of matrix (3 slots, width), times blockdiag(own) transposed, to
+ * out (3 slots, 3 slots). The sum must be symmetric: its lower half is worked out, and mirrored. */
+EXPORT void vio_add_times_blocks(PyObject *tuple) {
+  Argument a[4];
+  if (!unpack(tuple, "0888", a)) return;
+  int size = a[0].number, slots = a[1].count / (3 * size), rows = 3 * slots, width = a[2].count / rows;
+  double *restrict out = a[3].data;
+  for (int row = 0; row < rows; row++) {
+    const double *entries = (const double *)a[2].data + (row + 1) * width - slots * size, *block = a[1].data;
+    for (int column = 0; column <= row; column++, block += size) {
+      const double *own = entries + column / 3 * size;
+      double sum = out[row * rows + column] + block[0] * own[0] + block[1] * own[1] + block[2] * own[2];
+      for (int j = 3; j < size; j++) sum += block[j] * own[j];
+      out[row * rows + column] = out[column * rows + row] = sum;
     }
   }
 }
 
-/* Moves landmarks (count, 3) into the camera at pose (R, t), with their Jacobians (count, 3, 3) and (count, 3, 6). */
-EXPORT void vio_transfer(int count, const double *landmarks, const double *R, const double *t, double baseline,
-                         double min_depth, double *moved, double *by_point, double *by_pose) {
-  for (int k = 0; k < count; k++, landmarks += 3, moved += 3) {
-    double weight = landmarks[2] / baseline, q[3];
-    double ray[3] = {landmarks[0] - weight * t[0], landmarks[1] - weight * t[1], 1 - weight * t[2]};
-    for (int i = 0; i < 3; i++) q[i] = R[i] * ray[0] + R[3 + i] * ray[1] + R[6 + i] * ray[2];
-    double reciprocal = 1 / (q[2] < min_depth ? min_depth : q[2]);
-    moved[0] = q[0] * reciprocal;
-    moved[1] = q[1] * reciprocal;
-    moved[2] = landmarks[2] * reciprocal;
-    for (int row = 0; row < 3; row++, by_point += 3, by_pose += 6) {
-      double by_ray[3];
-      for (int i = 0; i < 3; i++) by_ray[i] = ((row < 2 ? R[3 * i + row] : 0) - moved[row] * R[3 * i + 2]) * reciprocal;
-      by_point[0] = by_ray[0];
-      by_point[1] = by_ray[1];
-      by_point[2] = (row == 2 ? reciprocal : 0) - (by_ray[0] * t[0] + by_ray[1] * t[1] + by_ray[2] * t[2]) / baseline;
-      for (int i = 0; i < 3; i++) {
-        int next = (i + 1) % 3, last = (i + 2) % 3;
-        by_pose[i] = -weight * by_ray[i];
-        by_pose[3 + i] = by_ray[next] * ray[last] - by_ray[last] * ray[next];
-      }
-    }
+/* (size, matrix): copies the lower half of a square matrix over its upper half. */
+EXPORT void vio_mirror(PyObject *tuple) {
+  Argument a[2];
+  if (!unpack(tuple, "08", a)) return;
+  int size = a[0].number;
+  double *matrix = a[1].data;
+  for (int row = 0; row < size; row++)
+    for (int column = row + 1; column < size; column++) matrix[row * size + column] = matrix[column * size + row];
+}
+
+/* The camera's new pose, its baseline, and the least depth. */
+typedef struct { const double *R, *t; double baseline, min_depth; } Move;
+
+INLINE void transfer(Move move, const double *landmark, double *moved, double *by_point, double *by_pose) {
+  const double *R = move.R, *t = move.t;
+  double weight = landmark[2] / move.baseline, q[3];
+  double ray[3] = {landmark[0] - weight * t[0], landmark[1] - weight * t[1], 1 - weight * t[2]};
+  times(ray, R, 1, 3, 3, q);
+  double reciprocal = 1 / (q[2] < move.min_depth ? move.min_depth : q[2]);
+  moved[0] = q[0] * reciprocal;
+  moved[1] = q[1] * reciprocal;
+  moved[2] = landmark[2] * reciprocal;
+  for (int row = 0; row < 3; row++, by_point += 3, by_pose += 6) {
+    double by_ray[3];
+    for (int i = 0; i < 3; i++) by_ray[i] = ((row < 2 ? R[3 * i + row] : 0) - moved[row] * R[3 * i + 2]) * reciprocal;
+    by_point[0] = by_ray[0];
+    by_point[1] = by_ray[1];
+    by_point[2] = (row == 2 ? reciprocal : 0) - (by_ray[0] * t[0] + by_ray[1] * t[1] + by_ray[2] * t[2]) / move.baseline;
+    for (int i = 0; i < 3; i++) by_pose[i] = -weight * by_ray[i];
+    cross(by_ray, ray, by_pose + 3);
+  }
+}
+
+/* (R, t, baseline, least depth, landmarks; moved, by point, by pose) */
+EXPORT void vio_transfer(PyObject *tuple) {
+  Argument a[8];
+  if (!unpack(tuple, "88008888", a)) return;
+  Move move = {a[0].data, a[1].data, a[2].number, a[3].number};
+  const double *landmarks = a[4].data;
+  double *moved = a[5].data, *by_point = a[6].data, *by_pose = a[7].data;
+  for (int k = 0; k < a[4].count / 3; k++) transfer(move, landmarks + 3 * k, moved + 3 * k, by_point + 9 * k, by_pose + 18 * k);
+}
+
+/* out (3, 3) += factor J (3, size) C Jᵀ */
+INLINE void add_sandwich(const double *J, const double *C, int size, double factor, double *out) {
+  double JC[18];
+  times(J, C, 3, size, size, JC);
+  for (int i = 0; i < 3; i++)
+    for (int j = 0; j < 3; j++)
+      for (int k = 0; k < size; k++) out[3 * i + j] += factor * JC[i * size + k] * J[j * size + k];
+}
+
+/* (R, t, baseline, least depth, anchors, their covariances, the step's, its factors, flow error; moved, spread)
+ * The covariances of the moved anchors are added to `spread`. */
+EXPORT void vio_carry(PyObject *tuple) {
+  Argument a[11];
+  if (!unpack(tuple, "88008888088", a)) return;
+  Move move = {a[0].data, a[1].data, a[2].number, a[3].number};
+  const double *anchor = a[4].data, *covariance = a[5].data, *factors = a[7].data, flow_error = a[8].number;
+  double *moved = a[9].data, *spread = a[10].data, by_point[9], by_pose[18];
+  for (int k = 0; k < a[7].count; k++, anchor += 3, covariance += 9, moved += 3, spread += 9) {
+    transfer(move, anchor, moved, by_point, by_pose);
+    add_sandwich(by_point, covariance, 3, 1, spread);
+    add_sandwich(by_pose, a[6].data, 6, factors[k], spread);
+    double across = flow_error * (moved[0] - anchor[0]), down = flow_error * (moved[1] - anchor[1]);
+    spread[0] += factors[k] * (across * across + down * down);
+    spread[4] += factors[k] * (across * across + down * down);
+  }
+}
+
+/* (errors, covariances; χ²), all of three dimensions. */
+EXPORT void vio_mahalanobis(PyObject *tuple) {
+  Argument a[3];
+  if (!unpack(tuple, "888", a)) return;
+  const double *error = a[0].data, *C = a[1].data;
+  double *chi2 = a[2].data;
+  for (int k = 0; k < a[2].count; k++, error += 3, C += 9) {
+    /* Each value, given those before it. */
+    double second_on_first = C[3] / C[0], third_on_first = C[6] / C[0];
+    double second = error[1] - second_on_first * error[0], second_variance = C[4] - second_on_first * C[3];
+    double shared = C[7] - third_on_first * C[3], third_on_second = shared / second_variance;
+    double third = error[2] - third_on_first * error[0] - third_on_second * second;
+    double third_variance = C[8] - third_on_first * C[6] - third_on_second * shared;
+    chi2[k] = error[0] * error[0] / C[0] + second * second / second_variance + third * third / third_variance;
   }
 }

@@ -181,7 +181,7 @@ class Composing(Mechanisation):
         landmarks = state.landmark_rows
         state.P[landmarks, core] = JP[:, core]
         state.P[core, landmarks] = JP[:, core].T
-        state.P[landmarks, landmarks] = 0.5 * (among_landmarks + among_landmarks.T)
+        state.P[landmarks, landmarks] = among_landmarks
 
     def carry_landmarks(self, state: FilterState) -> None:
         """Before the state is settled: move a further head's landmarks into its new camera."""

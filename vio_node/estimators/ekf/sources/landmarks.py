@@ -8,6 +8,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.innovation import Innovation
+from vio_node.estimators.ekf.landmarks_compiled import chi2_of
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.optics_keeper import OpticsKeeper
 from vio_node.estimators.ekf.scale import ScaleKeeper
@@ -18,7 +19,7 @@ from vio_node.estimators.interface import MIN_TRACKING_INLIERS
 from vio_node.estimators.observations import Observations, adapted_noise
 from vio_node.estimators.overruling import Evidence
 from vio_node.estimators.trust import FILTER_DOUBT
-from vio_node.geometry.arrays import Array, mahalanobis, sandwich, transposed
+from vio_node.geometry.arrays import Array, sandwich, transposed
 from vio_node.geometry.chi2 import chi2_quantile
 from vio_node.geometry.optics import OPTICS_SIZE
 from vio_node.settings import FilterSettings
@@ -124,7 +125,7 @@ class LandmarkSource:
     ) -> Array:
         """The mask of the slots to update with."""
         gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
-        chi2 = mahalanobis(innovation.residual, innovation.covariances)
+        chi2 = chi2_of(innovation.residual, innovation.covariances)
         passed = present & (chi2 < gates)
         imu_in_doubt = FILTER_DOUBT.applies(passed, present)
         if not (loose or imu_in_doubt):

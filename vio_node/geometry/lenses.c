@@ -1,0 +1,175 @@
+/* Projection, rectification and the optics' correction, point by point.
+ * cameras.py, rectification.py and optics.py have the same arithmetic in NumPy, and document it. */
+#include "../kernel.h"
+
+/* As Camera.packed lays it out. The models are numbered in the order of PROJECTIONS and DISTORTIONS. */
+typedef struct { double projection, distortion, height, fx, fy, cx, cy, shape[2], k[8]; } Camera;
+enum { PINHOLE, OMNI, DOUBLE_SPHERE, EUCM };
+enum { NO_DISTORTION, RADTAN, EQUIDISTANT };
+
+INLINE double wide_denominator(const Camera *camera, double r2, double z) {
+  const double *shape = camera->shape;
+  if (camera->projection == EUCM) return shape[0] * sqrt(shape[1] * r2 + z * z) + (1 - shape[0]) * z;
+  double shifted = z + shape[0] * sqrt(r2 + z * z);
+  if (camera->projection == OMNI) return shifted;
+  return shape[1] * sqrt(r2 + shifted * shifted) + (1 - shape[1]) * shifted;
+}
+
+INLINE void project(const Camera *camera, const double *ray, double *pixel) {
+  const double *k = camera->k;
+  double x = ray[0], y = ray[1], z = ray[2];
+  if (camera->projection != PINHOLE) z = wide_denominator(camera, x * x + y * y, z);
+  if (camera->distortion == EQUIDISTANT) {
+    double radius = sqrt(x * x + y * y) + 1e-300, angle = atan2(radius, z), a2 = angle * angle;
+    double scale = angle * (1 + a2 * (k[0] + a2 * (k[1] + a2 * (k[2] + a2 * k[3])))) / radius;
+    x *= scale;
+    y *= scale;
+  } else {
+    z = z < 1e-6 ? 1e-6 : z;
+    x /= z;
+    y /= z;
+  }
+  if (camera->distortion == RADTAN) {
+    double r2 = x * x + y * y;
+    double radial = (1 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))) / (1 + r2 * (k[5] + r2 * (k[6] + r2 * k[7])));
+    double common = radial + 2 * k[2] * y + 2 * k[3] * x;
+    x = x * common + k[3] * r2;
+    y = y * common + k[2] * r2;
+  }
+  pixel[0] = camera->fx * x + camera->cx;
+  pixel[1] = camera->fy * y + camera->cy;
+}
+
+/* The pixel of a rectified point. R takes the camera's axes into the rectified ones. */
+INLINE void pixel_of(const Camera *camera, const double *R, double x, double y, double *pixel) {
+  double point[3] = {x, y, 1}, ray[3];
+  times(point, R, 1, 3, 3, ray);
+  project(camera, ray, pixel);
+}
+
+INLINE void invert_2x2(const double *m, double *restrict out) {
+  double scale = 1 / (m[0] * m[3] - m[1] * m[2]);
+  out[0] = m[3] * scale, out[1] = -m[1] * scale, out[2] = -m[2] * scale, out[3] = m[0] * scale;
+}
+
+/* (camera, rays, pixels) */
+EXPORT void vio_project(PyObject *tuple) {
+  Argument a[3];
+  if (!unpack(tuple, "888", a)) return;
+  const double *rays = a[1].data;
+  double *pixels = a[2].data;
+  for (int k = 0; k < a[1].count / 3; k++) project(a[0].data, rays + 3 * k, pixels + 2 * k);
+}
+
+/* (camera, R, points, jacobians, pixels, shapes, inverse shapes) */
+EXPORT void vio_carry(PyObject *tuple) {
+  Argument a[7];
+  if (!unpack(tuple, "8888888", a)) return;
+  const double *point = a[2].data, *J = a[3].data;
+  double *pixel = a[4].data, *shape = a[5].data, *inverse = a[6].data, beside[2];
+  for (int k = 0; k < a[2].count / 2; k++, point += 2, J += 4, pixel += 2, shape += 4, inverse += 4) {
+    pixel_of(a[0].data, a[1].data, point[0], point[1], pixel);
+    for (int axis = 0; axis < 2; axis++) {
+      pixel_of(a[0].data, a[1].data, point[0] + J[axis], point[1] + J[2 + axis], beside);
+      shape[axis] = beside[0] - pixel[0];
+      shape[2 + axis] = beside[1] - pixel[1];
+    }
+    invert_2x2(shape, inverse);
+  }
+}
+
+/* Written so that NaN becomes zero. */
+INLINE int nearest_node(double place, int count) { return place > 0 ? (place < count - 1 ? (int)(place + 0.5) : count - 1) : 0; }
+
+/* (table, its columns, spacing, pixels, points, jacobians) */
+EXPORT void vio_rectify(PyObject *tuple) {
+  Argument a[6];
+  if (!unpack(tuple, "400888", a)) return;
+  int columns = a[1].number, rows = a[0].count / 6 / columns;
+  const double spacing = a[2].number, *pixel = a[3].data;
+  double *point = a[4].data, *J = a[5].data;
+  for (int k = 0; k < a[3].count / 2; k++, pixel += 2) {
+    int column = nearest_node(pixel[0] / spacing, columns), row = nearest_node(pixel[1] / spacing, rows);
+    const float *entry = (const float *)a[0].data + 6 * (row * columns + column);
+    for (int axis = 0; axis < 2; axis++, entry += 3) {
+      *point++ = entry[2] + entry[0] * (pixel[0] - column * spacing) + entry[1] * (pixel[1] - row * spacing);
+      *J++ = entry[0];
+      *J++ = entry[1];
+    }
+  }
+}
+
+enum { FOCAL, CENTRE_X, CENTRE_Y, DISPARITY_OFFSET, BASELINE, READOUT, OPTICS_SIZE };
+#define NUDGE 1e-6
+/* As Optics._packed lays it out: the velocity is in baselines a second. */
+typedef struct { double velocity[3], turn_rate[3], turn_acceleration[3]; } Motion;
+
+/* The derivative (3, 3) of a measurement by the lens. Returns its row as a share of the height. */
+INLINE double by_lens(const Camera *camera, const double *R, const double *point, double *out) {
+  double right[6], row_share = 0;
+  for (int side = 0; side < 2; side++) {
+    double x = point[0] - side * point[2], y = point[1], at[2], across[2], down[2], by_pixel[4];
+    pixel_of(camera, R, x, y, at);
+    pixel_of(camera, R, x + NUDGE, y, across);
+    pixel_of(camera, R, x, y + NUDGE, down);
+    double slope[4] = {(at[0] - across[0]) / NUDGE, (at[0] - down[0]) / NUDGE, (at[1] - across[1]) / NUDGE, (at[1] - down[1]) / NUDGE};
+    double pixel_by_lens[6] = {at[0] - camera->cx, camera->fx, 0, at[1] - camera->cy, 0, camera->fy};
+    invert_2x2(slope, by_pixel);
+    times(by_pixel, pixel_by_lens, 2, 2, 3, side ? right : out);
+    if (!side) row_share = (at[1] - (camera->height - 1) / 2) / camera->height;
+  }
+  for (int j = 0; j < 3; j++) out[6 + j] = out[j] - right[j];
+  return row_share;
+}
+
+INLINE void ray_rate(const double *point, double after, const Motion *motion, double *rate) {
+  double ray[3] = {point[0], point[1], 1}, turn_rate[3];
+  for (int i = 0; i < 3; i++) turn_rate[i] = motion->turn_rate[i] + after * motion->turn_acceleration[i];
+  cross(turn_rate, ray, rate);
+  for (int i = 0; i < 3; i++) rate[i] += point[2] * motion->velocity[i];
+}
+
+INLINE void by_optics(const double *point, const double *lens, double row_share, const Motion *motion, double *out) {
+  double rate[3];
+  ray_rate(point, 0, motion, rate);
+  for (int i = 0; i < 3; i++, out += OPTICS_SIZE) {
+    memcpy(out, lens + 3 * i, 3 * sizeof(double));
+    out[DISPARITY_OFFSET] = i == 2;
+    out[BASELINE] = i == 2 ? -point[2] : 0;
+    out[READOUT] = ((i < 2 ? rate[i] : 0) - point[i] * rate[2]) * row_share;
+  }
+}
+
+/* (camera, R, motion, points, jacobians) */
+EXPORT void vio_by_optics(PyObject *tuple) {
+  Argument a[5];
+  if (!unpack(tuple, "88888", a)) return;
+  const double *point = a[3].data;
+  double *jacobian = a[4].data, lens[9];
+  for (int k = 0; k < a[3].count / 3; k++, point += 3, jacobian += 3 * OPTICS_SIZE) {
+    double row_share = by_lens(a[0].data, a[1].data, point, lens);
+    by_optics(point, lens, row_share, a[2].data, jacobian);
+  }
+}
+
+/* (camera, R, motion, measured, optics, the earlier turn's matrix, delay, corrected, by disparity, by optics) */
+EXPORT void vio_correct(PyObject *tuple) {
+  Argument a[10];
+  if (!unpack(tuple, "8888880888", a)) return;
+  const Motion *motion = a[2].data;
+  const double *measured = a[3].data, *optics = a[4].data, *velocity = motion->velocity, delay = a[6].number;
+  double *point = a[7].data, *by_disparity = a[8].data, *jacobian = a[9].data, lens[9], ray[3], turned[3];
+  for (int k = 0; k < a[3].count / 3; k++, measured += 3, point += 3, jacobian += 3 * OPTICS_SIZE) {
+    double row_share = by_lens(a[0].data, a[1].data, measured, lens), row_delay = optics[READOUT] * row_share;
+    times(lens, optics, 3, 3, 1, point);
+    for (int i = 0; i < 3; i++) point[i] += measured[i];
+    point[2] = (point[2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE]);
+    ray_rate(point, row_delay / 2, motion, ray);
+    for (int i = 0; i < 3; i++) ray[i] = (i < 2 ? point[i] : 1) + row_delay * ray[i];
+    times(a[5].data, ray, 3, 3, 1, turned);
+    for (int i = 0; i < 3; i++) turned[i] += delay * point[2] * velocity[i];
+    for (int i = 0; i < 3; i++) point[i] = (i < 2 ? turned[i] : point[2]) / turned[2];
+    for (int i = 0; i < 2; i++) *by_disparity++ = (row_delay + delay) * (velocity[i] - point[i] * velocity[2]);
+    by_optics(point, lens, row_share, motion, jacobian);
+  }
+}
