@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -38,6 +40,7 @@ INTERNAL_DEPTH = 300
 WARNING_PERIOD_S = 5.0
 JOIN_TIMEOUT_S = 5.0
 MAX_DRAIN_S = 0.1
+CHORE_PERIOD_S = 0.04
 # ROS's own parameters, and the version of a parameter file.
 _FOREIGN = ("qos_overrides.", "start_type_description_service", "format_version")
 
@@ -47,6 +50,11 @@ class _Chore:
     period_s: float
     callback: Callable[[], None]
     due_s: float = 0.0
+
+
+def _sleeps() -> int:
+    """How often this thread has gone to sleep, where the system tells that."""
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw if sys.platform == "linux" else 0
 
 
 class VioNode(Node):
@@ -121,16 +129,24 @@ class VioNode(Node):
         """Receive, work and do the periodic chores, until interrupted."""
         # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
         executor.add_node(self)
+        chores_due_s = 0.0
         while True:
             received = self._received
+            sleeps = _sleeps()
             spin_once(executor, 0.05)
-            if received != self._received:
+            # If it had to wait for this message, no other is behind it, and asking costs as much as the message did.
+            if received != self._received and sleeps == _sleeps():
                 self._drain(executor)
             self.work()
             now = time.monotonic()
-            for chore in [chore for chore in self._chores if chore.due_s <= now]:
-                chore.due_s = now + chore.period_s
-                chore.callback()
+            if now >= chores_due_s:
+                chores_due_s = now + CHORE_PERIOD_S
+                self._do_chores(now)
+
+    def _do_chores(self, now: float) -> None:
+        for chore in [chore for chore in self._chores if chore.due_s <= now]:
+            chore.due_s = now + chore.period_s
+            chore.callback()
 
     def _drain(self, executor: Any) -> None:
         """Take in all that is waiting."""

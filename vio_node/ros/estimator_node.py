@@ -44,6 +44,7 @@ from vio_node.tracking.features import StereoFeatures
 PATH_SPACING_NS = SECOND_NS // 11
 # Path and ellipsoids are many small objects, slow to convert, and only for the eye.
 DISPLAY_PERIOD_NS = SECOND_NS // 3
+MAX_DISPLAYED_BACKLOG = 6  # windows and frames
 
 
 class EstimatorNode(VioNode):
@@ -271,13 +272,14 @@ class EstimatorNode(VioNode):
         header = pose.header
         landmarks = estimate.landmarks
         correction = self.T_map_world
-        if self._cloud.get_subscription_count():
+        is_behind = len(self._inbox) > MAX_DISPLAYED_BACKLOG
+        if self._cloud.get_subscription_count() and not is_behind:
             points = np.vstack([landmarks.positions, *(head.landmarks.positions for head in estimate.other_heads)])
             self._cloud.publish(displays.cloud_message(header, correction.apply(points)))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:
             self._trail_ns = state.stamp_ns
             self._trail.append(PoseStamped(header=header, pose=pose.pose.pose))
-        if abs(state.stamp_ns - self._displayed_ns) >= DISPLAY_PERIOD_NS:
+        if abs(state.stamp_ns - self._displayed_ns) >= DISPLAY_PERIOD_NS and not is_behind:
             self._displayed_ns = state.stamp_ns
             if self._path.get_subscription_count():
                 self._path.publish(Path(header=header, poses=list(self._trail)))

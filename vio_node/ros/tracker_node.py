@@ -31,6 +31,8 @@ from vio_node.tracking.tracker import StereoTracker
 
 IMAGE_DEPTH = 30
 MAX_LIVE_FRAMES = 40
+# With more frames waiting, the checks and the picture for RViz are left out. Neither changes a pose.
+MAX_CHECKED_BACKLOG = 3
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,9 @@ class TrackerNode(VioNode):
         stamps_ns = [stamp_of((left or right).header) for left, right in pairs]
         for left, right in self._load.keep(pairs, stamps_ns, final=False):
             self._announce(self._calibrated, left, right)
-        for frame in self._load.keep(ready, [frame.stamp_ns for frame in ready]):
-            self._track(self._calibrated, frame)
+        kept = self._load.keep(ready, [frame.stamp_ns for frame in ready])
+        for done, frame in enumerate(kept, 1):
+            self._track(self._calibrated, frame, is_behind=len(kept) - done > MAX_CHECKED_BACKLOG)
         # Pyramids need no gyro, so they are built while the buffer answers.
         if self._newest is not None and not ready:
             self._calibrated.tracker.look_ahead(self._newest)
@@ -121,7 +124,7 @@ class TrackerNode(VioNode):
             self._stamps.publish((left or right).header)
             self._newest = frame
 
-    def _track(self, calibrated: _Calibrated, frame: Frame) -> None:
+    def _track(self, calibrated: _Calibrated, frame: Frame, is_behind: bool) -> None:
         tracker = calibrated.tracker
         features = convert.features_message(tracker.track(frame), self._camera_frame)
 
@@ -132,6 +135,8 @@ class TrackerNode(VioNode):
             # An empty one spares the mapper the wait.
             right = bridge.to_message(pictures.right, features.header) if pictures.right.size else None
             self._right_pictures.publish(right or Image(header=features.header))
+        if is_behind:
+            return
         if self._debug.get_subscription_count():
             self._debug.publish(bridge.to_message(draw(tracker.image, tracker.tracks), features.header))
         calibrated.checks.add(frame)

@@ -1,0 +1,121 @@
+"""Each compiled loop against its twin in NumPy."""
+
+from dataclasses import astuple, replace
+
+import cv2
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from vio_node.estimators.ekf import algebra, landmarks_compiled
+from vio_node.estimators.movers import TrackRecords
+from vio_node.estimators.observations import Observations
+from vio_node.geometry import cameras, optics, rectification, rotations
+from vio_node.geometry.cameras import Camera
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuNoise
+from vio_node.inertial import integration
+from vio_node.inertial.samples import ImuSamples
+from vio_node.settings import ImuSettings
+from vio_node.simulation.sensors import make_rig
+from vio_node.tracking.features import StereoFeatures
+from vio_node.tracking.patches import Pyramid
+
+pytestmark = pytest.mark.skipif(cameras.LENS_KERNEL is None, reason="the kernels are not built")
+PLAIN = Camera(160, 120, 90.0, 92.0, 81.0, 59.0)
+LENSES = [
+    PLAIN,
+    replace(PLAIN, distortion="radtan", coefficients=(-0.2, 0.05, 1e-3, -2e-3)),
+    replace(PLAIN, distortion="radtan", coefficients=(0.3, 0.05, 1e-3, -2e-3, 0.01, 0.5, 0.1, 0.02)),
+    replace(PLAIN, distortion="equidistant", coefficients=(0.01, -0.02, 0.003, 0.001)),
+    replace(PLAIN, projection="omni", shape=(0.4,), distortion="radtan", coefficients=(-0.1, 0.01, 0.0, 0.0)),
+    replace(PLAIN, projection="ds", shape=(-0.2, 0.55)),
+    replace(PLAIN, projection="eucm", shape=(0.6, 1.1)),
+]
+
+
+def assert_twins(monkeypatch, calculate, atol=1e-9):
+    compiled = calculate(np.random.default_rng(0))
+    for module in (cameras, optics, rectification):
+        monkeypatch.setattr(module, "LENS_KERNEL", None)
+    monkeypatch.setattr(integration, "INCREMENT_KERNEL", None)
+    monkeypatch.setattr(landmarks_compiled, "LIBRARY", None)
+    for ours, twin in zip(compiled, calculate(np.random.default_rng(0)), strict=True):
+        assert_allclose(ours, twin, rtol=1e-9, atol=atol)
+
+
+@pytest.mark.parametrize("camera", LENSES)
+def test_projection_and_rectification(monkeypatch, camera):
+    rectifier = rectification.Rectifier(camera, rotations.exp(np.array([0.01, -0.02, 0.03])))
+
+    def calculate(rng):
+        points, jacobians = rectifier.rectify(rng.uniform((20, 20), (140, 100), (40, 2)))
+        carried = rectifier.carry(points, jacobians, rotations.exp(rng.normal(0, 0.05, 3)))
+        outside = rectifier.rectify(np.array([[-50.0, 10.0], [500.0, 500.0]]))
+        return points, jacobians, *carried, *outside, camera.project(rng.normal(0, 1, (5, 4, 3)) + np.array([0, 0, 3]))
+
+    assert_twins(monkeypatch, calculate)
+
+
+@pytest.mark.parametrize("earlier_turn", [None, np.array([0.01, 0.02, -0.01])])
+def test_the_optics(monkeypatch, earlier_turn):
+    model = optics.Optics(make_rig(), 0.11)
+
+    def calculate(rng):
+        measured = rng.uniform((-0.6, -0.4, 0.0), (0.6, 0.4, 0.1), (30, 3))
+        motion = optics.ShutterMotion(*rng.normal(0, 2, (3, 3)), earlier_turn)
+        return *astuple(model.correct(measured, rng.normal(0, 0.01, 6), motion, 0.02)), model.jacobian(measured, motion)
+
+    assert_twins(monkeypatch, calculate, atol=1e-7)
+
+
+@pytest.mark.parametrize("end_ns", [3_000_000, 4_000_000, 61_000_000])
+def test_the_imus_increment(monkeypatch, end_ns):
+    noise = integration.ProcessNoise.of(ImuNoise(), ImuSettings())
+
+    def calculate(rng):
+        samples = ImuSamples(np.arange(20) * 5_000_000, rng.normal(0, 3, (20, 6)))
+        return astuple(integration.integrate(samples, 3_000_000, end_ns, 1 + rng.normal(0, 0.01, 6), np.ones(6), noise))
+
+    assert_twins(monkeypatch, calculate, atol=1e-14)
+
+
+def test_the_update_and_the_tracks_records(monkeypatch):
+    def calculate(rng):
+        root = rng.normal(size=(12, 12))
+        P, H = root @ root.T, rng.normal(size=(6, 12))
+        correction = algebra.kalman_update(P, H @ P, algebra.cholesky(H @ P @ H.T + np.eye(6)), np.ones(6))
+        assert (P == P.T).all()
+        chi2 = landmarks_compiled.chi2_of(rng.normal(size=(4, 3)), algebra.diagonal_blocks(P))
+
+        records, left, count = TrackRecords(0.1), rng.uniform(-0.5, 0.5, (20, 2)), 20
+        for _ in range(3):
+            left = left + rng.normal(0, 0.003, left.shape)
+            noise = np.tile(1e-6 * np.eye(2), (count, 1, 1))
+            features = StereoFeatures(
+                0, np.arange(count), left, left - (0.02, 0), noise, np.full(count, 1e-6), np.ones(count)
+            )
+            step = Pose(rotations.exp(rng.normal(0, 1e-3, 3)), rng.normal(0, 0.01, 3))
+            seen = Observations.of(features, np.eye(3), 1.0)
+            verdicts = records.judge(seen, step, 1e-7 * P[:6, :6], np.zeros(count, bool), False)
+        return P, correction, chi2, verdicts.still_frames, 1e6 * records._covariances
+
+    assert_twins(monkeypatch, calculate)
+
+
+def test_following_patches():
+    rng = np.random.default_rng(0)
+    image = cv2.normalize(cv2.GaussianBlur(rng.random((240, 320)), (0, 0), 4), None, 0, 255, cv2.NORM_MINMAX)
+    pixels, shapes = rng.uniform(80, 160, (20, 2)), np.tile(np.eye(2), (20, 1, 1))
+    for compiled in (True, False):
+        old, new = (Pyramid(each.astype(np.uint8), 3, compiled) for each in (image, np.roll(image, 4, axis=1)))
+        found, correlations = new.follow(old, pixels, shapes, pixels, (2, 1))
+        assert_allclose(found - pixels, np.tile([4.0, 0.0], (20, 1)), atol=0.05)
+        assert correlations.min() > 0.99
+
+
+def test_a_kernel_refuses_an_array_of_the_wrong_kind():
+    with pytest.raises(TypeError, match="wrong type"):
+        cameras.LENS_KERNEL("project", PLAIN.packed, np.ones((2, 3), np.float32), np.empty((2, 2)))
+    with pytest.raises(ValueError, match="contiguous"):
+        cameras.LENS_KERNEL("project", PLAIN.packed, np.ones((3, 2)).T, np.empty((2, 2)))
