@@ -81,6 +81,7 @@ def endurance(bench: Bench) -> None:
         heard["not finite"] += not np.isfinite(message.pose.covariance.sum() + message.pose.pose.position.x)
 
     samples = []
+    poses = []
     with Runner(nodes, quiet=True) as runner, ros_session() as executor:
         player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(executor, seconds))
         player.create_subscription(PoseWithCovarianceStamped, graph.POSE, on_pose, 1000)
@@ -94,14 +95,18 @@ def endurance(bench: Bench) -> None:
             spin_once(executor, 0.0)
             if count % (LAP_S * CAMERA_HZ) == 0:
                 runner.check()
+                poses.append(heard["poses"])
                 samples.append([(p.memory_info().rss / 2**20, sum(p.cpu_times()[:2])) for p in processes])
         runner.check()
     series = np.array(samples)
     tenth = len(samples) // 10
     # The player's work is the same in every lap, so dividing by its CPU time takes out the machine's mood.
     first, last = (spent[:, 1] / spent[-1, 1] for spent in (series[tenth] - series[0], series[-1] - series[-1 - tenth]))
-    header("Node", "Memory after 6 min, MiB", "After 30 min", "After 60 min", "CPU, last tenth over first")
+    # At this speed the tracker may drop frames, and then the others have less to do.
+    more_poses = (poses[-1] - poses[-1 - tenth]) / (poses[tenth] - poses[0])
+    growth = "CPU, last tenth over first", "The same for each pose"
+    header("Node", "Memory after 6 min, MiB", "After 30 min", "After 60 min", *growth)
     for index, name in enumerate(nodes.nodes):
         memory = (f"{series[at, index, 0]:.0f}" for at in (tenth, 5 * tenth, -1))
-        row(f"`{name}`", *memory, f"{last[index] / first[index]:.2f}")
+        row(f"`{name}`", *memory, *(f"{last[index] / first[index] / by:.2f}" for by in (1, more_poses)))
     print(f"\nNo node stopped in {time.monotonic() - began:.0f} s. Heard: {dict(heard)}.")

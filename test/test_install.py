@@ -17,6 +17,8 @@ SOURCES = "vio_node config launch msg srv scripts package.xml CMakeLists.txt set
 HAS_KERNEL = (
     "import vio_node.tracking.patches as p, vio_node.resources as r; "
     "assert p.COMPILED and r.config_file('vio.rviz').exists() and r.Path(r.__file__).with_name('py.typed').exists(); "
+    "import vio_node.geometry.cameras as c, vio_node.inertial.integration as i; "
+    "assert c.LENS_KERNEL and i.INCREMENT_KERNEL; "
     "from vio_node import Odometer, load_calibration"
 )
 

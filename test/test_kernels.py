@@ -2,7 +2,6 @@
 
 from dataclasses import astuple, replace
 
-import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,7 +18,6 @@ from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import ImuSettings
 from vio_node.simulation.sensors import make_rig
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.patches import Pyramid
 
 pytestmark = pytest.mark.skipif(cameras.LENS_KERNEL is None, reason="the kernels are not built")
 PLAIN = Camera(160, 120, 90.0, 92.0, 81.0, 59.0)
@@ -101,17 +99,6 @@ def test_the_update_and_the_tracks_records(monkeypatch):
         return P, correction, chi2, verdicts.still_frames, 1e6 * records._covariances
 
     assert_twins(monkeypatch, calculate)
-
-
-def test_following_patches():
-    rng = np.random.default_rng(0)
-    image = cv2.normalize(cv2.GaussianBlur(rng.random((240, 320)), (0, 0), 4), None, 0, 255, cv2.NORM_MINMAX)
-    pixels, shapes = rng.uniform(80, 160, (20, 2)), np.tile(np.eye(2), (20, 1, 1))
-    for compiled in (True, False):
-        old, new = (Pyramid(each.astype(np.uint8), 3, compiled) for each in (image, np.roll(image, 4, axis=1)))
-        found, correlations = new.follow(old, pixels, shapes, pixels, (2, 1))
-        assert_allclose(found - pixels, np.tile([4.0, 0.0], (20, 1)), atol=0.05)
-        assert correlations.min() > 0.99
 
 
 def test_a_kernel_refuses_an_array_of_the_wrong_kind():

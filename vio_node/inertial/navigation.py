@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rotations import IDENTITY, exp, skew
+from vio_node.geometry.rotations import IDENTITY, skew
 from vio_node.inertial.integration import Increment, ProcessNoise, integrate
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 
@@ -138,15 +138,3 @@ def transition(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise
     Q[BIAS, BIAS] = np.diag(noise.walk**2 * increment.duration_s)
     mean = replace(state, stamp_ns=stamp_ns, T_world_imu=composed.T_world_new, velocity=composed.velocity)
     return Transition(mean, F, Q)
-
-
-def step_mean(state: NavigationState, ends: Array, stamp_ns: int) -> NavigationState:
-    """`advance` from one sample to the next, given their raw readings (2, 6), leaving the covariance as it is."""
-    dt = (stamp_ns - state.stamp_ns) * 1e-9
-    corrected = ends * state.scale - state.bias
-    old = state.T_world_imu.R
-    new = old @ exp((corrected[0, :3] + corrected[1, :3]) * (dt / 2))
-    kick = ((old @ corrected[0, 3:] + new @ corrected[1, 3:]) / 2 + GRAVITY) * dt
-    velocity = old @ state.velocity
-    pose = Pose(new, state.T_world_imu.t + (velocity + kick / 2) * dt)
-    return NavigationState(stamp_ns, pose, (velocity + kick) @ new, state.bias, state.scale, state.covariance)

@@ -11,15 +11,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import (
-    GYRO_BIAS,
-    GYRO_SCALE,
-    NAVIGATION_SIZE,
-    VELOCITY,
-    NavigationState,
-    advance,
-    step_mean,
-)
+from vio_node.inertial.navigation import GYRO_BIAS, GYRO_SCALE, NAVIGATION_SIZE, VELOCITY, NavigationState, advance
 from vio_node.inertial.reckoning import Reckoner
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
@@ -49,10 +41,8 @@ class ContinuousOdometry:
         self._noise = noise
         self._settings = settings
         self._estimate_ns = 0
-        self._base: NavigationState | None = None  # the latest estimate, carried forward in full now and then
-        self._head: NavigationState | None = None  # its mean, carried on to the latest sample
+        self._head: NavigationState | None = None  # the latest estimate, carried on to the last odometry
         self._before: NavigationState | None = None
-        self._covariances: tuple[Array, Array] | None = None
 
     def correct(self, estimate: NavigationState, samples: ImuSamples) -> None:
         """Take a new estimate. If it moves the pose by more than a small step, map → odom takes the jump."""
@@ -64,28 +54,19 @@ class ContinuousOdometry:
             elif old.stamp_ns < new.stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
                 old = advance(old, samples, new.stamp_ns, self._noise)
             self._absorb(old.T_world_imu, new.T_world_imu)
-        self._base = new
+
         self._head = new
         self._before = old
         self._estimate_ns = estimate.stamp_ns
-        self._covariances = None
 
     def predict(self, samples: ImuSamples, T_imu_body: Pose) -> Odometry | None:
         """The odometry at the newest sample. None if there is nothing new, or no recent estimate."""
         stamp_ns = int(samples.stamps_ns[-1])
         head = self._head
-        base = self._base
-        if head is None or base is None or not head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
+        if head is None or not head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
             return None
-        if len(samples) > 1 and samples.stamps_ns[-2] == head.stamp_ns > stamp_ns - COVARIANCE_PERIOD_NS:
-            head = step_mean(head, samples.readings[-2:], stamp_ns)
-        if head.stamp_ns != stamp_ns or stamp_ns - base.stamp_ns > COVARIANCE_PERIOD_NS:
-            self._base = head = advance(base, samples, stamp_ns, self._noise)
-            self._covariances = None
-        self._head = head
-        if self._covariances is None:
-            self._covariances = self._body_covariances(head, samples, T_imu_body)
-        return self._odometry(head, samples, T_imu_body, self._covariances)
+        self._head = advance(head, samples, stamp_ns, self._noise)
+        return self._odometry(self._head, samples, T_imu_body)
 
     def reckoner(self, reading: Sequence[float], T_imu_body: Pose) -> Reckoner:
         """What carries the last odometry on in `odom` for COVARIANCE_PERIOD_NS, given the raw reading at its stamp."""
@@ -98,15 +79,13 @@ class ContinuousOdometry:
         turn = rotations.log(before.T_world_imu.R.T @ state.T_world_imu.R)
         rate = turn * SECOND_NS / max(state.stamp_ns - before.stamp_ns, 1)
         samples = ImuSamples(np.array([state.stamp_ns]), np.append(rate, np.zeros(3))[None])
-        return self._odometry(state, samples, T_imu_body, self._body_covariances(state, samples, T_imu_body))
+        return self._odometry(state, samples, T_imu_body)
 
-    def _odometry(
-        self, head: NavigationState, samples: ImuSamples, T_imu_body: Pose, covariances: tuple[Array, Array]
-    ) -> Odometry:
+    def _odometry(self, head: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> Odometry:
         rate = samples.readings[-1, :3] * head.scale[:3] - head.bias[:3]
         twist = np.array([head.velocity + rotations.skew(rate) @ T_imu_body.t, rate]) @ T_imu_body.R
         T_odom_body = self.T_map_odom.inverse() @ head.T_world_imu @ T_imu_body
-        return Odometry(head.stamp_ns, T_odom_body, twist.ravel(), *covariances)
+        return Odometry(head.stamp_ns, T_odom_body, twist.ravel(), *self._body_covariances(head, samples, T_imu_body))
 
     def _absorb(self, before: Pose, after: Pose) -> None:
         # Tilt is left out: odom has to stay level.

@@ -5,13 +5,21 @@ from __future__ import annotations
 from collections import deque
 from itertools import pairwise
 from statistics import median
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+from vio_node.inertial.samples import jumped_back
 
 Item = TypeVar("Item")
 MAX_PARTNER_WAIT_NS = 400_000_000
 # A depth may be this share of a frame's period away from its image.
 DEPTH_TOLERANCE_SHARE = 0.6
 FIRST_DEPTH_PERIOD_NS = 33_000_000
+
+
+def drop_overtaken(waiting: dict[int, Any], paired_ns: int) -> None:
+    """Forget the items, by stamp, that are long before a pair. They would slow every later search."""
+    for stamp_ns in [each for each in waiting if jumped_back(each, paired_ns)]:
+        del waiting[stamp_ns]
 
 
 class StampMatcher(Generic[Item]):
@@ -29,6 +37,8 @@ class StampMatcher(Generic[Item]):
         nearest = min(other, key=lambda stamp: abs(stamp - stamp_ns), default=None)
         if nearest is not None and abs(nearest - stamp_ns) <= self._tolerance_ns:
             partner = other.pop(nearest)
+            for waiting in self._waiting:
+                drop_overtaken(waiting, stamp_ns)
             return (partner, item) if stream else (item, partner)
         own[stamp_ns] = item
         if len(own) > self._depth:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
-from vio_node.io.matching import StampMatcher
+from vio_node.io.matching import StampMatcher, drop_overtaken
 from vio_node.io.messages import stamp_of
 
 Callback = Callable[[Any, Any], None]
@@ -34,6 +34,8 @@ def with_message_filters(callback: Callback, tolerance_ns: int, depth: int) -> P
         # The callback runs afterwards: raising inside the synchroniser would leave its lock held.
         inputs[stream].signalMessage(message)
         while pairs:
+            for queue in synchroniser.queues:
+                drop_overtaken(queue, stamp_ns)
             callback(*pairs.pop(0))
 
     return add

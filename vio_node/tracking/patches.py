@@ -62,7 +62,7 @@ class Pyramid:
         `shapes` cut each patch so that it is upright in this image, where sampling is then cheapest.
         """
         pixels = doubles(pixels)
-        shapes = doubles(shapes)
+        shapes = doubles(shapes if shapes.ndim == 3 else np.tile(shapes, (len(pixels), 1, 1)))
         guesses = np.array(guesses, float, order="C")
         for level in levels:
             correlations = self._kernel.follow(source.levels[level], self.levels[level], level, pixels, shapes, guesses)
