@@ -182,7 +182,7 @@ def test_real_bags_are_read_whole(name, tmp_path):
         count += 1
         kind = bag.topics[topic].kind
         if kind == "Imu":
-            forces.append(np.linalg.norm(messages.reading_of(message, topic)[3:]))
+            forces.append(np.linalg.norm(messages.vector_of(message.linear_acceleration)))
         elif kind == "CompressedImage":
             assert images.from_message(message, topic).shape == (960, 1280)
         elif kind == "CameraInfo":

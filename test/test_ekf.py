@@ -105,8 +105,11 @@ def test_stereo_rotation_jacobian():
     assert_allclose(measure_pairs(left, right, MOTION.R)[2], numerical_jacobian(corrected_right, 3), atol=1e-7)
 
 
-@pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
-@pytest.mark.parametrize("action", ["settle", "predict", "predict further", "restart_travel"])
+ACTIONS = ("settle", "predict", "predict further", "restart_travel")
+STEPS = [(*variant, action) for variant in VARIANTS for action in ACTIONS]
+
+
+@pytest.mark.parametrize(("name", "mechanisation", "action"), [*STEPS, ("inverse", "triggered", "compose")])
 def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, action):
     form = FORMS[name]
     model, noise = MECHANISATION_TYPES[mechanisation](form, 0.11), ProcessNoise(*np.zeros((3, 6)))

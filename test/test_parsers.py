@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import replace
 from types import SimpleNamespace
 
 import cv2
@@ -118,7 +119,7 @@ def test_oversized_input_is_refused_before_it_is_expanded(tmp_path):
 
 def test_a_lens_model_that_folds_back_loses_only_its_rim():
     camera = make_rig().left
-    folded = Rectifier(type(camera)(**{**vars(camera), "coefficients": (-0.4, 0.0, 0.0, 0.0)}), np.eye(3))
+    folded = Rectifier(replace(camera, coefficients=(-0.4, 0.0, 0.0, 0.0)), np.eye(3))
     centre, corner = folded.rectify(np.array([[400.0, 250.0], [5.0, 5.0]]))[0]
     assert np.isfinite(centre).all()
     assert np.isnan(corner).all()

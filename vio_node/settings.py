@@ -14,7 +14,8 @@ from vio_node.errors import InputError
 MAX_HEADS = 4
 _NO_TOPICS = ("image_size", "pairs")
 Value = TypeVar("Value")
-MECHANISATIONS = ("composed", "sensor", "world")
+MECHANISATIONS = ("composed", "sensor", "world", "triggered")
+MAGNETIC_FUSIONS = ("compass", "update", "gate")
 
 
 def setting(default: Value, meaning: str, low: float | None = None, high: float | None = None) -> Value:
@@ -63,7 +64,7 @@ class FilterSettings:
 
     max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
     mechanisation: str = setting(
-        "composed", "The [strapdown frame](estimators.md#mechanisations): composed, sensor or world."
+        "composed", "The [strapdown frame](estimators.md#mechanisations): composed, triggered, sensor or world."
     )
     iterations: int = setting(1, "Linearisations per update. More than one makes it an iterated EKF.", 1, 20)
     first_depth_m: float = setting(3.0, "Without stereo, the depth that is assumed until motion shows it.", 0.1, 1000.0)
@@ -87,6 +88,11 @@ class SmoothingSettings:
     keyframes: int = setting(12, "`keyframe`: the older frames that are kept.", 2, 30)
     overlap: float = setting(0.55, "`keyframe`: a frame is kept if less of it matches the kept ones.", 0.1, 0.99)
     submap_poses: int = setting(12, "`submap`: the poses, four a second, that fill a submap.", 4, 40)
+    track_frames: int = setting(0, "`submap`: a landmark ends after so many frames. 0: when it is lost.", 0, 100_000)
+    transformation_sigma: float = setting(
+        0.0, "`submap`: the σ of the edges from one submap to the next, in m, rad and m/s. 0: exact.", 0.0, 1.0
+    )
+    accel_bias_time_s: float = setting(3600.0, "The time constant that bounds the accelerometer's bias.", 1.0, 1e12)
     iterations: int = setting(3, "The most steps of the solver in an ordinary frame. 1 with `keyframe`.", 1, 50)
     max_solve_s: float = setting(0.5, "CPU time after which a frame falls back on the IMU.", 1e-6, 60.0)
     drift: float = setting(4.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
@@ -106,6 +112,7 @@ class MagnetometerSettings:
     use: bool = setting(
         False, "Turn the output to east-north-up. Implied by `topics.mag`, `cloning` and `substitution`."
     )
+    fusion: str = setting("compass", "[How](cloning.md#heading): compass; or, inside `cloning`, update or gate.")
     declination_deg: float = setting(0.0, "How far magnetic north is east of true north.", -180.0, 180.0)
     calibration: str = setting("", "The file that `vio calibrate --magnetometer` writes.")
 

@@ -1,7 +1,7 @@
 """Run one of the papers' Monte Carlo studies on all cores.
 
-Writes results.json and report.html. The trials are seeded, so the same runs give the same figures. At full size
-each takes up to ten minutes on two cores. docs/studies.md explains them.
+Writes results.json and report.html. The trials are seeded, so the same runs give the same figures, but for times.
+At full size each takes up to ten minutes on two cores. docs/studies.md explains them.
 
   vio study parametrisation --out out/forms --runs 50
 """
@@ -17,11 +17,24 @@ from vio_node import __version__
 from vio_node.cli import options
 from vio_node.errors import require
 from vio_node.evaluation import pages
-from vio_node.evaluation.studies.trials import on_all_cores
+from vio_node.evaluation.studies.trials import as_json, on_all_cores
 from vio_node.io.files import make_folder, write_text
 
 NAME = "study"
-STUDIES = ("parametrisation", "linearisation", "mechanisation", "coupling", "efficiency", "cloning")
+STUDIES = (
+    "parametrisation",
+    "linearisation",
+    "runtime",
+    "ablation",
+    "mechanisation",
+    "cloning",
+    "delay",
+    "attitude",
+    "coupling",
+    "route",
+    "efficiency",
+    "submaps",
+)
 FORMAT_VERSION = 1
 MAX_RUNS = 1_000_000
 
@@ -42,7 +55,7 @@ def execute(arguments: Namespace) -> int:
     began = time.monotonic()
     results = study.run(runs, on_all_cores)
     head = {"format_version": FORMAT_VERSION, "vio_node_version": __version__, "study": arguments.name, "runs": runs}
-    text = json.dumps(head | results, indent=1, ensure_ascii=False, default=lambda array: array.tolist())
+    text = json.dumps(as_json(head | results), indent=1, ensure_ascii=False)
     write_text(arguments.out / "results.json", text + "\n")
     write_text(arguments.out / "report.html", pages.page(f"{arguments.name}, {runs} runs", study.sections(results)))
     print(f"{runs} runs in {time.monotonic() - began:.0f} s. Report: {arguments.out / 'report.html'}")

@@ -13,7 +13,7 @@ from vio_node.estimators.interface import Estimator
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.samples import ImuSamples
-from vio_node.settings import MECHANISATIONS, Settings
+from vio_node.settings import MAGNETIC_FUSIONS, MECHANISATIONS, Settings
 
 # Named, not imported: only the node that runs one should wait for SciPy to load.
 ESTIMATORS = {
@@ -50,8 +50,17 @@ def check_estimator(settings: Settings) -> None:
     if settings.topics.odometry and (estimator != "cloning" or settings.map.wanted()):
         raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
     _check_sensors(settings)
+    _check_fusion(settings)
     if not settings.topics.inertial and (estimator != "vo" or settings.magnetometer.use):
         raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
+
+
+def _check_fusion(settings: Settings) -> None:
+    fusion = settings.magnetometer.fusion
+    if fusion not in MAGNETIC_FUSIONS:
+        raise InputError(f"unknown magnetometer.fusion {fusion!r}; choose from {', '.join(MAGNETIC_FUSIONS)}")
+    if fusion != "compass" and settings.estimator != "cloning":
+        raise InputError(f"magnetometer.fusion {fusion} needs the estimator cloning")
 
 
 def _check_sensors(settings: Settings) -> None:

@@ -18,7 +18,7 @@ from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
 from vio_node.inertial.compass import Compass
 from vio_node.inertial.magnetic import NO_IRON, Iron
 from vio_node.inertial.measurements import Measurement, OdometryPose
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, jumped_back, nanoseconds
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, MagneticHistory, MagneticSamples, jumped_back, nanoseconds
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
@@ -54,6 +54,7 @@ class EstimatorDriver:
         """Forget everything, and start again at the next frame."""
         self._imu = ImuHistory()
         self._compass = self._new_compass()
+        self._fields = MagneticHistory()  # for an estimator that takes them itself
         self._estimator: Supervisor | None = None
         self._waiting = FrameOrder(len(self._rig.heads) if isinstance(self._rig, Rig) else 1)
         self._aiding.clear()
@@ -73,8 +74,8 @@ class EstimatorDriver:
             self.reset()
         self._last_window_ns = window.stamp_ns
         self._imu.add(window.samples)
-        if self._compass and window.samples.magnetic:
-            self._compass.add(window.samples.magnetic)
+        if window.samples.magnetic:
+            self._add_fields(window.samples.magnetic)
         if window.silent and self._estimator is not None:
             self._waiting.add(Silence(window.stamp_ns))
         elif not self._settings.topics.cameras:
@@ -97,9 +98,15 @@ class EstimatorDriver:
         """The data has ended. Returns the estimates of the waiting frames that the IMU all but reaches."""
         return self._drain(END_SLACK_NS)
 
+    def _add_fields(self, magnetic: MagneticSamples) -> None:
+        if self._compass:
+            self._compass.add(magnetic)
+        elif self._settings.magnetometer.use:
+            self._fields.follow(MagneticSamples(magnetic.stamps_ns, self._iron.removed(magnetic.readings)))
+
     def _new_compass(self) -> Compass | None:
         magnetometer = self._settings.magnetometer
-        if not magnetometer.use:
+        if not magnetometer.use or magnetometer.fusion != "compass":
             return None
         return Compass(magnetometer.declination_deg, self._iron, gyro_only=self._settings.estimator == "substitution")
 
@@ -141,7 +148,10 @@ class EstimatorDriver:
         if isinstance(frame, Silence) and not self._settings.topics.odometry:
             # To an estimator with cameras, that is a frame in which they saw nothing.
             frame = StereoFeatures.empty(frame.stamp_ns)
-        estimate = estimator.step(frame, self._imu.samples)
+        imu = self._imu.samples
+        if len(self._fields.samples):
+            imu = replace(imu, magnetic=self._fields.samples)
+        estimate = estimator.step(frame, imu)
         if estimate is None or self._compass is None:
             return estimate
         return self._aligned(estimate, self._compass)

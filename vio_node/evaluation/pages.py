@@ -12,7 +12,7 @@ from vio_node.errors import require
 from vio_node.geometry.arrays import Array
 
 MAX_PLOTTED = 5000
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7a5195")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7a5195", "#e69f00")
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 2rem 0 0.3rem }

@@ -56,12 +56,13 @@ class ProcessNoise:
     """The IMU's noise, with six values each: the gyro's axes, then the accelerometer's.
 
     `white` and `walk` are densities. `roughness` is the share of the change between two samples that counts as
-    integration error.
+    integration error. In the optimisers, the accelerometer's bias decays with `accel_bias_time_s`.
     """
 
     white: Array
     walk: Array
     roughness: Array
+    accel_bias_time_s: float = np.inf
 
     @staticmethod
     def of(noise: ImuNoise, settings: ImuSettings) -> ProcessNoise:

@@ -76,7 +76,8 @@ class BufferNode(VioNode):
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
         self._odometry_out = OdometryPublisher(self, self._output)
         self._description = SelfDescription(self, self._tree)
-        self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
+        if self.topics.inertial:
+            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
         self.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
         self.follow_mapper()
@@ -157,6 +158,8 @@ class BufferNode(VioNode):
 
     def _start(self) -> None:
         if not self.topics.inertial:
+            # No IMU holds the first windows back until they reach their nodes, so the tracker must wait for this.
+            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
             self._imu_frame = "imu"
             self._find_body()
             return

@@ -19,6 +19,7 @@ WALKING_SPEED = 1.3
 # The building: how many blocks it has along x and y, and how far apart the corridors between them are.
 BLOCKS = (3, 2)
 BLOCK_M = (20.0, 15.0)
+TOWN_SCALE = 8.0  # the town is that building, so many times as large
 HALLWAY_M = 30.0
 SIDEWAY_M = 10_000.0
 STOREY_M = 3.0
@@ -87,6 +88,17 @@ def corridors(rng: np.random.Generator) -> Motion:
     return walk(np.column_stack([np.interp(np.arange(along[-1]), along, axis) for axis in junctions.T]), WALKING_SPEED)
 
 
+def streets(rng: np.random.Generator) -> Motion:
+    """A drive from crossing to crossing of a town, at about 10 m/s."""
+    walking = corridors(rng)
+
+    def at(times: Array) -> tuple[Array, Array]:
+        positions, attitudes = walking(times)
+        return positions * (TOWN_SCALE, TOWN_SCALE, 1.0), attitudes
+
+    return at
+
+
 def hallway(_: np.random.Generator) -> Motion:
     """A walk along a hallway, then right into a narrower one."""
     along = np.arange(-5.0, SIDEWAY_M)
@@ -112,6 +124,7 @@ MOTIONS: dict[str, Callable[[np.random.Generator], Motion]] = {
     "circle": lambda _: _planar(GROUND_SPEED, GROUND_SPEED / GROUND_RADIUS_M),
     "straight": lambda _: _planar(GROUND_SPEED, 0.0),
     "corridors": corridors,
+    "streets": streets,
     "hallway": hallway,
     "stairs": stairs,
     "rest": lambda _: _planar(0.0, 0.0),

@@ -15,9 +15,9 @@ from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
 from vio_node.io.recording import Event, in_stamp_order, interleave
 from vio_node.io.trajectories import Trajectory
-from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M
+from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M, TOWN_SCALE
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
-from vio_node.simulation.sensors import ideal_readings, magnetic_readings, noisy_readings
+from vio_node.simulation.sensors import ideal_readings, magnetic_readings, noisy_readings, walking_biases
 from vio_node.tracking.frames import Frame
 
 START_NS = 1_700_000_000 * SECOND_NS
@@ -62,7 +62,9 @@ class Simulation:
         self._motion = MOTIONS[scenario.motion](rng)
         times = np.arange(-IMU_LEAD_S, scenario.duration_s + IMU_LEAD_S, 1 / scenario.imu_hz)
         self.ideal_imu = ImuSamples(_stamps(times), ideal_readings(self._motion, times))
-        readings = noisy_readings(self.ideal_imu.readings, scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
+        self.biases = walking_biases(len(times), scenario.imu_hz, rig.imu_noise, rng)  # at each sample
+        biased = self.ideal_imu.readings + self.biases
+        readings = noisy_readings(biased, scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
         self.imu = ImuSamples(self.ideal_imu.stamps_ns, readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
         if scenario.magnetometer:
@@ -70,6 +72,7 @@ class Simulation:
             self.imu = replace(self.imu, magnetic=MagneticSamples(self.imu.stamps_ns[::4], fields))
         buildings = {
             "corridors": Room.building(BLOCKS, BLOCK_M),
+            "streets": Room.building(BLOCKS, BLOCK_M).enlarged(TOWN_SCALE),
             "hallway": Room.hallway(HALLWAY_M, SIDEWAY_M),
             "stairs": Room.hallway(HALLWAY_M, SIDEWAY_M, STOREY_M),
         }

@@ -43,6 +43,10 @@ class Room:
         """A room that leaves some space around these positions (n, 3)."""
         return Room(positions.min(axis=0) - (2.0, 2.0, 0.9), positions.max(axis=0) + np.array([2.0, 2.0, 1.4]))
 
+    def enlarged(self, factor: float) -> Room:
+        """This room with its walls and its ceiling so many times as far from the origin, over the same floor."""
+        return Room(self.low * (factor, factor, 1.0), self.high * factor, tuple(factor * each for each in self.blocks))
+
     def distance(self, points: Array) -> Array:
         """The distance from each point (n, 3) to the nearest surface."""
         gaps = []

@@ -56,13 +56,17 @@ def ideal_readings(motion: Motion, times: Array) -> Array:
     return np.hstack([rotations.log(transposed(R_before) @ R_after) / (2 * step), force])
 
 
-def noisy_readings(ideal: Array, rate_hz: float, noise: ImuNoise, scale: Array, rng: np.random.Generator) -> Array:
-    """Ideal readings with a random bias, its walk and white noise, as an IMU with this `scale` gives them."""
-    white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
+def walking_biases(count: int, rate_hz: float, noise: ImuNoise, rng: np.random.Generator) -> Array:
+    """A random bias and its walk, (count, 6)."""
     walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) / rate_hz**0.5
     bias = rng.normal(0, np.repeat([GYRO_BIAS_SIGMA, ACCEL_BIAS_SIGMA], 3))
-    biases = bias + np.cumsum(rng.normal(0, walk, ideal.shape), axis=0)
-    return (ideal + biases + rng.normal(0, white, ideal.shape)) / scale
+    return bias + np.cumsum(rng.normal(0, walk, (count, 6)), axis=0)
+
+
+def noisy_readings(biased: Array, rate_hz: float, noise: ImuNoise, scale: Array, rng: np.random.Generator) -> Array:
+    """Readings with white noise added, as an IMU with this `scale` gives them."""
+    white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
+    return (biased + rng.normal(0, white, biased.shape)) / scale
 
 
 def magnetic_readings(times: Array, attitudes: Array, rng: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.compass import Compass
-from vio_node.inertial.integration import ProcessNoise, turns_to
+from vio_node.inertial.integration import GAP_S, ProcessNoise, turns_to
 from vio_node.inertial.navigation import BIAS, GAUGE, NAVIGATION_SIZE, SCALE, TILT, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 
@@ -28,6 +28,8 @@ REST_NOISE = np.repeat([0.01, 3e-4], 3)  # of velocity and turn rate, per √Hz
 UNCALIBRATED_NOISE = ProcessNoise(
     white=np.repeat([3e-4, 1e-2], 3), walk=np.repeat([2e-5, 1e-4], 3), roughness=np.full(6, 0.25)
 )
+# Until the tilt is known this well, the field's dip is no reference, and the compass takes each new field as it is.
+LEVEL_RAD = np.radians(3.0)
 FIRST_SIGMA = np.zeros(NAVIGATION_SIZE)
 FIRST_SIGMA[TILT] = 0.2
 FIRST_SIGMA[VELOCITY] = 1.0
@@ -92,9 +94,24 @@ def attitudes(batches: Iterable[ImuSamples], compass: Compass) -> Iterator[tuple
             stamps = new.stamps_ns[: due + 1]
             done_ns = int(stamps[-1])
             past = history.samples.between(-1, done_ns)
-            yield stamps, state.T_world_imu.R @ turns_to(past, stamps, state.stamp_ns, state.scale, state.bias)
+            R = state.T_world_imu.R @ turns_to(past, stamps, state.stamp_ns, state.scale, state.bias)
+            yield stamps, R @ last_half_turns(past, len(stamps))
             if due < len(new):
-                state = compass.align(ekf.advance(past, done_ns), past, done_ns)
+                level = ekf.advance(past, done_ns)
+                if level.covariance[TILT, TILT].trace() > LEVEL_RAD**2:
+                    compass.restart()
+                state = compass.align(level, past, done_ns)
+
+
+def last_half_turns(imu: ImuSamples, count: int) -> Array:
+    """For each of the last samples, the turn (count, 3, 3) in half its period.
+
+    A real sensor's sample is the mean over the period before its stamp, so the integral lags by that much. In a fast
+    turn it is a degree.
+    """
+    recent = imu[-count - 1 :]
+    periods_s = np.diff(recent.stamps_ns, prepend=recent.stamps_ns[0])[-count:] / SECOND_NS
+    return rotations.exp(recent.readings[-count:, :3] * np.minimum(periods_s, GAP_S)[:, None] / 2)
 
 
 def _first_state(samples: ImuSamples) -> NavigationState:

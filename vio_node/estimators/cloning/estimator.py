@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from vio_node.estimators.cloning.field import FieldUpdate
 from vio_node.estimators.cloning.inertial import PoseIncrement
 from vio_node.estimators.cloning.loose import Cloning, DeadReckoning, Fusion, Substitution
 from vio_node.estimators.cloning.visual import VisualOdometry
@@ -36,6 +37,8 @@ class LooseEstimator:
 
     def __init__(self, make_fusion: FusionMaker, rig: ImuRig, settings: Settings, frame_ns: int, start: Start) -> None:
         self._fusion = make_fusion(start.navigation, ProcessNoise.of(rig.imu_noise, settings.imu))
+        if isinstance(self._fusion, Cloning) and settings.magnetometer.fusion != "compass":
+            self._fusion.field = FieldUpdate(settings.magnetometer)
         self._calibration = start.calibration.held()
         self._offset_ns = start.navigation.stamp_ns - frame_ns
         self._step_error = settings.cloning.step_error

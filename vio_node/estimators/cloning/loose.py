@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.cloning.attitude import AttitudeFilter
+from vio_node.estimators.cloning.field import FieldUpdate
 from vio_node.estimators.cloning.inertial import InertialFilter, PoseIncrement
 from vio_node.estimators.placement import Placement, unseen_motion
 from vio_node.geometry import rotations
@@ -116,6 +117,7 @@ class Cloning(Fusion):
         super().__init__(start, noise)
         self._filter = InertialFilter(start, noise)
         self._overrule = overrule
+        self.field: FieldUpdate | None = None
 
     def advance(self, increment: PoseIncrement | None, imu: ImuSamples, stamp_ns: int) -> float:
         """Bring `state` to a later time, with an increment if there is one. Returns the motion the IMU missed, in m."""
@@ -125,10 +127,14 @@ class Cloning(Fusion):
             self._filter.clone()
         else:
             missed_motion_m = self._filter.follow(increment, self._overrule)
+        if self.field:
+            self.field.update(self._filter, imu)
         self.state = self._filter.state
         return missed_motion_m
 
     def place(self, placement: Placement) -> None:
         """Set the position and the heading."""
         self._filter.place(placement)
+        if self.field:
+            self.field.restart()
         self.state = self._filter.state

@@ -69,7 +69,7 @@ class Admission:
         if len(chosen) > len(free):
             worth = _worth(seen, chosen, seen.measured[held, :2])
             chosen = chosen[np.argsort(-worth, kind="stable")[: len(free)]]
-        if not len(chosen):
+        if not len(chosen) or len(free) < self._model.batch:
             return
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
@@ -79,6 +79,7 @@ class Admission:
         by_calibration[~seen.stereo[chosen], 2] = 0.0
         measured += by_calibration @ view.change_since(state)
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
+        self._model.note_admitted(state, len(slots))
 
     def _with_stereo(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
         ready = seen.stereo & (verdicts.likely_static if starving else verdicts.trusted)

@@ -17,7 +17,7 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew
-from vio_node.inertial.navigation import NAVIGATION_SIZE, compose
+from vio_node.inertial.navigation import NAVIGATION_SIZE, VELOCITY, compose
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Mechanisation:
     """
 
     composes = False
+    batch = 1  # new landmarks wait until so many slots are free
 
     def __init__(self, form: LandmarkForm, baseline_m: float) -> None:
         self.form = form
@@ -79,6 +80,9 @@ class Mechanisation:
     def carry_landmarks(self, state: FilterState) -> None:
         """Does nothing here, as `settle` does."""
 
+    def note_admitted(self, state: FilterState, count: int) -> None:
+        """So many new landmarks have entered a settled state. Does nothing here."""
+
     def settled_camera(self, state: FilterState) -> CameraPose:
         """As `camera`, for a settled state."""
         return self.camera(state)
@@ -103,6 +107,56 @@ class Mechanisation:
         state.T_travel = camera.pose.inverse()
         by_shared = lever_arm_jacobian(-camera.pose.t) @ camera.by_shared
         transform_rows(state.P, state.travel.rows, _turned_by_core(state, -camera.pose.R.T, by_shared))
+
+    def _transfer_landmarks(self, state: FilterState, new_frame: CameraPose) -> None:
+        transferred = self.form.transfer(state.landmarks, new_frame.pose, self.baseline_m)
+        if len(state.heads) > 1:
+            foreign = state.owners != state.looking
+            transferred.value[foreign] = state.landmarks[foreign]
+            transferred.by_point[foreign] = np.eye(self.form.size)
+            transferred.by_pose[foreign] = 0.0
+        state.landmarks = transferred.value
+        jacobian = chained(state, transferred, new_frame)
+        JP = jacobian @ state.P
+        among_landmarks = jacobian.completed(JP)
+        core = state.core_rows
+        landmarks = state.landmark_rows
+        state.P[landmarks, core] = JP[:, core]
+        state.P[core, landmarks] = JP[:, core].T
+        state.P[landmarks, landmarks] = among_landmarks
+
+
+class Triggered(Mechanisation):
+    """As Kleinert et al. have it: the strapdown frame moves to the sensor when over four landmarks enter at once."""
+
+    batch = 5
+    _R_imu_frame = OPTICAL
+
+    def start(self, state: FilterState) -> None:
+        """Give the strapdown frame the camera's axes."""
+        self._R_imu_frame = state.camera_rotation.value
+        super().start(state)
+
+    def note_admitted(self, state: FilterState, count: int) -> None:
+        """Compose, if that is a whole batch."""
+        if count >= self.batch:
+            self.compose(state)
+
+    def compose(self, state: FilterState) -> None:
+        """Move the strapdown frame to the IMU. It is turned from that as it was at the start."""
+        R_imu_frame = self._R_imu_frame
+        T_imu_frame = Pose(R_imu_frame, np.zeros(3))
+        new_frame = CameraPose(state.T_local @ T_imu_frame, state.shared.dense(state.local_pose.split(np.eye(6))))
+        self._transfer_landmarks(state, new_frame)
+        motion = imu_motion(state)
+        by_core = motion.by_core.copy()
+        by_core[VELOCITY] = R_imu_frame.T @ by_core[VELOCITY]
+        travel, travel_by_core = _travelled(state, new_frame)
+        state.T_world_frame = motion.T_world_imu @ T_imu_frame
+        state.velocity.value = motion.velocity @ R_imu_frame
+        state.T_travel = travel
+        state.T_local = T_imu_frame.inverse()
+        _move_core(state, by_core, travel_by_core)
 
 
 class WorldCentric(Mechanisation):
@@ -155,33 +209,12 @@ class Composing(Mechanisation):
         state.velocity.value = motion.velocity
         state.T_travel = travel
         state.T_local = Pose.identity()
-        rows = np.concatenate([state.frame_pose.rows, state.velocity.indices, state.travel.rows, state.local_pose.rows])
-        local_pose_by_core = np.zeros((6, state.core.size))
-        transform_rows(state.P, rows, np.vstack([motion.by_core, travel_by_core, local_pose_by_core]))
-        core = state.P[state.core_rows, state.core_rows]
-        core[:] = 0.5 * (core + core.T)
+        _move_core(state, motion.by_core, travel_by_core)
 
     def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
         """Before the state is settled: the camera in that of the last frame, and its covariance (6, 6)."""
         camera = self.camera(state)
         return camera.pose, sandwich(camera.by_shared, state.P[state.shared.square])
-
-    def _transfer_landmarks(self, state: FilterState, camera: CameraPose) -> None:
-        transferred = self.form.transfer(state.landmarks, camera.pose, self.baseline_m)
-        if len(state.heads) > 1:
-            foreign = state.owners != state.looking
-            transferred.value[foreign] = state.landmarks[foreign]
-            transferred.by_point[foreign] = np.eye(self.form.size)
-            transferred.by_pose[foreign] = 0.0
-        state.landmarks = transferred.value
-        jacobian = chained(state, transferred, camera)
-        JP = jacobian @ state.P
-        among_landmarks = jacobian.completed(JP)
-        core = state.core_rows
-        landmarks = state.landmark_rows
-        state.P[landmarks, core] = JP[:, core]
-        state.P[core, landmarks] = JP[:, core].T
-        state.P[landmarks, landmarks] = among_landmarks
 
     def carry_landmarks(self, state: FilterState) -> None:
         """Before the state is settled: move a further head's landmarks into its new camera."""
@@ -201,7 +234,16 @@ class Composing(Mechanisation):
         return state.T_travel, state.P[state.travel.square]
 
 
-MECHANISATION_TYPES = {"composed": Composing, "sensor": Mechanisation, "world": WorldCentric}
+MECHANISATION_TYPES = {"composed": Composing, "sensor": Mechanisation, "world": WorldCentric, "triggered": Triggered}
+
+
+def _move_core(state: FilterState, motion_by_core: Array, travel_by_core: Array) -> None:
+    """Carry the covariance to a strapdown frame at the IMU, where the local pose is certain."""
+    rows = np.concatenate([state.frame_pose.rows, state.velocity.indices, state.travel.rows, state.local_pose.rows])
+    local_pose_by_core = np.zeros((6, state.core.size))
+    transform_rows(state.P, rows, np.vstack([motion_by_core, travel_by_core, local_pose_by_core]))
+    core = state.P[state.core_rows, state.core_rows]
+    core[:] = 0.5 * (core + core.T)
 
 
 def _turn_frame(state: FilterState, R_world_frame: Array) -> None:

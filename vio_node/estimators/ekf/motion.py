@@ -32,7 +32,6 @@ class Predictor:
     def __init__(self, state: FilterState, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
         self._first_offset_variance = float(state.sigma(state.time_offset)[0] ** 2)
-        self._walking = [block for block in state.core.blocks if block.estimated and block.walk]
         self._recent_miss_m2 = 0.0
         self.reading = first_reading  # raw (6,), at the state's time
         self.excitation = Excitation()
@@ -114,8 +113,9 @@ class Predictor:
         bias_walk = self._noise.walk**2
         bias_walk[3:] += recovery
         P[state.bias.rows, state.bias.rows] += np.diag(bias_walk * elapsed_s)
-        for block in self._walking:
-            P[block.indices, block.indices] += block.walk**2 * elapsed_s
+        for block in state.core.blocks:
+            if block.walk and block.estimated:
+                P[block.indices, block.indices] += block.walk**2 * elapsed_s
         self._recent_miss_m2 *= np.exp(-elapsed_s / MISS_MEMORY_S)
 
 

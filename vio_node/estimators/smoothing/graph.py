@@ -11,14 +11,25 @@ from vio_node.estimators.smoothing.preintegration import LINK, Preintegration
 from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.reprojection import VIEW, Reprojection
 from vio_node.estimators.smoothing.solver import System, cauchy, marginalise, minimise
-from vio_node.estimators.smoothing.values import FRAME_MOTION, FRAME_POSE, FRAME_SIZE, SHARED_SIZE, Values, columns_of
+from vio_node.estimators.smoothing.values import (
+    FRAME_MOTION,
+    FRAME_POSE,
+    FRAME_SIZE,
+    GLOBAL_POSE,
+    SHARED_SIZE,
+    Values,
+    columns_of,
+)
 from vio_node.geometry.arrays import Array, squared_norm
 from vio_node.inertial.navigation import BIAS, POSE_AND_VELOCITY
 
 # A frame that is no longer `moving` has only its pose. `drift` is how far that has gone since it entered the prior.
 FRAME = np.dtype([("serial", "i8"), ("frame_ns", "i8"), ("moving", "?"), ("keyframe", "?"), ("drift", "f8", 6)])
-# A landmark is `kept` in the system if the prior knows it, and `fixed` if it is no unknown at all.
-GRAPH_LANDMARK = np.dtype([("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?")])
+# A landmark is `kept` in the system if the prior knows it, and `fixed` if it is no unknown at all. Its `age` is
+# in frames.
+GRAPH_LANDMARK = np.dtype(
+    [("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?"), ("age", "i8")]
+)
 # χ² at which a term has half its weight.
 VIEW_SCALE = 9.0
 LINK_SCALE = 50.0
@@ -58,6 +69,7 @@ class FactorGraph:
         self.links = np.zeros(0, LINK)
         self.by_optics: Array | None = None  # (views, 3, 6): of what they measure, if the optics are refined
         self.origin: int | None = 0
+        self.inertial = True  # otherwise no frame has a velocity or biases to solve for
         self.noise_scale = 1.0
         self.view_scale = VIEW_SCALE
         self.link_scale = LINK_SCALE
@@ -106,7 +118,7 @@ class FactorGraph:
     def free(self) -> Array:
         """The mask of the columns, without the landmarks', that the solver may change."""
         frames = np.ones((len(self.frames), FRAME_SIZE), bool)
-        frames[~self.frames["moving"], FRAME_MOTION] = False
+        frames[~(self.frames["moving"] & self.inertial), FRAME_MOTION] = False
         if self.origin is not None:
             frames[self.origin, FRAME_POSE] = False
         return np.append(self.free_shared, frames)
@@ -166,6 +178,15 @@ class FactorGraph:
         self.origin = frame
         F = F[keys.searchsorted(self.prior.keys)]
         self.prior = Prior.of(keys, F.T @ self.prior.H @ F, self.prior.g @ F)
+
+    def loosen_border(self, sigma: float) -> None:
+        """Let every pose and velocity that the prior knows be off by this σ, after `move_origin`.
+
+        That is what is left of a transformation edge from each to its clone, once the originals are marginalised.
+        """
+        columns = np.append(np.r_[GLOBAL_POSE], columns_of(np.arange(len(self.frames)), POSE_AND_VELOCITY))
+        border = np.intersect1d(self.keys()[columns], self.prior.keys)
+        self.prior = self.prior.loosened(border, np.full(len(border), sigma))
 
     def marginalise(self, poses: Array, motions: Array, landmarks: Array, views: Array) -> None:
         """Eliminate what the masks mark: frames' poses, their velocities and biases, and landmarks.

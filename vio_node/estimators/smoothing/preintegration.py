@@ -14,7 +14,8 @@ from vio_node.inertial.navigation import ATTITUDE, BIAS, POSE_AND_VELOCITY, POSI
 from vio_node.inertial.samples import GRAVITY, ImuSamples, nanoseconds
 
 # A link leads from its frame to the next that still has a velocity. `at` holds the bias, scale and time offset
-# with which it was integrated, and `by_sensor` is the increment's Jacobian by them.
+# with which it was integrated, and `by_sensor` is the increment's Jacobian by them. The share `bias_kept` of each bias
+# is expected to last to the next frame.
 LINK = np.dtype(
     [
         ("frame", "i8"),
@@ -23,6 +24,7 @@ LINK = np.dtype(
         ("position", "f8", 3),
         ("R", "f8", (3, 3)),
         ("velocity", "f8", 3),
+        ("bias_kept", "f8", 6),
         ("at", "f8", 13),
         ("by_sensor", "f8", (9, 13)),
         ("covariance", "f8", (9, 9)),
@@ -65,6 +67,7 @@ def link(
     row["frame"], row["next"] = frames
     row["at"] = sensor_of(values, np.array(frames[:1]))
     row["duration_s"] = increment.duration_s
+    row["bias_kept"] = np.repeat([1.0, np.exp(-increment.duration_s / noise.accel_bias_time_s)], 3)
     row["position"] = increment.position
     row["R"] = increment.R
     row["velocity"] = increment.velocity
@@ -110,7 +113,7 @@ class Preintegration:
                 apply(self._R_then_frame, self._shift) - links["position"] - change[:, POSITION],
                 rotations.log(self._R_then_frame @ values.attitudes[links["next"]] @ transposed(sensed_turn)),
                 apply(self._R_then_frame, self._gain) - links["velocity"] - change[:, VELOCITY],
-                now[:, BIAS] - then[:, BIAS],
+                now[:, BIAS] - links["bias_kept"] * then[:, BIAS],
             ]
         )
         self.residuals = apply(links["root"], self.errors)
@@ -130,6 +133,7 @@ class Preintegration:
             by_now[:, part, part] = back
         by_now[:, BIAS, BIAS] = np.eye(6)
         by_then = -by_now
+        by_then[:, BIAS, BIAS] *= links["bias_kept"][:, None]
         by_then[:, POSITION, ATTITUDE] = back @ skew(self._shift)
         by_then[:, VELOCITY, ATTITUDE] = back @ skew(self._gain)
         by_then[:, POSITION, VELOCITY] = back * -T
@@ -144,15 +148,3 @@ class Preintegration:
         shared = np.broadcast_to(_SHARED, (len(links), len(_SHARED)))
         columns = np.hstack([shared, columns_of(links["frame"]), columns_of(links["next"])])
         return Terms(residuals * rows, links["root"] @ self.jacobians() * rows[..., None], columns)
-
-
-def predicted(row: Array, values: Values) -> tuple[Array, Array]:
-    """The values (15,) and attitude at the end of a link that was just integrated."""
-    frame = row["frame"]
-    T = row["duration_s"]
-    state = values.frames[frame].copy()
-    R = values.attitudes[frame]
-    fall = GRAVITY @ values.R_world_frame * T
-    state[:3] += (state[6:9] + fall / 2) * T + R @ row["position"]
-    state[6:9] += fall + R @ row["velocity"]
-    return state, R @ row["R"]

@@ -9,6 +9,7 @@ import numpy as np
 from vio_node.estimators.interface import Estimate, Status
 from vio_node.estimators.observations import Observations
 from vio_node.estimators.placement import Placement
+from vio_node.estimators.smoothing.association import ENDED
 from vio_node.estimators.smoothing.graph import LINK_SCALE
 from vio_node.estimators.smoothing.landmarks import Bundled
 from vio_node.estimators.smoothing.window import COST_TOLERANCE, Matches, Window
@@ -80,8 +81,11 @@ class Submaps(Window):
         return features.keyframe or features.stamp_ns - self.graph.frames["frame_ns"][-2] >= MAX_SPACING_NS
 
     def make_room(self) -> None:
-        """Drop the last frame unless it is a keyframe."""
+        """End the tracks that have grown too long, and drop the last frame unless it is a keyframe."""
         graph = self.graph
+        if self.settings.track_frames:
+            graph.landmarks["age"] += 1
+            graph.landmarks["id"][graph.landmarks["age"] >= self.settings.track_frames] = ENDED
         if not graph.frames["keyframe"][-1]:
             if graph.origin == graph.newest:
                 graph.move_origin(graph.newest - 1)
@@ -114,3 +118,5 @@ class Submaps(Window):
         leaving_poses[needed_anchors] = False
         graph.move_origin(first)
         graph.marginalise(leaving_poses, old & frames["moving"], leaving, old[view_frames] | leaving[view_landmarks])
+        if self.settings.transformation_sigma:
+            graph.loosen_border(self.settings.transformation_sigma)

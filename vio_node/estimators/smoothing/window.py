@@ -96,7 +96,8 @@ class Window(ABC):
         self.tolerance = COST_TOLERANCE
         self.scale_is_known = True
         self.local_covariance = np.zeros((6, 6))  # of the newest pose in the strapdown frame
-        self._noise = ProcessNoise.of(rig.imu_noise, settings.imu)
+        noise = ProcessNoise.of(rig.imu_noise, settings.imu)
+        self._noise = replace(noise, accel_bias_time_s=self.settings.accel_bias_time_s)
         self._usual_inverse_depth = 1 / settings.filter.first_depth_m
         self._given = start.calibration
         self._last = start.navigation

@@ -68,6 +68,11 @@ class BatchFilter:
         part = _FRAME if self.form.in_camera else _CAMERA
         return then(self.frame, self.camera), self.P[:, part, part]
 
+    def doubt(self, sigmas: Array) -> None:
+        """Give the first pose these six σ in the world."""
+        part = _FRAME if self.form.in_camera else _CAMERA
+        self.P[:, part, part] += np.diag(sigmas**2)
+
     def predict(self, step: Pose, sigmas: Array) -> None:
         """Move the cameras by a step whose six errors have these σ."""
         P = self.P

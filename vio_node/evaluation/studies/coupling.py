@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,12 +11,12 @@ import numpy as np
 from vio_node.estimators.cloning.inertial import InertialFilter, PoseIncrement
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
+from vio_node.estimators.smoothing.vision_only import VisionWindow
 from vio_node.evaluation import pages
 from vio_node.evaluation.studies.trials import Workers, interval, shown
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
 from vio_node.geometry.pose import Pose, turn_covariance
-from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import configure
@@ -26,7 +25,7 @@ from vio_node.simulation.motion import WALKING_SPEED
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 
-RUNS = 20
+RUNS = 12
 DURATION_S = 70.0
 CAMERA_HZ = 10.0
 BINS = 8
@@ -34,40 +33,34 @@ SIGHT = Sight(count=50, noise_px=0.5)
 SETTINGS = configure({**EXACT, "estimator": "keyframe", "smoothing.keyframes": 7, "smoothing.max_solve_s": 60})
 METHODS = ("tightly coupled", "loosely coupled", "vision only")
 COLUMNS = ("translation error (m)", "heading error (°)", "tilt error (°)")
-# With noise densities this many times too large, the IMU's terms weigh nothing.
-DEAF = 1000.0
 
 
-def trial(seed: int, duration_s: float) -> Array:
-    """One walk's errors, (METHODS, distances, starts, COLUMNS)."""
+def trial(motion: str, seed: int, duration_s: float) -> tuple[Array, Array]:
+    """One run's errors, (METHODS, distances, starts, COLUMNS), and the frames (METHODS,) whose solve failed."""
     rig = make_rig()
-    simulation = Simulation(rig, Scenario("corridors", duration_s, seed, CAMERA_HZ))
+    simulation = Simulation(rig, Scenario(motion, duration_s, seed, CAMERA_HZ))
     start = known_start(simulation, SETTINGS, np.random.default_rng([seed, 5]))
     imu = simulation.imu
     frames = [features for features, _ in simulate_features(simulation, rig, SIGHT)]
     truth = [view.T_world_imu for view in simulation.views()]
-
-    def estimates_with(noise: ImuNoise) -> list[Estimate]:
-        estimator = KeyframeWindow(replace(rig, imu_noise=noise), SETTINGS, frames[0].stamp_ns, imu, start)
-        return [estimate for features in frames if (estimate := estimator.step(features, imu))]
-
-    densities = {name: DEAF * value for name, value in vars(rig.imu_noise).items() if "density" in name}
-    tight = estimates_with(rig.imu_noise)
-    alone = estimates_with(replace(rig.imu_noise, **densities))
+    window = KeyframeWindow(rig, SETTINGS, frames[0].stamp_ns, imu, start)
+    tight = [estimate for features in frames if (estimate := window.step(features, imu))]
+    vision = VisionWindow(rig, SETTINGS, frames[0].stamp_ns, start)
+    alone = [estimate for features in frames if (estimate := vision.see(features))]
     loose = list(_fused(alone, InertialFilter(start.navigation, ProcessNoise.of(rig.imu_noise, SETTINGS.imu)), imu))
     paths = ([each.navigation.T_world_imu for each in tight], loose, [each.navigation.T_world_imu for each in alone])
-    return np.array([_errors(path, truth) for path in paths])
+    unsolved = [sum(1 for estimate in estimates if estimate.detail) for estimates in (tight, alone, alone)]
+    return np.array([_errors(path, truth) for path in paths]), np.array(unsolved)
 
 
 def _fused(vision: list[Estimate], ekf: InertialFilter, imu: ImuSamples) -> Iterator[Pose]:
-    """Half of the uncertainty that vision gives for its travel is taken for drift, and half for jitter."""
+    """Half of the uncertainty that vision gives for a step is taken for drift, and half for jitter."""
     yield ekf.state.T_world_imu
     for before, now in pairwise(vision):
         half = turn_covariance(now.calibration.T_imu_rectified.R, now.travel.covariance) / 2
-        share = (now.frame_ns - before.frame_ns) / (now.frame_ns - now.travel.since_ns)
         ekf.predict(imu, now.navigation.stamp_ns)
         motion = before.navigation.T_world_imu.inverse() @ now.navigation.T_world_imu
-        ekf.follow(PoseIncrement(motion, drift=share * half, jitter=half), overrules=True)
+        ekf.follow(PoseIncrement(motion, drift=half, jitter=half), overrules=True)
         yield ekf.state.T_world_imu
 
 
@@ -91,14 +84,22 @@ def _errors(path: list[Pose], truth: list[Pose]) -> Array:
 
 def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:
     """Run the study with so many trials, and return what results.json holds."""
-    found = np.array(workers([(trial, seed, duration_s) for seed in range(runs)]))
+    return compare_on("corridors", WALKING_SPEED, runs, workers, duration_s)
+
+
+def compare_on(motion: str, speed: float, runs: int, workers: Workers, duration_s: float) -> dict[str, Any]:
+    """The same for any motion, whose speed in m/s is given."""
+    errors, unsolved = zip(*workers([(trial, motion, seed, duration_s) for seed in range(runs)]), strict=True)
     return {
-        "distances_m": _lags(round(duration_s * CAMERA_HZ)) * WALKING_SPEED / CAMERA_HZ,
+        "motion": motion,
+        "length_m": speed * duration_s,
+        "distances_m": _lags(round(duration_s * CAMERA_HZ)) * speed / CAMERA_HZ,
         "columns": COLUMNS,
         "errors": {
             method: {"mean": interval(each.mean(axis=2)), "percentiles": np.percentile(each, (5, 95), axis=(0, 2))}
-            for method, each in zip(METHODS, found.swapaxes(0, 1), strict=True)
+            for method, each in zip(METHODS, np.swapaxes(errors, 0, 1), strict=True)
         },
+        "unsolved_frames": dict(zip(METHODS, np.sum(unsolved, axis=0), strict=True)),
     }
 
 
@@ -107,12 +108,15 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
     distances = results["distances_m"]
     errors = results["errors"]
     yield pages.note(
-        "A walk through corridors. The keyframe estimator runs with the IMU, and with the IMU's terms at a millionth "
-        "of their weight; an inertial EKF then takes the second one's poses. Bands run from the 5th to the 95th "
-        "percentile."
+        f"{results['length_m']:.0f} m through {results['motion']}. The keyframe window runs with the IMU and without; "
+        "an inertial EKF then takes the second one's poses. Bands run from the 5th to the 95th percentile."
     )
-    rows = ((method, *(shown(ours["mean"], (-1, k)) for k in range(3))) for method, ours in errors.items())
-    yield pages.table(f"Mean after {distances[-1]:.0f} m, with 95% intervals", ("Method", *COLUMNS), rows)
+    rows = (
+        (method, *(shown(ours["mean"], (-1, k)) for k in range(3)), results["unsolved_frames"][method])
+        for method, ours in errors.items()
+    )
+    head = ("Method", *COLUMNS, "Frames whose solve failed")
+    yield pages.table(f"Mean after {distances[-1]:.0f} m, with 95% intervals", head, rows)
     figure = pages.grid(1, 3, list(COLUMNS), "distance travelled (m)")
     for k, (method, ours) in enumerate(errors.items()):
         for column in range(3):

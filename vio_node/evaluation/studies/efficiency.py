@@ -34,10 +34,11 @@ CAMERA_HZ = 4
 PERIOD_S = 2
 PLOTTED = 13
 SIGHT = Sight(count=40, half_view=(1.6, 1.6), noise_px=0.5, layout=1)
-SETTINGS = configure({**EXACT, "estimator": "submap", "topics.mono": True, "smoothing.max_solve_s": 60})
+CHANGES = {**EXACT, "estimator": "submap", "topics.mono": True, "smoothing.max_solve_s": 60}
+SETTINGS = configure(CHANGES)
 
 
-def _simulation(seed: int, duration_s: float) -> Simulation:
+def backward_walk(seed: int, duration_s: float) -> Simulation:
     """One fisheye that looks backward."""
     rig = make_rig("fisheye")
     behind = Pose(rotations.exp(np.pi * rotations.IDENTITY[2]), np.zeros(3)) @ rig.T_imu_left
@@ -48,7 +49,7 @@ def _simulation(seed: int, duration_s: float) -> Simulation:
 
 def trial(seed: int, duration_s: float) -> Array:
     """One walk: the position's error and the σ that the estimator claims, (times, 2, 3)."""
-    simulation = _simulation(seed, duration_s)
+    simulation = backward_walk(seed, duration_s)
     start = known_start(simulation, SETTINGS, np.random.default_rng([seed, 5]))
     estimator = Submaps(simulation.rig, SETTINGS, start.navigation.stamp_ns, simulation.imu, start)
     rows = []
@@ -63,7 +64,7 @@ def trial(seed: int, duration_s: float) -> Array:
 
 def bound(duration_s: float) -> Array:
     """√CRLB (3,) of the last position: from the information of the whole run so far, at the true values."""
-    simulation = _simulation(0, duration_s)
+    simulation = backward_walk(0, duration_s)
     stamps, times, poses, _ = zip(*simulation.views(), strict=True)
     start = known_start(simulation, SETTINGS, np.random.default_rng(0))
     start = replace(start, navigation=replace(start.navigation, T_world_imu=poses[0]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import to_points
 from vio_node.evaluation import pages
+from vio_node.evaluation.studies import uncertain_pose
 from vio_node.evaluation.studies.batch_filter import COVARIANCE, FORMS, IMAGE_NOISE, NOISE_ROOT
 from vio_node.evaluation.studies.paths import on_arc
 from vio_node.evaluation.studies.trials import Task, Workers, informativity, inside
@@ -76,6 +77,7 @@ def run(runs: int, workers: Workers) -> dict[str, Any]:
         "angles_deg": ANGLES_DEG,
         "error_percent": {form: next(found) for form in FORMS},
         "rotation_error_percent": 100 * linear_miss / np.linalg.norm(change, axis=1),
+        **uncertain_pose.run(runs),
     }
 
 
@@ -111,3 +113,4 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
             pages.add_line(figure, column + 1, ANGLES_DEG, rows[:, column], form, k, dash=("solid", "solid", "dash")[k])
     pages.add_line(figure, 3, ANGLES_DEG, results["rotation_error_percent"], "any form", 3)
     yield pages.plot(f"Median linearisation error for a point {ARC_DEPTH:g} baselines away", figure)
+    yield from uncertain_pose.sections(results)

@@ -39,7 +39,9 @@ def run(runs: int, workers: Workers, steps: int = STEPS) -> dict[str, Any]:
             for first in range(0, total, BATCH):
                 job = paths.walk, form, set_up, landmarks, iterations, steps, first, min(BATCH, total - first)
                 jobs.append((name, form, job))
-    jobs += [(case, form, (paths.arc, form, *case, min(runs, RUNS))) for case in thesis.ARC for form in FORMS]
+    for doubted in (True, False):
+        for arc in thesis.ARC:
+            jobs += [((arc, doubted), form, (paths.arc, form, *arc, min(runs, RUNS), doubted)) for form in FORMS]
     found: dict[Any, dict[str, Any]] = defaultdict(lambda: defaultdict(list))
     for (case, form, _), batch in zip(jobs, workers([job[2] for job in jobs]), strict=True):
         found[case][form].append(batch)
@@ -48,22 +50,24 @@ def run(runs: int, workers: Workers, steps: int = STEPS) -> dict[str, Any]:
         "set_up": {"steps": steps, "noise": IMAGE_NOISE, "half_view": paths.HALF_VIEW, "set_ups": paths.SET_UPS},
         "walks": {case: walks[case] for case in CASES},
         "sweep": {str(count): walks.get(str(count), walks["S1 EKF"]) for count in COUNTS},
-        "arcs": {
-            _arc_name(case): {
-                form: {
-                    "rmse": np.sqrt(batch["squared"].mean(axis=0)),
-                    "median_error": np.sqrt(np.median(batch["squared"], axis=0)),
-                    "informativity": informativity(batch["inside"].mean(axis=0)),
-                }
-                for form, (batch,) in found[case].items()
-            }
-            for case in thesis.ARC
-        },
+        "arcs": {_arc_name(arc): _arc_summary(found[arc, True]) for arc in thesis.ARC},
+        "arcs_from_a_certain_pose": {_arc_name(arc): _arc_summary(found[arc, False]) for arc in thesis.ARC},
     }
 
 
 def _arc_name(case: tuple[int, int, int]) -> str:
     return "{}°, {} steps, {} updates".format(*case)
+
+
+def _arc_summary(batches: dict[str, Any]) -> dict[str, Any]:
+    return {
+        form: {
+            "rmse": np.sqrt(batch["squared"].mean(axis=0)),
+            "median_error": np.sqrt(np.median(batch["squared"], axis=0)),
+            "informativity": informativity(batch["inside"].mean(axis=0)),
+        }
+        for form, (batch,) in batches.items()
+    }
 
 
 def _summary(batches: list[dict[str, Any]]) -> dict[str, Any]:
@@ -108,31 +112,18 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
         ),
     )
     yield from _plots(results)
-    yield pages.table(
-        "Landmarks after an arc around them",
-        (
-            "Arc",
-            "Form",
-            "RMS error x, y, z",
-            "Of the median run",
-            "Informativity 1, 2, 3 σ",
-            "Thesis: error",
-            "Informativity",
-        ),
-        (
-            (
-                _arc_name(case),
-                form,
-                ours["rmse"],
-                ours["median_error"],
-                np.round(ours["informativity"][1:]),
-                row[:3],
-                row[3:],
-            )
-            for case, rows in thesis.ARC.items()
-            for row, (form, ours) in zip(rows, results["arcs"][_arc_name(case)].items(), strict=True)
-        ),
-    )
+    yield _arc_table("Landmarks after an arc around them", results["arcs"])
+    yield _arc_table("The same if the filter is certain of its first pose", results["arcs_from_a_certain_pose"])
+
+
+def _arc_table(title: str, arcs: dict[str, Any]) -> str:
+    head = ("Arc", "Form", "RMS error x, y, z", "Of the median run", "Informativity 1, 2, 3 σ", "Thesis: both")
+    rows = []
+    for arc, published in thesis.ARC.items():
+        for theirs, (form, ours) in zip(published, arcs[_arc_name(arc)].items(), strict=True):
+            figures = ours["rmse"], ours["median_error"], np.round(ours["informativity"][1:])
+            rows.append((_arc_name(arc), form, *figures, theirs))
+    return pages.table(title, head, rows)
 
 
 def _plots(results: dict[str, Any]) -> Iterator[str]:

@@ -22,11 +22,14 @@ NEAREST = 3.0
 ARC_RADIUS = 20.0
 GROUP_RADIUS = 5.0
 GROUP_SIZE = 20
-ARC_SIGMAS = (0.05, 3.0)
+# σ in baselines and degrees: of the arc's first pose, and of each of its steps.
+FIRST_POSE_SIGMAS = (0.05, 3.0)
+ARC_STEP_SIGMAS = (0.01, 0.5)
 CURVE_POINTS = 50
 
 
-def _sigmas(translation: float, degrees: float) -> Array:
+def pose_sigmas(translation: float, degrees: float) -> Array:
+    """The six σ of a pose, in baselines and radians."""
     return np.repeat([translation, np.radians(degrees)], 3)
 
 
@@ -36,7 +39,7 @@ def walk(form: str, set_up: str, slots: int, iterations: int, steps: int, first:
     Every form and both updates meet the same walks and the same noise.
     """
     rng = np.random.default_rng([first, slots])
-    sigmas = _sigmas(*SET_UPS[set_up][:2])
+    sigmas = pose_sigmas(*SET_UPS[set_up][:2])
     depths = SET_UPS[set_up][2]
     ekf = BatchFilter(FORMS[form], runs, slots, iterations)
     truth = origins(runs)
@@ -80,8 +83,11 @@ def on_arc(angle_rad: float, radius: float) -> Pose:
     return Pose(R, radius * (rotations.IDENTITY[2] - R[:, 2]))
 
 
-def arc(form: str, degrees: float, predictions: int, updates: int, runs: int) -> dict[str, Array]:
-    """The landmarks' errors at the end, for each run: in space, and against the form's own σ."""
+def arc(form: str, degrees: float, predictions: int, updates: int, runs: int, doubted: bool) -> dict[str, Array]:
+    """The landmarks' errors at the end, for each run: in space, and against the form's own σ.
+
+    The filter starts at the true pose. If that is `doubted`, it does not know so, as in the thesis.
+    """
     rng = np.random.default_rng(0)
     model = FORMS[form]
     points = rng.standard_normal((runs, GROUP_SIZE, 3))
@@ -90,10 +96,12 @@ def arc(form: str, degrees: float, predictions: int, updates: int, runs: int) ->
     )
     points[..., 2] += ARC_RADIUS
     ekf = BatchFilter(model, runs, GROUP_SIZE)
+    if doubted:
+        ekf.doubt(pose_sigmas(*FIRST_POSE_SIGMAS))
     truth = origins(runs)
     ekf.insert(np.ones((runs, GROUP_SIZE), bool), measure(points, truth, rng))
     step = on_arc(np.radians(degrees) / predictions, ARC_RADIUS)
-    sigmas = _sigmas(*ARC_SIGMAS) / np.sqrt(predictions)
+    sigmas = pose_sigmas(*ARC_STEP_SIGMAS)
     for count in range(1, predictions + 1):
         # Here the path is exact and the odometry is not.
         truth = then(truth, step)
@@ -106,7 +114,7 @@ def arc(form: str, degrees: float, predictions: int, updates: int, runs: int) ->
     found = (
         to_points(model.observe(ekf.landmarks, ekf.camera, 1.0).value, 1.0)[0] @ transposed(pose.R) + pose.t[:, None]
     )
-    # The anchor of an inverse-depth landmark is the first camera, which is exact.
+    # Of an inverse-depth landmark, the anchor is left out.
     within = inside(true - ekf.landmarks, np.einsum("...ii->...i", ekf.blocks))[..., -3:, :]
     return {
         "squared": ((found - points) ** 2).mean(axis=1),

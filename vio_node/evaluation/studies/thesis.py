@@ -1,4 +1,4 @@
-"""Figures from section 7.1 of Petersen's thesis, to stand beside ours. Forms are in the order of FORMS."""
+"""Figures from Petersen's thesis, to stand beside ours. Forms are in the order of FORMS."""
 
 # RMS errors: x, y, z in baselines, then the three angles in degrees.
 RMSE = {
@@ -38,4 +38,17 @@ ARC = {
     (45, 1, 1): ((0.4, 0.3, 5.8, -69, -95, -99), (0.1, 0.1, 0.6, -68, -92, -93), (0.1, 0.1, 0.6, -69, -95, -98)),
     (45, 8, 2): ((2.7, 0.3, 4.7, -68, -94, -97), (0.1, 0.1, 0.6, 13, 3, 0), (0.3, 0.4, 0.6, -2, 0, 0)),
     (45, 8, 8): ((3.3, 1.0, 8.3, -61, -77, -69), (0.1, 0.1, 0.4, 13, 3, 0), (0.2, 0.1, 0.4, -2, -1, 0)),
+}
+
+
+# By the attitude's σ in degrees: the informativity of pose and view direction at 1 σ.
+VIEW_DIRECTION = {1: (0, 0, 0), 3: (0, -4, 0), 5: (0, -18, 0), 10: (-5, -41, 0)}
+# By depth and that σ: the least eigenvalue of the covariance in space minus the true one, in per cent.
+MAP_ERROR = {
+    (5, 3): (-0.4, -0.1, -0.1),
+    (10, 3): (-3.6, -0.1, 0.0),
+    (25, 3): (-25.9, -0.3, -0.2),
+    (1, 10): (-2.7, -0.1, -0.1),
+    (10, 10): (-2.6, 0.0, -0.1),
+    (25, 10): (-23.3, -0.1, -0.2),
 }

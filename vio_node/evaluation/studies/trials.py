@@ -14,7 +14,10 @@ from tqdm import tqdm
 from vio_node.geometry.arrays import Array
 
 BOUNDS = np.array([0.5, 1.0, 2.0, 3.0])
-_GAUSSIAN_SHARES = np.array([38.29, 68.27, 95.45, 99.73])
+GAUSSIAN_SHARES = np.array([38.29, 68.27, 95.45, 99.73])
+RESAMPLES = 400
+# Each figure of a run from the time at which it broke down.
+FAILED = np.inf
 # A function and its arguments.
 Task = tuple[Any, ...]
 Workers = Callable[[Sequence[Task]], list[Any]]
@@ -42,11 +45,30 @@ def _leave_signals_to_parent() -> None:
 
 
 def interval(values: Any, statistic: Callable[..., Array] = np.mean) -> dict[str, Any]:
-    """A statistic over the first axis, the runs, and its 95% bootstrap interval."""
+    """A statistic over the first axis, the runs, and its 95% bootstrap interval. A median may take FAILED runs."""
     values = np.asarray(values)
-    picks = np.random.default_rng(0).integers(len(values), size=(400, len(values)))
-    low, high = np.percentile(statistic(values[picks], axis=1), (2.5, 97.5), axis=0)
-    return {"value": statistic(values, axis=0), "low": low, "high": high}
+    picks = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values)))
+    ranked = np.sort(statistic(values[picks], axis=1), axis=0)
+    tail = RESAMPLES // 40
+    return {"value": statistic(values, axis=0), "low": ranked[tail], "high": ranked[-1 - tail]}
+
+
+def medians(values: Any) -> dict[str, Any]:
+    """As `interval`, with the count of the runs that FAILED. They rank as the worst."""
+    values = np.asarray(values)
+    failed = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    return interval(values, np.median) | {"failed": int(np.count_nonzero(failed))}
+
+
+def as_json(results: Any) -> Any:
+    """Results with lists for their arrays, and None for a figure that FAILED."""
+    if isinstance(results, dict):
+        return {key: as_json(value) for key, value in results.items()}
+    if isinstance(results, np.ndarray | np.generic):
+        return as_json(results.tolist())
+    if isinstance(results, list | tuple):
+        return [as_json(value) for value in results]
+    return None if results == FAILED else results
 
 
 def shown(result: dict[str, Any], index: Any = ()) -> str:
@@ -62,4 +84,4 @@ def inside(errors: Array, variances: Array) -> Array:
 
 def informativity(shares: Array) -> Array:
     """Percentage points more inside the BOUNDS than a Gaussian has. Below zero is overconfident."""
-    return 100 * shares - _GAUSSIAN_SHARES
+    return 100 * shares - GAUSSIAN_SHARES
