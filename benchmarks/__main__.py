@@ -58,7 +58,7 @@ def main() -> None:
         "adjustment": growth.adjustment,
         **{
             name: getattr(estimators, name)
-            for name in ("family", "variants", "keyframe", "standstill", "length", "heading")
+            for name in ("family", "variants", "keyframe", "recovery", "standstill", "length", "heading")
         },
         "gtsam": solver.gtsam_against_ours,
         "broad": broad.broad,

@@ -9,6 +9,8 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 from benchmarks.tools import VIO, Bench, header, output_of, row
+from vio_node.evaluation.studies import vector_filter
+from vio_node.inertial.samples import ImuSamples, MagneticSamples
 from vio_node.io.tables import format_rows
 
 VQF_DEG = {"11": 0.90, "28": 4.04, "30": 2.57}  # version 2.1.2, causal
@@ -33,12 +35,24 @@ def errors_deg(trial: dict[str, np.ndarray], quaternions: np.ndarray) -> np.ndar
 
 
 def broad(bench: Bench) -> None:
-    """Print `vio attitude`'s errors on each trial, beside VQF's."""
-    header("Trial", "RMS error, °", "Heading", "Tilt", "VQF")
+    """Print `vio attitude`'s errors on each trial, beside VQF's and those of the filter of Romanovas et al."""
+    header("Trial", "RMS error, °", "Heading", "Tilt", "VQF", "Romanovas et al.", "With their gate")
     for file in sorted((bench.shared / "data/broad").glob("*.mat")):
         trial = loadmat(file, simplify_cells=True)
         folder = bench.cache / "results" / file.stem
         write_trial(trial, folder)
         output_of(*VIO, "attitude", folder, "--out", folder)
         errors = errors_deg(trial, np.loadtxt(folder / "attitude.txt")[:, 1:])
-        row(file.stem.replace("_", " "), *(f"{error:.2f}" for error in errors), VQF_DEG.get(file.stem[:2], ""))
+        figures = (
+            *errors,
+            VQF_DEG.get(file.stem[:2], np.nan),
+            *(_baseline_deg(trial, each) for each in ("always", "gate")),
+        )
+        row(file.stem.replace("_", " "), *(f"{figure:.2f}" for figure in figures))
+
+
+def _baseline_deg(trial: dict[str, np.ndarray], field: str) -> float:
+    stamps_ns = np.round(1e9 * (1 + np.arange(len(trial["imu_gyr"])) / trial["sampling_rate"])).astype(np.int64)
+    readings = np.hstack([trial["imu_gyr"], trial["imu_acc"]])
+    imu = ImuSamples(stamps_ns, readings, MagneticSamples(stamps_ns, 1e-6 * trial["imu_mag"]))
+    return errors_deg(trial, Rotation.from_matrix(vector_filter.attitudes(imu, field)).as_quat())[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import resource
 from itertools import islice
 from statistics import geometric_mean
@@ -37,19 +38,24 @@ def family(bench: Bench) -> None:
 
 def variants(bench: Bench) -> None:
     """Print the accuracy of the filter's iterations and mechanisations, and of the estimators for one camera."""
-    changes = ("filter.iterations=3", "filter.mechanisation=sensor", "filter.mechanisation=world")
+    mechanisations = [f"filter.mechanisation={name}" for name in ("triggered", "sensor", "world")]
+    changes = ("filter.iterations=3", *mechanisations)
     header("ATE on `euroc_mh01`, m", *(f"`{change}`" for change in changes))
     for name in ("ekf", "ekf-inverse-depth", "ekf-euclidean"):
         runs = (
             bench.run("euroc_mh01", "--estimator", name, "--set", change)
-            for change in changes[: 1 if name == "ekf" else 3]
+            for change in changes[: 1 if name == "ekf" else None]
         )
         row(f"`{name}`", *(f"{ours['ate_m']:.4f}" for ours in runs))
     print()
-    header("`euroc_mh05_mono`", "ATE, m", "Coverage", "NEES")
-    for name in ("ekf-mono", "submap"):
-        ours = bench.run("euroc_mh05_mono", "--estimator", name)
-        row(f"`{name}`", f"{ours['ate_m']:.3f}", f"{ours['coverage']:.2f}", f"{ours['position_nees']:.0f}")
+    header("`euroc_mh05_mono`", "ATE, m", "Coverage", "NEES", "Restarts")
+    cases = [("ekf-mono", change) for change in ("filter.mechanisation=composed", *mechanisations)]
+    cases += [("submap", f"smoothing.track_frames={frames}") for frames in (0, 25)]
+    for name, change in cases:
+        ours = bench.run("euroc_mh05_mono", "--estimator", name, "--set", change)
+        restarts = len(json.loads((ours["out"] / "summary.json").read_text())["restarts"])
+        figures = f"{ours['ate_m']:.3f}", f"{ours['coverage']:.2f}", f"{ours['position_nees']:.0f}"
+        row(f"`{name}`, `{change}`", *figures, restarts)
 
 
 def keyframe(bench: Bench) -> None:
@@ -59,6 +65,14 @@ def keyframe(bench: Bench) -> None:
     for name, ours in zip(SCENES, runs, strict=True):
         row(f"`{name}`", f"{ours['ate_m']:.4f}", f"{ours['position_nees']:.1f}", f"{ours['yardsticks']:.2f}")
     print(f"\nThe geometric mean of the ATE is {geometric_mean(ours['ate_m'] for ours in runs):.4f} m.")
+
+
+def recovery(bench: Bench) -> None:
+    """Print `keyframe`'s error with and without matching by descriptor."""
+    header("Recording", "ATE with `tracker.recover`, m", "Without")
+    for name in ("euroc_mh01", "room", "park"):
+        runs = (bench.run(name, "--estimator", "keyframe", "--set", f"tracker.recover={on}") for on in (True, False))
+        row(f"`{name}`", *(f"{ours['ate_m']:.4f}" for ours in runs))
 
 
 def standstill(_: Bench) -> None:

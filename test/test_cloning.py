@@ -3,14 +3,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import refused, shared, summary, vio
+from helpers import numerical_jacobian, refused, shared, summary, vio
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
 from benchmarks import broad
 from vio_node.calibration.iron import fit_iron
 from vio_node.diagnosis.magnetometer import MagnetometerChecks
+from vio_node.errors import InputError
+from vio_node.estimators.choice import check_estimator
 from vio_node.estimators.cloning.attitude import attitudes
+from vio_node.estimators.cloning.field import by_attitude
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.errors import Comparison, interpolate
 from vio_node.evaluation.monte_carlo import compare
@@ -57,7 +60,7 @@ def test_a_bad_magnetometer_is_named_and_does_not_corrupt_the_pose(fault):
         checks.add(batch)
     assert {finding.code for finding in checks.findings()} == FAULTS[fault][1]
     assert fault not in ("gauss", "microtesla") or fault in checks.findings()[0].evidence
-    assert fused(simulation).ate_m() < 0.05
+    assert fused(simulation).ate_m() < (0.012 if fault in ("uncalibrated", "frozen") else 0.025)
 
 
 @pytest.mark.parametrize("name", ["ekf", "cloning"])
@@ -70,11 +73,26 @@ def test_the_heading_holds_through_disturbances_which_never_tilt(name):
     assert_allclose(turned.estimate.attitudes[:, 2], alone.estimate.attitudes[:, 2], atol=1e-12)
 
 
+@pytest.mark.parametrize("fusion", ["update", "gate"])
+def test_the_field_inside_the_filter_finds_north(fusion):
+    simulation = Simulation(RIG, Scenario(duration_s=10.0, camera_hz=5.0, magnetometer=True))
+    turned = fused(simulation, **{"magnetometer.fusion": fusion, "magnetometer.declination_deg": 10})
+    assert abs(np.degrees(turned.errors()[25:, 5]) - 10).max() < 2
+    with pytest.raises(InputError, match="needs the estimator cloning"):
+        check_estimator(configure({"magnetometer.fusion": fusion}))
+
+
+def test_the_jacobian_of_the_fields_bearing():
+    field = np.array([0.3, 0.5, -0.9])
+    numerical = numerical_jacobian(lambda error: np.angle([(rotations.exp(error) @ field)[:2] @ (1, 1j)]), 3)
+    assert_allclose(by_attitude(field), numerical[0], atol=1e-6)
+
+
 def test_cloning_carries_on_through_darkness():
     simulation = Simulation(RIG, Scenario(duration_s=16.0, camera_hz=10.0, dark=((10.0, 12.0),)))
     estimates = list(estimate_from_features(simulation, RIG, configure({"estimator": "cloning"})))
     assert [estimates[k].status for k in (110, 125)] == [Status.COASTING, Status.TRACKING]
-    assert compare(estimates, simulation.truth).ate_m() < 0.05
+    assert compare(estimates, simulation.truth).ate_m() < 0.015
 
 
 def test_the_attitude_is_causal():
@@ -131,7 +149,7 @@ def test_vo_needs_no_imu(simulated, tmp_path):
 @pytest.mark.slow
 def test_real_flight(tmp_path):
     vio("run", shared("data/euroc_mh01"), "--out", tmp_path, "--estimator", "cloning")
-    assert summary(tmp_path)["errors"]["ate_m"] <= 0.03
+    assert summary(tmp_path)["errors"]["ate_m"] <= 0.007
 
 
 @pytest.mark.parametrize("command", ["run", pytest.param("replay", marks=pytest.mark.ros)])
@@ -159,5 +177,5 @@ def test_late_wheel_odometry_and_a_magnetometer_from_a_bag(command, tmp_path):
     vio(command, tmp_path / "bag", "--out", tmp_path, *options)
     rows = np.loadtxt(tmp_path / "trajectory.txt")
     assert len(rows) == 200
-    assert np.linalg.norm(rows[-1, 1:4] - pose.t) < 0.15
+    assert np.linalg.norm(rows[-1, 1:4] - pose.t) < 0.12
     assert not summary(tmp_path)["findings"]

@@ -35,7 +35,7 @@ def test_it_coasts_through_darkness_and_takes_up_vision_again():
     assert {estimate.status for estimate in estimates[200:300]} == {Status.COASTING}
     assert {estimate.status for estimate in estimates[301:]} == {Status.TRACKING}
     assert (sigma[299] > 8 * sigma[199]).all()
-    assert (abs(comparison.errors()[299, :3]) < 3 * sigma[299]).all()
+    assert (abs(comparison.errors()[200:, :3]) < 3 * sigma[200:]).all()
     assert abs(comparison.relative_errors()[340:, :3]).max() < 0.01
 
 
@@ -49,12 +49,16 @@ def test_a_knock_that_the_imu_misreads_is_ridden_out():
 
 @pytest.mark.slow
 def test_the_covariance_stays_symmetric_and_positive_on_a_long_run():
-    simulation = Simulation(RIG, Scenario(duration_s=600.0, camera_hz=10.0, imu_hz=100.0))
+    simulation = Simulation(RIG, Scenario(duration_s=300.0, camera_hz=10.0, imu_hz=100.0))
+    covariances = []
     for estimate in estimate_from_features(simulation, RIG, configure({"filter.max_landmarks": 15})):
-        P = estimate.navigation.covariance
-    correlation = P / np.sqrt(np.outer(P.diagonal(), P.diagonal()))
-    assert abs(correlation - correlation.T).max() < 1e-9
-    assert np.linalg.eigvalsh(correlation).min() > 1e-8
+        covariances.append(estimate.navigation.covariance)
+    P = np.array(covariances[1:])  # the first pose is certain
+    sigmas = np.sqrt(np.einsum("nii->ni", P))
+    correlations = P / (sigmas[:, :, None] * sigmas[:, None])
+    assert len(P) == 2999
+    assert abs(correlations - correlations.transpose(0, 2, 1)).max() < 1e-9
+    assert np.linalg.eigvalsh(correlations).min() > 1e-8
 
 
 @pytest.mark.slow

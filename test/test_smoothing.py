@@ -11,8 +11,9 @@ from vio_node.estimators.smoothing import solver
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.estimators.smoothing.landmarks import Bundled, Homogeneous
 from vio_node.estimators.smoothing.preintegration import Preintegration
+from vio_node.estimators.smoothing.prior import Prior
 from vio_node.estimators.smoothing.reprojection import Reprojection
-from vio_node.estimators.smoothing.solver import LandmarkTerms, Quadratic, System
+from vio_node.estimators.smoothing.solver import LandmarkTerms, Quadratic, System, marginalise
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.smoothing.values import SHARED_SIZE
 from vio_node.evaluation.errors import Comparison, frechet_m
@@ -57,8 +58,31 @@ def test_reprojection_jacobians(form):
     assert_allclose(terms.by_landmark, moved, atol=1e-4)
 
 
+def test_loosening_the_prior_is_marginalising_through_transformation_edges():
+    rng = np.random.default_rng(0)
+    root, g, sigma = rng.normal(size=(8, 5)), rng.normal(size=5), 0.3
+    prior = Prior(np.arange(5), root.T @ root, g)
+    # The first two unknowns get clones, at the end, and an edge to each.
+    edges = np.hstack([np.eye(2, 5), -np.eye(2)]) / sigma
+    H = np.pad(prior.H, (0, 2)) + edges.T @ edges
+    expected = marginalise(H, np.pad(g, (0, 2)), np.array([0, 1]), np.array([5, 6, 2, 3, 4]))
+    loosened = prior.loosened(np.array([0, 1]), np.full(2, sigma))
+    assert_allclose(loosened.H, expected[0], atol=1e-7)
+    assert_allclose(loosened.g, expected[1], atol=1e-7)
+
+
+def test_the_accelerometers_bias_decays_in_the_dark():
+    simulation = Simulation(RIG, Scenario(duration_s=6.0, camera_hz=5.0, dark=((4.0, 6.0),)))
+    settings = configure({"estimator": "submap", "smoothing.accel_bias_time_s": 30.0})
+    estimates = list(estimate_from_features(simulation, RIG, settings, Sight(count=20)))
+    first, last = estimates[21].navigation, estimates[-1].navigation
+    kept = np.exp((first.stamp_ns - last.stamp_ns) / 30e9)
+    assert_allclose(last.bias, first.bias * np.repeat([1, kept], 3), rtol=0.01)
+
+
 def test_imu_jacobians():
     graph = small.problem(3, 6)[0]
+    graph.links["bias_kept"][:, 3:] = 0.9
     sensed, size = Preintegration(graph.links, graph.values), graph.values.size
     terms = replace(sensed.terms(sensed.residuals, np.ones(2)), jacobians=sensed.jacobians())
     numerical = numerical_jacobian(lambda e: Preintegration(graph.links, graph.values.plus(e)).errors, size)

@@ -33,6 +33,12 @@ UNKNOWN_RAD = 1.0
 MISLED_RAD = np.radians(8.0)
 OUTLIER_SIGMAS = 2.0
 MAX_AGE_NS = SECOND_NS // 2
+LEVEL_RAD = np.radians(3.0)
+
+
+def is_level(state: NavigationState) -> bool:
+    """Whether the tilt is known well enough to take the field's dip for a reference, and its bearing as linear."""
+    return bool(state.covariance[TILT, TILT].trace() < LEVEL_RAD**2)
 
 
 def vertical_bias_variance(state: NavigationState) -> float:

@@ -11,7 +11,7 @@ from vio_node.estimators.cloning.inertial import CLONED_SIZE, InertialFilter
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.compass import Compass
+from vio_node.inertial.compass import Compass, is_level
 from vio_node.inertial.integration import GAP_S, ProcessNoise, turns_to
 from vio_node.inertial.navigation import BIAS, GAUGE, NAVIGATION_SIZE, SCALE, TILT, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
@@ -24,12 +24,10 @@ REST_S = 1.5
 REST_CHANGE = np.repeat([0.01, 0.1], 3)
 MAX_BIAS = 0.035
 REST_NOISE = np.repeat([0.01, 3e-4], 3)  # of velocity and turn rate, per √Hz
-# Of a sensor that comes with no calibration.
+# Of a sensor that comes with no calibration. Vibration has 0.7 of the σ of the change between samples.
 UNCALIBRATED_NOISE = ProcessNoise(
-    white=np.repeat([3e-4, 1e-2], 3), walk=np.repeat([2e-5, 1e-4], 3), roughness=np.full(6, 0.25)
+    white=np.repeat([3e-4, 1e-2], 3), walk=np.repeat([2e-5, 1e-4], 3), roughness=np.full(6, 0.7)
 )
-# Until the tilt is known this well, the field's dip is no reference, and the compass takes each new field as it is.
-LEVEL_RAD = np.radians(3.0)
 FIRST_SIGMA = np.zeros(NAVIGATION_SIZE)
 FIRST_SIGMA[TILT] = 0.2
 FIRST_SIGMA[VELOCITY] = 1.0
@@ -98,7 +96,7 @@ def attitudes(batches: Iterable[ImuSamples], compass: Compass) -> Iterator[tuple
             yield stamps, R @ last_half_turns(past, len(stamps))
             if due < len(new):
                 level = ekf.advance(past, done_ns)
-                if level.covariance[TILT, TILT].trace() > LEVEL_RAD**2:
+                if not is_level(level):
                     compass.restart()
                 state = compass.align(level, past, done_ns)
 

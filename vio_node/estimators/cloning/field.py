@@ -11,7 +11,7 @@ from vio_node.estimators.placement import Placement
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS
-from vio_node.inertial.compass import BEND_RAD, BEND_S, FIELD_NOISE, MAX_AGE_NS
+from vio_node.inertial.compass import BEND_RAD, BEND_S, FIELD_NOISE, MAX_AGE_NS, is_level
 from vio_node.inertial.integration import turns_to
 from vio_node.inertial.magnetic import FieldJudge
 from vio_node.inertial.navigation import ATTITUDE, HEADING, NavigationState
@@ -47,19 +47,25 @@ class FieldUpdate:
         self._undisturbed_norm = 0.0
 
     def update(self, ekf: InertialFilter, imu: ImuSamples) -> None:
-        """Update with the samples that have come since the last time. The first turn the world to east-north-up."""
+        """Update with the samples that have come since the last time. The first turn the world to east-north-up.
+
+        Until the tilt is known, none is used.
+        """
         state = ekf.state
         since_ns = self._used_ns
         new = self._new_samples(imu, state.stamp_ns - MAGNETIC_LAG_NS)
-        if new is None:
+        if new is None or (self._judge is None and not is_level(state)):
             return
         R = state.T_world_imu.R
         field = apply(R @ turns_to(imu, new.stamps_ns, state.stamp_ns, state.scale, state.bias), new.readings)
         if not field[:, :2].mean(axis=0).any():
             return
         if self._judge is None:
-            self._align(ekf, state, field.mean(axis=0))
-            return
+            turn = self._face_north(ekf, state, field.mean(axis=0))
+            R = turn @ R
+            field = field @ turn.T
+            self._judge = FieldJudge(field.mean(axis=0), R)
+            self._undisturbed_norm = float(np.linalg.norm(field.mean(axis=0)))
         elapsed_s = min(self._used_ns - since_ns, MAX_AGE_NS) / SECOND_NS
         if self._gated:
             passed = passes_gate(new.readings, self._undisturbed_norm)
@@ -82,16 +88,14 @@ class FieldUpdate:
         self._last_reading = new.readings[-1]
         return new[fresh] if np.any(fresh) else None
 
-    def _align(self, ekf: InertialFilter, state: NavigationState, field: Array) -> None:
+    def _face_north(self, ekf: InertialFilter, state: NavigationState, field: Array) -> Array:
+        """Turn the filter's heading to about where the field has it, and forget it. Returns the turn."""
         turn = rotations.exp(self._miss(field) * rotations.IDENTITY[2])
         pose = replace(state.T_world_imu, R=turn @ state.T_world_imu.R)
         covariance = state.pose_covariance.copy()
         covariance[HEADING, HEADING] += UNKNOWN_RAD**2
         ekf.place(Placement(pose, covariance))
-        # This ties the heading to the tilt, which is still unsure.
-        self._measure(ekf, turn @ field, BEND_RAD**2 + FIELD_NOISE**2)
-        self._judge = FieldJudge(turn @ field, pose.R)
-        self._undisturbed_norm = float(np.linalg.norm(field))
+        return turn
 
     def _measure(self, ekf: InertialFilter, field: Array, variance: float) -> None:
         H = np.zeros((1, CLONED_SIZE))
