@@ -34,5 +34,6 @@ setup(
         "plotly>=5",
         "rosbags>=0.11",
     ],
+    extras_require={"rerun": ["rerun-sdk>=0.23"]},
     entry_points={"console_scripts": ["vio = vio_node.cli.main:main"]},
 )

@@ -20,6 +20,7 @@ def main() -> None:
         broad,
         consistency,
         cost,
+        dataset,
         endurance,
         estimators,
         field,
@@ -71,13 +72,19 @@ def main() -> None:
         "endurance": endurance.endurance,
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"all, or any of {', '.join(parts)} (default: scenes)")
+    choices = f"all, or any of {', '.join(parts)} (default: scenes); or dataset DIR, for sequences of your own"
+    parser.add_argument("parts", nargs="*", metavar="PART", help=choices)
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "vio_node")
     parser.add_argument("--cache", type=Path, default=default_cache, help="for scenes and results, about 10 GB")
     parser.add_argument(
         "--shared", type=Path, default=Path(__file__).parents[2] / "shared", help="holds bench/ and data/"
     )
     arguments = parser.parse_args()
+    if arguments.parts[:1] == ["dataset"]:
+        if len(arguments.parts) != 2:
+            parser.error("dataset takes one folder")
+        dataset.dataset(Path(arguments.parts[1]).resolve(), arguments.cache.resolve())
+        return
     chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")

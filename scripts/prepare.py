@@ -32,6 +32,7 @@ FOR_TESTS = [
     "evo",
     "pyproj",
     "psutil",
+    "rerun-sdk",
     "ruff",
     "mypy",
     "import-linter",

@@ -35,12 +35,12 @@ class ImageSizeError(InputError):
         super().__init__(f"{source}: does not say at which size the images come; set topics.image_size, as to 1280x720")
 
 
-def require(module: str, purpose: str) -> ModuleType:
-    """Import a package that the live nodes do without, or say what needs it."""
+def require(module: str, purpose: str, package: str = "") -> ModuleType:
+    """Import a package that the live nodes do without, or say what needs it. `package` is its name for pip."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         raise InputError(
             f"{purpose} needs the Python package {package}; docs/running.md says how to install it"
         ) from error

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from vio_node.estimators.aiding import SourceMaker
@@ -21,6 +21,7 @@ from vio_node.io.recording import Event
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.refinement import Refiner
 from vio_node.settings import Settings
+from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import Frame, FrameQueue, Masks, Pictures
 from vio_node.tracking.tracker import StereoTracker
@@ -42,6 +43,7 @@ class Pipeline:
     """Takes what the sensors send, in the order in which it arrives, and gives estimates.
 
     A rig without cameras takes odometry poses in place of frames. `sources` add further sensors to the filter.
+    The `onlookers` are shown each image once it is tracked, which is before its estimate comes.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Pipeline:
         mapper: Mapper | None = None,
         refiner: Refiner | None = None,
         sources: Sequence[SourceMaker] = (),
+        onlookers: Sequence[Callable[[TrackedImage], None]] = (),
     ) -> None:
         heads = rig.heads if isinstance(rig, Rig) else ()
         self._trackers = [
@@ -63,6 +66,7 @@ class Pipeline:
         self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer), sources)
         self._queues: list[FrameQueue[Frame | OdometryPose]] = [FrameQueue(MAX_OFFLINE_FRAMES) for _ in heads or [rig]]
         self.frames = self._queues[0]
+        self._onlookers = onlookers
         self._mapper = mapper
         self._refiner = refiner
         self._tracked: list[deque[_Tracked]] = [deque(maxlen=MAX_OFFLINE_FRAMES) for _ in heads]
@@ -102,6 +106,8 @@ class Pipeline:
     def _track(self, frame: Frame) -> StereoFeatures:
         tracker = self._trackers[frame.head]
         features = tracker.track(frame)
+        for show in self._onlookers:
+            show(TrackedImage.of(frame, tracker))
         if self._mapper is not None and features.keyframe:
             self._tracked[frame.head].append(_Tracked(features, tracker.pictures(frame)))
         return features

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -24,8 +24,10 @@ from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.io.images import read_masks
 from vio_node.io.parameters import checked_settings, read_parameters, with_cameras_at_hand
 from vio_node.io.recording import BATCH_NS
+from vio_node.io.rerun_file import RerunFile
 from vio_node.pipeline import MAX_OFFLINE_FRAMES, Pipeline
 from vio_node.settings import Settings
+from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame
 
 # The pipeline gets the IMU only this far past the newest pair. Further ahead it would take the cameras for silent, and
@@ -58,6 +60,7 @@ class Odometer:
     """Turns stereo pairs and IMU samples into poses, exactly as `vio run` does.
 
     `settings` has the keys of `vio run --set`, such as `{"estimator": "keyframe"}`, and overrides `params_file`.
+    `rerun` names an .rrd file for the Rerun viewer, which is there once `finish` has been called.
     Bad input raises InputError and changes nothing, so the odometer can go on. Use it from one thread at a time.
     """
 
@@ -67,12 +70,20 @@ class Odometer:
         settings: Mapping[str, object] | None = None,
         *,
         params_file: str | os.PathLike[str] | None = None,
+        rerun: str | os.PathLike[str] | None = None,
     ) -> None:
+        if not isinstance(rerun, str | os.PathLike | None):
+            raise InputError(f"Odometer: rerun must be a path, not {str(rerun)[:80]}")
         if not isinstance(calibration, Calibration):
             raise InputError(f"Odometer: needs what load_calibration returns, not {str(calibration)[:80]}")
         values, self._rig = with_cameras_at_hand(_values_of(settings, params_file), partial(_rig_for, calibration))
         self._settings = checked_settings(values)
-        self._pipeline = Pipeline(self._rig, self._settings, read_masks(self._settings.tracker, self._rig))
+        onlookers: list[Callable[[TrackedImage], None]] = []
+        masks = read_masks(self._settings.tracker, self._rig)
+        self._pipeline = Pipeline(self._rig, self._settings, masks, onlookers=onlookers)
+        self._rerun = RerunFile(Path(rerun).expanduser()) if rerun else None
+        if self._rerun:
+            onlookers.append(self._rerun.see)
         self._held_imu: deque[tuple[int, Array]] = deque()
         self._first_imu_ns: int | None = None
         self._imu_ns = -1
@@ -127,6 +138,8 @@ class Odometer:
             self._finished = True
             self._held_imu.clear()
             self._collect(self._pipeline.finish())
+            if self._rerun:
+                self._rerun.close()
         return poses + self.poll()
 
     def _check_running(self, method: str) -> None:
@@ -176,6 +189,8 @@ class Odometer:
 
     def _collect(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
+            if self._rerun:
+                self._rerun.add(estimate)
             state = estimate.navigation
             if estimate.from_image and state.stamp_ns > self._pose_ns:
                 self._pose_ns = state.stamp_ns

@@ -19,6 +19,7 @@ from vio_node.errors import InputError
 from vio_node.evaluation.map_results import Mapped
 from vio_node.geometry.rig import Rig
 from vio_node.interrupts import ignore_interrupts
+from vio_node.io.rerun_file import RerunFile
 from vio_node.io.trajectories import Trajectory
 from vio_node.mapping.export import export
 from vio_node.mapping.map_file import starting_map, write_map
@@ -36,6 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_settings(parser)
     options.add_mapping(parser)
     parser.add_argument("--refine", action="store_true", help="end with a full bundle adjustment; implies --map")
+    parser.add_argument("--rerun", type=Path, metavar="FILE.rrd", help="also write a recording for the Rerun viewer")
 
 
 def execute(arguments: Namespace) -> int:
@@ -52,8 +54,7 @@ def execute(arguments: Namespace) -> int:
     trail = None
     with job.writing(arguments.out):
         try:
-            for estimate in Pipeline(job.rig, settings, job.masks, mapper=mapper, refiner=refiner).run(job.events()):
-                job.results.add(estimate)
+            _estimate(job, mapper, refiner, arguments.rerun)
             if mapper and refiner:
                 trail = _refine(mapper, refiner, job)
         finally:
@@ -61,6 +62,20 @@ def execute(arguments: Namespace) -> int:
                 ignore_interrupts()
                 _keep_map(mapper, trail, job, arguments.out)
     return 0
+
+
+def _estimate(job: Job, mapper: Mapper | None, refiner: Refiner | None, rerun_path: Path | None) -> None:
+    rerun = RerunFile(rerun_path) if rerun_path else None
+    onlookers = [job.results.troubles.see, rerun.see] if rerun else [job.results.troubles.see]
+    try:
+        pipeline = Pipeline(job.rig, job.settings, job.masks, mapper=mapper, refiner=refiner, onlookers=onlookers)
+        for estimate in pipeline.run(job.events()):
+            job.results.add(estimate)
+            if rerun:
+                rerun.add(estimate)
+    finally:
+        if rerun:
+            rerun.close()
 
 
 def _refine(mapper: Mapper, refiner: Refiner, job: Job) -> Trajectory | None:

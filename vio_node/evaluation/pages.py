@@ -21,6 +21,9 @@ h1 { font-size: 1.4rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin
 .figures b { display: block; font-size: 1.25rem }
 .note { border-left: 4px solid #8a94a6; background: #f1f4f8; padding: 0.5rem 0.9rem; overflow-wrap: anywhere }
 .fault { border-color: #d55e00; background: #fdf3ec }
+.good { border-color: #009e73; background: #eef8f4 }
+.moments { display: grid; grid-template-columns: repeat(auto-fill, minmax(320px, 1fr)); gap: 0.8rem }
+.moments figure { margin: 0 } .moments img { width: 100% }
 td, th { padding: 0.15rem 1.5rem 0.15rem 0; text-align: left; font-variant-numeric: tabular-nums }
 """
 

@@ -19,6 +19,7 @@ from vio_node.evaluation import report
 from vio_node.evaluation.aid_results import AidResults
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
+from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
 from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, READOUT, with_optics
@@ -47,6 +48,7 @@ _POSE_ROW = np.dtype(
         ("R", "f8", (3, 3)),
         ("covariance", "f8", (6, 6)),
         ("bias", "f8", 6),
+        ("status", "i1"),
         ("counts", "i8", 3),  # features, inliers, outliers
         ("cpu_ms", "f8", 2),  # tracker, estimator
     ]
@@ -64,6 +66,7 @@ class Results:
         self.extra: dict[str, Any] = {}  # further keys of the summary
         self.last: Estimate | None = None
         self.mapped: Mapped | None = None
+        self.troubles = Troubles()
         self._rig = rig
         self._settings = settings
         self._poses = Table(np.zeros(0, _POSE_ROW))
@@ -77,6 +80,7 @@ class Results:
         """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
         self._restarts += estimate.restarts
         self._aids.add(estimate)
+        self.troubles.add(estimate)
         state = estimate.navigation
         if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
             return
@@ -86,6 +90,7 @@ class Results:
             R=state.T_world_imu.R,
             covariance=state.pose_covariance,
             bias=state.bias,
+            status=estimate.status,
             counts=(estimate.features, estimate.inliers, estimate.outliers),
             cpu_ms=(estimate.tracker_ms, estimate.estimator_ms),
         )
@@ -192,6 +197,8 @@ class Results:
         series = report.Series(
             trajectory=self.trajectory(),
             biases=self._poses["bias"],
+            statuses=self._poses["status"],
+            troubles=self.troubles,
             counts=self._poses["counts"],
             cpu_ms=self._poses["cpu_ms"],
             cloud=np.array(list(self._cloud.values())).reshape(-1, 3),

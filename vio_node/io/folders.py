@@ -26,6 +26,7 @@ from vio_node.io.trajectories import Trajectory
 from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS, TopicSettings
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
+TUM_VI_GROUND_TRUTH = Path("mocap0/data.csv")
 LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
 MAGNETIC = Path("mag0/data.csv")
 MAGNETIC_HEADER = "#timestamp [ns],x [T],y [T],z [T]\n"
@@ -39,8 +40,10 @@ def is_folder_recording(path: Path) -> bool:
 
 def read_ground_truth(path: Path, notes: list[str] | None = None) -> Trajectory | None:
     """A recording folder's true poses, if it has them."""
-    file = euroc.root_of(path) / GROUND_TRUTH
-    return trajectories.read_euroc(file, notes) if file.exists() else None
+    for name in (GROUND_TRUTH, TUM_VI_GROUND_TRUTH):
+        if (file := euroc.root_of(path) / name).exists():
+            return trajectories.read_euroc(file, notes)
+    return None
 
 
 def read_imu(path: Path, notes: list[str] | None = None) -> ImuSamples:

@@ -24,7 +24,7 @@ from vio_node.ros import bridge, convert, graph
 from vio_node.ros.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
 from vio_node.ros.pairing import make_pairer
 from vio_node.ros.sensors import SILENCE_S, SensorInput, silences
-from vio_node.tracking.drawing import draw
+from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
 from vio_node.tracking.health import LEFT, RIGHT
 from vio_node.tracking.tracker import StereoTracker
@@ -138,7 +138,7 @@ class TrackerNode(VioNode):
         if is_behind:
             return
         if self._debug.get_subscription_count():
-            self._debug.publish(bridge.to_message(draw(tracker.image, tracker.tracks), features.header))
+            self._debug.publish(bridge.to_message(TrackedImage.of(frame, tracker).drawn(), features.header))
         calibrated.checks.add(frame)
 
     def _build(self, rig: Rig) -> None:

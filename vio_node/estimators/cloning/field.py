@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -83,10 +84,10 @@ class FieldUpdate:
         new = imu.magnetic.between(max(self._used_ns, until_ns - MAX_AGE_NS), until_ns)
         if not len(new):
             return None
-        fresh = np.diff(np.vstack([self._last_reading, new.readings]), axis=0).any(axis=1)
+        fresh: Any = np.diff(np.vstack([self._last_reading, new.readings]), axis=0).any(axis=1)
         self._used_ns = int(new.stamps_ns[-1])
         self._last_reading = new.readings[-1]
-        return new[fresh] if np.any(fresh) else None
+        return new[fresh] if fresh.any() else None
 
     def _face_north(self, ekf: InertialFilter, state: NavigationState, field: Array) -> Array:
         """Turn the filter's heading to about where the field has it, and forget it. Returns the turn."""
