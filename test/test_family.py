@@ -10,6 +10,7 @@ from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Status
 from vio_node.estimators.placement import Placement
 from vio_node.evaluation.monte_carlo import compare
+from vio_node.evaluation.studies import mechanisation
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
@@ -128,3 +129,9 @@ def test_a_stream_that_stops_leaves_the_other_alone():
 def test_parts_that_do_not_fit_together_are_refused(changes, cause):
     with pytest.raises(InputError, match=cause):
         check_estimator(configure(changes))
+
+
+def test_one_camera_may_overrule_the_imu_although_its_depths_are_guesses():
+    # A strapdown frame that stays put needs that often.
+    errors_m = [mechanisation.trial("sensor-centric", seed, 10.0)[0][-1, 0] for seed in (0, 5)]
+    assert max(errors_m) < 1.5

@@ -197,7 +197,7 @@ class Filter:
             standing=self.standing,
             borne_out=self._aids.wheels_agree or bool(self._tracking_heads - {number}),
             speed=float(np.linalg.norm(self.state.velocity.value)),
-            proven=self._heads[number].records.proven(ids) if self._heads else np.zeros(len(ids), bool),
+            proven=self._heads[number].proven(ids) if self._heads else np.zeros(len(ids), bool),
         )
 
     def _look(self, features: StereoFeatures, imu: ImuSamples, evidence: Evidence) -> None:

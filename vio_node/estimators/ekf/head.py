@@ -67,10 +67,15 @@ class Head:
         self._landmarks = LandmarkSource(model, settings)
         self._workmanship = Workmanship()
         self._drift = settings.drift
+        self._is_stereo = rig.is_stereo
         self._frames = 0
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
+
+    def proven(self, ids: Array) -> Array:
+        """The mask of the tracks with a good record. One camera can keep no records, so it believes them all."""
+        return self.records.proven(ids) if self._is_stereo else np.ones(len(ids), bool)
 
     def level_rows(self, state: FilterState, features: StereoFeatures, held: Array) -> None:
         """Now and then, refine the stereo rotation by the matches' epipolar errors, and judge the baseline."""
