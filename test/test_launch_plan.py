@@ -1,3 +1,5 @@
+import json
+
 import pytest
 import yaml
 from helpers import ROOT, vio
@@ -41,3 +43,14 @@ def test_rviz_shows_topics_that_the_nodes_publish():
     shown = {display["Topic"]["Value"] for display in displays if "Topic" in display and display["Enabled"]}
     mapped = {graph.MAP_PATH, graph.MAP_CLOUD, graph.LOOPS, graph.FLOOR_PLAN}
     assert shown == {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE, *mapped}
+
+
+def test_the_foxglove_layout_places_every_panel_and_shows_our_topics():
+    layout = json.loads((ROOT / "config/foxglove.json").read_text())
+    assert all(f'"{panel}"' in json.dumps(layout["layout"]) for panel in layout["configById"])
+    ours = {f"/{value}" for value in vars(graph).values() if isinstance(value, str)}
+    assert set(layout["configById"]["3D!world"]["topics"]) <= ours
+
+
+def test_the_sample_calibration_loads():
+    assert load_rig([ROOT / "examples/calibration.yaml"]).baseline_m == pytest.approx(0.11)

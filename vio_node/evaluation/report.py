@@ -75,7 +75,10 @@ def _figures(summary: dict[str, Any]) -> str:
 def _from_above(series: Series, comparison: Comparison | None, thin: slice) -> Any:
     figure = pages.figure()
     path = series.trajectory
-    cloud = series.cloud[:: len(series.cloud) // pages.MAX_PLOTTED + 1]
+    # Far landmarks would shrink a short path to a dot.
+    reach_m = 1.5 * np.ptp(path.positions, axis=0).max() + 1.0
+    cloud = series.cloud[abs(series.cloud - path.positions.mean(axis=0)).max(axis=1) < reach_m]
+    cloud = cloud[:: len(cloud) // pages.MAX_PLOTTED + 1]
     troubled = path.stamps_ns.searchsorted([moment.stamp_ns for moment in series.troubles.moments])
 
     def add(points: Array, name: str, **style: Any) -> None:

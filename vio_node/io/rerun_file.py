@@ -16,6 +16,7 @@ from vio_node.io.files import make_folder, new_file
 from vio_node.tracking.drawing import LEFT_ONLY_COLOUR, STEREO_COLOUR, TrackedImage
 
 JPEG_QUALITY = 75
+_AXIS_COLOURS = [(230, 50, 50, 255), (50, 190, 50, 255), (50, 90, 240, 255)]
 _PATH_COLOUR = (255, 120, 30)
 _LANDMARK_COLOUR = (90, 170, 255)
 _LEVELS = {Status.STARTING: "INFO", Status.TRACKING: "INFO", Status.COASTING: "WARN", Status.LOST: "ERROR"}
@@ -35,7 +36,7 @@ class RerunFile:
         self._stream.save(partial.name, default_blueprint=_layout())
         self._closing.callback(self._stream.disconnect)
         self._stream.log("world", self._rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
-        axes = self._rr.Arrows3D(vectors=0.2 * np.eye(3), colors=255 * np.eye(3, dtype=np.uint8))
+        axes = self._rr.Arrows3D(vectors=0.2 * np.eye(3), colors=_AXIS_COLOURS)
         self._stream.log("world/imu/axes", axes, static=True)
         self._start_ns: int | None = None
         self._status: Status | None = None
