@@ -7,7 +7,7 @@ from helpers import ROOT, vio
 from vio_node.errors import InputError
 from vio_node.io.calibration.loading import load_rig
 from vio_node.ros import graph
-from vio_node.ros.launch_plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS, plan_live, plan_replay
+from vio_node.ros.launch_plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS, plan_live, plan_replay, rviz_file
 
 
 def arguments(declared, **given):
@@ -43,6 +43,23 @@ def test_rviz_shows_topics_that_the_nodes_publish():
     shown = {display["Topic"]["Value"] for display in displays if "Topic" in display and display["Enabled"]}
     mapped = {graph.MAP_PATH, graph.MAP_CLOUD, graph.LOOPS, graph.FLOOR_PLAN}
     assert shown == {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE, *mapped}
+
+
+def test_rviz_gets_the_rigs_frames_and_only_displays_that_will_be_fed(tmp_path):
+    def manager(**given):
+        file = rviz_file(plan_live(arguments(LIVE_ARGUMENTS, **given)))
+        return yaml.safe_load(file.read_text())["Visualization Manager"]
+
+    def topics(**given):
+        return {display["Topic"]["Value"] for display in manager(**given)["Displays"] if "Topic" in display}
+
+    alone = {graph.POSE, graph.PATH, graph.LANDMARKS, graph.ELLIPSOIDS, graph.TRACKED_IMAGE}
+    assert topics() == alone
+    assert topics(pair="/rear/left /rear/right") == {*alone, "vio/tracked_image_1"}
+    assert topics(map="true") > {*alone, graph.FLOOR_PLAN, graph.DENSE_CLOUD}
+    (tmp_path / "frames.yaml").write_text("/**: {ros__parameters: {output: {map_frame: a/map, base_frame: a/base}}}")
+    named = manager(params_file=tmp_path / "frames.yaml")
+    assert (named["Global Options"]["Fixed Frame"], named["Views"]["Current"]["Target Frame"]) == ("a/map", "a/base")
 
 
 def test_the_foxglove_layout_places_every_panel_and_shows_our_topics():

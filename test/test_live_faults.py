@@ -18,6 +18,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from drivers import DRIVERS
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from robot import Robot, imu_message, live, ros, stamp_ns, stamped, trajectory_of, transform
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Imu
 from tf2_msgs.msg import TFMessage
 
@@ -212,6 +213,26 @@ def test_two_robots_side_by_side_one_without_tf(events, simulated, simulated_run
     for robot in (one, other):
         assert_allclose(trajectory_of(robot.poses).positions[:20], expected, atol=1e-5)
     assert {link.child_frame_id for message in tf for link in message.transforms} == {"a/base"}
+
+
+def test_silence_is_no_fault_while_a_player_stands_still(simulated, tmp_path):
+    (tmp_path / "sim.yaml").write_text("/**: {ros__parameters: {use_sim_time: true}}")
+    log = tmp_path / "log"
+    with ros() as executor:
+        robot = Robot(executor)
+        clock = robot.node.create_publisher(Clock, "/clock", 1)
+        message = Clock()
+        with live(log, "--calibration", simulated, "--params-file", tmp_path / "sim.yaml"):
+            robot.connect()
+            robot.spin(4.5)
+            assert "topic-silent" not in log.read_text()
+
+            def is_named_while_time_runs():
+                message.clock.sec += 1
+                clock.publish(message)
+                return "topic-silent" in log.read_text()
+
+            robot.wait(is_named_while_time_runs)
 
 
 def test_the_live_doctor_names_a_silent_topic_wrong_units_and_a_missing_clock(at_rest, simulated, tmp_path):

@@ -13,11 +13,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from vio_node.errors import InputError
 from vio_node.io.calibration import kalibr
 from vio_node.io.opening import open_recording, sensors_for
 from vio_node.io.parameters import read_parameters, with_cameras_at_hand
-from vio_node.ros import graph
+from vio_node.ros import graph, rviz
 from vio_node.ros.graph import NodeGraph
 
 # Name: default and description.
@@ -95,10 +97,7 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     settings = graph.settings_of(values)
     values["magnetometer.use"] = settings.magnetometer.use
     rig = sensors_for(recording, graph.calibration_files(values.get("calibration", "")))
-    folder = Path(tempfile.mkdtemp(prefix="vio_node_"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    (folder / "calibration.yaml").write_text(kalibr.dumps(rig))
-    values["calibration"] = [folder / "calibration.yaml"]
+    values["calibration"] = [_temporary_file("calibration.yaml", kalibr.dumps(rig))]
     found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}
     pairs = settings.topics.pairs
     if _ros2_bag_can_play(bag):
@@ -117,6 +116,12 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     return Plan(nodes, arguments["rviz"].lower() == "true", [*player, "--rate", arguments["rate"]])
 
 
+def rviz_file(plan: Plan) -> Path:
+    """The RViz configuration for a plan, in a file that lasts as long as this process."""
+    document = rviz.configuration(graph.settings_of(plan.graph.parameters))
+    return _temporary_file("vio.rviz", yaml.safe_dump(document, sort_keys=False))
+
+
 def is_installed(package: str) -> bool:
     """Whether a ROS package is in any of the sourced workspaces."""
     prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
@@ -128,6 +133,13 @@ def drop_opencvs_qt_variables() -> None:
     for name in ("QT_QPA_PLATFORM_PLUGIN_PATH", "QT_QPA_FONTDIR"):
         if "cv2" in Path(os.environ.get(name, "")).parts:
             del os.environ[name]
+
+
+def _temporary_file(name: str, text: str) -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="vio_node_"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    (folder / name).write_text(text)
+    return folder / name
 
 
 def _ros2_bag_can_play(bag: Path) -> bool:

@@ -22,9 +22,8 @@ from launch_ros.substitutions import FindPackageShare
 
 from launch import LaunchDescription
 from vio_node.errors import InputError
-from vio_node.resources import config_file
 from vio_node.ros import graph
-from vio_node.ros.launch_plan import Arguments, DriverStart, Plan, drop_opencvs_qt_variables, is_installed
+from vio_node.ros.launch_plan import Arguments, DriverStart, Plan, drop_opencvs_qt_variables, is_installed, rviz_file
 from vio_node.ros.watcher import STOP_TIMEOUT_S
 
 
@@ -70,13 +69,12 @@ def _actions(plan: Plan) -> list[Any]:
     if plan.rviz and not is_installed("rviz2"):
         actions.append(LogInfo(msg="rviz2 is not installed, so the nodes run without it"))
     elif plan.rviz:
-        settings = graph.settings_of(plan.graph.parameters)
         actions.append(
             Node(
                 package="rviz2",
                 executable="rviz2",
                 namespace=namespace,
-                arguments=["-d", str(config_file("vio.rviz")), "-f", settings.output.map_frame],
+                arguments=["-d", str(rviz_file(plan))],
                 parameters=[{"use_sim_time": plan.graph.parameters["use_sim_time"]}],
             )
         )

@@ -15,8 +15,6 @@ from vio_node.io.messages import stamp_of
 from vio_node.ros.base import VioNode
 
 SILENCE_S = 3.0
-
-
 MATCHING_PERIOD_S = 0.25
 
 
@@ -49,6 +47,8 @@ class SensorInput:
         self._stamps = StampWatch()
         self._stuck = False
         self._has_heard = False
+        self._clock_ns = 0
+        self._paused_at = 0.0
         self._match()
         node.every(MATCHING_PERIOD_S, self._match)
 
@@ -56,7 +56,8 @@ class SensorInput:
         """A finding if the stamps are stuck, or if the topic is silent, with what is published instead."""
         if self._stuck:
             return [Finding("stamps-stuck", f"The stamps on {self.topic} do not advance.", STUCK_FIX)]
-        silent_s = time.monotonic() - self.heard_at
+        self._note_pause()
+        silent_s = time.monotonic() - max(self.heard_at, self._paused_at)
         if silent_s < SILENCE_S:
             return []
         offers = [
@@ -85,6 +86,13 @@ class SensorInput:
             else "correct the topic or ROS_DOMAIN_ID, or start the driver"
         )
         return [Finding("topic-silent", evidence, fix)]
+
+    def _note_pause(self) -> None:
+        """While simulated time stands, a recording is paused, over or about to begin, and no sensor is at fault."""
+        clock_ns = self._node.get_clock().now().nanoseconds
+        if clock_ns == self._clock_ns and (clock_ns or self._node.count_publishers("/clock")):
+            self._paused_at = time.monotonic()
+        self._clock_ns = clock_ns
 
     def _is_flowing(self) -> bool:
         return self._has_heard and time.monotonic() - self.heard_at < MATCHING_PERIOD_S
