@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 import yaml
@@ -67,6 +68,16 @@ def test_the_foxglove_layout_places_every_panel_and_shows_our_topics():
     assert all(f'"{panel}"' in json.dumps(layout["layout"]) for panel in layout["configById"])
     ours = {f"/{value}" for value in vars(graph).values() if isinstance(value, str)}
     assert set(layout["configById"]["3D!world"]["topics"]) <= ours
+
+
+def test_the_recipe_for_robot_localization_is_ours_to_load_and_keeps_odom_level(tmp_path):
+    ours, theirs = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/integration.md").read_text(), re.DOTALL)[:2]
+    (tmp_path / "ours.yaml").write_text(ours)
+    plan = plan_live(arguments(LIVE_ARGUMENTS, params_file=tmp_path / "ours.yaml"))
+    assert not plan.graph.parameters["output.publish_tf"]
+    parameters = yaml.safe_load(theirs)["ekf_filter_node"]["ros__parameters"]
+    assert parameters["odom0"] == f"/{graph.ODOMETRY}"
+    assert parameters["odom0_config"][:6] == [False, False, False, True, True, False]
 
 
 def test_the_sample_calibration_loads():

@@ -74,7 +74,8 @@ def test_every_output_on_a_robot_with_a_base_frame(simulated, simulated_run, tmp
     # The body starts at the origin of both frames, and not below the floor.
     assert_allclose(published.positions[0], 0, atol=1e-9)
     assert_allclose(trajectory_of(robot.odometry).positions[0], 0, atol=0.1)
-    assert np.linalg.eigvalsh(robot.poses[-1].pose.covariance.reshape(6, 6)).min() > 0
+    # RViz warns of the smallest negative eigenvalue.
+    assert min(np.linalg.eigvalsh(pose.pose.covariance.reshape(6, 6))[0] for pose in robot.poses) > 0
     assert (robot.odometry[-1].header.frame_id, robot.odometry[-1].child_frame_id) == ("odom", "base_link")
     assert [window.sequence for window in windows] == list(range(80))
     assert (robot.status[0].name, robot.status[-1].name) == ("starting", "tracking")

@@ -215,17 +215,20 @@ def test_two_robots_side_by_side_one_without_tf(events, simulated, simulated_run
     assert {link.child_frame_id for message in tf for link in message.transforms} == {"a/base"}
 
 
-def test_silence_is_no_fault_while_a_player_stands_still(simulated, tmp_path):
+def test_silence_is_no_fault_while_a_player_stands_still(events, simulated, tmp_path):
     (tmp_path / "sim.yaml").write_text("/**: {ros__parameters: {use_sim_time: true}}")
     log = tmp_path / "log"
     with ros() as executor:
         robot = Robot(executor)
         clock = robot.node.create_publisher(Clock, "/clock", 1)
         message = Clock()
+        message.clock.sec = events[0].stamps_ns[0].item() // 10**9
         with live(log, "--calibration", simulated, "--params-file", tmp_path / "sim.yaml"):
             robot.connect()
-            robot.spin(4.5)
-            assert "topic-silent" not in log.read_text()
+            clock.publish(message)
+            robot.play(events[:10])
+            robot.spin(5.5)
+            assert "FAULT" not in log.read_text()
 
             def is_named_while_time_runs():
                 message.clock.sec += 1

@@ -77,6 +77,7 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
     assert_allclose((upper @ lower).t, expected.positions[-1], atol=0.3)
     assert np.linalg.norm(np.diff(trajectory_of(robot.odometry).positions, axis=0), axis=1).max() < 0.1
     assert [field.name for field in clouds[-1].fields] == ["x", "y", "z", "rgb"] and clouds[-1].width > 60
+    assert loops[-1].markers[1].color.a < 0.2
     assert dense[-1].width > 10 * clouds[-1].width
     sigmas = np.sqrt([pose.pose.covariance[0] for pose in robot.poses])
     assert sigmas.max() > 10 and 0.001 < sigmas[-1] < 0.05

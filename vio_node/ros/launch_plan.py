@@ -56,7 +56,7 @@ LIVE_ARGUMENTS: Arguments = {
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
 _SENSORS = ("left", "right", "imu", "accel", "mag", "odometry", "wheels", "gnss", "depth")
 # `ros2 bag play` does not wait for subscribers.
-BAG_PLAY_DELAY_S = 4
+BAG_PLAY_DELAY_S = 6
 
 
 @dataclass(frozen=True)

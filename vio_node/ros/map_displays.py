@@ -27,6 +27,8 @@ MAX_LABELS = 50
 MAX_DENSE_POINTS = 400_000
 # No display takes more than this share of the time, however large the map.
 MAX_TIME_SHARE = 0.1
+# In a small room every keyframe has edges, and solid ones would hide the path.
+_EDGE_COLOUR = ColorRGBA(r=0.3, g=1.0, b=0.4, a=0.08)
 _LOOP_COLOUR = ColorRGBA(r=0.3, g=1.0, b=0.4, a=0.8)
 
 
@@ -83,7 +85,7 @@ class MapDisplays:
         loops = loops[atlas.parts()[loops["a"]] == 0]
         firsts = loops[np.unique(loops["loop"], return_index=True)[1]][-MAX_LABELS:]
         drawn = np.concatenate([loops[:: len(loops) // MAX_LINES + 1], firsts])
-        lines = Marker(header=header, ns="edges", type=Marker.LINE_LIST, color=_LOOP_COLOUR)
+        lines = Marker(header=header, ns="edges", type=Marker.LINE_LIST, color=_EDGE_COLOUR)
         lines.scale.x = 0.01
         ends = self.T_map_atlas.apply(atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()])
         lines.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]

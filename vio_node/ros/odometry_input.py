@@ -14,7 +14,7 @@ from vio_node.inertial.measurements import OdometryPose
 from vio_node.io import messages
 from vio_node.ros import graph
 from vio_node.ros.base import INTERNAL_DEPTH, VioNode
-from vio_node.ros.sensors import SensorInput
+from vio_node.ros.sensors import SensorInput, silences
 from vio_node.tracking.frames import FrameQueue
 
 
@@ -29,7 +29,7 @@ class OdometryInput:
 
     def findings(self) -> list[Finding]:
         """A finding if the topic is silent."""
-        return self._input.findings()
+        return silences([self._input])
 
     def take(self, window: ImuWindow, T_imu_body: Pose) -> OdometryPose | None:
         """The pose that this window answers, with the body's mounting as imu_buffer knows it."""

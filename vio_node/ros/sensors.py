@@ -15,6 +15,8 @@ from vio_node.io.messages import stamp_of
 from vio_node.ros.base import VioNode
 
 SILENCE_S = 3.0
+# A player must open its recording, and `ros2 bag play --delay` lets /clock run before the first message.
+PLAYER_START_S = 10.0
 MATCHING_PERIOD_S = 0.25
 
 
@@ -52,13 +54,13 @@ class SensorInput:
         self._match()
         node.every(MATCHING_PERIOD_S, self._match)
 
-    def findings(self) -> list[Finding]:
+    def findings(self, patience_s: float = SILENCE_S) -> list[Finding]:
         """A finding if the stamps are stuck, or if the topic is silent, with what is published instead."""
         if self._stuck:
             return [Finding("stamps-stuck", f"The stamps on {self.topic} do not advance.", STUCK_FIX)]
         self._note_pause()
         silent_s = time.monotonic() - max(self.heard_at, self._paused_at)
-        if silent_s < SILENCE_S:
+        if silent_s < patience_s:
             return []
         offers = [
             f"{info.node_name} offers {info.topic_type} as {_name(info.qos_profile.reliability)}"
@@ -86,6 +88,10 @@ class SensorInput:
             else "correct the topic or ROS_DOMAIN_ID, or start the driver"
         )
         return [Finding("topic-silent", evidence, fix)]
+
+    def awaits_player(self) -> bool:
+        """Whether time is simulated, and nothing has come yet."""
+        return not self._has_heard and bool(self._node.get_parameter("use_sim_time").value)
 
     def _note_pause(self) -> None:
         """While simulated time stands, a recording is paused, over or about to begin, and no sensor is at fault."""
@@ -120,21 +126,26 @@ class SensorInput:
             if (kind, reliability) == self._choice:
                 return
             self._node.destroy_subscription(self._subscription)
-        self._changed_type |= kind is not self._choice[0]
+        must_wait = self._subscription is not None and kind is not self._choice[0]
+        self._changed_type |= must_wait
         self._choice = (kind, reliability)
         self._subscription = None
+        if must_wait:
+            # The topic keeps its old type until the executor lets go of the old subscription.
+            return
         qos = QoSProfile(depth=self._depth, reliability=reliability)
         try:
             self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
         except RuntimeError:
-            # The topic keeps its old type until the executor lets go of the old subscription: try again next time.
+            # It has not let go yet: try again next time.
             if not self._changed_type:
                 raise
 
 
 def silences(inputs: list[SensorInput]) -> list[Finding]:
     """One finding for all of a node's silent topics."""
-    found = [finding for source in inputs for finding in source.findings()]
+    patience_s = PLAYER_START_S if all(source.awaits_player() for source in inputs) else SILENCE_S
+    found = [finding for source in inputs for finding in source.findings(patience_s)]
     return [Finding(found[0].code, " ".join(finding.evidence for finding in found), found[0].fix)] if found else []
 
 

@@ -100,6 +100,9 @@ class TrackerNode(VioNode):
     def findings(self) -> list[Finding]:
         """Silent or unpaired cameras, overload, and what the images give away."""
         found = silences(self._inputs)
+        if any(time.monotonic() - source.heard_at > 1.0 for source in self._inputs):
+            # Time without images does not count as time without pairs.
+            self._paired_at = time.monotonic()
         if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
             apart_ms = (self._latest_ns[RIGHT] - self._latest_ns[LEFT]) / 1e6
             evidence = f"Both cameras publish, but no stamps pair up: the latest are {apart_ms:.0f} ms apart."

@@ -40,6 +40,7 @@ class TrackedImage:
         tails = (self.pixels - 0.1 * self.flow).round().astype(int).tolist()
         for head, tail, stereo in zip(heads, tails, self.has_stereo, strict=True):
             colour = STEREO_COLOUR if stereo else LEFT_ONLY_COLOUR
-            cv2.circle(canvas, tuple(head), 4, colour, 1, cv2.LINE_AA)
+            # Thick enough to show in a panel of half the size.
+            cv2.circle(canvas, tuple(head), 5, colour, 2, cv2.LINE_AA)
             cv2.line(canvas, tuple(head), tuple(tail), colour, 1, cv2.LINE_AA)
         return canvas
