@@ -168,3 +168,12 @@ def test_the_simulator_example_finds_its_rig():
 def test_the_folder_example_gives_the_poses_of_vio_run(mh01_run):
     found = np.loadtxt(example("euroc_folder.py", shared("data/euroc_mh01")).splitlines())
     assert_allclose(found, poses(mh01_run), rtol=0, atol=1e-6)
+
+
+def test_a_rerun_recording_is_there_once_the_data_has_ended(calibration, frames, tmp_path):
+    pytest.importorskip("rerun")
+    found = feed(Odometer(calibration, rerun=tmp_path / "run.rrd"), frames)
+    recorded = (tmp_path / "run.rrd").read_bytes()
+    assert len(found) == len(frames)
+    assert all(name in recorded for name in (b"world/landmarks", b"images/head0/tracks", b"status"))
+    assert [file.name for file in tmp_path.iterdir()] == ["run.rrd"]

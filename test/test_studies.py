@@ -78,7 +78,6 @@ def test_a_run_that_breaks_down_is_counted_and_ranks_last(monkeypatch):
 def test_the_couplings_compared():
     results = small(coupling, 1, 70.0)
     tight, loose, alone = (each["mean"]["value"][-1] for each in results["errors"].values())
-    print(tight, loose, alone)
     assert max(tight[2], loose[2]) < 0.6 * alone[2]
     assert tight[0] < min(loose[0], alone[0])
     assert not any(results["unsolved_frames"].values())
