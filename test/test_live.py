@@ -74,7 +74,7 @@ def test_every_output_on_a_robot_with_a_base_frame(simulated, simulated_run, tmp
     # The body starts at the origin of both frames, and not below the floor.
     assert_allclose(published.positions[0], 0, atol=1e-9)
     assert_allclose(trajectory_of(robot.odometry).positions[0], 0, atol=0.1)
-    # RViz warns of the smallest negative eigenvalue.
+    # RViz warns of a negative eigenvalue, however small.
     assert min(np.linalg.eigvalsh(pose.pose.covariance.reshape(6, 6))[0] for pose in robot.poses) > 0
     assert (robot.odometry[-1].header.frame_id, robot.odometry[-1].child_frame_id) == ("odom", "base_link")
     assert [window.sequence for window in windows] == list(range(80))

@@ -17,7 +17,7 @@ from vio_node.ros.convert import fill_pose, fill_vector
 
 ELLIPSOID_SIGMAS = 3.0
 # The first pose is certain. Rounding takes its eigenvalues below zero, and RViz then warns and draws nothing.
-_ROUNDING = 1e-12 * np.eye(6)
+_COVARIANCE_FLOOR = 1e-12 * np.eye(6)
 _FIELDS = [
     PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate((*"xyz", "rgb"))
 ]
@@ -33,7 +33,7 @@ def pose_message(stamp: Header, pose: Pose, covariance: Array) -> PoseWithCovari
     """A pose and its covariance (6, 6) under a header."""
     message = PoseWithCovarianceStamped(header=stamp)
     fill_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
-    message.pose.covariance = symmetric(covariance + _ROUNDING)
+    message.pose.covariance = symmetric(covariance + _COVARIANCE_FLOOR)
     return message
 
 

@@ -54,8 +54,8 @@ class SensorInput:
         self._match()
         node.every(MATCHING_PERIOD_S, self._match)
 
-    def findings(self, patience_s: float = SILENCE_S) -> list[Finding]:
-        """A finding if the stamps are stuck, or if the topic is silent, with what is published instead."""
+    def findings(self, patience_s: float) -> list[Finding]:
+        """A finding if the stamps are stuck, or if the topic has been silent for `patience_s`."""
         if self._stuck:
             return [Finding("stamps-stuck", f"The stamps on {self.topic} do not advance.", STUCK_FIX)]
         self._note_pause()
@@ -96,7 +96,8 @@ class SensorInput:
     def _note_pause(self) -> None:
         """While simulated time stands, a recording is paused, over or about to begin, and no sensor is at fault."""
         clock_ns = self._node.get_clock().now().nanoseconds
-        if clock_ns == self._clock_ns and (clock_ns or self._node.count_publishers("/clock")):
+        # A clock at zero that nobody publishes is missing, not paused.
+        if clock_ns == self._clock_ns and (clock_ns > 0 or self._node.count_publishers("/clock") > 0):
             self._paused_at = time.monotonic()
         self._clock_ns = clock_ns
 
@@ -126,18 +127,18 @@ class SensorInput:
             if (kind, reliability) == self._choice:
                 return
             self._node.destroy_subscription(self._subscription)
-        must_wait = self._subscription is not None and kind is not self._choice[0]
-        self._changed_type |= must_wait
+        type_changes = self._subscription is not None and kind is not self._choice[0]
+        self._changed_type |= type_changes
         self._choice = (kind, reliability)
         self._subscription = None
-        if must_wait:
+        if type_changes:
             # The topic keeps its old type until the executor lets go of the old subscription.
             return
         qos = QoSProfile(depth=self._depth, reliability=reliability)
         try:
             self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
         except RuntimeError:
-            # It has not let go yet: try again next time.
+            # The executor may still hold the old subscription: try again next time.
             if not self._changed_type:
                 raise
 

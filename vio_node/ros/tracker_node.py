@@ -31,6 +31,8 @@ from vio_node.tracking.tracker import StereoTracker
 
 IMAGE_DEPTH = 30
 MAX_LIVE_FRAMES = 40
+# A camera that is silent for longer has stopped, or its recording is paused.
+IMAGE_GAP_S = 1.0
 # With more frames waiting, the checks and the picture for RViz are left out. Neither changes a pose.
 MAX_CHECKED_BACKLOG = 3
 
@@ -100,7 +102,7 @@ class TrackerNode(VioNode):
     def findings(self) -> list[Finding]:
         """Silent or unpaired cameras, overload, and what the images give away."""
         found = silences(self._inputs)
-        if any(time.monotonic() - source.heard_at > 1.0 for source in self._inputs):
+        if any(time.monotonic() - source.heard_at > IMAGE_GAP_S for source in self._inputs):
             # Time without images does not count as time without pairs.
             self._paired_at = time.monotonic()
         if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
