@@ -13,7 +13,7 @@ from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.parameters import checked_settings, read_parameters
 from vio_node.mapping.map_file import read_map
-from vio_node.ros import graph
+from vio_node.ros import cameras, graph
 from vio_node.ros.launch_plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS
 from vio_node.settings import DEFAULT_TOPICS, Settings, entries
 
@@ -54,6 +54,8 @@ def test_every_setting_is_still_there(offered):
 def test_every_topic_service_and_launch_argument_is_still_there_and_documented(offered):
     ours = {value for value in vars(graph).values() if isinstance(value, str)}
     ours |= {*LIVE_ARGUMENTS, *REPLAY_ARGUMENTS, *DEFAULT_TOPICS.named().values()}
+    for camera in (cameras.REALSENSE, cameras.GEMINI, cameras.ZED, cameras.OAK):
+        ours |= set(camera.arguments())
     ours |= {topic.rpartition("/")[2] for topic in DEFAULT_TOPICS.info_topics()}
     assert offered["documented"] <= ours
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))

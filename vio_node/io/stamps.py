@@ -19,6 +19,7 @@ _CALENDAR_S = (1e9, 3e9)
 SHORTEST_PERIOD_S = 4e-4
 LONGEST_PERIOD_S = 4.0
 LONGEST_DATED_PERIOD_S = 600.0
+LONGEST_BURST = 64  # samples
 _BILLION = 10**9
 
 
@@ -55,8 +56,7 @@ def unit_of(stamps: Array, named_ns: int | None, usual_ns: int) -> int:
 
     The unit that the title has `named` comes first among those, and then the format's `usual` one.
     """
-    steps = abs(np.diff(stamps))
-    step = float(np.median(steps[steps > 0])) if steps.any() else None
+    step = _usual_step(stamps)
     middle = float(np.median(stamps))
     preferred = named_ns or usual_ns
     units = [preferred, usual_ns, *UNITS_NS.values()]
@@ -72,6 +72,15 @@ def unit_of(stamps: Array, named_ns: int | None, usual_ns: int) -> int:
     if gives_period(preferred, LONGEST_PERIOD_S) or (named_ns and gives_period(named_ns, LONGEST_DATED_PERIOD_S)):
         return preferred
     return next((unit_ns for unit_ns in units if gives_period(unit_ns, 1e3 * SHORTEST_PERIOD_S)), preferred)
+
+
+def _usual_step(stamps: Array) -> float | None:
+    """The median step between stamps, averaged over runs of them, since some drivers stamp their samples in bursts."""
+    distinct = np.unique(stamps)
+    if len(distinct) < 2:
+        return None
+    run = int(np.clip(len(distinct) // 4, 1, LONGEST_BURST))
+    return float(np.median(distinct[run:] - distinct[:-run])) / run
 
 
 def seconds_text(stamp_ns: int) -> str:
