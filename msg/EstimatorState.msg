@@ -41,3 +41,5 @@ geometry_msgs/Pose origin      # the level frame in which the body started, in t
 Head[] other_heads
 Wheels[] wheels                # one, on a robot with wheels
 Fixes[] fixes                  # one, on a robot with a receiver
+float64 distortion             # the last of the optics: the change of the first radial distortion coefficient
+float64 distortion_sigma

@@ -11,3 +11,6 @@ float64[12] misalignment_sigma
 int64[] landmark_ids
 float64[] landmark_positions
 float64[] landmark_covariances
+
+float64 distortion
+float64 distortion_sigma

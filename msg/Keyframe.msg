@@ -18,3 +18,5 @@ float64[9] shutter             # the camera's velocity, turn rate and angular ac
 
 float64 hint_sigma_m           # positive if the pose was set since the last keyframe: how sure that was
 geometry_msgs/Pose hint        # the estimator's own frame in the map, by that
+
+float64 distortion             # as in EstimatorState

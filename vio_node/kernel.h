@@ -16,7 +16,7 @@
 #endif
 
 /* kernels.py passes over a library with another number: one that was left from an earlier build. */
-__attribute__((visibility("default"))) const int vio_version = 2;
+__attribute__((visibility("default"))) const int vio_version = 3;
 
 typedef struct {
   void *data;

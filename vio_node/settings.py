@@ -54,8 +54,8 @@ class ImuSettings:
 
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
-    gyro_roughness: float = setting(0.25, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.7, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
+    gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
+    accel_roughness: float = setting(0.2, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,13 @@ class FilterSettings:
     triangulate: bool = setting(True, "Without stereo, let a feature wait until motion has shown its depth.")
     hold_scale: bool = setting(True, "Without stereo, keep the images from seeming to show the scale.")
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
-    drift: float = setting(12.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
+    drift: float = setting(0.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
     speed_sigma: float = setting(
         2.0, "Uncertainty of the velocity at the start, in m/s. 20 without cameras.", 1e-3, 100.0
     )
     tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
     gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)
-    accel_bias_sigma: float = setting(0.1, "The same for the accelerometer, in m/s².", 1e-6, 5.0)
+    accel_bias_sigma: float = setting(0.2, "The same for the accelerometer, in m/s².", 1e-6, 5.0)
 
 
 @dataclass(frozen=True)
@@ -139,18 +139,19 @@ class CalibrateSettings:
     accel_scale: bool = setting(True, "Refine the accelerometer's scale factors.")
     stereo_rotation: bool = setting(True, "Refine the rotation between the two cameras.")
     misalignment: bool = setting(True, "Refine the angles between the IMU's axes. Off with `gyro_scale`.")
-    lens: bool = setting(True, "Refine the focal length and the principal point. Off with `rotation`.")
+    lens: bool = setting(True, "Refine focal length, principal point and distortion. Off with `rotation`.")
     baseline: bool = setting(True, "Refine the baseline and the disparities' offset. Off with `stereo_rotation`.")
     readout: bool = setting(True, "Refine the readout time of a rolling shutter. Off with `time_offset`.")
     rotation_sigma_deg: float = setting(2.0, "Uncertainty of the given camera-IMU rotation.", 1e-4, 20.0)
     translation_sigma_m: float = setting(0.015, "Uncertainty of the given camera-IMU translation.", 1e-5, 0.5)
     time_offset_sigma_s: float = setting(0.015, "Uncertainty of the given time offset.", 1e-6, 0.1)
-    scale_sigma: float = setting(0.008, "Uncertainty of the IMU's scale factors. 0.005 with one camera.", 1e-6, 0.2)
+    scale_sigma: float = setting(0.01, "Uncertainty of the IMU's scale factors. 0.005 with one camera.", 1e-6, 0.2)
     stereo_rotation_sigma_deg: float = setting(0.1, "Uncertainty of the rotation between the cameras.", 1e-5, 2.0)
     misalignment_sigma: float = setting(0.003, "Uncertainty of the angles between the IMU's axes, in rad.", 1e-6, 0.1)
-    focal_sigma: float = setting(0.005, "Uncertainty of the focal length, as a share of it.", 1e-6, 0.05)
-    centre_sigma: float = setting(0.005, "Uncertainty of the principal point, in focal lengths.", 1e-6, 0.05)
-    baseline_sigma: float = setting(0.005, "Uncertainty of the baseline, as a share of it.", 1e-6, 0.05)
+    focal_sigma: float = setting(0.007, "Uncertainty of the focal length, as a share of it.", 1e-6, 0.05)
+    centre_sigma: float = setting(0.008, "Uncertainty of the principal point, in focal lengths.", 1e-6, 0.05)
+    distortion_sigma: float = setting(0.008, "Uncertainty of the first radial distortion coefficient.", 1e-6, 0.1)
+    baseline_sigma: float = setting(0.009, "Uncertainty of the baseline, as a share of it.", 1e-6, 0.05)
     disparity_sigma_px: float = setting(0.2, "Uncertainty of the disparities' offset.", 1e-4, 5.0)
     readout_s: float = setting(0.0, "The readout time to start from, if the calibration has none.", -0.1, 0.1)
     readout_sigma_s: float = setting(0.015, "Its uncertainty. A calibration's own has a fifth of this.", 1e-6, 0.1)

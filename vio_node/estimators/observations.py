@@ -23,6 +23,8 @@ EPIPOLAR_AXES = np.array([0, 2])
 UPPER_QUARTILE = round(chi2_quantile(3, 0.75), 3)
 ADAPTATION = 0.005  # per landmark above that quartile
 MAX_NOISE_SCALE = 25.0
+XS=1.0
+XR=1.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Observations:
             measured=measured,
             covariance=covariance,
             stereo=stereo,
-            slide=features.slide,
+            slide=np.where(features.slide>=1,XR+XS*(features.slide-1),XS*features.slide),
             epipolar=pairs.epipolar,
             by_stereo_rotation=pairs.by_stereo_rotation,
             from_right=features.from_right,

@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.estimators.interface import Estimate, OnlineCalibration
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, OPTICS_SIZE, READOUT
+from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, OPTICS_SIZE, RADIAL, READOUT
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import GAP_S, RATE_SPAN_NS
@@ -179,6 +179,7 @@ def _optics_sigma(rig: Rig, refine: CalibrateSettings) -> Array:
     if refine.lens:
         sigma[FOCAL] = refine.focal_sigma
         sigma[CENTRE] = refine.centre_sigma
+        sigma[RADIAL] = refine.distortion_sigma if rig.left.can_distort else 0.0
     if refine.baseline and rig.is_stereo:
         sigma[DISPARITY_OFFSET] = refine.disparity_sigma_px / rig.left.fx
         sigma[BASELINE] = refine.baseline_sigma

@@ -22,7 +22,7 @@ from vio_node.evaluation.map_results import Mapped
 from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
-from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, READOUT, with_optics
+from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, RADIAL, READOUT, with_optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.geometry.table import Table
@@ -263,6 +263,7 @@ def _calibration_summary(given: ImuRig, last: Estimate) -> dict[str, Any]:
         for name, part, unit in (
             ("focal_length_change", FOCAL, 1.0),
             ("principal_point_change_px", CENTRE, focal_px),
+            ("distortion_change", RADIAL, 1.0),
             ("disparity_offset_px", DISPARITY_OFFSET, focal_px),
             ("baseline_change", BASELINE, 1.0),
             ("readout_s", READOUT, 1.0),

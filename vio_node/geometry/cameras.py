@@ -113,6 +113,20 @@ class Camera:
         height = (self.height + 1) // 2
         return replace(self, width=width, height=height, fx=self.fx / 2, fy=self.fy / 2, cx=self.cx / 2, cy=self.cy / 2)
 
+    @property
+    def can_distort(self) -> bool:
+        """Whether the model has a radial distortion, or could be given one that calibration files can hold."""
+        return self.distortion != "none" or self.projection in ("pinhole", "omni")
+
+    def with_radial_change(self, change: float) -> Camera:
+        """This camera with a number added to its first distortion coefficient."""
+        if not (change and self.can_distort):
+            return self
+        if self.distortion == "none":
+            return replace(self, distortion="radtan", coefficients=(change, 0.0, 0.0, 0.0))
+        first, *higher = self.coefficients
+        return replace(self, coefficients=(first + change, *higher))
+
     def _wide_denominator(self, r2: Array, z: Array) -> Array:
         if self.projection == "eucm":
             alpha, beta = self.shape

@@ -99,27 +99,68 @@ EXPORT void vio_rectify(PyObject *tuple) {
   }
 }
 
-enum { FOCAL, CENTRE_X, CENTRE_Y, DISPARITY_OFFSET, BASELINE, READOUT, OPTICS_SIZE };
+enum { FOCAL, CENTRE_X, CENTRE_Y, DISPARITY_OFFSET, BASELINE, READOUT, RADIAL, OPTICS_SIZE };
+#define NEWTON_STEPS 2
 #define NUDGE 1e-6
 /* As Optics._packed lays it out: the velocity is in baselines a second. */
 typedef struct { double velocity[3], turn_rate[3], turn_acceleration[3]; } Motion;
 
-/* The derivative (3, 3) of a measurement by the lens. Returns its row as a share of the height. */
-INLINE double by_lens(const Camera *camera, const double *R, const double *point, double *out) {
-  double right[6], row_share = 0;
+/* The given lens with its rotation, and the same with NUDGE more radial distortion. */
+typedef struct { const Camera *camera, *more_distorted; const double *R; } Lens;
+/* A measurement in one image: its rectified point, its pixel, and the point's derivative by that. */
+typedef struct { double point[2], pixel[2], by_pixel[4]; } Seen;
+
+INLINE Seen seen_in(Lens lens, const double *measured, int side) {
+  Seen seen = {{measured[0] - side * measured[2], measured[1]}};
+  double across[2], down[2], *at = seen.pixel;
+  pixel_of(lens.camera, lens.R, seen.point[0], seen.point[1], at);
+  pixel_of(lens.camera, lens.R, seen.point[0] + NUDGE, seen.point[1], across);
+  pixel_of(lens.camera, lens.R, seen.point[0], seen.point[1] + NUDGE, down);
+  double slope[4] = {(across[0] - at[0]) / NUDGE, (down[0] - at[0]) / NUDGE, (across[1] - at[1]) / NUDGE, (down[1] - at[1]) / NUDGE};
+  invert_2x2(slope, seen.by_pixel);
+  return seen;
+}
+
+/* The derivative (3, OPTICS_SIZE) of a measurement by the lenses. Returns its row as a share of the height. */
+INLINE double by_lenses(Lens lens, const Seen *both, double *out) {
+  const Camera *camera = lens.camera;
+  const double focal[2] = {camera->fx, camera->fy}, centre[2] = {camera->cx, camera->cy};
+  double right[2 * OPTICS_SIZE];
   for (int side = 0; side < 2; side++) {
-    double x = point[0] - side * point[2], y = point[1], at[2], across[2], down[2], by_pixel[4];
-    pixel_of(camera, R, x, y, at);
-    pixel_of(camera, R, x + NUDGE, y, across);
-    pixel_of(camera, R, x, y + NUDGE, down);
-    double slope[4] = {(at[0] - across[0]) / NUDGE, (at[0] - down[0]) / NUDGE, (at[1] - across[1]) / NUDGE, (at[1] - down[1]) / NUDGE};
-    double pixel_by_lens[6] = {at[0] - camera->cx, camera->fx, 0, at[1] - camera->cy, 0, camera->fy};
-    invert_2x2(slope, by_pixel);
-    times(by_pixel, pixel_by_lens, 2, 2, 3, side ? right : out);
-    if (!side) row_share = (at[1] - (camera->height - 1) / 2) / camera->height;
+    const Seen *seen = both + side;
+    double distorted[2], shift[2][OPTICS_SIZE] = {{0}}; /* of the pixel, negated */
+    pixel_of(lens.more_distorted, lens.R, seen->point[0], seen->point[1], distorted);
+    for (int axis = 0; axis < 2; axis++) {
+      shift[axis][FOCAL] = centre[axis] - seen->pixel[axis];
+      shift[axis][CENTRE_X + axis] = -focal[axis];
+      shift[axis][DISPARITY_OFFSET] = -side * focal[axis] * lens.R[axis];
+      shift[axis][RADIAL] = (seen->pixel[axis] - distorted[axis]) / NUDGE;
+    }
+    times(seen->by_pixel, shift[0], 2, 2, OPTICS_SIZE, side ? right : out);
   }
-  for (int j = 0; j < 3; j++) out[6 + j] = out[j] - right[j];
-  return row_share;
+  for (int j = 0; j < OPTICS_SIZE; j++) out[2 * OPTICS_SIZE + j] = out[j] - right[j];
+  return (both->pixel[1] - (camera->height - 1) / 2) / camera->height;
+}
+
+INLINE Camera true_lens(Lens lens, const double *optics, int side) {
+  Camera camera = *lens.more_distorted;
+  camera.k[0] = lens.camera->k[0] + optics[RADIAL];
+  camera.cx += camera.fx * (optics[CENTRE_X] + side * optics[DISPARITY_OFFSET] * lens.R[0]);
+  camera.cy += camera.fy * (optics[CENTRE_Y] + side * optics[DISPARITY_OFFSET] * lens.R[1]);
+  camera.fx *= 1 + optics[FOCAL];
+  camera.fy *= 1 + optics[FOCAL];
+  return camera;
+}
+
+/* Move the point to where the true lens gives its pixel. */
+INLINE void through_true_lens(const Camera *camera, const double *R, Seen *seen) {
+  for (int step = 0; step < NEWTON_STEPS; step++) {
+    double miss[2], change[2];
+    pixel_of(camera, R, seen->point[0], seen->point[1], miss);
+    for (int axis = 0; axis < 2; axis++) miss[axis] = seen->pixel[axis] - miss[axis];
+    times(seen->by_pixel, miss, 2, 2, 1, change);
+    for (int axis = 0; axis < 2; axis++) seen->point[axis] += change[axis];
+  }
 }
 
 INLINE void ray_rate(const double *point, double after, const Motion *motion, double *rate) {
@@ -129,47 +170,49 @@ INLINE void ray_rate(const double *point, double after, const Motion *motion, do
   for (int i = 0; i < 3; i++) rate[i] += point[2] * motion->velocity[i];
 }
 
-INLINE void by_optics(const double *point, const double *lens, double row_share, const Motion *motion, double *out) {
+/* Fill in the columns of the derivative that `by_lenses` has left at zero. */
+INLINE void by_baseline_and_readout(const double *point, double row_share, const Motion *motion, double *out) {
   double rate[3];
   ray_rate(point, 0, motion, rate);
-  for (int i = 0; i < 3; i++, out += OPTICS_SIZE) {
-    memcpy(out, lens + 3 * i, 3 * sizeof(double));
-    out[DISPARITY_OFFSET] = i == 2;
-    out[BASELINE] = i == 2 ? -point[2] : 0;
-    out[READOUT] = ((i < 2 ? rate[i] : 0) - point[i] * rate[2]) * row_share;
-  }
+  out[2 * OPTICS_SIZE + BASELINE] = -point[2];
+  for (int i = 0; i < 3; i++) out[i * OPTICS_SIZE + READOUT] = ((i < 2 ? rate[i] : 0) - point[i] * rate[2]) * row_share;
 }
 
-/* (camera, R, motion, points, jacobians) */
+/* (camera, the more distorted one, R, motion, points; jacobians) */
 EXPORT void vio_by_optics(PyObject *tuple) {
-  Argument a[5];
-  if (!unpack(tuple, "88888", a)) return;
-  const double *point = a[3].data;
-  double *jacobian = a[4].data, lens[9];
-  for (int k = 0; k < a[3].count / 3; k++, point += 3, jacobian += 3 * OPTICS_SIZE) {
-    double row_share = by_lens(a[0].data, a[1].data, point, lens);
-    by_optics(point, lens, row_share, a[2].data, jacobian);
+  Argument a[6];
+  if (!unpack(tuple, "888888", a)) return;
+  const Lens lens = {a[0].data, a[1].data, a[2].data};
+  const double *point = a[4].data;
+  double *jacobian = a[5].data;
+  for (int k = 0; k < a[4].count / 3; k++, point += 3, jacobian += 3 * OPTICS_SIZE) {
+    const Seen both[2] = {seen_in(lens, point, 0), seen_in(lens, point, 1)};
+    by_baseline_and_readout(point, by_lenses(lens, both, jacobian), a[3].data, jacobian);
   }
 }
 
-/* (camera, R, motion, measured, optics, the earlier turn's matrix, delay, corrected, by disparity, by optics) */
+/* (camera, the more distorted one, R, motion, measured, optics, the earlier turn's matrix, delay;
+ * corrected, by disparity, by optics) */
 EXPORT void vio_correct(PyObject *tuple) {
-  Argument a[10];
-  if (!unpack(tuple, "8888880888", a)) return;
-  const Motion *motion = a[2].data;
-  const double *measured = a[3].data, *optics = a[4].data, *velocity = motion->velocity, delay = a[6].number;
-  double *point = a[7].data, *by_disparity = a[8].data, *jacobian = a[9].data, lens[9], ray[3], turned[3];
-  for (int k = 0; k < a[3].count / 3; k++, measured += 3, point += 3, jacobian += 3 * OPTICS_SIZE) {
-    double row_share = by_lens(a[0].data, a[1].data, measured, lens), row_delay = optics[READOUT] * row_share;
-    times(lens, optics, 3, 3, 1, point);
-    for (int i = 0; i < 3; i++) point[i] += measured[i];
-    point[2] = (point[2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE]);
+  Argument a[11];
+  if (!unpack(tuple, "88888880888", a)) return;
+  const Lens lens = {a[0].data, a[1].data, a[2].data};
+  const Motion *motion = a[3].data;
+  const double *measured = a[4].data, *optics = a[5].data, *velocity = motion->velocity, delay = a[7].number;
+  const Camera true_lenses[2] = {true_lens(lens, optics, 0), true_lens(lens, optics, 1)};
+  double *point = a[8].data, *by_disparity = a[9].data, *jacobian = a[10].data, ray[3], turned[3];
+  for (int k = 0; k < a[4].count / 3; k++, measured += 3, point += 3, jacobian += 3 * OPTICS_SIZE) {
+    Seen both[2] = {seen_in(lens, measured, 0), seen_in(lens, measured, 1)};
+    double row_share = by_lenses(lens, both, jacobian), row_delay = optics[READOUT] * row_share;
+    for (int side = 0; side < 2; side++) through_true_lens(true_lenses + side, lens.R, both + side);
+    memcpy(point, both->point, sizeof both->point);
+    point[2] = (both[0].point[0] - both[1].point[0]) / (1 + optics[BASELINE]);
     ray_rate(point, row_delay / 2, motion, ray);
     for (int i = 0; i < 3; i++) ray[i] = (i < 2 ? point[i] : 1) + row_delay * ray[i];
-    times(a[5].data, ray, 3, 3, 1, turned);
+    times(a[6].data, ray, 3, 3, 1, turned);
     for (int i = 0; i < 3; i++) turned[i] += delay * point[2] * velocity[i];
     for (int i = 0; i < 3; i++) point[i] = (i < 2 ? turned[i] : point[2]) / turned[2];
     for (int i = 0; i < 2; i++) *by_disparity++ = (row_delay + delay) * (velocity[i] - point[i] * velocity[2]);
-    by_optics(point, lens, row_share, motion, jacobian);
+    by_baseline_and_readout(point, row_share, motion, jacobian);
   }
 }

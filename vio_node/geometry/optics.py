@@ -1,6 +1,6 @@
 """Small errors of a stereo rig's lenses, and its rolling shutter, as corrections of rectified measurements.
 
-A measurement is (x, y, d): rectified normalised coordinates and disparity. The optics are six numbers, named below.
+A measurement is (x, y, d): rectified normalised coordinates and disparity. The optics are seven numbers, named below.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, homogeneous, inverse_2x2, transposed
+from vio_node.geometry.arrays import Array, apply, homogeneous, inverse_2x2, transposed
 from vio_node.geometry.cameras import LENS_KERNEL, Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
@@ -18,12 +18,14 @@ from vio_node.kernels import doubles
 
 FOCAL = 0  # both true focal lengths over the given ones, minus 1
 CENTRE = slice(1, 3)  # both true principal points minus the given ones, in focal lengths
-DISPARITY_OFFSET = 3  # what every measured disparity lacks
+DISPARITY_OFFSET = 3  # the right principal point's own error along the baseline, which every disparity lacks
 BASELINE = 4  # the true baseline over the given one, minus 1
 READOUT = 5  # seconds from the first row's exposure to the last's; a stamp is the middle row's
-LENS = slice(0, 3)
-OPTICS_SIZE = 6
+RADIAL = 6  # both lenses' true first coefficient of radial distortion, minus the given one
+OPTICS_SIZE = 7
+LENS = np.r_[FOCAL, CENTRE, RADIAL]  # what both lenses share
 
+NEWTON_STEPS = 2  # as in lenses.c
 _NUDGE = 1e-6
 _NUDGES = np.array([[0.0, 0.0], [_NUDGE, 0.0], [0.0, _NUDGE]])
 
@@ -56,7 +58,7 @@ class Corrected:
 
     measured: Array  # (n, 3)
     by_disparity: Array  # (n, 2): of x and y, since near points move further while the rows are read
-    by_optics: Array  # (n, 3, 6): as `Optics.jacobian` gives it
+    by_optics: Array  # (n, 3, 7): as `Optics.jacobian` gives it
 
 
 class Optics:
@@ -64,7 +66,9 @@ class Optics:
 
     def __init__(self, rig: Rig, baseline_m: float) -> None:
         self._camera = rig.left
+        self._more_distorted = rig.left.with_radial_change(_NUDGE)
         self._R_rectified_camera = doubles(rig.T_imu_rectified.R.T @ rig.T_imu_left.R)
+        self._along_baseline = self._R_rectified_camera[0, :2]
         self._baseline_m = baseline_m
 
     def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
@@ -75,9 +79,9 @@ class Optics:
             delay = (IDENTITY, 0.0) if motion.earlier_turn is None else (exp(motion.earlier_turn), delay_s)
             LENS_KERNEL("correct", *self._packed(motion), doubles(measured), doubles(optics), *delay, *results)
             return Corrected(*results)
-        by_lens, row_shares = self._by_lens(measured)
-        points = measured + by_lens @ optics[LENS]
-        points[:, 2] = (points[:, 2] + optics[DISPARITY_OFFSET]) / (1 + optics[BASELINE])
+        by_lenses, row_shares = self._by_lenses(measured)
+        points = self._through_true_lenses(measured, optics)
+        points[:, 2] /= 1 + optics[BASELINE]
         delays_s = optics[READOUT] * row_shares[:, None]
         rays = homogeneous(points[:, :2]) + delays_s * self._ray_rates(points, delays_s / 2, motion)
         if motion.earlier_turn is not None:
@@ -87,26 +91,24 @@ class Optics:
         points /= rays[:, 2:]
         per_disparity = motion.velocity / self._baseline_m
         by_disparity = delays_s * (per_disparity[:2] - points[:, :2] * per_disparity[2])
-        return Corrected(points, by_disparity, self._jacobian(points, by_lens, row_shares, motion))
+        return Corrected(points, by_disparity, self._jacobian(points, by_lenses, row_shares, motion))
 
     def jacobian(self, points: Array, motion: ShutterMotion) -> Array:
-        """The derivative (n, 3, 6) of corrected measurements (n, 3) by the optics, to first order."""
+        """The derivative (n, 3, 7) of corrected measurements (n, 3) by the optics, to first order."""
         if LENS_KERNEL is not None:
             jacobian = np.empty((len(points), 3, OPTICS_SIZE))
             LENS_KERNEL("by_optics", *self._packed(motion), doubles(points), jacobian)
             return jacobian
-        by_lens, row_shares = self._by_lens(points)
-        return self._jacobian(points, by_lens, row_shares, motion)
+        by_lenses, row_shares = self._by_lenses(points)
+        return self._jacobian(points, by_lenses, row_shares, motion)
 
-    def _packed(self, motion: ShutterMotion) -> tuple[Array, Array, Array]:
-        """The camera, its rotation and its motion, as lenses.c takes them."""
+    def _packed(self, motion: ShutterMotion) -> tuple[Array, Array, Array, Array]:
+        """The camera, its more distorted twin, its rotation and its motion, as lenses.c takes them."""
         rates = np.concatenate([motion.velocity / self._baseline_m, motion.turn_rate, motion.turn_acceleration])
-        return self._camera.packed, self._R_rectified_camera, rates
+        return self._camera.packed, self._more_distorted.packed, self._R_rectified_camera, rates
 
-    def _jacobian(self, points: Array, by_lens: Array, row_shares: Array, motion: ShutterMotion) -> Array:
-        jacobian = np.zeros((len(points), 3, OPTICS_SIZE))
-        jacobian[..., LENS] = by_lens
-        jacobian[:, 2, DISPARITY_OFFSET] = 1.0
+    def _jacobian(self, points: Array, by_lenses: Array, row_shares: Array, motion: ShutterMotion) -> Array:
+        jacobian = by_lenses.copy()
         jacobian[:, 2, BASELINE] = -points[:, 2]
         jacobian[..., READOUT] = self.by_delay(points, motion) * row_shares[:, None]
         return jacobian
@@ -118,25 +120,50 @@ class Optics:
         jacobian[:, :2] += rates[:, :2]
         return jacobian
 
-    def _by_lens(self, points: Array) -> tuple[Array, Array]:
-        """The derivative (n, 3, 3) by the lens, and each point's row as a share of the height, from the middle."""
+    def _through_true_lenses(self, measured: Array, optics: Array) -> Array:
+        """The measurements (n, 3) whose pixels in the corrected lenses are those of these in the given ones."""
+        sides = []
+        for side, points in enumerate(_in_both_images(measured)):
+            true = _with_lens(self._camera, optics, side * optics[DISPARITY_OFFSET] * self._along_baseline)
+            pixels, by_pixel = self._linearised(points)
+            for _ in range(NEWTON_STEPS):
+                points = points + apply(by_pixel, pixels - self._pixels(true, points))
+            sides.append(points)
+        left, right = sides
+        return np.column_stack([left, left[:, 0] - right[:, 0]])
+
+    def _by_lenses(self, measured: Array) -> tuple[Array, Array]:
+        """The derivative (n, 3, 7) by the lenses, and each point's row as a share of the height, from the middle."""
         camera = self._camera
-        in_both = np.stack([points[:, :2], points[:, :2]])
-        in_both[1, :, 0] -= points[:, 2]
-        pixels = camera.project(homogeneous(in_both[:, :, None] + _NUDGES) @ self._R_rectified_camera)
-        by_pixel = inverse_2x2(transposed(pixels[:, :, 1:] - pixels[:, :, :1]) / -_NUDGE)
-        pixel_by_lens = np.empty((2, len(points), 2, 3))
-        pixel_by_lens[..., FOCAL] = pixels[:, :, 0] - (camera.cx, camera.cy)
-        pixel_by_lens[..., CENTRE] = np.diag([camera.fx, camera.fy])
-        left, right = by_pixel @ pixel_by_lens
-        row_shares = (pixels[0, :, 0, 1] - (camera.height - 1) / 2) / camera.height
+        points = _in_both_images(measured)
+        pixels, by_pixel = self._linearised(points)
+        pixel_by_optics = np.zeros((*pixels.shape, OPTICS_SIZE))
+        pixel_by_optics[..., FOCAL] = pixels - (camera.cx, camera.cy)
+        pixel_by_optics[..., CENTRE] = np.diag([camera.fx, camera.fy])
+        pixel_by_optics[1, ..., DISPARITY_OFFSET] = self._along_baseline * (camera.fx, camera.fy)
+        pixel_by_optics[..., RADIAL] = (self._pixels(self._more_distorted, points) - pixels) / _NUDGE
+        left, right = -by_pixel @ pixel_by_optics
+        row_shares = (pixels[0, :, 1] - (camera.height - 1) / 2) / camera.height
         return np.concatenate([left, left[:, :1] - right[:, :1]], axis=1), row_shares
+
+    def _linearised(self, points: Array) -> tuple[Array, Array]:
+        """The pixels of rectified points (…, 2) in the given lens, and the points' derivatives by those."""
+        pixels = self._pixels(self._camera, points[..., None, :] + _NUDGES)
+        return pixels[..., 0, :], inverse_2x2(transposed(pixels[..., 1:, :] - pixels[..., :1, :]) / _NUDGE)
+
+    def _pixels(self, camera: Camera, points: Array) -> Array:
+        return camera.project(homogeneous(points) @ self._R_rectified_camera)
 
     def _ray_rates(self, points: Array, after_s: Array, motion: ShutterMotion) -> Array:
         """How fast (n, 3) the ray to each point, scaled to depth 1, must be moved to undo the camera's motion."""
         rays = homogeneous(points[:, :2])
         turning = rays @ skew(motion.turn_rate).T + after_s * (rays @ skew(motion.turn_acceleration).T)
         return turning + points[:, 2:] * (motion.velocity / self._baseline_m)
+
+
+def _in_both_images(measured: Array) -> Array:
+    """The rectified points (2, n, 2) of measurements (n, 3), in the left image and in the right one."""
+    return np.stack([measured[:, :2], measured[:, :2] - measured[:, 2:] * (1.0, 0.0)])
 
 
 def with_optics(rig: Rig, optics: Array) -> Rig:
@@ -161,7 +188,7 @@ def _with_lens(camera: Camera, optics: Array, own_shift: Array) -> Camera:
     shift_x, shift_y = (optics[CENTRE] + own_shift).tolist()
     zoom = 1 + float(optics[FOCAL])
     return replace(
-        camera,
+        camera.with_radial_change(float(optics[RADIAL])),
         fx=camera.fx * zoom,
         fy=camera.fy * zoom,
         cx=camera.cx + camera.fx * shift_x,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 from dataclasses import dataclass, replace
 
+from vio_node.inertial.bursts import BurstSpreader
 from vio_node.inertial.intake import JumpGuard
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory, jumped_back
 from vio_node.settings import ImuSettings
@@ -43,6 +44,7 @@ class ImuBuffer:
         self._timeout_ns = round(settings.camera_timeout_s * SECOND_NS)
         self._waiting: list[int] = []
         self._guard = JumpGuard()
+        self._bursts = BurstSpreader()
         self._sequence = 0
         self._sent_ns = -1
         self._last_window_ns = -1
@@ -59,12 +61,19 @@ class ImuBuffer:
         samples, went_back = self._guard.admit(samples)
         if went_back:
             self.history = ImuHistory()
+            self._bursts = BurstSpreader()
             self._sent_ns = -1
             self._last_window_ns = -1
+        samples = self._bursts.add(samples)
         self.history.add(samples)
         if not self._cameras and len(samples):
             self._tick(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
         return self._release()
+
+    def all_samples(self) -> ImuSamples:
+        """The history, and after it the burst whose times are not yet known, under the stamps that it came with."""
+        held = self._bursts.held
+        return ImuSamples.joined([self.history.samples, held]) if len(held) else self.history.samples
 
     def _tick(self, first_ns: int, last_ns: int) -> None:
         if abs(first_ns - self._tick_ns) > SECOND_NS:
@@ -89,6 +98,7 @@ class ImuBuffer:
 
     def flush(self) -> list[ImuWindow]:
         """The data has ended. Returns the windows that still wait, with the samples that there are."""
+        self.history.add(self._bursts.flush())
         return [self._cut(self._waiting.pop(0), silent=False) for _ in range(len(self._waiting))]
 
     def _release(self) -> list[ImuWindow]:

@@ -45,9 +45,7 @@ class JumpGuard:
             self._latest_ns = max(self._latest_ns or 0, int(samples.stamps_ns[-1]))
             return samples, False
         if len(held) and 0 < first_ns - held.stamps_ns[-1] <= JUMP_NS:
-            samples = ImuSamples(
-                np.append(held.stamps_ns, samples.stamps_ns), np.vstack([held.readings, samples.readings])
-            )
+            samples = ImuSamples.joined([held, samples])
         if len(samples) < CONFIRMING_SAMPLES:
             self._held = samples
             return ImuSamples.empty(), False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -89,6 +89,13 @@ class ImuSamples(Samples):
     def empty() -> ImuSamples:
         """No samples."""
         return ImuSamples(np.empty(0, np.int64), np.empty((0, 6)))
+
+    @staticmethod
+    def joined(parts: Sequence[ImuSamples]) -> ImuSamples:
+        """The samples of these parts, one after another."""
+        parts = [ImuSamples.empty(), *parts]
+        stamps_ns = np.concatenate([part.stamps_ns for part in parts])
+        return ImuSamples(stamps_ns, np.vstack([part.readings for part in parts]))
 
 
 class History(Generic[SampleType]):

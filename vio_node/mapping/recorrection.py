@@ -32,7 +32,7 @@ class Recorrection:
         return replace(features, left=corrected[:, :2], right=corrected[:, :2] - parallax)
 
     def jacobian(self, expected: Array, estimate: Estimate) -> Array:
-        """The derivative (n, 3, 6) by the optics of measurements that are expected at these points (n, 3)."""
+        """The derivative (n, 3, 7) by the optics of measurements that are expected at these points (n, 3)."""
         return self._model.jacobian(expected, estimate.shutter)
 
     def points(self, ideal: Array, depths: Array, estimate: Estimate) -> Array:

@@ -123,7 +123,7 @@ class BufferNode(VioNode):
         if 0 <= (reckoner.stamp_ns if reckoner else self._predicted_ns) - stamp_ns < JUMP_NS:
             return
         self._buffer_samples()
-        samples = self._buffer.history.samples.between(-1, stamp_ns)
+        samples = self._buffer.all_samples().between(-1, stamp_ns)
         if not len(samples) or samples.stamps_ns[-1] != stamp_ns:
             return
         if odometry := self._odometry.predict(samples, self._T_imu_body):

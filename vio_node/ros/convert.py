@@ -30,7 +30,7 @@ from vio_node.estimators.interface import (
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
 from vio_node.geometry.geodesy import Datum
-from vio_node.geometry.optics import OPTICS_SIZE, Imaging, ShutterMotion
+from vio_node.geometry.optics import OPTICS_SIZE, RADIAL, Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
@@ -248,7 +248,8 @@ def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
         travel=_travel_message(keyframe.travel),
         body=pose_message(T_camera_body),
         head=keyframe.head,
-        optics=keyframe.imaging.optics,
+        optics=keyframe.imaging.optics[:RADIAL],
+        distortion=float(keyframe.imaging.optics[RADIAL]),
         stereo_rotation=rotations.log(keyframe.imaging.R_stereo),
         shutter=np.concatenate([shutter.velocity, shutter.turn_rate, shutter.turn_acceleration]),
         **_landmark_fields(keyframe.landmarks),
@@ -267,7 +268,7 @@ def keyframe_of(message: msg.Keyframe) -> Keyframe:
         raise InputError(f"{topic}: there are over {MAX_FEATURES} landmarks, or one is behind the camera")
     pose = pose_of(message.pose.position, message.pose.orientation, topic)
     imaging = Imaging(
-        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic, 0.5),
+        optics=_unpacked(np.append(message.optics, message.distortion), (OPTICS_SIZE,), topic, 0.5),
         R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic, 1.0)),
         shutter=ShutterMotion(*_unpacked(message.shutter, (3, 3), topic, 1e6)),
     )
@@ -307,8 +308,10 @@ def _calibration_fields(calibration: OnlineCalibration) -> dict[str, Any]:
         "camera": pose_message(calibration.T_imu_rectified),
         "stereo_rotation": rotations.log(calibration.R_stereo),
         "calibration_sigma": calibration.sigma,
-        "optics": calibration.optics,
-        "optics_sigma": calibration.optics_sigma,
+        "optics": calibration.optics[:RADIAL],
+        "optics_sigma": calibration.optics_sigma[:RADIAL],
+        "distortion": float(calibration.optics[RADIAL]),
+        "distortion_sigma": float(calibration.optics_sigma[RADIAL]),
         "misalignment": calibration.misalignment,
         "misalignment_sigma": calibration.misalignment_sigma,
     }
@@ -321,8 +324,8 @@ def _calibration_of(message: Any) -> OnlineCalibration:
         T_imu_rectified=pose_of(message.camera.position, message.camera.orientation, topic),
         R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
         sigma=_unpacked(message.calibration_sigma, (10,), topic),
-        optics=_unpacked(message.optics, (OPTICS_SIZE,), topic),
-        optics_sigma=_unpacked(message.optics_sigma, (OPTICS_SIZE,), topic),
+        optics=_unpacked(np.append(message.optics, message.distortion), (OPTICS_SIZE,), topic),
+        optics_sigma=_unpacked(np.append(message.optics_sigma, message.distortion_sigma), (OPTICS_SIZE,), topic),
         misalignment=_unpacked(message.misalignment, (MISALIGNMENT_SIZE,), topic),
         misalignment_sigma=_unpacked(message.misalignment_sigma, (MISALIGNMENT_SIZE,), topic),
     )

@@ -17,19 +17,21 @@ from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.exposure_clock import ExposureClock
 from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.keyframes import further_keyframe
 from vio_node.estimators.overruling import Evidence, Patience
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import sandwich
-from vio_node.geometry.optics import STILL_SHUTTER
+from vio_node.geometry.optics import STILL_SHUTTER, Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import POSE
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+from vio_node.inertial.time_shift import reach_ns
 from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -61,7 +63,7 @@ class Filter:
         mechanisation = MECHANISATION_TYPES[settings.filter.mechanisation]
         self._heads = [
             Head(
-                head, mechanisation(form, head.baseline_m or NOMINAL_BASELINE_M), settings.filter, start.inverse_depths
+                head, mechanisation(form, head.baseline_m or NOMINAL_BASELINE_M), settings.filter, start.inverse_depths, [Optics(each, each.baseline_m or NOMINAL_BASELINE_M) for each in rig.heads]
             )
             for head in (rig.heads if isinstance(rig, Rig) else ())
         ]
@@ -79,6 +81,8 @@ class Filter:
         self.look: Look | None = None  # what the last frame has shown
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
+        self._clocks = [ExposureClock() for _ in self._heads or [rig]]
+        self._exposure_ns = frame_ns  # the last frame's stamp, without its jitter
         self._keyframe_ns = frame_ns
         self._tracked_ns: int | None = None
         self._recovered_ns: int | None = None
@@ -93,7 +97,9 @@ class Filter:
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         delay_ns = max(nanoseconds(float(head.delay.value[0])) for head in self.state.heads)
-        return frame_ns + self.state.time_offset_ns + delay_ns + RATE_SPAN_NS
+        advance_ns = max(clock.max_advance_ns for clock in self._clocks)
+        margin_ns = reach_ns(float(self.state.sigma(self.state.time_offset)[0]))
+        return frame_ns + advance_ns + self.state.time_offset_ns + delay_ns + margin_ns
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, no earlier than the last, and the other measurements that are due.
@@ -101,7 +107,7 @@ class Filter:
         Only the frames of the first head that is alive give estimates.
         """
         self._level_rows(features)
-        self._predict(imu, features.stamp_ns)
+        self._predict(imu, features)
         evidence = self._evidence(features.head)
         self._look(features, imu, evidence)
         self._settle(features)
@@ -151,16 +157,21 @@ class Filter:
             self.state.look_through(features.head)
             self._heads[features.head].level_rows(self.state, features, self._predictor.held)
 
-    def _predict(self, imu: ImuSamples, frame_ns: int) -> None:
+    def _predict(self, imu: ImuSamples, features: StereoFeatures) -> None:
         """Integrate the IMU up to a frame, and hold the rig there if it stands."""
-        last_ns = self._frame_ns
-        if frame_ns == last_ns:
+        exposure = self._clocks[features.head].add(features.stamp_ns)
+        last_ns = self._exposure_ns
+        frame_ns = exposure.stamp_ns
+        is_new = features.stamp_ns > self._frame_ns and frame_ns > last_ns
+        self._frame_ns = features.stamp_ns
+        if not is_new:
             return
-        self._frame_ns = frame_ns
+        self._exposure_ns = frame_ns
         way = self._aids.way
         before = None if way is None else self._model.settled_imu_motion(self.state)
         offset_ns = self.state.time_offset_ns
         self._integrate(imu, last_ns, frame_ns)
+        self._predictor.advance_clock(self.state, (frame_ns - last_ns) / SECOND_NS, exposure.step_variance)
         if way is not None and before is not None:
             way.advance(before, imu_motion(self.state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
@@ -203,7 +214,9 @@ class Filter:
     def _look(self, features: StereoFeatures, imu: ImuSamples, evidence: Evidence) -> None:
         if not self._heads:
             return
-        self.look = self._heads[features.head].look(self.state, features, imu, self._predictor, evidence)
+        self.look = self._heads[features.head].look(
+            self.state, replace(features, stamp_ns=self._exposure_ns), imu, self._predictor, evidence
+        )
         self._tracking_heads = {number for number in self._tracking_heads if not self._is_silent(self._heads[number])}
         self._tracking_heads.discard(features.head)
         if self.look.outcome.tracking:
@@ -315,7 +328,7 @@ class Filter:
             self._tracked_ns = self._frame_ns
         return Estimate(
             frame_ns=features.stamp_ns,
-            navigation=readout.navigation_state(state, motion, features.stamp_ns),
+            navigation=readout.navigation_state(state, motion, self._exposure_ns),
             calibration=readout.online_calibration(state),
             landmarks=self._landmarks_of(0, motion),
             travel=Travel(self._keyframe_ns, *self._model.travel(state)),

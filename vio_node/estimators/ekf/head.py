@@ -12,7 +12,6 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.motion import Predictor, add_drift
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
-from vio_node.estimators.ekf.sources.workmanship import Workmanship
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.movers import TrackRecords, Verdicts
@@ -55,7 +54,7 @@ class Head:
     """Its methods take a state that is looking through it."""
 
     def __init__(
-        self, rig: Rig, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float]
+        self, rig: Rig, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float], optics
     ) -> None:
         self.model = model
         self.admission = Admission(model, settings, inverse_depths, rig.has_depth)
@@ -64,8 +63,7 @@ class Head:
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._optics = Optics(rig, model.baseline_m)
-        self._landmarks = LandmarkSource(model, settings)
-        self._workmanship = Workmanship()
+        self._landmarks = LandmarkSource(model, settings, optics)
         self._drift = settings.drift
         self._is_stereo = rig.is_stereo
         self._frames = 0
@@ -78,10 +76,9 @@ class Head:
         return self.records.proven(ids) if self._is_stereo else np.ones(len(ids), bool)
 
     def level_rows(self, state: FilterState, features: StereoFeatures, held: Array) -> None:
-        """Now and then, refine the stereo rotation by the matches' epipolar errors, and judge the baseline."""
+        """Now and then, refine the stereo rotation by the matches' epipolar errors."""
         if state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
             source.update(state, epipolar_residual(state, self._landmarks.observe(state, features)), held)
-            self._workmanship.update(state, held)
 
     def look(
         self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor, evidence: Evidence

@@ -13,6 +13,8 @@ from vio_node.estimators.trust import missed_share
 from vio_node.geometry.arrays import Array
 
 
+XD=1.0
+XP=1.0
 class Innovation:
     """Slot k is measured by row `rows[k]` of `seen`. The slots that are not `present` change nothing.
 
@@ -46,6 +48,8 @@ class Innovation:
         self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)
         self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None], H.shared_rows)
         self.noise = seen.covariance[rows]
+        self.noise[:, 2, 2] *= XD
+        self.noise[:, :2, :2] *= XP
         self.HP = self.H @ state.P
         self.S = self.H.completed(self.HP)
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S

@@ -15,15 +15,17 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.optics import READOUT
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, by_time_shift, integrate, reading_at
+from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate, reading_at
 from vio_node.inertial.misalignment import LEAKING_AXES, aligned, alignment_matrix, by_misalignment
 from vio_node.inertial.navigation import ATTITUDE, POSITION, local_motion
 from vio_node.inertial.samples import GRAVITY, ImuSamples
+from vio_node.inertial.time_shift import reach_ns, time_shift
 
 # Variance per second that a squared metre of recently missed motion adds to the velocity and the accelerometer bias.
 WALK_PER_MISSED_MOTION = 200.0
 MAX_COUNTED_MISS_M = 0.005
 MISS_MEMORY_S = 1.0
+XG=0.0
 
 
 class Predictor:
@@ -64,18 +66,20 @@ class Predictor:
         offset_ns = state.time_offset_ns
         scale = state.imu_scale
         bias = state.bias.value
-        imu = imu.around(start_ns + offset_ns, end_ns + offset_ns + RATE_SPAN_NS)
+        offset_sigma_s = float(state.sigma(state.time_offset)[0])
+        margin_ns = reach_ns(offset_sigma_s)
+        imu = imu.around(start_ns + offset_ns - margin_ns, end_ns + offset_ns + margin_ns)
         imu = ImuSamples(imu.stamps_ns, aligned(imu.readings, state.misalignment.value))
         increment = integrate(imu, start_ns + offset_ns, end_ns + offset_ns, scale, bias, self._noise)
         self.excitation.observe(increment.mean_raw, increment.duration_s)
         shift = state.velocity.value * increment.duration_s
         self.excitation.note_flow(rotations.log(increment.R), shift * self.inverse_depth, increment.duration_s)
         self.held = self._held_rows(state)
-        first_reading = self.reading
+        ends = time_shift(imu, start_ns + offset_ns, end_ns + offset_ns, offset_sigma_s)
         self.reading = reading_at(imu, end_ns + offset_ns)
         self._loosen_time_offset(state, increment.duration_s)
 
-        by_offset = by_time_shift(increment, first_reading * scale - bias, self.reading * scale - bias)
+        by_offset = by_time_shift(increment, ends.first * scale - bias, ends.last * scale - bias)
         jacobians: Jacobians = {}
         if not from_frame:
             R_local = state.local_rotation.value
@@ -95,7 +99,28 @@ class Predictor:
         state.velocity.value = motion.velocity
         transform_rows(state.P, state.local_motion.rows, state.core.dense(jacobians))
         state.P[state.local_motion.square] += increment.covariance
+        if increment.duration_s > 0:
+            state.P[state.local_motion.square] += sandwich(increment.by_reading / increment.duration_s, ends.covariance)
         self._add_noise(state, increment.duration_s)
+
+    def advance_clock(self, state: FilterState, elapsed_s: float, step_variance: float) -> None:
+        """After a frame's prediction: let the time offset drift, and add the uncertainty of the frame's interval."""
+        offset = state.time_offset
+        if offset.estimated and state.sigma(offset)[0] < offset.prior_sigma[0]:
+            offset.value = offset.value + state.clock_drift.value * elapsed_s
+            transition = state.core.dense({offset: np.ones((1, 1)), state.clock_drift: np.full((1, 1), elapsed_s)})
+            transform_rows(state.P, offset.rows, transition)
+        if step_variance:
+            R = state.local_rotation.value
+            reading = self.reading * state.imu_scale - state.bias.value
+            rates = {
+                state.local_translation: state.velocity.value,
+                state.local_rotation: R @ reading[:3],
+                state.velocity: R @ reading[3:] + GRAVITY @ state.attitude.value,
+                offset: np.ones(1),
+            }
+            by_time = state.core.dense(rates)
+            state.P[state.core_rows, state.core_rows] += step_variance * np.outer(by_time, by_time)
 
     def _loosen_time_offset(self, state: FilterState, elapsed_s: float) -> None:
         if state.time_offset.estimated:
@@ -112,6 +137,7 @@ class Predictor:
         P[velocity, velocity] += np.outer(sag, sag) + recovery * elapsed_s * IDENTITY
         bias_walk = self._noise.walk**2
         bias_walk[3:] += recovery
+        bias_walk[:3] += XG**2
         P[state.bias.rows, state.bias.rows] += np.diag(bias_walk * elapsed_s)
         for block in state.core.blocks:
             if block.walk and block.estimated:

@@ -18,6 +18,7 @@ from vio_node.inertial.navigation import ACCEL_SCALE, GYRO_SCALE, NAVIGATION_SIZ
 from vio_node.inertial.samples import nanoseconds
 
 FREE_SLOT = -1  # in place of a landmark's id
+CLOCK_DRIFT_SIGMA = 1e-4  # s/s: the rate of the time offset, where camera and IMU have a clock each
 
 
 class HeadBlocks:
@@ -53,7 +54,7 @@ class FilterState:
         camera = [block for head in self.heads for block in head.blocks]
         local_pose = self.local_translation, self.local_rotation
         travel = self.travel_translation, self.travel_rotation
-        blocks = *navigation, self.misalignment, self.time_offset, *camera, *local_pose, *travel, *source_blocks
+        blocks = *navigation, self.misalignment, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
@@ -88,6 +89,7 @@ class FilterState:
         self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])
         self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)
         self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
+        self.clock_drift = Block("clock drift", 0.0, CLOCK_DRIFT_SIGMA, estimated=self.time_offset.estimated)
         self.heads = [HeadBlocks(calibration, given) for calibration in (given, *start.other_heads)]
         # The IMU in the strapdown frame.
         self.local_translation = Block("local translation", np.zeros(3))

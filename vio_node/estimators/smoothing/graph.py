@@ -67,7 +67,7 @@ class FactorGraph:
         self.landmarks = np.zeros(0, GRAPH_LANDMARK)
         self.views = np.zeros(0, VIEW)
         self.links = np.zeros(0, LINK)
-        self.by_optics: Array | None = None  # (views, 3, 6): of what they measure, if the optics are refined
+        self.by_optics: Array | None = None  # (views, 3, 7): of what they measure, if the optics are refined
         self.origin: int | None = 0
         self.inertial = True  # otherwise no frame has a velocity or biases to solve for
         self.noise_scale = 1.0

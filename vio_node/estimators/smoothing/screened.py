@@ -78,7 +78,7 @@ class ScreenedWindow:
         new = self._next_calibration
         change = new.optics - old.optics
         turn = rotations.log(new.R_stereo @ old.R_stereo.T)
-        if self._focal_px * max(abs(change[:READOUT]).max(), abs(turn[1])) < MIN_CHANGE_PX:
+        if self._focal_px * max(abs(np.delete(change, READOUT)).max(), abs(turn[1])) < MIN_CHANGE_PX:
             return
         self._calibration = new
         views = self._window.graph.views

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ from vio_node.estimators.overruling import Evidence
 from vio_node.estimators.trust import FILTER_DOUBT
 from vio_node.geometry.arrays import Array, sandwich, transposed
 from vio_node.geometry.chi2 import chi2_quantile
-from vio_node.geometry.optics import OPTICS_SIZE
+from vio_node.geometry.optics import OPTICS_SIZE, Optics
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
@@ -61,7 +62,8 @@ class LandmarkOutcome:
 class LandmarkSource:
     """Updates the filter with the features of the landmarks that it holds."""
 
-    def __init__(self, model: Mechanisation, settings: FilterSettings) -> None:
+    def __init__(self, model: Mechanisation, settings: FilterSettings, optics: Sequence[Optics]) -> None:
+        self._optics = optics
         self._model = model
         self._iterations = settings.iterations
         self._hold_scale = settings.hold_scale
@@ -105,7 +107,7 @@ class LandmarkSource:
     def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | OpticsKeeper | None:
         if self._hold_scale and not seen.stereo.any():
             return ScaleKeeper(state, self._model)
-        return OpticsKeeper(state, self._model) if state.optics.estimated else None
+        return OpticsKeeper(state, self._model, self._optics) if any(block.estimated for block in state.heads[0].blocks) else None
 
     def _let_slide(self, state: FilterState, covariances: Array) -> None:
         """Add noise (slots, 2, 2) to where each landmark appears in the image."""

@@ -1,0 +1,66 @@
+"""When a camera took its images, where the host has stamped them on arrival."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_node.inertial.samples import SECOND_NS
+
+MEMORY_NS = 10 * SECOND_NS
+# Stamps that scatter by more than this share of the period about a steady beat do not come from one.
+MAX_JITTER_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """An image's time on its camera's clock, and the variance in s² of the time since the image before."""
+
+    stamp_ns: int
+    step_variance: float = 0.0
+
+
+class ExposureClock:
+    """A camera exposes on a steady beat, with some images lost. This fits that beat to the stamps.
+
+    The mean delay stays in, for the time offset to take up. Stamps without jitter come back as they are.
+    """
+
+    def __init__(self) -> None:
+        self._stamps_ns: deque[int] = deque()
+        self._beats: deque[int] = deque()
+        self._last_ns = 0
+        self._period_ns = 0.0
+        self.max_advance_ns = 0  # the next exposure is put no further than this after its stamp
+
+    def add(self, stamp_ns: int) -> Exposure:
+        """Take the next image's stamp."""
+        periods = max(round((stamp_ns - self._last_ns) / self._period_ns), 1) if self._period_ns else 1
+        expected_ns = self._last_ns + round(periods * self._period_ns)
+        self._beats.append(self._beats[-1] + periods if self._beats else 0)
+        self._stamps_ns.append(stamp_ns)
+        while stamp_ns - self._stamps_ns[0] > MEMORY_NS:
+            self._stamps_ns.popleft()
+            self._beats.popleft()
+        self._last_ns = stamp_ns
+        if len(self._beats) < 3:
+            self._period_ns = (stamp_ns - self._stamps_ns[0]) / periods
+            return Exposure(stamp_ns)
+
+        beats = np.array(self._beats) - np.mean(self._beats)
+        times_ns = np.array(self._stamps_ns) - stamp_ns
+        self._period_ns = float(beats @ times_ns / (beats @ beats))
+        fitted_ns = times_ns.mean() + self._period_ns * beats
+        jitter_ns = np.linalg.norm(times_ns - fitted_ns) / np.sqrt(len(beats) - 2)
+        if jitter_ns > MAX_JITTER_SHARE * self._period_ns:
+            self._stamps_ns = deque([stamp_ns])
+            self._beats = deque([0])
+            self._period_ns = 0.0
+            return Exposure(stamp_ns)
+        self._last_ns = stamp_ns + min(round(int(fitted_ns[-1]), -3), self.max_advance_ns)
+        self.max_advance_ns = round(int(2 * jitter_ns), -3)
+        # The fit has moved by some amount that is as likely to be wrong as right, and the period is uncertain too.
+        variance_ns2 = (self._last_ns - expected_ns) ** 2 + (periods * jitter_ns) ** 2 / (beats @ beats)
+        return Exposure(self._last_ns, float(variance_ns2) / SECOND_NS**2)
