@@ -73,7 +73,7 @@ class FilterSettings:
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
     drift: float = setting(0.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
     speed_sigma: float = setting(
-        2.0, "Uncertainty of the velocity at the start, in m/s. 20 without cameras.", 1e-3, 100.0
+        5.0, "Uncertainty of the velocity at the start, in m/s. 20 without cameras.", 1e-3, 100.0
     )
     tilt_sigma_deg: float = setting(10.0, "Uncertainty of the tilt at the start.", 1e-3, 45.0)
     gyro_bias_sigma: float = setting(0.05, "Uncertainty of the gyro bias at the start, in rad/s.", 1e-6, 1.0)

@@ -23,7 +23,7 @@ EPIPOLAR_AXES = np.array([0, 2])
 UPPER_QUARTILE = round(chi2_quantile(3, 0.75), 3)
 ADAPTATION = 0.005  # per landmark above that quartile
 MAX_NOISE_SCALE = 25.0
-XS=1.0
+XS=10.0
 XR=1.0
 
 

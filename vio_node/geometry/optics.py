@@ -6,6 +6,7 @@ A measurement is (x, y, d): rectified normalised coordinates and disparity. The 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,8 @@ LENS = np.r_[FOCAL, CENTRE, RADIAL]  # what both lenses share
 NEWTON_STEPS = 2  # as in lenses.c
 _NUDGE = 1e-6
 _NUDGES = np.array([[0.0, 0.0], [_NUDGE, 0.0], [0.0, _NUDGE]])
+# Measurements spread over a usual view, at a usual disparity.
+_SAMPLE_POINTS = np.array([(x, y, 0.02) for x in np.linspace(-0.7, 0.7, 7) for y in np.linspace(-0.5, 0.5, 5)])
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,21 @@ class Optics:
             return jacobian
         by_lenses, row_shares = self._by_lenses(points)
         return self._jacobian(points, by_lenses, row_shares, motion)
+
+    @cached_property
+    def as_linear_maps(self) -> Array:
+        """For each of the optics, the linear map of the camera's space that moves points most nearly as it does.
+
+        A longer focal length stretches the world along the optical axis, a shifted principal point shears it, and a
+        longer baseline enlarges it. Entry [i, j, k] is the derivative of coordinate i, by coordinate j and by k.
+        """
+        rays = homogeneous(_SAMPLE_POINTS[:, :2])
+        by_position = np.diag([1.0, 1.0, 0.0]) - _SAMPLE_POINTS[..., None] * IDENTITY[2]
+        by_map = (by_position[..., None] * rays[:, None, None]).reshape(-1, 9)
+        by_optics = self.jacobian(_SAMPLE_POINTS, STILL_SHUTTER).reshape(-1, OPTICS_SIZE)
+        # What that offset does to a depth depends on the depth.
+        by_optics[:, DISPARITY_OFFSET] = 0.0
+        return np.linalg.lstsq(by_map, by_optics, rcond=None)[0].reshape(3, 3, OPTICS_SIZE)
 
     def _packed(self, motion: ShutterMotion) -> tuple[Array, Array, Array, Array]:
         """The camera, its more distorted twin, its rotation and its motion, as lenses.c takes them."""

@@ -43,9 +43,10 @@ INLINE void sample_upright(Image image, float x, float y, float *restrict out) {
   EACH(i) out[i] = across[i] + b * (across[i + SIDE] - across[i]);
 }
 
-INLINE void sample(Image image, const Grid *grid, const float *warp, float *restrict out) {
+/* `bow` holds what the patch's curvature adds to each x and then to each y. It is NULL for a flat patch. */
+INLINE void sample(Image image, const Grid *grid, const float *warp, const float *bow, float *restrict out) {
   float left = warp[2] - HALF, top = warp[5] - HALF;
-  if (warp[0] == 1 && warp[1] == 0 && warp[3] == 0 && warp[4] == 1 && left >= 0 && top >= 0 &&
+  if (!bow && warp[0] == 1 && warp[1] == 0 && warp[3] == 0 && warp[4] == 1 && left >= 0 && top >= 0 &&
       left < image.width - SIDE && top < image.height - SIDE) {
     sample_upright(image, left, top, out);
     return;
@@ -54,8 +55,8 @@ INLINE void sample(Image image, const Grid *grid, const float *warp, float *rest
   int32_t at[AREA] ALIGNED;
   uint16_t upper[AREA] ALIGNED, lower[AREA] ALIGNED;
   EACH(i) {
-    float x = clamp(warp[0] * grid->u[i] + warp[1] * grid->v[i] + warp[2], image.width - 1.01f);
-    float y = clamp(warp[3] * grid->u[i] + warp[4] * grid->v[i] + warp[5], image.height - 1.01f);
+    float x = clamp(warp[0] * grid->u[i] + warp[1] * grid->v[i] + warp[2] + (bow ? bow[i] : 0), image.width - 1.01f);
+    float y = clamp(warp[3] * grid->u[i] + warp[4] * grid->v[i] + warp[5] + (bow ? bow[AREA + i] : 0), image.height - 1.01f);
     int column = (int)x, row = (int)y;
     a[i] = x - column, b[i] = y - row, at[i] = row * image.width + column;
   }
@@ -100,8 +101,8 @@ INLINE void invert(float m[6][6], const int n) {
   }
 }
 
-INLINE void align(Image image, const Grid *grid, const float *patch, float *warp, const int n, float stiffness,
-                  int iterations, float tolerance, float *fit) {
+INLINE void align(Image image, const Grid *grid, const float *patch, float *warp, const float *bow, const int n,
+                  float stiffness, int iterations, float tolerance, float *fit) {
   float unit[AREA] ALIGNED, seen[AREA] ALIGNED, basis[6][AREA] ALIGNED, inverse[6][6], bent[6] = {0};
   float scale = 0.5f / normalise(grid, patch, unit), correlation = 0;
   for (int i = 0; i < SIDE; i++) basis[0][i] = basis[1][i] = basis[0][AREA - 1 - i] = basis[1][AREA - 1 - i] = 0;
@@ -122,7 +123,7 @@ INLINE void align(Image image, const Grid *grid, const float *patch, float *warp
   invert(inverse, n);
 
   for (int iteration = 0; iteration < iterations; iteration++) {
-    sample(image, grid, warp, seen);
+    sample(image, grid, warp, bow, seen);
     float shrink = 1 / centre(grid, seen), pull[6], step[6] = {0};
     correlation = dot(seen, unit) * shrink;
     for (int k = 0; k < n; k++) pull[k] = dot(basis[k], seen) * shrink - (k < 2 ? 0 : stiffness * bent[k]);
@@ -149,7 +150,7 @@ EXPORT void vio_sample(PyObject *tuple) {
   if (!unpack(tuple, "10444", a)) return;
   const float *warps = a[3].data;
   float *patches = a[4].data;
-  for (int k = 0; k < a[3].count / 6; k++) sample(image_of(a), a[2].data, warps + 6 * k, patches + AREA * k);
+  for (int k = 0; k < a[3].count / 6; k++) sample(image_of(a), a[2].data, warps + 6 * k, NULL, patches + AREA * k);
 }
 
 /* (image, width, grid, patches, centres; scores) */
@@ -165,23 +166,26 @@ EXPORT void vio_correlate(PyObject *tuple) {
     normalise(grid, patches + AREA * k, unit);
     for (int j = 0; j < a[5].count / count; j++, centres += 2) {
       const float warp[6] = {1, 0, centres[0], 0, 1, centres[1]};
-      sample(image, grid, warp, seen);
+      sample(image, grid, warp, NULL, seen);
       float length = centre(grid, seen);
       *scores++ = dot(seen, unit) / length;
     }
   }
 }
 
-/* (image, width, grid, patches, warps, stiffness, iterations, tolerance; fits) */
+/* (image, width, grid, patches, warps, curvatures, stiffness, iterations, tolerance; fits) */
 EXPORT void vio_align(PyObject *tuple) {
-  Argument a[9];
-  if (!unpack(tuple, "104440004", a)) return;
+  Argument a[10];
+  if (!unpack(tuple, "1044440004", a)) return;
   Image image = image_of(a);
-  const float *patches = a[3].data;
-  float *warps = a[4].data, *fits = a[8].data, stiffness = a[5].number, tolerance = a[7].number;
+  const Grid *grid = a[2].data;
+  const float *patches = a[3].data, *c = a[5].data, *u = grid->u, *v = grid->v;
+  float *warps = a[4].data, *fits = a[9].data, stiffness = a[6].number, tolerance = a[8].number, bow[2 * AREA] ALIGNED;
   for (int k = 0; k < a[4].count / 6; k++, patches += AREA, warps += 6, fits += 5) {
-    if (stiffness > 0) align(image, a[2].data, patches, warps, 6, stiffness, a[6].number, tolerance, fits);
-    else align(image, a[2].data, patches, warps, 2, 0, a[6].number, tolerance, fits);
+    for (int axis = 0; axis < 2; axis++, c += 4)
+      EACH(i) bow[axis * AREA + i] = (c[0] * u[i] + (c[1] + c[2]) * v[i]) * u[i] + c[3] * v[i] * v[i];
+    if (stiffness > 0) align(image, grid, patches, warps, bow, 6, stiffness, a[7].number, tolerance, fits);
+    else align(image, grid, patches, warps, bow, 2, 0, a[7].number, tolerance, fits);
   }
 }
 
@@ -197,8 +201,8 @@ EXPORT void vio_follow(PyObject *tuple) {
   for (int k = 0; k < a[12].count; k++, pixel += 2, shape += 4, guess += 2) {
     float cut[6] = {shape[0], shape[1], pixel[0] / zoom, shape[2], shape[3], pixel[1] / zoom};
     float warp[6] = {1, 0, guess[0] / zoom, 0, 1, guess[1] / zoom};
-    sample(source, a[2].data, cut, patch);
-    align(target, a[2].data, patch, warp, 2, 0, a[9].number, a[10].number, fit);
+    sample(source, a[2].data, cut, NULL, patch);
+    align(target, a[2].data, patch, warp, NULL, 2, 0, a[9].number, a[10].number, fit);
     correlations[k] = fit[0];
     if (fit[0] > a[11].number) guess[0] = warp[2] * zoom, guess[1] = warp[5] * zoom;
   }

@@ -15,6 +15,7 @@ from vio_node.tracking.patches_numpy import warps_of
 
 COMPILED = patches_compiled.LIBRARY is not None
 UPRIGHT = np.eye(2)
+FLAT = np.zeros((2, 2, 2))
 # A patch whose centre is nearer to the border than this is partly made of repeated border pixels.
 BORDER_PX = 8.0
 # The weighted pixels of a patch are worth about this many independent ones.
@@ -71,15 +72,21 @@ class Pyramid:
     def seek(self, patches: Array, pixels: Array, shapes: Array, level: int) -> tuple[Array, Array]:
         """Positions and correlations of patches of that level, whose shapes here are known."""
         warps = warps_of(pixels / 2**level, shapes)
-        fits = self._kernel.align(self.levels[level], patches, warps, stiffness=0.0, iterations=10, tolerance=0.03)
+        fits = self._kernel.align(self.levels[level], patches, warps, _each(FLAT, len(warps)), 0.0, 10, tolerance=0.03)
         return warps[:, :, 2] * 2.0**level, fits[:, 0]
 
-    def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float) -> Fit:
-        """Align patches at full resolution, letting their shapes bend."""
+    def refine(self, patches: Array, pixels: Array, shapes: Array, stiffness: float, curvatures: Array = FLAT) -> Fit:
+        """Align patches at full resolution, letting their shapes bend. Their curvatures (n, 2, 2, 2) stay as given."""
         warps = warps_of(pixels, shapes)
-        fits = self._kernel.align(self.levels[0], patches, warps, stiffness, iterations=10, tolerance=0.01).astype(
-            float
-        )
+        curvatures = _each(curvatures, len(warps))
+        fits = self._kernel.align(self.levels[0], patches, warps, curvatures, stiffness, 10, 0.01).astype(float)
         warps = warps.astype(float)
         unexplained = 2 * np.maximum(1 - fits[:, 0], 1e-4) / _PIXELS
         return Fit(warps[:, :, 2], warps[:, :, :2], fits[:, 0], (fits[:, 1:] * unexplained[:, None]).reshape(-1, 2, 2))
+
+
+def _each(curvatures: Array, count: int) -> Array:
+    """One curvature for each patch, as the kernel takes them."""
+    each = np.empty((count, 2, 2, 2), np.float32)
+    each[:] = curvatures
+    return each

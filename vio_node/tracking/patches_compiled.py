@@ -36,11 +36,13 @@ def correlate(image: Array, patches: Array, centres: Array) -> Array:
     return scores
 
 
-def align(image: Array, patches: Array, warps: Array, stiffness: float, iterations: int, tolerance: float) -> Array:
+def align(
+    image: Array, patches: Array, warps: Array, curvatures: Array, stiffness: float, iterations: int, tolerance: float
+) -> Array:
     """Refine `warps` in place. Returns (n, 5): the correlation, then the position block of the inverse Hessian."""
     assert LIBRARY is not None
     fits = np.empty((len(warps), 5), np.float32)
-    LIBRARY("align", image, image.shape[1], _GRID, patches, warps, stiffness, iterations, tolerance, fits)
+    LIBRARY("align", image, image.shape[1], _GRID, patches, warps, curvatures, stiffness, iterations, tolerance, fits)
     return fits
 
 

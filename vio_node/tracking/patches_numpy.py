@@ -1,6 +1,7 @@
 """The patch operations in NumPy: the reference for patches.c, and its stand-in where it is not built.
 
 A patch is 16x16 grey values, flattened. A warp (2, 3) takes patch coordinates, zero at the centre, to pixels.
+A curvature (2, 2, 2), as in curvature.py, adds its second-order part.
 """
 
 from __future__ import annotations
@@ -20,12 +21,13 @@ FOLLOWING_TOLERANCE = 0.05
 # A coarse patch can be mostly something else. Where it fits worse than this, the guess is the better start.
 MIN_FOLLOWING_CORRELATION = 0.5
 _POINTS = np.array([U, V, np.ones_like(U)])
+_SQUARES = np.array([U * U, U * V, V * U, V * V])
 
 
-def sample(image: Array, warps: Array) -> Array:
-    """Bilinear patches (n, 256). Pixels outside the image repeat its border."""
+def sample(image: Array, warps: Array, bows: Array | float = 0.0) -> Array:
+    """Bilinear patches (n, 256). Pixels outside the image repeat its border. `bows` (n, 2, 256) shift each sample."""
     height, width = image.shape
-    points = np.nan_to_num(warps @ _POINTS)
+    points = np.nan_to_num(warps @ _POINTS + bows)
     x = np.clip(points[:, 0], 0, width - 1.01)
     y = np.clip(points[:, 1], 0, height - 1.01)
     column = np.floor(x)
@@ -48,7 +50,9 @@ def correlate(image: Array, patches: Array, centres: Array) -> Array:
     return apply(seen, _normalise(patches)[0])
 
 
-def align(image: Array, patches: Array, warps: Array, stiffness: float, iterations: int, tolerance: float) -> Array:
+def align(
+    image: Array, patches: Array, warps: Array, curvatures: Array, stiffness: float, iterations: int, tolerance: float
+) -> Array:
     """Refine `warps` in place by inverse compositional Gauss-Newton steps, blind to gain and offset.
 
     With a positive `stiffness` the shape may change too, against a spring of that strength; with zero it is
@@ -63,11 +67,12 @@ def align(image: Array, patches: Array, warps: Array, stiffness: float, iteratio
     spring = np.array([0, 0, stiffness, stiffness, stiffness, stiffness])[:count]
     inverse = np.linalg.inv(basis @ transposed(basis) + np.diag(np.where(spring > 0, spring, 1e-5)))
 
+    bows = curvatures.reshape(-1, 2, 4) @ _SQUARES
     correlation = np.zeros(len(patches))
     bent = np.zeros((len(patches), count))
     moving = np.arange(len(patches))
     for _ in range(iterations):
-        seen = _normalise(sample(image, warps[moving]))[0]
+        seen = _normalise(sample(image, warps[moving], bows[moving]))[0]
         correlation[moving] = dot(seen, unit[moving])
         step = apply(inverse[moving], apply(basis[moving], seen) - spring * bent[moving])
         bent[moving] += step
@@ -86,7 +91,8 @@ def follow(source: Array, target: Array, level: int, pixels: Array, shapes: Arra
     """Improve `guesses` (n, 2) in place, by the source's patches at one level. Returns their correlations."""
     warps = warps_of(guesses / 2**level, np.eye(2))
     patches = sample(source, warps_of(pixels / 2**level, shapes))
-    correlations = align(target, patches, warps, 0.0, FOLLOWING_ITERATIONS, FOLLOWING_TOLERANCE)[:, 0]
+    flat = np.zeros((len(pixels), 2, 2, 2))
+    correlations = align(target, patches, warps, flat, 0.0, FOLLOWING_ITERATIONS, FOLLOWING_TOLERANCE)[:, 0]
     fitting = correlations > MIN_FOLLOWING_CORRELATION
     guesses[fitting] = warps[fitting, :, 2] * 2.0**level
     return correlations

@@ -7,6 +7,7 @@ import numpy as np
 from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
+from vio_node.tracking.curvature import between_lenses, lens_curvatures
 from vio_node.tracking.patches import UPRIGHT, Pyramid
 from vio_node.tracking.tracks import Tracks
 
@@ -50,7 +51,9 @@ class StereoMatcher:
             tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
         )
         coarse, _ = right.follow(left, tracks.pixels, unbend, guesses, (SEARCH_LEVEL,))
-        fit = right.refine(left.cut(tracks.pixels), coarse, bend @ tracks.slants, settings.stereo_stiffness)
+        shapes = bend @ tracks.slants
+        curvatures = between_lenses(tracks.curvatures, lens_curvatures(self._right, coarse), shapes)
+        fit = right.refine(left.cut(tracks.pixels), coarse, shapes, settings.stereo_stiffness, curvatures)
         slants = unbend @ fit.shapes
         good = known & right.contains(fit.pixels) & (fit.correlation > settings.min_correlation)
         good &= squared_norm((slants - UPRIGHT).reshape(-1, 4)) < MAX_SLANT**2

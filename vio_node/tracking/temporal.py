@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array, determinant_2x2, squared_norm
+from vio_node.geometry.arrays import Array, determinant_2x2, inverse_2x2, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
+from vio_node.tracking.curvature import between_lenses, by_perspective, lens_curvatures
 from vio_node.tracking.patches import UPRIGHT, Fit, Pyramid
-from vio_node.tracking.tracks import Tracks
+from vio_node.tracking.tracks import Tracks, rays_of
 
 LEVELS = (3, 2, 1)
 # An anchor that has grown or shrunk by more than this in area no longer shows the same detail.
@@ -42,8 +43,17 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
     alive &= squared_norm(back - tracks.pixels) < settings.forward_backward_px**2
 
     # Against the patch as first seen, errors do not add up from frame to frame.
-    fit = new.refine(tracks.anchors, coarse, bend @ tracks.shapes, settings.stiffness)
+    tracks.anchor_rays = step.R_new_old @ tracks.anchor_rays
+    tracks.curvatures = lens_curvatures(rectifier, coarse)
+    points, jacobians = rectifier.rectify(coarse)
+    turned_shapes = bend @ tracks.shapes
+    shapes = turned_shapes + step.elapsed_s * tracks.deformation @ turned_shapes
+    curvatures = between_lenses(tracks.anchor_curvatures, tracks.curvatures, shapes)
+    curvatures += by_perspective(tracks.anchor_rays, points, jacobians, shapes)
+    fit = new.refine(tracks.anchors, coarse, shapes, settings.stiffness, curvatures)
     anchored = _holds(fit, coarse, settings)
+    change = (fit.shapes - turned_shapes) @ inverse_2x2(turned_shapes)
+    tracks.deformation += np.where(anchored[:, None, None], (change / step.elapsed_s - tracks.deformation) / 2, 0.0)
 
     # Blur or a change of light can spoil the anchor while the last image still fits.
     rescue = np.flatnonzero(alive & ~anchored)
@@ -56,6 +66,8 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
     renewed = alive & ~(anchored & _little_changed(fit.shapes))
     if renewed.any():
         tracks.anchors[renewed] = new.cut(fit.pixels[renewed])
+        tracks.anchor_rays[renewed] = rays_of(points[renewed], jacobians[renewed])
+        tracks.anchor_curvatures[renewed] = tracks.curvatures[renewed]
         fit.shapes[renewed] = UPRIGHT
 
     # A patch looks different only when the view changes, so at a standstill nothing slides.

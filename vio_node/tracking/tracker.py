@@ -13,6 +13,7 @@ from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, nanoseconds
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
+from vio_node.tracking.curvature import lens_curvatures
 from vio_node.tracking.depth import is_grazing, measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
@@ -271,5 +272,6 @@ class StereoTracker:
         return sandwich(self._R_imu_rectified.T, R_old_new.T)
 
     def _begin(self, ids: Array, pixels: Array, image: Pyramid) -> Tracks:
-        points, jacobians = self._rectifiers[self._side].rectify(pixels)
-        return Tracks.begin(ids, pixels, points, jacobians, image.cut(pixels))
+        rectifier = self._rectifiers[self._side]
+        points, jacobians = rectifier.rectify(pixels)
+        return Tracks.begin(ids, pixels, points, jacobians, image.cut(pixels), lens_curvatures(rectifier, pixels))

@@ -19,7 +19,11 @@ class Tracks:
     points: Array  # the same, rectified
     jacobians: Array  # of the points by the pixels
     anchors: Array  # the patches as first seen
+    anchor_rays: Array  # (n, 3, 3): from an anchor's (u, v, 1) to its ray, turned by the gyro into the present camera
+    anchor_curvatures: Array  # (n, 2, 2, 2): of the lens, where each anchor was cut
+    curvatures: Array  # the same at the pixels
     shapes: Array  # how each anchor is bent in the left image now
+    deformation: Array  # the change of each shape that the gyro did not explain, per second
     flow: Array  # the image motion that the gyro did not explain, in pixels per second
     covariance: Array  # of the pixels
     slide: Array  # how far the point may have slid over its surface in the last frame, in covariances
@@ -57,7 +61,7 @@ class Tracks:
         return Tracks(**{name: np.concatenate([column, getattr(other, name)]) for name, column in vars(self).items()})
 
     @staticmethod
-    def begin(ids: Array, pixels: Array, points: Array, jacobians: Array, anchors: Array) -> Tracks:
+    def begin(ids: Array, pixels: Array, points: Array, jacobians: Array, anchors: Array, curvatures: Array) -> Tracks:
         """New tracks, which have no stereo match yet."""
         count = len(ids)
         return Tracks(
@@ -66,7 +70,11 @@ class Tracks:
             points=points,
             jacobians=jacobians,
             anchors=anchors,
+            anchor_rays=rays_of(points, jacobians),
+            anchor_curvatures=curvatures.copy(),
+            curvatures=curvatures,
             shapes=np.tile(np.eye(2), (count, 1, 1)),
+            deformation=np.zeros((count, 2, 2)),
             flow=np.zeros((count, 2)),
             covariance=np.zeros((count, 2, 2)),
             slide=np.zeros(count),
@@ -84,4 +92,14 @@ class Tracks:
             points=np.empty((0, 2)),
             jacobians=np.empty((0, 2, 2)),
             anchors=np.empty((0, AREA), np.float32),
+            curvatures=np.empty((0, 2, 2, 2)),
         )
+
+
+def rays_of(points: Array, jacobians: Array) -> Array:
+    """The matrices (n, 3, 3) that take a patch's (u, v, 1) to its ray, to first order."""
+    rays = np.zeros((len(points), 3, 3))
+    rays[:, :2, :2] = jacobians
+    rays[:, :2, 2] = points
+    rays[:, 2, 2] = 1.0
+    return rays

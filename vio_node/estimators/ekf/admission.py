@@ -75,9 +75,11 @@ class Admission:
         state.ids[slots] = seen.ids[chosen]
         state.owners[slots] = state.looking
         measured = applicants.measured[chosen]
-        by_calibration = view.by_calibration(state, chosen)
+        change = view.recalibrated(state)[chosen]
+        change[~seen.stereo[chosen], 2] = 0.0
+        measured += change
+        by_calibration = view.by_calibration(state, chosen, measured)
         by_calibration[~seen.stereo[chosen], 2] = 0.0
-        measured += by_calibration @ view.change_since(state)
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
         self._model.note_admitted(state, len(slots))
 

@@ -26,6 +26,8 @@ WALK_PER_MISSED_MOTION = 200.0
 MAX_COUNTED_MISS_M = 0.005
 MISS_MEMORY_S = 1.0
 XG=0.0
+XL=0.0
+XW=0.0
 
 
 class Predictor:
@@ -142,6 +144,9 @@ class Predictor:
         for block in state.core.blocks:
             if block.walk and block.estimated:
                 P[block.indices, block.indices] += block.walk**2 * elapsed_s
+        for head in state.heads:
+            if head.optics.estimated:
+                i=head.optics.indices; w=head.optics.prior_sigma*np.array([XL,XL,XL,XW,0,0,XL]); P[i,i]+=w**2*elapsed_s
         self._recent_miss_m2 *= np.exp(-elapsed_s / MISS_MEMORY_S)
 
 

@@ -11,7 +11,7 @@ from vio_node.estimators.ekf.consensus import distance_from_consensus
 from vio_node.estimators.ekf.innovation import Innovation
 from vio_node.estimators.ekf.landmarks_compiled import chi2_of
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.optics_keeper import OpticsKeeper
+from vio_node.estimators.ekf.unobservable import CalibrationConstraint
 from vio_node.estimators.ekf.scale import ScaleKeeper
 from vio_node.estimators.ekf.source import apply_update
 from vio_node.estimators.ekf.state import FilterState
@@ -104,10 +104,10 @@ class LandmarkSource:
             keeper.move_to(state)
         return LandmarkOutcome(rows, present, passed, float(slide[present].mean()), missed_motion_m)
 
-    def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | OpticsKeeper | None:
+    def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | CalibrationConstraint | None:
         if self._hold_scale and not seen.stereo.any():
             return ScaleKeeper(state, self._model)
-        return OpticsKeeper(state, self._model, self._optics) if any(block.estimated for block in state.heads[0].blocks) else None
+        return CalibrationConstraint(state, self._model, self._optics)
 
     def _let_slide(self, state: FilterState, covariances: Array) -> None:
         """Add noise (slots, 2, 2) to where each landmark appears in the image."""
