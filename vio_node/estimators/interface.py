@@ -208,6 +208,7 @@ class Estimate:
     tracker_ms: float = 0.0
     estimator_ms: float = 0.0
     missed_motion_m: float = 0.0  # how far the motion that vision saw lay from any that the IMU allows
+    knock_rad: float = 0.0  # how far a camera was seen to turn on the IMU, since the estimate before this one
     keyframe: bool = False  # whether this is a keyframe of the first head
     shutter: ShutterMotion = STILL_SHUTTER  # the first head's
     further_keyframes: tuple[Keyframe, ...] = ()  # the other heads', since the estimate before this one

@@ -16,8 +16,7 @@ from vio_node.tracking.features import StereoFeatures
 # In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
 EPIPOLAR_SIGMAS = 10.0
 # Epipolar errors are mostly the lens model's and repeat in every frame, so they count for far less than their noise.
-EPIPOLAR_DISCOUNT = 100.0
-EPIPOLAR_PERIOD = 10  # frames
+EPIPOLAR_DISCOUNT = 200.0
 # The stereo rotation's axes that epipolar errors show. The turn about y shows less than lens errors do.
 EPIPOLAR_AXES = np.array([0, 2])
 UPPER_QUARTILE = round(chi2_quantile(3, 0.75), 3)

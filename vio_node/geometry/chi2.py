@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from scipy.special import chdtri
 
+# The share of good measurements that a gate passes, unless there is a reason for another.
+GATE_PROBABILITY = 0.999
+
 
 def chi2_quantile(degrees_of_freedom: int, probability: float) -> float:
     """The squared Mahalanobis distance under which this share of Gaussian errors falls."""

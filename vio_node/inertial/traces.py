@@ -1,8 +1,9 @@
-"""What the IMU's readings say by themselves: that it was knocked, or that nothing shakes it."""
+"""What the IMU's readings say by themselves: that it was knocked, and on which axes the motion changes."""
 
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,17 +11,26 @@ from vio_node.geometry.arrays import Array
 from vio_node.inertial.integration import has_gap
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 
-# A knock is a step between two samples that is this many times the usual one, and no smaller than the second figure.
-KNOCK_RATIO = 6.0
-_LEAST_KNOCK = np.repeat([0.2, 1.0], 3)  # rad/s, m/s²
-USUAL_STEP_MEMORY_S = 1.0
+# The past that is looked at. What a knock did to the velocity shows in the images for as long.
+RECENT_NS = SECOND_NS
+# The IMU is quiet once no axis has changed for this long.
+QUIET_NS = 3 * SECOND_NS // 10
+# Frames' mean readings that scatter less than this are steady, in rad/s and m/s².
+STEADY_SIGMA = np.repeat([0.005, 0.04], 3)
+# A knock is a step between two samples that is this many times the usual one, or that scatter if it is larger.
+KNOCK_RATIO = 10.0
 # The smallest ranges that sensors are set to are 250 °/s and 2 g. A reading that sticks out there is clipped.
 _LEAST_RANGE = np.repeat([2.0, 15.0], 3)
-# What a knock did to the velocity shows in the images for this long.
-KNOCK_MEMORY_NS = SECOND_NS
-# The rig is quiet if each frame's mean reading has stayed this near their common mean for this long.
-_QUIET_BAND = np.repeat([0.008, 0.06], 3)
-QUIET_SPAN_NS = 3 * SECOND_NS // 10
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """The raw readings between two frames."""
+
+    start_ns: int
+    mean: Array  # (6,)
+    mean_squared_step: Array  # (6,): from one sample to the next
+    knocked: bool
 
 
 class ImuTraces:
@@ -28,38 +38,34 @@ class ImuTraces:
 
     def __init__(self) -> None:
         self.knocked = False  # whether the IMU may lately have missed motion
+        self.changing = np.zeros(6, bool)  # for each axis, whether it has lately been other than steady
         self.quiet = False
-        self._knock_ns: int | None = None
-        self._usual_squared_step: Array | None = None
-        self._means: deque[tuple[int, Array]] = deque()
+        self._recent: deque[_Interval] = deque()
 
     @property
     def mean_reading(self) -> Array:
         """The mean raw reading (6,) of the last frame."""
-        return self._means[-1][1]
+        return self._recent[-1].mean
 
     def observe(self, imu: ImuSamples, start_ns: int, end_ns: int) -> None:
         """Take the interval since the last frame."""
         samples = imu.around(start_ns, end_ns)
-        if self._shows_knock(samples, (end_ns - start_ns) / SECOND_NS):
-            self._knock_ns = end_ns
-        self.knocked = self._knock_ns is not None and end_ns - self._knock_ns < KNOCK_MEMORY_NS
+        squared_steps = np.diff(samples.readings, axis=0) ** 2
+        knocked = has_gap(samples) or self._has_jolt(samples.readings[1:], squared_steps)
+        mean_squared_step = squared_steps.sum(axis=0) / max(len(squared_steps), 1)
+        self._recent.append(_Interval(start_ns, samples.readings.mean(axis=0), mean_squared_step, knocked))
+        while len(self._recent) > 2 and end_ns - self._recent[1].start_ns >= RECENT_NS:
+            self._recent.popleft()
 
-        self._means.append((start_ns, samples.readings.mean(axis=0)))
-        while len(self._means) > 2 and end_ns - self._means[1][0] >= QUIET_SPAN_NS:
-            self._means.popleft()
-        means = np.array([mean for _, mean in self._means])
-        long_enough = end_ns - self._means[0][0] >= QUIET_SPAN_NS
-        self.quiet = bool(long_enough and (abs(means - means.mean(axis=0)) < _QUIET_BAND).all())
+        self.knocked = any(interval.knocked for interval in self._recent)
+        means = np.array([interval.mean for interval in self._recent])
+        self.changing = means.std(axis=0) > STEADY_SIGMA
+        older = sum(end_ns - interval.start_ns >= QUIET_NS for interval in self._recent)
+        self.quiet = bool(older and (means[older - 1 :].std(axis=0) < STEADY_SIGMA).all())
 
-    def _shows_knock(self, samples: ImuSamples, elapsed_s: float) -> bool:
-        """Whether the samples have a jolt, a clipped reading or a gap."""
-        if has_gap(samples):
-            return True
-        steps = np.diff(samples.readings, axis=0)
-        squared = steps**2
-        usual = squared.mean(axis=0) if self._usual_squared_step is None else self._usual_squared_step
-        self._usual_squared_step = usual + (squared.mean(axis=0) - usual) * min(elapsed_s / USUAL_STEP_MEMORY_S, 1.0)
-        jolted = squared > np.maximum(KNOCK_RATIO**2 * usual, _LEAST_KNOCK**2)
-        clipped = (steps == 0) & (abs(samples.readings[1:]) > _LEAST_RANGE)
-        return bool((jolted | clipped).any())
+    def _has_jolt(self, readings: Array, squared_steps: Array) -> bool:
+        """Whether a reading leaps, or is clipped."""
+        usual = np.mean([interval.mean_squared_step for interval in self._recent] or squared_steps, axis=0)
+        leaps = squared_steps > KNOCK_RATIO**2 * (usual + STEADY_SIGMA**2)
+        clipped = (squared_steps == 0) & (abs(readings) > _LEAST_RANGE)
+        return bool((leaps | clipped).any())

@@ -10,23 +10,18 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation, chained
 from vio_node.estimators.ekf.point_disparity import has_position
 from vio_node.estimators.ekf.scale import carry_scale_error, scale_error
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
-from vio_node.estimators.ekf.triangulation import Triangulator
 from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.movers import Verdicts
 from vio_node.estimators.observations import Observations
-from vio_node.geometry.arrays import Array, sandwich, squared_norm, traces
+from vio_node.geometry.arrays import Array, apply, sandwich, squared_norm, traces
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.settings import FilterSettings
 
-# Without stereo, a new inverse depth has this σ relative to itself.
-GUESSED_DEPTH_SPREAD = 1.0
-# The same once motion has shown it. That is wider than its triangulation, whose last view is about to be used again.
-TRIANGULATED_DEPTH_SPREAD = 0.3
-MIN_DEPTHS_FOR_MEDIAN = 10
+# A disparity that motion has shown has at least this σ, as a share of itself. Its views have been used once already.
+TRIANGULATED_SPREAD = 0.3
 # A feature this far from all others has the view to itself: a squared distance in normalised coordinates.
 UNCROWDED = 0.1
-_RIGHT_TO_LEFT = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
 @dataclass(frozen=True)
@@ -41,14 +36,11 @@ class _Applicants:
 class Admission:
     """A feature gets a slot once it has moved with the static world for a frame, which keeps moving objects out."""
 
-    def __init__(
-        self, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float], has_depth: bool
-    ) -> None:
+    def __init__(self, model: Mechanisation, settings: FilterSettings, has_depth: bool) -> None:
         self._has_depth = has_depth
         self._model = model
-        self._triangulator = Triangulator(inverse_depths) if settings.triangulate else None
+        self._triangulate = settings.triangulate
         self._hold_scale = settings.hold_scale
-        self._usual_inverse_depth = 1 / settings.first_depth_m
 
     def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts, allowance: int) -> None:
         """Fill a settled state's free slots, until the head that is looking holds `allowance` of them."""
@@ -58,12 +50,7 @@ class Admission:
         free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(held), 0)]
         # With half the slots empty, waiting costs more than it protects.
         starving = 2 * len(free) > allowance
-        if seen.stereo.any() and self._has_depth:
-            applicants = self._with_depth(state, seen, verdicts, starving)
-        elif seen.stereo.any():
-            applicants = self._with_stereo(seen, verdicts, starving)
-        else:
-            applicants = self._without_stereo(state, seen, starving)
+        applicants = self._applicants(seen, verdicts, starving)
         applicants.ready[held] = False
         chosen = np.flatnonzero(applicants.ready)
         if len(chosen) > len(free):
@@ -83,46 +70,30 @@ class Admission:
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
         self._model.note_admitted(state, len(slots))
 
-    def _with_stereo(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
-        ready = seen.stereo & (verdicts.likely_static if starving else verdicts.trusted)
-        if self._model.form.finite:
-            ready &= has_position(seen.measured, seen.covariance)
-        return _Applicants(seen.measured, seen.covariance, ready)
-
-    def _with_depth(self, state: FilterState, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
-        """A depth camera leaves out much that makes a good landmark, such as all that is far. Motion places that."""
-        sensed = self._with_stereo(seen, verdicts, starving)
-        moved = self._without_stereo(state, seen, starving)
-        return _Applicants(
-            np.where(seen.stereo[:, None], sensed.measured, moved.measured),
-            np.where(seen.stereo[:, None, None], sensed.covariance, moved.covariance),
-            np.where(seen.stereo, sensed.ready, moved.ready & (verdicts.strikes == 0)),
-        )
-
-    def _without_stereo(self, state: FilterState, seen: Observations, starving: bool) -> _Applicants:
-        """The disparity is triangulated from the camera's motion, or guessed."""
-        baseline_m = self._model.baseline_m
-        inverse_depths = np.full(len(seen.ids), self._usual_inverse_depth)
-        known = np.zeros(len(seen.ids), bool)
-        ready = np.ones(len(seen.ids), bool)
-        if self._triangulator and len(seen.ids):
-            T_left_seeing = Pose(IDENTITY, np.array([baseline_m if seen.from_right else 0.0, 0.0, 0.0]))
-            T_world_camera = self._model.settled_imu_motion(state).T_world_imu @ state.T_imu_camera @ T_left_seeing
-            found = self._triangulator.triangulate(seen, T_world_camera, self._usual_inverse_depth)
-            inverse_depths = found.inverse_depths
-            known = found.known
-            trusted = found.known & found.static
-            if np.count_nonzero(trusted) >= MIN_DEPTHS_FOR_MEDIAN:
-                self._usual_inverse_depth = float(np.median(inverse_depths[trusted]))
-            ready = trusted | starving
+    def _applicants(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
+        ready = verdicts.likely_static if starving else verdicts.trusted
+        # A depth camera leaves out much that makes a good landmark, such as all that is far. Motion places that.
+        if seen.stereo.any() and not self._has_depth:
+            ready = ready & seen.stereo
+            if self._model.form.finite:
+                ready &= has_position(seen.measured, seen.covariance)
+            return _Applicants(seen.measured, seen.covariance, ready)
+        unmatched = ~seen.stereo
+        usual = max(float(np.median(verdicts.disparities)), 1e-3) if len(seen.ids) else 0.0
+        disparities = np.maximum(verdicts.disparities, .05*usual)
+        variances = (TRIANGULATED_SPREAD * np.maximum(disparities, usual)) ** 2
+        if not self._triangulate:
+            disparities = np.full(len(seen.ids), usual)
+            variances = disparities**2
+        elif not starving:
+            ready = ready & (seen.stereo | (verdicts.disparity_variances < variances))
         measured = seen.measured.copy()
-        measured[:, 2] = baseline_m * inverse_depths
-        spread = np.where(known, TRIANGULATED_DEPTH_SPREAD, GUESSED_DEPTH_SPREAD)
         covariance = seen.covariance.copy()
-        covariance[:, 2, 2] = (spread * baseline_m * np.maximum(inverse_depths, self._usual_inverse_depth)) ** 2
-        if seen.from_right:
-            return _Applicants(measured @ _RIGHT_TO_LEFT.T, sandwich(_RIGHT_TO_LEFT, covariance), ready)
-        return _Applicants(measured, covariance, ready)
+        measured[unmatched, 2] = disparities[unmatched]
+        covariance[unmatched, 2, 2] = np.maximum(variances, verdicts.disparity_variances)[unmatched]
+        to_left = np.zeros_like(covariance) + IDENTITY
+        to_left[:, :2, 2] = -seen.by_disparity
+        return _Applicants(apply(to_left, measured), sandwich(to_left, covariance), ready)
 
     def _insert(
         self, state: FilterState, slots: Array, measured: Array, covariance: Array, by_calibration: Array

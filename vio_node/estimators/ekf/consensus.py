@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, squared_norm, transposed
-from vio_node.geometry.chi2 import chi2_gate
+from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_gate
 
 # The same triples every time, so that a result can be repeated.
 _TRIPLES = np.random.default_rng(0).random((60, 3))
-SUPPORT_GATE = chi2_gate(3, 0.9926)
+SUPPORT_GATE = chi2_gate(3, GATE_PROBABILITY)
 REFINEMENTS = 4
+XF=2
+XE=2
 
 
 def distance_from_consensus(
@@ -33,8 +35,9 @@ def distance_from_consensus(
     motions = (gains @ np.linalg.solve(A_picked @ gains + np.eye(9), b_picked))[..., 0]
     A = A.reshape(-1, len(prior))
     distances = squared_norm(b - (motions @ A.T).reshape(len(picks), -1, 3))
-    # What moves is in front of what does not, so far points get up to three votes.
-    votes = 3 - 2 * disparity[live].argsort().argsort() / len(live)
+    # Things that move are small, and a feature stands for a surface that grows with the square of its depth.
+    nearness = np.maximum(disparity[live], 0.0)
+    votes = (nearness + np.median(nearness) / XF + 1e-9) ** -XE
     distance = distances[np.argmin(np.minimum(distances[:, live], SUPPORT_GATE) @ votes)]
     for _ in range(REFINEMENTS):
         gain = prior @ (A.T * np.repeat(1 / (1 + distance / SUPPORT_GATE) ** 3, 3))

@@ -20,7 +20,8 @@ from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.exposure_clock import ExposureClock
 from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.keyframes import further_keyframe
-from vio_node.estimators.overruling import Evidence, Patience
+from vio_node.estimators.arbitration import Evidence
+from vio_node.estimators.ekf.unobservable import unobservable_rows
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import sandwich
@@ -36,6 +37,8 @@ from vio_node.inertial.traces import ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
+XO=4
+XV=2
 LONG_COAST_NS = SECOND_NS
 # After a long coast, vision gets this long to correct position and heading.
 RECOVERY_NS = 3 * SECOND_NS // 2
@@ -74,10 +77,11 @@ class Filter:
         readout.pin_heading_at_stamp(self.state, reading)
         self._model.start(self.state)
         self._model.restart_travel(self.state)
-        self._predictor = Predictor(self.state, ProcessNoise.of(rig.imu_noise, settings.imu), reading)
+        self._predictor = Predictor(ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
         self._standstill = StandstillSource()
-        self._patience = Patience(frame_ns)
+        self._held = unobservable_rows(self.state, self._traces.changing)
+        self._agreed_ns = frame_ns
         self.look: Look | None = None  # what the last frame has shown
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
@@ -112,7 +116,8 @@ class Filter:
         self._look(features, imu, evidence)
         self._settle(features)
         self._admit(features.head)
-        self._aids.update(self.state, self._motion, bool(self._tracking_heads), self._predictor.held)
+        self._reconsider(features.head, evidence)
+        self._aids.update(self.state, self._motion, bool(self._tracking_heads), self._held)
         self._recover_from_coast(features.stamp_ns)
         self._note_further_keyframe(features)
         if not all(map(self._is_silent, self._heads[: features.head])):
@@ -155,7 +160,7 @@ class Filter:
     def _level_rows(self, features: StereoFeatures) -> None:
         if self._heads:
             self.state.look_through(features.head)
-            self._heads[features.head].level_rows(self.state, features, self._predictor.held)
+            self._heads[features.head].level_rows(self.state, features, self._held)
 
     def _predict(self, imu: ImuSamples, features: StereoFeatures) -> None:
         """Integrate the IMU up to a frame, and hold the rig there if it stands."""
@@ -175,11 +180,12 @@ class Filter:
         if way is not None and before is not None:
             way.advance(before, imu_motion(self.state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
+        self._held = unobservable_rows(self.state, self._traces.changing)
         if self._aids.wheels_roll:
             self._standstill.standing = False
         else:
             confirmed = bool(self._tracking_heads) or self._aids.wheels_agree
-            self._standstill.update(self.state, self._traces, frame_ns, confirmed, self._predictor.held)
+            self._standstill.update(self.state, self._traces, frame_ns, confirmed, self._held)
 
     def _integrate(self, imu: ImuSamples, reached_ns: int, frame_ns: int) -> None:
         """Stop on the way to update with each measurement of an added source."""
@@ -198,24 +204,21 @@ class Filter:
                 motion = readout.at_stamp(self.state, imu_motion(self.state), self._predictor.reading)
                 residual = each.linearise(measurement, motion)
                 if residual is not None:
-                    source.update(self.state, residual, self._predictor.held)
+                    source.update(self.state, residual, self._held)
 
     def _evidence(self, number: int) -> Evidence:
         ids = self.state.own_ids
         return Evidence(
             knocked=self._traces.knocked,
-            offset_is_open=self._predictor.excitation.settling,
-            standing=self.standing,
-            borne_out=self._aids.wheels_agree or bool(self._tracking_heads - {number}),
-            speed=float(np.linalg.norm(self.state.velocity.value)),
-            proven=self._heads[number].proven(ids) if self._heads else np.zeros(len(ids), bool),
+            borne_out=self.standing or self._aids.wheels_agree or bool(self._tracking_heads - {number}),
+            proven=self._heads[number].records.proven(ids) if self._heads else np.zeros(len(ids), bool),
         )
 
     def _look(self, features: StereoFeatures, imu: ImuSamples, evidence: Evidence) -> None:
         if not self._heads:
             return
         self.look = self._heads[features.head].look(
-            self.state, replace(features, stamp_ns=self._exposure_ns), imu, self._predictor, evidence
+            self.state, replace(features, stamp_ns=self._exposure_ns), imu, self._predictor, evidence, self._held
         )
         self._tracking_heads = {number for number in self._tracking_heads if not self._is_silent(self._heads[number])}
         self._tracking_heads.discard(features.head)
@@ -296,12 +299,24 @@ class Filter:
         )
 
     def _outliers(self, look: Look, evidence: Evidence) -> int:
-        """The features that count against the filter. If it has taken all for movers for too long, they do too."""
-        moving = look.moving_disparities
-        run_out = self._patience.has_run_out(self._frame_ns, bool(self._tracking_heads), moving, evidence)
-        if evidence.borne_out and not look.outcome.tracking:
-            return 0
-        return max(look.outcome.outliers, len(moving) if run_out else 0)
+        """The landmarks that count against the filter."""
+        return 0 if evidence.borne_out and not look.outcome.tracking else look.outcome.outliers
+
+    def _reconsider(self, number: int, evidence: Evidence) -> None:
+        """With only movers in view, the filter coasts. But if that lasts, they may be the world."""
+        if self.look is None:
+            return
+        verdicts = self.look.verdicts
+        moving = np.count_nonzero(verdicts.moving)
+        if evidence.borne_out or moving < max(12, XO*np.count_nonzero(verdicts.trusted)):
+            self._agreed_ns = self._frame_ns
+        elif self._frame_ns - self._agreed_ns > SECOND_NS:
+            self._agreed_ns = self._frame_ns
+            state = self.state
+            state.release(state.ids != FREE_SLOT)
+            state.P[state.velocity.indices, state.velocity.indices] += XV**2
+            for head in self._heads:
+                head.records.forget()
 
     def _landmarks_of(self, number: int, motion: ImuMotion) -> Landmarks:
         if not self._heads:
@@ -337,6 +352,7 @@ class Filter:
             inliers=look.outcome.inliers if look else 0,
             shutter=look.view.motion if look else STILL_SHUTTER,
             further_keyframes=tuple(self._further_keyframes),
+            knock_rad=look.outcome.knock_rad if look else 0.0,
             missed_motion_m=look.outcome.missed_motion_m if look else 0.0,
             other_heads=self._other_heads(motion),
         )

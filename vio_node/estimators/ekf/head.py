@@ -9,24 +9,21 @@ import numpy as np
 from vio_node.estimators.ekf import source
 from vio_node.estimators.ekf.admission import Admission
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.motion import Predictor, add_drift
+from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView, camera_motion
 from vio_node.estimators.movers import TrackRecords, Verdicts
-from vio_node.estimators.observations import EPIPOLAR_PERIOD
-from vio_node.estimators.overruling import Evidence
+from vio_node.estimators.arbitration import Evidence
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.samples import ImuSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
-# With this share of the tracks caught moving, the drift is twice that among clean ones.
-CLUTTER_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -44,11 +41,6 @@ class Look:
         staying[staying] = ~self.verdicts.moving[self.outcome.rows[staying]]
         return staying
 
-    @property
-    def moving_disparities(self) -> Array:
-        """Those of the features that seem to move."""
-        return self.view.seen.measured[self.verdicts.moving & self.view.seen.stereo, 2]
-
 
 class Head:
     """Its methods take a state that is looking through it."""
@@ -57,42 +49,31 @@ class Head:
         self, rig: Rig, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float], optics
     ) -> None:
         self.model = model
-        self.admission = Admission(model, settings, inverse_depths, rig.has_depth)
-        self.records = TrackRecords(model.baseline_m)
+        self.admission = Admission(model, settings, rig.has_depth)
+        self.records = TrackRecords(model.baseline_m, settings.first_depth_m, inverse_depths)
         self.frame_ns: int | None = None  # of its last frame
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._optics = Optics(rig, model.baseline_m)
         self._landmarks = LandmarkSource(model, settings, optics)
-        self._drift = settings.drift
         self._is_stereo = rig.is_stereo
-        self._frames = 0
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
 
-    def proven(self, ids: Array) -> Array:
-        """The mask of the tracks with a good record. One camera can keep no records, so it believes them all."""
-        return self.records.proven(ids) if self._is_stereo else np.ones(len(ids), bool)
-
     def level_rows(self, state: FilterState, features: StereoFeatures, held: Array) -> None:
-        """Now and then, refine the stereo rotation by the matches' epipolar errors."""
-        if state.stereo_rotation.estimated and self._frames % EPIPOLAR_PERIOD == 0:
+        """At keyframes, refine the stereo rotation by the matches' epipolar errors."""
+        if state.stereo_rotation.estimated and (features.keyframe or self.frame_ns is None):
             source.update(state, epipolar_residual(state, self._landmarks.observe(state, features)), held)
 
     def look(
-        self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor, evidence: Evidence
+        self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor, evidence: Evidence, held
     ) -> Look:
         """Update a predicted state with a frame, and judge its tracks."""
         view = self._view(state, features, imu, predictor)
-        outcome = self._landmarks.update(state, view, predictor.held, evidence)
-        predictor.note_missed_motion(outcome.missed_motion_m)
-        if self.model.composes and outcome.present.any():
-            # For each false corner that is caught, subtler ones remain.
-            clutter = 1 + (self.records.struck_share / CLUTTER_SHARE) ** 4
-            add_drift(state, self._drift * clutter * outcome.mean_slide, outcome.missed_motion_m)
-        verdicts = self._judge(state, view, outcome, evidence.standing)
-        self._frames += 1
+        elapsed_s = 0.0 if self.frame_ns is None else (features.stamp_ns - self.frame_ns) / SECOND_NS
+        outcome = self._landmarks.update(state, view, held, evidence, elapsed_s)
+        verdicts = self._judge(state, view, elapsed_s)
         self.frame_ns = features.stamp_ns
         self.usable = int(np.count_nonzero(verdicts.likely_static & view.seen.stereo))
         return Look(view, outcome, verdicts)
@@ -108,16 +89,12 @@ class Head:
     ) -> CorrectedView:
         motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, predictor.reading)
         seen = self._landmarks.observe(state, features)
-        if seen.stereo.any():
-            predictor.inverse_depth = float(seen.measured[seen.stereo, 2].mean()) / self.model.baseline_m
         return CorrectedView(state, seen, self._optics, motion)
 
-    def _judge(self, state: FilterState, view: CorrectedView, outcome: LandmarkOutcome, standing: bool) -> Verdicts:
+    def _judge(self, state: FilterState, view: CorrectedView, elapsed_s: float) -> Verdicts:
         """Compare every track with the motion that the updates have found."""
         self.follow_step(state)
-        rejected = np.zeros(len(view.seen.ids), bool)
-        rejected[outcome.rows[outcome.present & ~outcome.passed]] = True
-        verdicts = self.records.judge(view.seen, self._T_then_now, self._step_covariance, rejected, standing)
+        verdicts = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
         self.records.shift(view.recalibrated(state))
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))

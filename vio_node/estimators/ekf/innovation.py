@@ -9,7 +9,7 @@ from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, diagonal
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView
-from vio_node.estimators.trust import missed_share
+from vio_node.estimators.ekf.jumps import Jump
 from vio_node.geometry.arrays import Array
 
 
@@ -34,6 +34,7 @@ class Innovation:
         seen = view.seen
         expected, H = model.expected(state)
         self.disparity = expected[:, 2].copy()
+        self.expected=expected.copy(); self.by_state=LandmarkJacobian(H.own.copy(),H.shared.copy(),H.shared_rows)
         by_calibration = view.by_calibration(state, rows, expected)
         by_disparity = seen.by_disparity[rows]
         if by_disparity.any():
@@ -80,20 +81,9 @@ class Innovation:
         weights, _ = lapack.dpotrs(self.factor(), self.residual.ravel(), lower=True)
         return weights @ self.HP
 
-    def allow_missed_motion(self, state: FilterState) -> float:
-        """Add any motion that vision saw and the IMU missed to the process noise. Returns its length in metres."""
-        whitened = blas.dtrsm(
-            1.0, self.factor(), np.column_stack([self._by_local_pose, self.residual.ravel()]), lower=True
-        )
+    def jump(self) -> Jump | None:
+        """The motion that these residuals show beyond what the prediction allows, if there is any."""
+        columns = np.column_stack([self._by_local_pose, self.residual.ravel()])
+        whitened = blas.dtrsm(1.0, self.factor(), columns, lower=True)
         normal = whitened[:, :6].T @ whitened
-        information = normal[:, :6]
-        pull = normal[:, 6]
-        motion = np.linalg.solve(information + np.eye(6), pull)
-        missed = motion * np.sqrt(missed_share(motion @ pull))
-        if missed.any():
-            seen_as = self._by_local_pose @ missed
-            state.P[state.local_pose.square] += np.outer(missed, missed)
-            self.HP[:, state.local_pose.rows] += np.outer(seen_as, missed)
-            self.S += np.outer(seen_as, seen_as)
-            self._factor = None
-        return float(np.linalg.norm(missed[:3]))
+        return Jump.found(normal[:, :6], normal[:, 6])

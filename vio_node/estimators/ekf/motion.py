@@ -6,10 +6,8 @@ import numpy as np
 
 from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.blocks import Jacobians
-from vio_node.estimators.ekf.excitation import Excitation
 from vio_node.estimators.ekf.source import NO_ROWS
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.trust import drift_covariance
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.optics import READOUT
@@ -21,11 +19,9 @@ from vio_node.inertial.navigation import ATTITUDE, POSITION, local_motion
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 from vio_node.inertial.time_shift import reach_ns, time_shift
 
-# Variance per second that a squared metre of recently missed motion adds to the velocity and the accelerometer bias.
-WALK_PER_MISSED_MOTION = 200.0
-MAX_COUNTED_MISS_M = 0.005
-MISS_MEMORY_S = 1.0
 XG=0.0
+XS=0
+WARM_UP_S = 60.0
 XL=0.0
 XW=0.0
 
@@ -33,32 +29,9 @@ XW=0.0
 class Predictor:
     """Integrates the IMU into the state's local pose and velocity."""
 
-    def __init__(self, state: FilterState, noise: ProcessNoise, first_reading: Array) -> None:
+    def __init__(self, noise: ProcessNoise, first_reading: Array) -> None:
         self._noise = noise
-        self._first_offset_variance = float(state.sigma(state.time_offset)[0] ** 2)
-        self._recent_miss_m2 = 0.0
         self.reading = first_reading  # raw (6,), at the state's time
-        self.excitation = Excitation()
-        self.held = self._held_rows(state)  # of the calibration that the last second's motion says nothing about
-        self.inverse_depth = 0.0  # the mean of the features in view, in 1/m
-
-    def note_missed_motion(self, missed_motion_m: float) -> None:
-        """Trust the accelerometer less for a while, so that velocity and bias can recover from a knock."""
-        self._recent_miss_m2 += min(missed_motion_m, MAX_COUNTED_MISS_M) ** 2
-
-    def _held_rows(self, state: FilterState) -> Array:
-        revealed = self.excitation.revealed()
-        parts = (
-            (state.gyro_scale, revealed.gyro_scale),
-            (state.accel_scale, revealed.accel_scale),
-            (state.time_offset, revealed.time_offset),
-            *((head.rotation, revealed.camera_rotation) for head in state.heads),
-            *((head.translation, revealed.camera_translation) for head in state.heads),
-            *((head.optics, revealed.optics) for head in state.heads),
-            *((head.delay, revealed.optics[READOUT:]) for head in state.heads),
-            (state.misalignment, np.append(revealed.gyro_scale, revealed.accel_scale)[LEAKING_AXES]),
-        )
-        return np.concatenate([NO_ROWS, *(block.indices[~shown] for block, shown in parts if block.estimated)])
 
     def predict(self, state: FilterState, imu: ImuSamples, start_ns: int, end_ns: int, from_frame: bool) -> None:
         """Carry the state between two times on the cameras' clock.
@@ -70,16 +43,13 @@ class Predictor:
         bias = state.bias.value
         offset_sigma_s = float(state.sigma(state.time_offset)[0])
         margin_ns = reach_ns(offset_sigma_s)
-        imu = imu.around(start_ns + offset_ns - margin_ns, end_ns + offset_ns + margin_ns)
+        imu = imu.around(start_ns + offset_ns - margin_ns-(10**7 if XS else 0), end_ns + offset_ns + margin_ns+(10**7 if XS else 0))
         imu = ImuSamples(imu.stamps_ns, aligned(imu.readings, state.misalignment.value))
+        if XS:
+            r=imu.readings.copy(); r[1:-1]-=XS*np.diff(r,2,axis=0); imu=ImuSamples(imu.stamps_ns,r)
         increment = integrate(imu, start_ns + offset_ns, end_ns + offset_ns, scale, bias, self._noise)
-        self.excitation.observe(increment.mean_raw, increment.duration_s)
-        shift = state.velocity.value * increment.duration_s
-        self.excitation.note_flow(rotations.log(increment.R), shift * self.inverse_depth, increment.duration_s)
-        self.held = self._held_rows(state)
         ends = time_shift(imu, start_ns + offset_ns, end_ns + offset_ns, offset_sigma_s)
         self.reading = reading_at(imu, end_ns + offset_ns)
-        self._loosen_time_offset(state, increment.duration_s)
 
         by_offset = by_time_shift(increment, ends.first * scale - bias, ends.last * scale - bias)
         jacobians: Jacobians = {}
@@ -124,21 +94,21 @@ class Predictor:
             by_time = state.core.dense(rates)
             state.P[state.core_rows, state.core_rows] += step_variance * np.outer(by_time, by_time)
 
-    def _loosen_time_offset(self, state: FilterState, elapsed_s: float) -> None:
-        if state.time_offset.estimated:
-            row = state.time_offset.rows.start
-            state.P[row, row] += self.excitation.offset_noise(self._first_offset_variance, state.P[row, row], elapsed_s)
-
     def _add_noise(self, state: FilterState, elapsed_s: float) -> None:
         P = state.P
         velocity = state.velocity.rows
         # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
         tilt_variance = P.diagonal()[state.attitude.rows][:2].sum()
         sag = GRAVITY @ state.attitude.value * (tilt_variance * elapsed_s)
-        recovery = self._recent_miss_m2 * WALK_PER_MISSED_MOTION
-        P[velocity, velocity] += np.outer(sag, sag) + recovery * elapsed_s * IDENTITY
+        P[velocity, velocity] += np.outer(sag, sag)
+        warm_up = state.warm_up
+        gyro_bias = state.bias.indices[:3]
+        state.bias.value = state.bias.value + np.append(warm_up.value * elapsed_s, np.zeros(3))
+        fading = np.exp(-elapsed_s / WARM_UP_S)
+        warm_up.value = fading * warm_up.value
+        transition = state.core.dense({state.bias: np.diag([1.,1,1,0,0,0]), warm_up: np.vstack([elapsed_s * IDENTITY, fading * IDENTITY])})
+        transform_rows(P, np.append(gyro_bias, warm_up.indices), transition)
         bias_walk = self._noise.walk**2
-        bias_walk[3:] += recovery
         bias_walk[:3] += XG**2
         P[state.bias.rows, state.bias.rows] += np.diag(bias_walk * elapsed_s)
         for block in state.core.blocks:
@@ -147,14 +117,3 @@ class Predictor:
         for head in state.heads:
             if head.optics.estimated:
                 i=head.optics.indices; w=head.optics.prior_sigma*np.array([XL,XL,XL,XW,0,0,XL]); P[i,i]+=w**2*elapsed_s
-        self._recent_miss_m2 *= np.exp(-elapsed_s / MISS_MEMORY_S)
-
-
-def add_drift(state: FilterState, share: float, missed_motion_m: float) -> None:
-    """Widen position, heading and travel by this frame's drift. The strapdown frame must be the last frame's IMU."""
-    drift = drift_covariance(state.P[state.local_pose.square], share, missed_motion_m)
-    R = state.attitude.value
-    heading = state.attitude.indices[2]
-    state.P[state.position.rows, state.position.rows] += sandwich(R, drift[POSITION, POSITION])
-    state.P[heading, heading] += R[2] @ drift[ATTITUDE, ATTITUDE] @ R[2]
-    state.P[state.travel.square] += turn_covariance(state.travel_rotation.value @ state.camera_rotation.value.T, drift)

@@ -18,6 +18,7 @@ from vio_node.inertial.navigation import ACCEL_SCALE, GYRO_SCALE, NAVIGATION_SIZ
 from vio_node.inertial.samples import nanoseconds
 
 FREE_SLOT = -1  # in place of a landmark's id
+WARM_UP_SIGMA = 5e-5  # rad/s²: the rate of the gyro's bias, while the gyro warms up
 CLOCK_DRIFT_SIGMA = 1e-4  # s/s: the rate of the time offset, where camera and IMU have a clock each
 
 
@@ -54,7 +55,7 @@ class FilterState:
         camera = [block for head in self.heads for block in head.blocks]
         local_pose = self.local_translation, self.local_rotation
         travel = self.travel_translation, self.travel_rotation
-        blocks = *navigation, self.misalignment, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
+        blocks = *navigation, self.warm_up, self.misalignment, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
@@ -85,6 +86,7 @@ class FilterState:
         self.attitude = RotationBlock("attitude", known.T_world_imu.R)
         self.velocity = Block("velocity", known.velocity)
         self.bias = Block("bias", known.bias)
+        self.warm_up = Block("warm-up", np.zeros(3), WARM_UP_SIGMA)
         self.gyro_scale = _calibration(Block, "gyro scale", known.scale[:3], sigma[GYRO_SCALE])
         self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])
         self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)

@@ -57,7 +57,7 @@ class ScreenedWindow:
         self._next_calibration = screened.calibration
         if self._filter.standing:
             self._window.hold_still()
-        estimate = self._window.step(_as_features(features, look.view.seen, look.verdicts.plausible), imu)
+        estimate = self._window.step(_as_features(features, look.view.seen, look.verdicts.likely_static), imu)
         if estimate is None:
             return None
         calibration = replace(

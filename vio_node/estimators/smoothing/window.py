@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from vio_node.estimators.ekf.excitation import Excitation
+from vio_node.estimators.smoothing.timing import OffsetExcitation
 from vio_node.estimators.ekf.sources.standstill import STILL_SPEED_SIGMA
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
-from vio_node.estimators.observations import EPIPOLAR_AXES, EPIPOLAR_PERIOD, Observations, adapted_noise
+from vio_node.estimators.observations import EPIPOLAR_AXES, Observations, adapted_noise
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.smoothing import preintegration
 from vio_node.estimators.smoothing.association import ENDED, Candidates, start_landmarks
@@ -31,7 +31,7 @@ from vio_node.estimators.smoothing.values import (
     frame_states,
 )
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.estimators.trust import WINDOW_DOUBT, drift_covariance
+from vio_node.estimators.smoothing.trust import WINDOW_DOUBT, drift_covariance
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
 from vio_node.geometry.chi2 import chi2_gate
@@ -101,7 +101,7 @@ class Window(ABC):
         self._usual_inverse_depth = 1 / settings.filter.first_depth_m
         self._given = start.calibration
         self._last = start.navigation
-        self._excitation = Excitation()
+        self._excitation = OffsetExcitation()
         self._frames = 0
         self._elapsed_s = 0.0
         self._has_tracked = False
@@ -177,10 +177,10 @@ class Window(ABC):
         return frame_ns + nanoseconds(self.graph.values.shared[TIME_OFFSET])
 
     def _observe(self, features: StereoFeatures) -> Observations:
-        """The features as measurements. Every few frames their epipolar errors enter the prior."""
+        """The features as measurements. At keyframes their epipolar errors enter the prior."""
         graph = self.graph
         seen = Observations.of(features, rotations.IDENTITY, TRACKER_VARIANCE_SHARE)
-        if self._frames % EPIPOLAR_PERIOD == 0 and self._given.stereo_rotation_sigma_rad.any():
+        if features.keyframe and self._given.stereo_rotation_sigma_rad.any():
             H, g = (part / graph.noise_scale for part in seen.epipolar_information())
             keys = STEREO_ROTATION.start + EPIPOLAR_AXES
             graph.prior = graph.prior.plus(keys, H, H @ graph.values.shared[keys] - g)

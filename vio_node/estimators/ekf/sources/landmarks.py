@@ -18,19 +18,19 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS
 from vio_node.estimators.observations import Observations, adapted_noise
-from vio_node.estimators.overruling import Evidence
-from vio_node.estimators.trust import FILTER_DOUBT
+from vio_node.estimators.arbitration import Evidence, is_contradicted
+from vio_node.estimators.ekf.jumps import Jump, doubt_imu, doubt_mounting
 from vio_node.geometry.arrays import Array, sandwich, transposed
 from vio_node.geometry.chi2 import chi2_quantile
 from vio_node.geometry.optics import OPTICS_SIZE, Optics
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
-# With the prediction's variance this many times a measurement's, the gate alone would pass anything.
+# With the prediction's variance this many times a measurement's, the gate alone would pass anything, and the Jacobian
+# is taken far from the answer.
 LOOSE_PREDICTION = 10.0
-# With this many, the Jacobian is also taken too far from the answer.
-FAR_PREDICTION = 100.0
-RELINEARISATIONS = 2
+MAX_ITERATIONS = 4
+XI=.5
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class LandmarkOutcome:
     rows: Array  # (slots,): where their features are among the frame's
     present: Array  # (slots,): their features were there
     passed: Array  # (slots,): and passed the gate
-    mean_slide: float = 0.0  # of those features
     missed_motion_m: float = 0.0  # how far the motion that they saw lay from any that the IMU allows
+    knock_rad: float = 0.0  # how far they saw the camera turn on the IMU
 
     @property
     def inliers(self) -> int:
@@ -69,40 +69,66 @@ class LandmarkSource:
         self._hold_scale = settings.hold_scale
         self._stereo_gate = chi2_quantile(3, settings.gate_probability)
         self._mono_gate = chi2_quantile(2, settings.gate_probability)
+        self._calm_s = np.inf  # since the last jump
         self._noise_scale = 1.0  # multiplies the variances that the tracker claims
 
     def observe(self, state: FilterState, features: StereoFeatures) -> Observations:
         """The features as measurements, under the state's calibration."""
         return Observations.of(features, state.stereo_rotation.value, self._noise_scale)
 
-    def update(self, state: FilterState, view: CorrectedView, held: Array, evidence: Evidence) -> LandmarkOutcome:
-        """Gate the landmarks' features and update with the rest. The rows `held` are Schmidt states."""
+    def update(
+        self, state: FilterState, view: CorrectedView, held: Array, evidence: Evidence, elapsed_s: float
+    ) -> LandmarkOutcome:
+        """Gate the landmarks' features and update with the rest. The rows `held` are consider states."""
         seen = view.seen
         rows, present = seen.find(state.own_ids)
+        self._calm_s += elapsed_s
         if not present.any():
             return LandmarkOutcome(rows, present, present)
         slide = np.where(present, seen.slide[rows], 0.0)
         self._let_slide(state, seen.covariance[rows, :2, :2] * slide[:, None, None])
-        keeper = self._keeper(state, seen)
+        constraint = self._keeper(state, seen)
 
         innovation = Innovation(state, view, rows, present, self._model)
-        looseness = _looseness(innovation, present)
-        passed = self._gate(innovation, state, present, looseness > LOOSE_PREDICTION, evidence)
-        innovation.exclude(present & ~passed)
-        for _ in range(max(RELINEARISATIONS if looseness > FAR_PREDICTION else 0, self._iterations - 1)):
-            about = innovation.correction()
-            about[held] = 0.0
-            with state.shifted(about):
-                if keeper:
-                    keeper.move_to(state)
-                innovation = Innovation(state, view, rows, passed, self._model, about)
+        is_loose = _looseness(innovation, present) > LOOSE_PREDICTION
+        passed = self._inliers(innovation, state, present, is_loose, evidence)
+        jump = innovation.jump() if evidence.lets_overrule(passed, innovation.disparity) else None
+        is_knock = jump is not None and self._allow(jump, state, evidence, elapsed_s)
 
-        may_overrule = evidence.lets_overrule(passed, innovation.disparity)
-        missed_motion_m = innovation.allow_missed_motion(state) if may_overrule else 0.0
+        about = np.zeros(state.size)
+        for iteration in range(max(MAX_ITERATIONS if is_loose or jump else 1, self._iterations) - 1):
+            if iteration or not jump:
+                correction = innovation.correction()
+                correction[held] = 0.0
+                if iteration + 1 >= self._iterations and self._has_settled(state, innovation, about, correction, passed):
+                    break
+                about = correction
+            with state.shifted(about):
+                constraint.move_to(state)
+                innovation = Innovation(state, view, rows, present, self._model, about)
+                passed = self._inliers(innovation, state, present, True, evidence)
         apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel(), held)
-        if keeper:
-            keeper.move_to(state)
-        return LandmarkOutcome(rows, present, passed, float(slide[present].mean()), missed_motion_m)
+        constraint.move_to(state)
+        if jump is None:
+            return LandmarkOutcome(rows, present, passed)
+        return LandmarkOutcome(rows, present, passed, 0.0 if is_knock else jump.shift_m, jump.turn_rad if is_knock else 0.0)
+
+    def _has_settled(self, state, innovation, about, correction, passed) -> bool:
+        with state.shifted(correction):
+            expected = self._model.expected(state)[0]
+        miss = expected - innovation.expected - (innovation.by_state @ (correction - about)[:, None]).reshape(-1, 3)
+        return bool(chi2_of(miss[passed], innovation.noise[passed]).sum() <= XI*np.count_nonzero(passed))
+
+    def _allow(self, jump: Jump, state: FilterState, evidence: Evidence, elapsed_s: float) -> bool:
+        """Add the jump to the process noise. Returns whether it is taken for a knock that has turned the camera."""
+        # Knocks are rare. Turns that keep coming are the gyro's.
+        is_knock = jump.is_turn and state.camera_rotation.estimated and self._calm_s > 1.0
+        self._calm_s = 0.0
+        if is_knock:
+            doubt_mounting(state, self._model, jump)
+        if evidence.knocked or not is_knock:
+            doubt_imu(state, jump, elapsed_s)
+        return is_knock
 
     def _keeper(self, state: FilterState, seen: Observations) -> ScaleKeeper | CalibrationConstraint | None:
         if self._hold_scale and not seen.stereo.any():
@@ -122,25 +148,26 @@ class LandmarkSource:
             by_measured = model.form.create(measured, camera, model.baseline_m).by_point
             state.landmark_covariances[sliding] += sandwich(by_measured[..., :2], covariances[sliding])
 
-    def _gate(
-        self, innovation: Innovation, state: FilterState, present: Array, loose: bool, evidence: Evidence
+    def _inliers(
+        self, innovation: Innovation, state: FilterState, present: Array, is_loose: bool, evidence: Evidence
     ) -> Array:
-        """The mask of the slots to update with."""
+        """The mask of the slots to update with. The others are excluded from the innovation."""
         gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
         chi2 = chi2_of(innovation.residual, innovation.covariances)
         passed = present & (chi2 < gates)
-        imu_in_doubt = FILTER_DOUBT.applies(passed, present)
-        if not (loose or imu_in_doubt):
-            self._noise_scale = adapted_noise(self._noise_scale, chi2[present])
-            return passed
-        agreeing = present & (_chi2_among_themselves(innovation, state, imu_in_doubt) < gates)
-        if imu_in_doubt and not FILTER_DOUBT.applies(agreeing, present):
+        imu_in_doubt = is_contradicted(passed, present)
+        if is_loose or imu_in_doubt:
+            agreeing = present & (_chi2_among_themselves(innovation, state, imu_in_doubt) < gates)
             # Landmarks that side with the IMU against the majority show that there are two motions.
-            unopposed = np.count_nonzero(passed & ~agreeing) < MIN_TRACKING_INLIERS
-            if (evidence.imu_is_suspect or unopposed) and evidence.lets_overrule(agreeing, innovation.disparity):
-                return agreeing
-            return passed
-        return passed & agreeing if loose else passed
+            unopposed = evidence.knocked or np.count_nonzero(passed & ~agreeing) < MIN_TRACKING_INLIERS
+            if imu_in_doubt and unopposed and evidence.lets_overrule(agreeing, innovation.disparity):
+                passed = agreeing
+            elif is_loose:
+                passed &= agreeing
+        else:
+            self._noise_scale = adapted_noise(self._noise_scale, chi2[present])
+        innovation.exclude(present & ~passed)
+        return passed
 
 
 def _looseness(innovation: Innovation, present: Array) -> float:
@@ -164,5 +191,5 @@ def _chi2_among_themselves(innovation: Innovation, state: FilterState, imu_in_do
     own = sandwich(innovation.H.own, covariances) + innovation.noise
     if imu_in_doubt:
         by_local_pose = state.shared.dense(state.local_pose.split(np.eye(6)))
-        prior += sandwich(by_local_pose.T, FILTER_DOUBT.covariance)
+        prior += sandwich(by_local_pose.T, np.diag(np.repeat([.1,.03],3)**2))
     return distance_from_consensus(innovation.residual, shared, own, prior, innovation.disparity)

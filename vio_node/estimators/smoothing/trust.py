@@ -1,8 +1,4 @@
-"""Whom to believe when vision and the IMU disagree, and what is left of that in the covariance.
-
-After a knock or clipping, the IMU has missed some motion that vision saw. Forced into the Gaussian model, that motion
-would bend the biases and the calibration. So every estimator adds it to the process noise instead.
-"""
+"""When an optimiser doubts the IMU instead of the features, and what is left of that in the covariance."""
 
 from __future__ import annotations
 
@@ -12,12 +8,9 @@ import numpy as np
 
 from vio_node.estimators.interface import MIN_WITNESSES
 from vio_node.geometry.arrays import Array, diagonal_covariance
-from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.inertial.navigation import POSITION
 
-# Past this χ² of a pose, the prediction's error is not Gaussian noise.
-MISSED_MOTION_GATE = chi2_gate(6, 0.99966)
 # Where the two disagreed, the truth may lie between them: this share of the gap stays in the position's σ.
 MISSED_MOTION_SHARE = 0.5
 
@@ -41,14 +34,7 @@ class ImuDoubt:
         return diagonal_covariance(self.sigma_m, self.sigma_rad)
 
 
-# The filter checks by RANSAC that the features agree with each other, so it can afford to doubt the IMU sooner.
-FILTER_DOUBT = ImuDoubt(min_passing_share=0.7, sigma_m=0.1, sigma_rad=0.03)
 WINDOW_DOUBT = ImuDoubt(min_passing_share=0.5, sigma_m=0.05, sigma_rad=0.01)
-
-
-def missed_share(chi2: float) -> float:
-    """The share of a pose's squared disagreement, with this χ², that noise cannot explain. It is usually zero."""
-    return max(1 - MISSED_MOTION_GATE / (abs(chi2) + 1e-12), 0.0)
 
 
 def drift_covariance(step_covariance: Array, share: float, missed_motion_m: float) -> Array:
