@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from vio_node.errors import InputError
 
 MAX_HEADS = 4
+UNUSED = "Has no effect. It is accepted so that older settings load."
 _NO_TOPICS = ("image_size", "pairs")
 Value = TypeVar("Value")
 MECHANISATIONS = ("composed", "sensor", "world", "triggered")
@@ -38,8 +39,9 @@ class TrackerSettings:
     pixel_noise_px: float = setting(0.05, "The least noise of a tracked position.", 0.01, 10.0)
     disparity_noise_px: float = setting(0.08, "The least noise of a disparity.", 0.01, 10.0)
     fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
-    slide: float = setting(0.03, "Variance by which a moving point slides per frame, over its noise's.", 0.0, 100.0)
-    slide_motion_px: float = setting(2.0, "Image motion per frame at which sliding is in full.", 0.01, 1000.0)
+    drift: float = setting(12.0, "A point's drift per deformation of its patch, in variances of its noise.", 0.0, 1e3)
+    slide: float = setting(0.03, UNUSED, 0.0, 100.0)
+    slide_motion_px: float = setting(2.0, UNUSED, 0.01, 1000.0)
     recover: bool = setting(False, "Give a lost feature its id back when it is seen again. Implied by `keyframe`.")
     depth_noise: float = setting(0.003, "The σ of a depth in metres, over its square.", 1e-5, 0.1)
     max_depth_m: float = setting(20.0, "A greater depth counts as none.", 0.1, 1000.0)
@@ -55,7 +57,7 @@ class ImuSettings:
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.2, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
+    accel_roughness: float = setting(0.3, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class FilterSettings:
     triangulate: bool = setting(True, "Without stereo, let a feature wait until motion has shown its depth.")
     hold_scale: bool = setting(True, "Without stereo, keep the images from seeming to show the scale.")
     gate_probability: float = setting(0.999, "Share of true matches that the χ² gate passes.", 0.5, 0.999999)
-    drift: float = setting(0.0, "Widens position and heading for corners that slide steadily.", 0.0, 1000.0)
+    drift: float = setting(12.0, UNUSED, 0.0, 1000.0)
     speed_sigma: float = setting(
         5.0, "Uncertainty of the velocity at the start, in m/s. 20 without cameras.", 1e-3, 100.0
     )

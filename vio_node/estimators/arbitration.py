@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.movers import Verdicts
 from vio_node.geometry.arrays import Array
 
 # The world, unlike a thing that passes, has far features this many times as deep as its near ones.
 WORLD_DEPTH_RATIO = 2.0
+# What seems to move is taken for the world if it has this many times the surface of what seems to stand.
+WORLD_SURFACE_RATIO = 10.0
 
 
 @dataclass(frozen=True)
@@ -21,25 +24,34 @@ class Evidence:
     borne_out: bool  # the rig stands, or wheels that grip or another head agree with the IMU
     proven: Array  # (slots,): the landmark has a good record
 
-    def lets_overrule(self, witnesses: Array, disparities: Array) -> bool:
+    def lets_overrule(self, inliers: Array, disparities: Array) -> bool:
         """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
-        if np.count_nonzero(witnesses) < MIN_WITNESSES:
+        if np.count_nonzero(inliers) < MIN_WITNESSES:
             return False
-        if self.knocked or looks_like_world(disparities[witnesses]):
+        if self.knocked or _spans_many_depths(disparities[inliers]):
             return True
-        # They could all lie on one thing. That thing has driven off, if the IMU has a witness.
-        return not self.borne_out and bool(np.count_nonzero(witnesses & self.proven) >= MIN_WITNESSES)
+        # They could all lie on one thing. That thing has driven off, if something bears the IMU out.
+        return not self.borne_out and bool(np.count_nonzero(inliers & self.proven) >= MIN_WITNESSES)
 
 
-def is_contradicted(agreeing: Array, tested: Array) -> bool:
-    """Whether most of the tested features contradict a motion, and they are enough to count. Both are masks."""
-    against = np.count_nonzero(tested & ~agreeing)
-    return bool(against >= MIN_WITNESSES/XW and against > XW2*np.count_nonzero(tested & agreeing))
-XW=2
-XW2=.5
+def surfaces(disparities: Array) -> Array:
+    """How much of the scene's surface each feature stands for, in no unit: its vote against things that move.
 
-def looks_like_world(disparities: Array) -> bool:
-    """Whether features that move as one have too many depths for one thing that passes."""
+    That grows with the square of its depth, but points at infinity, which fit any translation, must not have all.
+    """
+    nearness = np.maximum(disparities, 0.0)
+    return (nearness + np.median(nearness) / 2 + 1e-9) ** -2
+
+
+def world_seems_to_move(verdicts: Verdicts) -> bool:
+    """Whether so much moves that the filter, more likely, has a wrong velocity."""
+    if np.count_nonzero(verdicts.moving) < max(MIN_WITNESSES, np.count_nonzero(verdicts.trusted)):
+        return False
+    votes = surfaces(verdicts.disparities)
+    return bool(votes[verdicts.moving].sum() > WORLD_SURFACE_RATIO * votes[verdicts.trusted].sum())
+
+
+def _spans_many_depths(disparities: Array) -> bool:
     ordered = np.sort(disparities)
     tenth = len(ordered) // 10
     return bool(ordered[-1 - tenth] > WORLD_DEPTH_RATIO * ordered[tenth])

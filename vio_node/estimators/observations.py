@@ -7,23 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import measure_pairs
-from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.chi2 import chi2_quantile
+from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.optics import Corrected
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.tracking.features import StereoFeatures
 
 # In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
 EPIPOLAR_SIGMAS = 10.0
-# Epipolar errors are mostly the lens model's and repeat in every frame, so they count for far less than their noise.
+# Epipolar errors are mostly the lens model's and repeat in every keyframe, so they count for far less than their noise.
 EPIPOLAR_DISCOUNT = 200.0
 # The stereo rotation's axes that epipolar errors show. The turn about y shows less than lens errors do.
 EPIPOLAR_AXES = np.array([0, 2])
-UPPER_QUARTILE = round(chi2_quantile(3, 0.75), 3)
-ADAPTATION = 0.005  # per landmark above that quartile
-MAX_NOISE_SCALE = 25.0
-XS=10.0
-XR=1.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ class Observations:
     by_disparity: Array  # (n, 2): x and y lie this many true disparities from the left camera's at the frame's time
 
     @staticmethod
-    def of(features: StereoFeatures, R_stereo: Array, noise_scale: float) -> Observations:
+    def of(features: StereoFeatures, R_stereo: Array, noise_scale: float = 1.0) -> Observations:
         """With the right camera's rays turned by `R_stereo`, and the tracker's variances times `noise_scale`."""
         stereo = np.isfinite(features.right[:, 0])
         right = np.where(stereo[:, None], features.right, features.left)
@@ -64,7 +58,7 @@ class Observations:
             measured=measured,
             covariance=covariance,
             stereo=stereo,
-            slide=np.where(features.slide>=1,XR+XS*(features.slide-1),XS*features.slide),
+            slide=features.slide,
             epipolar=pairs.epipolar,
             by_stereo_rotation=pairs.by_stereo_rotation,
             from_right=features.from_right,
@@ -84,6 +78,12 @@ class Observations:
             by_disparity=self.by_disparity - np.where(stereo, 0.0, corrected.by_disparity),
         )
 
+    def in_left_camera(self, points: Array, covariances: Array) -> tuple[Array, Array]:
+        """These measurements (n, 3) with a disparity for each, as the left camera would make them at the frame's time."""
+        to_left = np.zeros_like(covariances) + IDENTITY
+        to_left[:, :2, 2] = -self.by_disparity
+        return apply(to_left, points), sandwich(to_left, covariances)
+
     def find(self, ids: Array) -> tuple[Array, Array]:
         """The row of each id, and whether it is there at all."""
         if not len(self.ids):
@@ -96,12 +96,3 @@ class Observations:
         weights = np.where(self.stereo, 1 / (EPIPOLAR_DISCOUNT * self.covariance[:, 2, 2]), 0.0)
         A = self.by_stereo_rotation[:, 1, EPIPOLAR_AXES]
         return (A.T * weights) @ A, A.T @ (weights * self.epipolar)
-
-
-def adapted_noise(scale: float, chi2: Array) -> float:
-    """The factor on the tracker's variances, moved toward where a quarter of the residuals exceed their quartile.
-
-    Real lenses and calibrations leave errors that no patch reveals, but that the residuals do.
-    """
-    excess = np.count_nonzero(chi2 > UPPER_QUARTILE) - len(chi2) / 4
-    return min(max(scale * float(np.exp(ADAPTATION * excess)), 1.0), MAX_NOISE_SCALE)

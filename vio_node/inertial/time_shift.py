@@ -50,5 +50,4 @@ def time_shift(samples: ImuSamples, start_ns: int, end_ns: int, sigma_s: float) 
     misses = gained[1] - gained[0] - np.outer(shifts_s, last - first)
     # The readings are averaged over a few milliseconds however sure the offset is. The misses grow with the square.
     misses *= (sigma_s * _SIGMA_POINTS[-1] / shifts_s[-1]) ** 2
-    return TimeShift(first, last, misses.T @ misses / len(misses)*XT)
-XT=2
+    return TimeShift(first, last, misses.T @ misses / len(misses))

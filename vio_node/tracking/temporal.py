@@ -70,10 +70,9 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
         tracks.anchor_curvatures[renewed] = tracks.curvatures[renewed]
         fit.shapes[renewed] = UPRIGHT
 
-    # A patch looks different only when the view changes, so at a standstill nothing slides.
-    moved = np.minimum(squared_norm(fit.pixels - tracks.pixels) / settings.slide_motion_px**2, 1.0)
-    # A new anchor keeps this frame's whole error.
-    tracks.slide = settings.slide * moved + np.where(renewed, 1.0, 0.0)
+    # A point drifts over its surface as its patch is deformed, and a new anchor keeps this frame's whole error.
+    deformed = np.where(anchored, np.sqrt(squared_norm(change.reshape(-1, 4))), 0.0)
+    tracks.slide = settings.drift * deformed + np.where(renewed, 1.0, 0.0)
     tracks.flow = (fit.pixels - turned) / step.elapsed_s
     tracks.pixels = fit.pixels
     tracks.shapes = fit.shapes

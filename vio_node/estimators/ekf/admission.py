@@ -11,15 +11,11 @@ from vio_node.estimators.ekf.point_disparity import has_position
 from vio_node.estimators.ekf.scale import carry_scale_error, scale_error
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.ekf.view import CorrectedView
-from vio_node.estimators.movers import Verdicts
+from vio_node.estimators.movers import TRIANGULATED_SPREAD, TrackRecords, Verdicts
 from vio_node.estimators.observations import Observations
-from vio_node.geometry.arrays import Array, apply, sandwich, squared_norm, traces
-from vio_node.geometry.pose import Pose
-from vio_node.geometry.rotations import IDENTITY
+from vio_node.geometry.arrays import Array, sandwich, squared_norm, traces
 from vio_node.settings import FilterSettings
 
-# A disparity that motion has shown has at least this σ, as a share of itself. Its views have been used once already.
-TRIANGULATED_SPREAD = 0.3
 # A feature this far from all others has the view to itself: a squared distance in normalised coordinates.
 UNCROWDED = 0.1
 
@@ -34,16 +30,20 @@ class _Applicants:
 
 
 class Admission:
-    """A feature gets a slot once it has moved with the static world for a frame, which keeps moving objects out."""
+    """A feature gets a slot once it has a record that speaks for a static point, which keeps moving objects out."""
 
-    def __init__(self, model: Mechanisation, settings: FilterSettings, has_depth: bool) -> None:
+    def __init__(self, model: Mechanisation, records: TrackRecords, settings: FilterSettings, has_depth: bool) -> None:
+        self._records = records
         self._has_depth = has_depth
         self._model = model
         self._triangulate = settings.triangulate
         self._hold_scale = settings.hold_scale
 
-    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts, allowance: int) -> None:
-        """Fill a settled state's free slots, until the head that is looking holds `allowance` of them."""
+    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts, recalibrated: Array, allowance: int) -> None:
+        """Fill a settled state's free slots, until the head that is looking holds `allowance` of them.
+
+        `recalibrated` (n, 3) is how far the frame's own update of the calibration has moved the features.
+        """
         seen = view.seen
         rows, present = seen.find(state.own_ids)
         held = rows[present]
@@ -61,10 +61,7 @@ class Admission:
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
         state.owners[slots] = state.looking
-        measured = applicants.measured[chosen]
-        change = view.recalibrated(state)[chosen]
-        change[~seen.stereo[chosen], 2] = 0.0
-        measured += change
+        measured = applicants.measured[chosen] + recalibrated[chosen]
         by_calibration = view.by_calibration(state, chosen, measured)
         by_calibration[~seen.stereo[chosen], 2] = 0.0
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
@@ -78,22 +75,20 @@ class Admission:
             if self._model.form.finite:
                 ready &= has_position(seen.measured, seen.covariance)
             return _Applicants(seen.measured, seen.covariance, ready)
-        unmatched = ~seen.stereo
-        usual = max(float(np.median(verdicts.disparities)), 1e-3) if len(seen.ids) else 0.0
-        disparities = np.maximum(verdicts.disparities, .05*usual)
-        variances = (TRIANGULATED_SPREAD * np.maximum(disparities, usual)) ** 2
-        if not self._triangulate:
-            disparities = np.full(len(seen.ids), usual)
-            variances = disparities**2
-        elif not starving:
-            ready = ready & (seen.stereo | (verdicts.disparity_variances < variances))
+        usual = self._records.usual_disparity
+        disparities = np.full(len(seen.ids), usual)
+        variances = disparities**2
+        if self._triangulate:
+            # A form that holds an inverse depth's reciprocal cannot start at infinity.
+            disparities = np.maximum(verdicts.disparities, TRIANGULATED_SPREAD**2 * usual)
+            least_variances = (TRIANGULATED_SPREAD * np.maximum(disparities, usual)) ** 2
+            variances = np.maximum(verdicts.disparity_variances, least_variances)
+            ready = ready & (seen.stereo | starving | (verdicts.disparity_variances <= least_variances))
         measured = seen.measured.copy()
         covariance = seen.covariance.copy()
-        measured[unmatched, 2] = disparities[unmatched]
-        covariance[unmatched, 2, 2] = np.maximum(variances, verdicts.disparity_variances)[unmatched]
-        to_left = np.zeros_like(covariance) + IDENTITY
-        to_left[:, :2, 2] = -seen.by_disparity
-        return _Applicants(apply(to_left, measured), sandwich(to_left, covariance), ready)
+        measured[~seen.stereo, 2] = disparities[~seen.stereo]
+        covariance[~seen.stereo, 2, 2] = variances[~seen.stereo]
+        return _Applicants(*seen.in_left_camera(measured, covariance), ready)
 
     def _insert(
         self, state: FilterState, slots: Array, measured: Array, covariance: Array, by_calibration: Array

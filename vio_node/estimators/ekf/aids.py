@@ -11,7 +11,6 @@ from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.gnss import GnssSource
 from vio_node.estimators.ekf.sources.wheels import WheelSource
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.geometry.arrays import Array
 from vio_node.settings import Settings
 
 
@@ -38,11 +37,11 @@ class Aids:
         """Whether such wheels say that the robot moves."""
         return self.wheels is not None and self.wheels.agree and self.wheels.rolling
 
-    def update(self, state: FilterState, motion: Callable[[], ImuMotion], tracking: bool, held: Array) -> None:
+    def update(self, state: FilterState, motion: Callable[[], ImuMotion], tracking: bool) -> None:
         """Update a settled state with what is due. `motion` gives the IMU's, as the state then has it."""
         if self.way is None or len(self.way.stamps_ns) < 2:
             return
         if self.wheels and self.wheels.is_due(self.way):
-            self.wheels.update(state, motion(), self.way, tracking, held)
+            self.wheels.update(state, motion(), self.way, tracking)
         if self.gnss and (fix := self.gnss.next_fix(self.way)):
-            self.gnss.update(state, motion(), self.way, fix, held)
+            self.gnss.update(state, motion(), self.way, fix)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.aiding import Aiding
+from vio_node.estimators.arbitration import Evidence, world_seems_to_move
 from vio_node.estimators.ekf import readout, source
 from vio_node.estimators.ekf.aids import Aids
 from vio_node.estimators.ekf.algebra import transform_rows
@@ -17,29 +18,25 @@ from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
-from vio_node.estimators.exposure_clock import ExposureClock
+from vio_node.estimators.ekf.view import camera_motion
+from vio_node.estimators.exposure_clock import Exposure
 from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.keyframes import further_keyframe
-from vio_node.estimators.arbitration import Evidence
-from vio_node.estimators.ekf.unobservable import unobservable_rows
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.optics import STILL_SHUTTER, Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, reading_at
+from vio_node.inertial.integration import ProcessNoise, reading_at
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import POSE
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.inertial.time_shift import reach_ns
-from vio_node.inertial.traces import ImuTraces
+from vio_node.inertial.traces import RECENT_NS, ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-XO=4
-XV=2
-LONG_COAST_NS = SECOND_NS
 # After a long coast, vision gets this long to correct position and heading.
 RECOVERY_NS = 3 * SECOND_NS // 2
 # A head that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
@@ -64,12 +61,13 @@ class Filter:
         self._sources = self._aiding.new_sources()
         self._aids = Aids(self._aiding, settings, start.navigation.stamp_ns)
         mechanisation = MECHANISATION_TYPES[settings.filter.mechanisation]
+        head_rigs = rig.heads if isinstance(rig, Rig) else ()
+        models = [mechanisation(form, head.baseline_m or NOMINAL_BASELINE_M) for head in head_rigs]
+        optics = [Optics(head, model.baseline_m) for head, model in zip(head_rigs, models, strict=True)]
         self._heads = [
-            Head(
-                head, mechanisation(form, head.baseline_m or NOMINAL_BASELINE_M), settings.filter, start.inverse_depths, [Optics(each, each.baseline_m or NOMINAL_BASELINE_M) for each in rig.heads]
-            )
-            for head in (rig.heads if isinstance(rig, Rig) else ())
+            Head(head, model, settings.filter, start, optics) for head, model in zip(head_rigs, models, strict=True)
         ]
+        self._speed_sigma = settings.filter.speed_sigma
         self._model = self._heads[0].model if self._heads else mechanisation(form, NOMINAL_BASELINE_M)
         blocks = [*self._aids.blocks, *(block for each in self._sources for block in each.blocks)]
         self.state = FilterState(start, settings.filter.max_landmarks if self._heads else 1, form.size, blocks)
@@ -80,12 +78,10 @@ class Filter:
         self._predictor = Predictor(ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
         self._standstill = StandstillSource()
-        self._held = unobservable_rows(self.state, self._traces.changing)
         self._agreed_ns = frame_ns
         self.look: Look | None = None  # what the last frame has shown
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
-        self._clocks = [ExposureClock() for _ in self._heads or [rig]]
         self._exposure_ns = frame_ns  # the last frame's stamp, without its jitter
         self._keyframe_ns = frame_ns
         self._tracked_ns: int | None = None
@@ -101,8 +97,8 @@ class Filter:
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         delay_ns = max(nanoseconds(float(head.delay.value[0])) for head in self.state.heads)
-        advance_ns = max(clock.max_advance_ns for clock in self._clocks)
-        margin_ns = reach_ns(float(self.state.sigma(self.state.time_offset)[0]))
+        advance_ns = max((head.clock.max_advance_ns for head in self._heads), default=0)
+        margin_ns = reach_ns(self.state.time_offset_sigma_s)
         return frame_ns + advance_ns + self.state.time_offset_ns + delay_ns + margin_ns
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
@@ -116,8 +112,8 @@ class Filter:
         self._look(features, imu, evidence)
         self._settle(features)
         self._admit(features.head)
-        self._reconsider(features.head, evidence)
-        self._aids.update(self.state, self._motion, bool(self._tracking_heads), self._held)
+        self._reconsider(evidence)
+        self._aids.update(self.state, self._motion, bool(self._tracking_heads))
         self._recover_from_coast(features.stamp_ns)
         self._note_further_keyframe(features)
         if not all(map(self._is_silent, self._heads[: features.head])):
@@ -160,11 +156,11 @@ class Filter:
     def _level_rows(self, features: StereoFeatures) -> None:
         if self._heads:
             self.state.look_through(features.head)
-            self._heads[features.head].level_rows(self.state, features, self._held)
+            self._heads[features.head].level_rows(self.state, features)
 
     def _predict(self, imu: ImuSamples, features: StereoFeatures) -> None:
         """Integrate the IMU up to a frame, and hold the rig there if it stands."""
-        exposure = self._clocks[features.head].add(features.stamp_ns)
+        exposure = self._heads[features.head].clock.add(features.stamp_ns) if self._heads else Exposure(features.stamp_ns)
         last_ns = self._exposure_ns
         frame_ns = exposure.stamp_ns
         is_new = features.stamp_ns > self._frame_ns and frame_ns > last_ns
@@ -176,16 +172,17 @@ class Filter:
         before = None if way is None else self._model.settled_imu_motion(self.state)
         offset_ns = self.state.time_offset_ns
         self._integrate(imu, last_ns, frame_ns)
-        self._predictor.advance_clock(self.state, (frame_ns - last_ns) / SECOND_NS, exposure.step_variance)
+        self._predictor.drift(self.state, (frame_ns - last_ns) / SECOND_NS)
+        if exposure.step_variance:
+            self._predictor.blur_time(self.state, exposure.step_variance)
         if way is not None and before is not None:
             way.advance(before, imu_motion(self.state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
-        self._held = unobservable_rows(self.state, self._traces.changing)
         if self._aids.wheels_roll:
             self._standstill.standing = False
         else:
             confirmed = bool(self._tracking_heads) or self._aids.wheels_agree
-            self._standstill.update(self.state, self._traces, frame_ns, confirmed, self._held)
+            self._standstill.update(self.state, self._traces, frame_ns, confirmed)
 
     def _integrate(self, imu: ImuSamples, reached_ns: int, frame_ns: int) -> None:
         """Stop on the way to update with each measurement of an added source."""
@@ -204,7 +201,7 @@ class Filter:
                 motion = readout.at_stamp(self.state, imu_motion(self.state), self._predictor.reading)
                 residual = each.linearise(measurement, motion)
                 if residual is not None:
-                    source.update(self.state, residual, self._held)
+                    source.update(self.state, residual)
 
     def _evidence(self, number: int) -> Evidence:
         ids = self.state.own_ids
@@ -217,9 +214,8 @@ class Filter:
     def _look(self, features: StereoFeatures, imu: ImuSamples, evidence: Evidence) -> None:
         if not self._heads:
             return
-        self.look = self._heads[features.head].look(
-            self.state, replace(features, stamp_ns=self._exposure_ns), imu, self._predictor, evidence, self._held
-        )
+        motion = camera_motion(self.state, imu, self._exposure_ns + self.state.time_offset_ns, self._predictor.reading)
+        self.look = self._heads[features.head].look(self.state, features, motion, evidence)
         self._tracking_heads = {number for number in self._tracking_heads if not self._is_silent(self._heads[number])}
         self._tracking_heads.discard(features.head)
         if self.look.outcome.tracking:
@@ -255,7 +251,7 @@ class Filter:
         state.look_through(number)
         owned = state.own_ids != FREE_SLOT
         state.release(owned & (np.cumsum(owned) > allowance))
-        self._heads[number].admission.admit(state, self.look.view, self.look.verdicts, allowance)
+        self._heads[number].admission.admit(state, self.look.view, self.look.verdicts, self.look.recalibrated, allowance)
         state.look_through(0)
 
     def _recover_from_coast(self, frame_ns: int) -> None:
@@ -267,7 +263,7 @@ class Filter:
         if not self._tracking_heads:
             return
         coasted_ns = frame_ns - (self._started_ns if self._tracked_ns is None else self._tracked_ns)
-        if coasted_ns > LONG_COAST_NS and self._aids.way is None:
+        if coasted_ns > RECENT_NS and self._aids.way is None:
             self._recovered_ns = frame_ns + RECOVERY_NS
         self._tracked_ns = frame_ns
         if self._recovered_ns is not None and frame_ns >= self._recovered_ns:
@@ -302,19 +298,15 @@ class Filter:
         """The landmarks that count against the filter."""
         return 0 if evidence.borne_out and not look.outcome.tracking else look.outcome.outliers
 
-    def _reconsider(self, number: int, evidence: Evidence) -> None:
-        """With only movers in view, the filter coasts. But if that lasts, they may be the world."""
-        if self.look is None:
-            return
-        verdicts = self.look.verdicts
-        moving = np.count_nonzero(verdicts.moving)
-        if evidence.borne_out or moving < max(12, XO*np.count_nonzero(verdicts.trusted)):
+    def _reconsider(self, evidence: Evidence) -> None:
+        """With only movers in view, the filter coasts. If that lasts, they may be the world: it finds its speed anew."""
+        if self.look is None or evidence.borne_out or not world_seems_to_move(self.look.verdicts):
             self._agreed_ns = self._frame_ns
-        elif self._frame_ns - self._agreed_ns > SECOND_NS:
+        elif self._frame_ns - self._agreed_ns > RECENT_NS:
             self._agreed_ns = self._frame_ns
             state = self.state
             state.release(state.ids != FREE_SLOT)
-            state.P[state.velocity.indices, state.velocity.indices] += XV**2
+            state.P[state.velocity.indices, state.velocity.indices] += self._speed_sigma**2
             for head in self._heads:
                 head.records.forget()
 

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from vio_node.estimators.arbitration import Evidence
 from vio_node.estimators.ekf import source
 from vio_node.estimators.ekf.admission import Admission
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.ekf.view import CorrectedView, camera_motion
+from vio_node.estimators.ekf.view import CorrectedView
+from vio_node.estimators.exposure_clock import ExposureClock
 from vio_node.estimators.movers import TrackRecords, Verdicts
-from vio_node.estimators.arbitration import Evidence
+from vio_node.estimators.observations import Observations
+from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import Optics
+from vio_node.geometry.optics import Optics, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.inertial.samples import SECOND_NS
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
-
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Look:
     view: CorrectedView
     outcome: LandmarkOutcome
     verdicts: Verdicts
+    recalibrated: Array  # (n, 3): how far its update of the calibration has moved the features
 
     @property
     def staying(self) -> Array:
@@ -43,40 +46,41 @@ class Look:
 
 
 class Head:
-    """Its methods take a state that is looking through it."""
+    """Its methods take a state that is looking through it. `optics` has those of all the heads."""
 
     def __init__(
-        self, rig: Rig, model: Mechanisation, settings: FilterSettings, inverse_depths: dict[int, float], optics
+        self, rig: Rig, model: Mechanisation, settings: FilterSettings, start: Start, optics: Sequence[Optics]
     ) -> None:
         self.model = model
-        self.admission = Admission(model, settings, rig.has_depth)
-        self.records = TrackRecords(model.baseline_m, settings.first_depth_m, inverse_depths)
+        self.records = TrackRecords(model.baseline_m, settings.first_depth_m, start.inverse_depths)
+        self.admission = Admission(model, self.records, settings, rig.has_depth)
+        self.clock = ExposureClock()
         self.frame_ns: int | None = None  # of its last frame
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
-        self._optics = Optics(rig, model.baseline_m)
+        self._optics = optics
         self._landmarks = LandmarkSource(model, settings, optics)
-        self._is_stereo = rig.is_stereo
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
 
-    def level_rows(self, state: FilterState, features: StereoFeatures, held: Array) -> None:
+    def level_rows(self, state: FilterState, features: StereoFeatures) -> None:
         """At keyframes, refine the stereo rotation by the matches' epipolar errors."""
         if state.stereo_rotation.estimated and (features.keyframe or self.frame_ns is None):
-            source.update(state, epipolar_residual(state, self._landmarks.observe(state, features)), held)
+            source.update(state, epipolar_residual(state, Observations.of(features, state.stereo_rotation.value)))
 
-    def look(
-        self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor, evidence: Evidence, held
-    ) -> Look:
+    def look(self, state: FilterState, features: StereoFeatures, motion: ShutterMotion, evidence: Evidence) -> Look:
         """Update a predicted state with a frame, and judge its tracks."""
-        view = self._view(state, features, imu, predictor)
         elapsed_s = 0.0 if self.frame_ns is None else (features.stamp_ns - self.frame_ns) / SECOND_NS
-        outcome = self._landmarks.update(state, view, held, evidence, elapsed_s)
-        verdicts = self._judge(state, view, elapsed_s)
+        seen = Observations.of(features, state.stereo_rotation.value)
+        view = CorrectedView(state, seen, self._optics[state.looking], motion)
+        outcome = self._landmarks.update(state, view, evidence, elapsed_s)
+        verdicts = self._judge(state, view.seen, elapsed_s)
+        recalibrated = view.recalibrated(state)
+        self.records.shift(recalibrated)
         self.frame_ns = features.stamp_ns
         self.usable = int(np.count_nonzero(verdicts.likely_static & view.seen.stereo))
-        return Look(view, outcome, verdicts)
+        return Look(view, outcome, verdicts, recalibrated)
 
     def follow_step(self, state: FilterState) -> None:
         """Before the state is settled: add its local motion to the camera's since this head's last frame."""
@@ -84,18 +88,10 @@ class Head:
         self._T_then_now = self._T_then_now @ T_old_new
         self._step_covariance = self._step_covariance + covariance
 
-    def _view(
-        self, state: FilterState, features: StereoFeatures, imu: ImuSamples, predictor: Predictor
-    ) -> CorrectedView:
-        motion = camera_motion(state, imu, features.stamp_ns + state.time_offset_ns, predictor.reading)
-        seen = self._landmarks.observe(state, features)
-        return CorrectedView(state, seen, self._optics, motion)
-
-    def _judge(self, state: FilterState, view: CorrectedView, elapsed_s: float) -> Verdicts:
+    def _judge(self, state: FilterState, seen: Observations, elapsed_s: float) -> Verdicts:
         """Compare every track with the motion that the updates have found."""
         self.follow_step(state)
-        verdicts = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
-        self.records.shift(view.recalibrated(state))
+        verdicts = self.records.judge(seen, self._T_then_now, self._step_covariance, elapsed_s)
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
         return verdicts

@@ -6,15 +6,14 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, cholesky, diagonal_blocks
+from vio_node.estimators.ekf.jumps import Jump
+from vio_node.estimators.ekf.landmarks_compiled import chi2_of
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.view import CorrectedView
-from vio_node.estimators.ekf.jumps import Jump
 from vio_node.geometry.arrays import Array
 
 
-XD=1.0
-XP=1.0
 class Innovation:
     """Slot k is measured by row `rows[k]` of `seen`. The slots that are not `present` change nothing.
 
@@ -32,10 +31,12 @@ class Innovation:
         about: Array | None = None,
     ) -> None:
         seen = view.seen
-        expected, H = model.expected(state)
-        self.disparity = expected[:, 2].copy()
-        self.expected=expected.copy(); self.by_state=LandmarkJacobian(H.own.copy(),H.shared.copy(),H.shared_rows)
-        by_calibration = view.by_calibration(state, rows, expected)
+        self._model = model
+        self._about = about
+        self._expected, self._by_state = model.expected(state)
+        self.disparity = self._expected[:, 2]
+        expected = self._expected.copy()
+        H = LandmarkJacobian(self._by_state.own.copy(), self._by_state.shared.copy(), self._by_state.shared_rows)
         by_disparity = seen.by_disparity[rows]
         if by_disparity.any():
             expected[:, :2] += by_disparity * expected[:, 2:]
@@ -43,14 +44,12 @@ class Innovation:
                 jacobian[:, :2] += by_disparity[..., None] * jacobian[:, 2:]
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
-        H.shared[:] -= by_calibration
+        H.shared[:] -= view.by_calibration(state, rows, self._expected)
         self.stereo = present & seen.stereo[rows]
         used = np.column_stack([present, present, self.stereo])
         self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)
         self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None], H.shared_rows)
         self.noise = seen.covariance[rows]
-        self.noise[:, 2, 2] *= XD
-        self.noise[:, :2, :2] *= XP
         self.HP = self.H @ state.P
         self.S = self.H.completed(self.HP)
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S
@@ -80,6 +79,17 @@ class Innovation:
         """The error of the state that an update with these residuals would find."""
         weights, _ = lapack.dpotrs(self.factor(), self.residual.ravel(), lower=True)
         return weights @ self.HP
+
+    def looseness(self, present: Array) -> float:
+        """The median of the predictions' variances, over those of their measurements."""
+        ratios = np.sort(self.covariances[present, 0, 0] / self.noise[present, 0, 0])
+        return float(ratios[len(ratios) // 2])
+
+    def holds_at(self, state: FilterState, error: Array, slots: Array) -> bool:
+        """Whether the linearisation is good to within the noise, at a state whose mean is shifted by this error."""
+        step = error if self._about is None else error - self._about
+        misses = self._model.expected(state)[0] - self._expected - (self._by_state @ step[:, None]).reshape(-1, 3)
+        return bool(chi2_of(misses[slots], self.noise[slots]).sum() <= np.count_nonzero(slots))
 
     def jump(self) -> Jump | None:
         """The motion that these residuals show beyond what the prediction allows, if there is any."""

@@ -88,24 +88,6 @@ INLINE void add_sandwich(const double *J, const double *C, int size, double fact
       for (int k = 0; k < size; k++) out[3 * i + j] += factor * JC[i * size + k] * J[j * size + k];
 }
 
-/* (R, t, baseline, least depth, anchors, their covariances, the step's, its factors, flow error; moved, spread)
- * The covariances of the moved anchors are added to `spread`. */
-EXPORT void vio_carry(PyObject *tuple) {
-  Argument a[11];
-  if (!unpack(tuple, "88008888088", a)) return;
-  Move move = {a[0].data, a[1].data, a[2].number, a[3].number};
-  const double *anchor = a[4].data, *covariance = a[5].data, *factors = a[7].data, flow_error = a[8].number;
-  double *moved = a[9].data, *spread = a[10].data, by_point[9], by_pose[18];
-  for (int k = 0; k < a[7].count; k++, anchor += 3, covariance += 9, moved += 3, spread += 9) {
-    transfer(move, anchor, moved, by_point, by_pose);
-    add_sandwich(by_point, covariance, 3, 1, spread);
-    add_sandwich(by_pose, a[6].data, 6, factors[k], spread);
-    double across = flow_error * (moved[0] - anchor[0]), down = flow_error * (moved[1] - anchor[1]);
-    spread[0] += factors[k] * (across * across + down * down);
-    spread[4] += factors[k] * (across * across + down * down);
-  }
-}
-
 /* (errors, covariances; χ²), all of three dimensions. */
 EXPORT void vio_mahalanobis(PyObject *tuple) {
   Argument a[3];

@@ -13,7 +13,7 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, squared_norm
 
 
-class ScaleKeeper:
+class ScaleConstraint:
     """Carries the scale's uncertainty along while one update moves the mean."""
 
     def __init__(self, state: FilterState, model: Mechanisation) -> None:

@@ -12,12 +12,10 @@ from vio_node.estimators.ekf.algebra import cholesky, kalman_update
 from vio_node.estimators.ekf.blocks import Block, BlockGroup, Jacobians
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, mahalanobis
-from vio_node.geometry.chi2 import chi2_quantile
+from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_quantile
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import ATTITUDE, POSITION, VELOCITY
-
-NO_ROWS = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Residual:
     error: Array  # (m,): measured minus expected
     jacobians: Jacobians  # of the expected value, (m, block.size) each
     noise: Array  # (m, m)
-    gate_probability: float | None = 0.999  # the share of good measurements that pass; None passes all
+    gate_probability: float | None = GATE_PROBABILITY  # the share of good measurements that pass; None passes all
 
     def part(self, rows: Array) -> Residual:
         """The values that a mask marks."""
@@ -71,7 +69,7 @@ class Source(Protocol):
         """The residual of a measurement, given the IMU's motion at its stamp. None skips the measurement."""
 
 
-def update(state: FilterState, residual: Residual, held: Array = NO_ROWS) -> bool:
+def update(state: FilterState, residual: Residual) -> bool:
     """Gate a residual, and update the state with it. Returns whether it passed the gate."""
     H = state.core.dense(residual.jacobians)
     HP = H @ state.P[state.core_rows]
@@ -80,17 +78,10 @@ def update(state: FilterState, residual: Residual, held: Array = NO_ROWS) -> boo
         gate = chi2_quantile(len(residual.error), residual.gate_probability)
         if not mahalanobis(residual.error, S) < gate:
             return False
-    apply_update(state, HP, cholesky(S), residual.error, held)
+    apply_update(state, HP, cholesky(S), residual.error)
     return True
 
 
-def apply_update(state: FilterState, HP: Array, L: Array, error: Array, held: Array) -> None:
-    """The Kalman update, given the lower factor L of the innovation covariance. It overwrites HP.
-
-    The rows `held` are held fixed, but their uncertainty still counts (Schmidt, or consider, states).
-    """
-    held_covariance = state.P[held[:, None], held]
-    correction = kalman_update(state.P, HP, L, error)
-    state.P[held[:, None], held] = held_covariance
-    correction[held] = 0.0
-    state.correct(correction)
+def apply_update(state: FilterState, HP: Array, L: Array, error: Array) -> None:
+    """The Kalman update, given the lower factor L of the innovation covariance. It overwrites HP."""
+    state.correct(kalman_update(state.P, HP, L, error))

@@ -175,6 +175,11 @@ class FilterState:
         """What must be added to an image's stamp to get its time on the IMU's clock."""
         return nanoseconds(float(self.time_offset.value[0]))
 
+    @property
+    def time_offset_sigma_s(self) -> float:
+        """The time offset's σ."""
+        return float(self.sigma(self.time_offset)[0])
+
     def sigma(self, block: Block) -> Array:
         """The σ of each of a block's entries; zero if it is not estimated."""
         return np.sqrt(self.P.diagonal()[block.rows]) if block.estimated else np.zeros(block.size)

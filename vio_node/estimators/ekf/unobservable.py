@@ -19,25 +19,6 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import BASELINE, FOCAL, STILL_SHUTTER, Optics
 from vio_node.geometry.rotations import skew
-from vio_node.inertial.misalignment import LEAKING_AXES
-
-
-XH=1
-def unobservable_rows(state: FilterState, changing: Array) -> Array:
-    """The rows of the calibration that the recent motion says nothing about, given which IMU axes (6,) change."""
-    if XH==0: changing=np.ones(6,bool)
-    if XH==2: changing=np.full(6,changing.any())
-    gyro = changing[:3]
-    accel = changing[3:]
-    others = ~np.eye(3, dtype=bool)
-    optics = np.full(7, changing.any() or XH==3)
-    optics[BASELINE] = accel.any()
-    optics[5] = gyro.any()
-    optics[3]=True
-    parts = [(state.gyro_scale, gyro), (state.accel_scale, accel), (state.misalignment, changing[LEAKING_AXES]), (state.time_offset, gyro.any(keepdims=True)), (state.clock_drift, gyro.any(keepdims=True))]
-    for head in state.heads:
-        parts += [(head.rotation, (others & (gyro | accel)).any(axis=1)), (head.translation, (others & gyro).any(axis=1)), (head.optics, optics), (head.delay, gyro.any(keepdims=True))]
-    return np.concatenate([np.empty(0,np.intp), *(block.indices[~shown] for block, shown in parts if block.estimated)])
 
 
 class CalibrationConstraint:

@@ -9,11 +9,11 @@ from vio_node.estimators.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import Optics, ShutterMotion
-from vio_node.inertial.integration import reading_at, turn
+from vio_node.inertial.integration import RATE_SPAN_NS, reading_at, turn
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 
 # The gyro's change over this time before a frame gives the angular acceleration.
-ACCELERATION_SPAN_NS = 12_000_000
+ACCELERATION_SPAN_NS = 3 * RATE_SPAN_NS
 
 
 class CorrectedView:
@@ -29,26 +29,23 @@ class CorrectedView:
         measured[~seen.stereo, 2] = 0.0
         corrected = optics.correct(measured, state.optics.value, motion, float(state.delay.value[0]))
         self.seen = seen.with_correction(corrected)
-        self._by_optics = corrected.by_optics
 
-    def by_calibration(self, state: FilterState, rows: Array, expected: Array | None = None) -> Array:
+    def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
         """The derivative (n, 3, shared size) of the corrected features in these rows.
 
-        An update must take it at the `expected` points (n, 3). At the measured ones it would share its noise with the
-        residual, and that pulls the focal length and the baseline away without end.
+        It is taken at the landmarks' own points (n, 3), in admission and update alike. At the measured ones it would
+        share its noise with the residual, and any mismatch would pull the focal length away without end.
         """
         jacobian = np.zeros((len(rows), 3, state.shared.size))
         if state.stereo_rotation.estimated:
             jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
         if state.optics.estimated:
-            by_optics = self._by_optics[rows] if expected is None else self._optics.jacobian(expected, self.motion)
-            jacobian[..., state.shared.columns(state.optics)] = by_optics
+            jacobian[..., state.shared.columns(state.optics)] = self._optics.jacobian(points, self.motion)
         if state.delay.estimated:
-            by_delay = self._optics.by_delay(self.seen.measured[rows] if expected is None else expected, self.motion)
-            jacobian[..., state.shared.columns(state.delay)] = by_delay[..., None]
+            jacobian[..., state.shared.columns(state.delay)] = self._optics.by_delay(points, self.motion)[..., None]
         return jacobian
 
-    def change_since(self, state: FilterState) -> Array:
+    def _change_since(self, state: FilterState) -> Array:
         """How the calibration has been corrected since the view was made, in the columns of `by_calibration`."""
         return state.shared.dense(
             {
@@ -60,7 +57,9 @@ class CorrectedView:
 
     def recalibrated(self, state: FilterState) -> Array:
         """How far (n, 3) the features move under the calibration as it now stands."""
-        return self.by_calibration(state, np.arange(len(self.seen.ids))) @ self.change_since(state)
+        by_calibration = self.by_calibration(state, np.arange(len(self.seen.ids)), self.seen.measured)
+        by_calibration[~self.seen.stereo, 2] = 0.0
+        return by_calibration @ self._change_since(state)
 
 
 def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:

@@ -87,7 +87,7 @@ class GnssSource:
             return None
         return fix
 
-    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, fix: GnssFix, held: Array) -> None:
+    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, fix: GnssFix) -> None:
         """Take a fix."""
         place = np.nan_to_num(fix.place)
         self._aiding.datum = self._aiding.datum or Datum(*place.tolist())
@@ -109,8 +109,8 @@ class GnssSource:
         self._allow_for_curvature(imu, point, elapsed_ns)
 
         residual = self.linearise(imu, way, fix, point, sigma_m)
-        used = bool(np.isfinite(fix.place[2])) and source.update(state, residual, held)
-        used = used or source.update(state, residual.part(_HORIZONTAL), held)
+        used = bool(np.isfinite(fix.place[2])) and source.update(state, residual)
+        used = used or source.update(state, residual.part(_HORIZONTAL))
         self._refused_ns = 0 if used else self._refused_ns + min(elapsed_ns, SECOND_NS)
         self._points.append(point)
         self._used.append(used)

@@ -7,18 +7,14 @@ import numpy as np
 from vio_node.estimators.ekf import source
 from vio_node.estimators.ekf.source import Residual
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.geometry.arrays import Array, diagonal_covariance
+from vio_node.geometry.arrays import diagonal_covariance
 from vio_node.inertial.misalignment import aligned
-from vio_node.inertial.samples import SECOND_NS
-from vio_node.inertial.traces import ImuTraces
+from vio_node.inertial.traces import RECENT_NS, ImuTraces
 
 STILL_SPEED_SIGMA = 0.001  # m/s
 STILL_TURN_SIGMA = 0.002  # rad/s
-STILL_PROBABILITY = 0.99
 # A velocity that is less sure than this, in m/s, cannot tell a standstill from steady motion.
 MAX_SPEED_SIGMA = 0.15
-# Braking shows in the IMU. So in the blind, a standstill must begin this soon after the IMU has fallen quiet.
-BRAKING_NS = SECOND_NS
 
 
 class StandstillSource:
@@ -28,13 +24,14 @@ class StandstillSource:
         self.standing = False
         self._possible_ns = 0  # the last frame at which the rig may have come to rest
 
-    def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, confirmed: bool, held: Array) -> None:
+    def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, confirmed: bool) -> None:
         """Update the state if the rig stands still. `confirmed` says that vision or wheels bear the velocity out."""
         if confirmed or self.standing or not traces.quiet:
             self._possible_ns = frame_ns
-        may_stand = traces.quiet and frame_ns - self._possible_ns < BRAKING_NS
+        # Braking shows in the IMU. So in the blind, a standstill must begin soon after the IMU has fallen quiet.
+        may_stand = traces.quiet and frame_ns - self._possible_ns < RECENT_NS
         is_sure = state.sigma(state.velocity).max() < MAX_SPEED_SIGMA
-        self.standing = bool(may_stand and is_sure and source.update(state, _residual(state, traces), held))
+        self.standing = bool(may_stand and is_sure and source.update(state, _residual(state, traces)))
 
 
 def _residual(state: FilterState, traces: ImuTraces) -> Residual:
@@ -50,5 +47,4 @@ def _residual(state: FilterState, traces: ImuTraces) -> Residual:
             state.gyro_scale: np.eye(6, 3, -3) * gyro,
         },
         noise=diagonal_covariance(STILL_SPEED_SIGMA, STILL_TURN_SIGMA),
-        gate_probability=STILL_PROBABILITY,
     )

@@ -90,7 +90,7 @@ class WheelSource:
         span_ns = way.now_ns - LAG_NS - max(self._used_ns, int(way.stamps_ns[0]))
         return span_ns >= MIN_SPAN_NS and self.grip != Grip.LEFT_OUT
 
-    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, tracking: bool, held: Array) -> None:
+    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, tracking: bool) -> None:
         """Use what the wheels have said up to a moment ago."""
         start_ns = max(self._used_ns, int(way.stamps_ns[0]))
         end_ns = way.now_ns - LAG_NS
@@ -111,7 +111,7 @@ class WheelSource:
         residual = self.linearise(state, imu, way, (middle_ns - half_ns, middle_ns + half_ns), twist)
         believed = self._believed(state, residual, end_ns)
         if believed.any():
-            source.update(state, residual.part(believed), held)
+            source.update(state, residual.part(believed))
             self._begin_again(state, imu)
             self._check_mounting(state)
 
