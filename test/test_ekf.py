@@ -123,8 +123,7 @@ def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, act
         if action.startswith("predict"):
             reading = FLIGHT.imu.mean(START_NS - 3_000_000, START_NS + 5_000_000)
             from_frame = model.composes and action == "predict"
-            predictor = Predictor(state, noise, reading)
-            predictor.excitation.offset_noise = lambda *_: 0.0
+            predictor = Predictor(noise, reading)
             predictor.predict(state, FLIGHT.imu, START_NS, START_NS + 50_000_000, from_frame)
         else:
             getattr(model, action)(state)

@@ -34,13 +34,13 @@ def test_the_jacobian_by_the_optics(lens):
     optics = Optics(make_rig(lens), 0.11)
     points = np.array([[0.1, -0.2, 0.05], [-0.6, 0.4, 0.2], [0.7, 0.1, 0.0]])
     motion = ShutterMotion(np.array([1.0, -2.0, 3.0]), np.array([0.3, 0.5, -0.4]), np.array([2.0, 1.0, 3.0]))
-    numerical = numerical_jacobian(lambda values: optics.correct(points, values, motion).measured, 6)
+    numerical = numerical_jacobian(lambda values: optics.correct(points, values, motion).measured, 7)
     assert_allclose(optics.jacobian(points, motion), numerical, atol=1e-6)
 
 
 @pytest.mark.parametrize("readout_s", [0.0, 0.025])
 def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
-    true = with_optics(RIG, np.array([0.006, 0.004, -0.004, 0.0, 0.0, readout_s]))
+    true = with_optics(RIG, np.array([0.006, 0.004, -0.004, 0.0, 0.0, readout_s, 0.008]))
     simulation = Simulation(true, FLIGHT)
     estimates = estimates_of(through_lenses(simulation, RIG), simulation, RIG)
     (tmp_path / "found.yaml").write_text(kalibr.dumps(refined_rig(RIG, estimates[-1])))
@@ -49,11 +49,12 @@ def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
     assert (found.left.fx, found.right.cx, found.left.cy) == pytest.approx(
         (true.left.fx, true.right.cx, true.left.cy), abs=0.6
     )
+    assert found.left.coefficients[0] == pytest.approx(true.left.coefficients[0], abs=0.002)
     assert compare(estimates, simulation.truth).ate_m() < 0.015
 
 
 def test_the_written_rig_needs_no_more_correction():
-    values = np.array([0.006, 0.004, -0.004, 0.0005, 0.01, 0.0])
+    values = np.array([0.006, 0.004, -0.004, 0.0005, 0.01, 0.0, 0.005])
     given = make_rig("rectified")
     simulation = Simulation(with_optics(given, values), Scenario(duration_s=0.05))
     exact, wrong = (next(through_lenses(simulation, rig)) for rig in (simulation.rig, given))

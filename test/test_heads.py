@@ -8,18 +8,23 @@ from helpers import refused, shared, summary, vio
 from numpy.testing import assert_allclose
 
 from vio_node.estimators.driver import EstimatorDriver
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.start import Start
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
+from vio_node.geometry.optics import BASELINE, STILL_SHUTTER, Optics
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import DEPTH_BASELINE_M
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.matching import DepthPairs
-from vio_node.settings import configure
+from vio_node.settings import TrackerSettings, configure
 from vio_node.simulation.features import Sight, simulate_features
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
-from vio_node.tracking.depth import is_grazing
+from vio_node.tracking.depth import measure_depths
+from vio_node.tracking.tracks import Tracks
 
 FRONT = make_rig(halved=True)
 BACKWARDS = Pose(rotations.exp(np.array([0.0, 0.0, np.pi])), np.zeros(3))
@@ -81,10 +86,40 @@ def test_an_image_gets_the_nearest_depth_within_half_a_frame():
     assert pairs[-7:] == [(3, 3), (4, 4), (5, None), (6, 6), (7, 7), (8, 8), (9, 9)]
 
 
-def test_a_floor_ahead_is_grazing_and_a_wall_is_not():
+def sensed(depth, up):
+    pixels = np.array([[320.0, 100.0], [320.0, 300.0]])
+    jacobians = np.tile(np.eye(2) / 380, (2, 1, 1))
+    tracks = Tracks.begin(np.arange(2), pixels, (pixels - (320, 200)) / 380, jacobians, np.zeros(2), np.zeros(2))
+    measure_depths(tracks, depth.astype(np.float32), pixels, 1, up, TrackerSettings())
+    return tracks
+
+
+def test_with_an_imu_a_floor_ahead_has_no_depth_and_a_wall_has():
     rows = np.arange(400)[:, None] + np.zeros(640)
-    depth = np.minimum(0.4 * 380 / np.maximum(rows - 200, 1e-3), 5.0).astype(np.float32)
-    assert is_grazing(depth, np.array([[320.0, 100.0], [320.0, 300.0]]), 1, 380.0, 0.003).tolist() == [False, True]
+    depth = np.minimum(0.4 * 380 / np.maximum(rows - 200, 1e-3), 5.0)
+    assert sensed(depth, np.array([0.0, -1.0, 0.0])).has_stereo.tolist() == [True, False]
+    assert sensed(depth, None).has_stereo.all()
+    assert sensed(np.full((400, 640), 3.0), np.array([0.0, 0.0, -1.0])).has_stereo.all()
+
+
+def test_a_depth_sensors_real_noise_is_measured():
+    inverse_depths = 0.5 + np.random.default_rng(0).normal(0, 0.012, (400, 640))
+    sigmas = np.sqrt(sensed(1 / inverse_depths, None).disparity_variance) / DEPTH_BASELINE_M
+    assert_allclose(sigmas, 0.012, rtol=0.6)
+
+
+def test_the_lens_has_no_part_in_a_depth():
+    values = np.array([0.01, 0.01, 0.0, 0.0, 0.0, 0.0, 0.02])
+    corrected = Optics(FRONT.with_depth(), 0.08).correct(np.array([[0.5, 0.3, 0.04]]), values, STILL_SHUTTER).measured
+    assert corrected[0, 0] < 0.495
+    assert corrected[0, 2] == pytest.approx(0.04)
+
+
+def test_two_heads_know_the_scale_no_better_than_one_from_their_priors():
+    imu = Simulation(FRONT, Scenario(duration_s=0.1)).imu
+    state = FilterState(Start.level(RIG, configure(PAIRS), START_NS, imu), 1, 3)
+    rows = [head.optics.indices[BASELINE] for head in state.heads]
+    assert np.sqrt(state.P[np.ix_(rows, rows)].mean()) > 0.9 * state.sigma(state.optics)[BASELINE]
 
 
 @pytest.mark.slow

@@ -7,17 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from vio_node.estimators.ekf import algebra, landmarks_compiled
-from vio_node.estimators.movers import TrackRecords
-from vio_node.estimators.observations import Observations
 from vio_node.geometry import cameras, optics, rectification, rotations
 from vio_node.geometry.cameras import Camera
-from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial import integration
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import ImuSettings
 from vio_node.simulation.sensors import make_rig
-from vio_node.tracking.features import StereoFeatures
 
 pytestmark = pytest.mark.skipif(cameras.LENS_KERNEL is None, reason="the kernels are not built")
 PLAIN = Camera(160, 120, 90.0, 92.0, 81.0, 59.0)
@@ -55,14 +51,15 @@ def test_projection_and_rectification(monkeypatch, camera):
     assert_twins(monkeypatch, calculate)
 
 
+@pytest.mark.parametrize("rig", [make_rig(), make_rig("fisheye"), make_rig("rectified").with_depth()])
 @pytest.mark.parametrize("earlier_turn", [None, np.array([0.01, 0.02, -0.01])])
-def test_the_optics(monkeypatch, earlier_turn):
-    model = optics.Optics(make_rig(), 0.11)
+def test_the_optics(monkeypatch, earlier_turn, rig):
+    model = optics.Optics(rig, 0.11)
 
     def calculate(rng):
         measured = rng.uniform((-0.6, -0.4, 0.0), (0.6, 0.4, 0.1), (30, 3))
         motion = optics.ShutterMotion(*rng.normal(0, 2, (3, 3)), earlier_turn)
-        return *astuple(model.correct(measured, rng.normal(0, 0.01, 6), motion, 0.02)), model.jacobian(measured, motion)
+        return *astuple(model.correct(measured, rng.normal(0, 0.01, 7), motion, 0.02)), model.jacobian(measured, motion)
 
     assert_twins(monkeypatch, calculate, atol=1e-7)
 
@@ -78,25 +75,14 @@ def test_the_imus_increment(monkeypatch, end_ns):
     assert_twins(monkeypatch, calculate, atol=1e-14)
 
 
-def test_the_update_and_the_tracks_records(monkeypatch):
+def test_the_update(monkeypatch):
     def calculate(rng):
         root = rng.normal(size=(12, 12))
         P, H = root @ root.T, rng.normal(size=(6, 12))
         correction = algebra.kalman_update(P, H @ P, algebra.cholesky(H @ P @ H.T + np.eye(6)), np.ones(6))
         assert (P == P.T).all()
         chi2 = landmarks_compiled.chi2_of(rng.normal(size=(4, 3)), algebra.diagonal_blocks(P))
-
-        records, left, count = TrackRecords(0.1), rng.uniform(-0.5, 0.5, (20, 2)), 20
-        for _ in range(3):
-            left = left + rng.normal(0, 0.003, left.shape)
-            noise = np.tile(1e-6 * np.eye(2), (count, 1, 1))
-            features = StereoFeatures(
-                0, np.arange(count), left, left - (0.02, 0), noise, np.full(count, 1e-6), np.ones(count)
-            )
-            step = Pose(rotations.exp(rng.normal(0, 1e-3, 3)), rng.normal(0, 0.01, 3))
-            seen = Observations.of(features, np.eye(3), 1.0)
-            verdicts = records.judge(seen, step, 1e-7 * P[:6, :6], np.zeros(count, bool), False)
-        return P, correction, chi2, verdicts.still_frames, 1e6 * records._covariances
+        return P, correction, chi2
 
     assert_twins(monkeypatch, calculate)
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from vio_node.estimators.ekf import head
+from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.results import Results
 from vio_node.pipeline import Pipeline
@@ -15,26 +15,26 @@ from vio_node.simulation.sensors import make_rig
 RIG = make_rig(halved=True)
 
 
-def fly_with(add_drift, monkeypatch):
-    monkeypatch.setattr(head, "add_drift", add_drift)
+def fly_with(drift, monkeypatch):
+    monkeypatch.setattr(Predictor, "drift", drift)
     return list(estimate_from_features(Simulation(RIG, Scenario(duration_s=1.0)), RIG, Settings()))
 
 
 def test_a_bug_is_not_taken_for_divergence(monkeypatch):
     with pytest.raises(ValueError, match="broadcast"):
-        fly_with(lambda state, *_: state.P + np.eye(2), monkeypatch)
+        fly_with(lambda _, state, elapsed_s: state.P + np.eye(2), monkeypatch)
 
 
 @pytest.mark.parametrize(("poison", "cause"), [(np.nan, "not finite"), (-1.0, "a variance is negative")])
 def test_a_numerical_failure_restarts_and_is_named(poison, cause, monkeypatch):
     calls = []
 
-    def add_drift(state, *_):
+    def drift(_, state, elapsed_s):
         calls.append(state)
         if len(calls) == 10:
             state.P[0, 0] = poison
 
-    estimates = fly_with(add_drift, monkeypatch)
+    estimates = fly_with(drift, monkeypatch)
     (restart,) = [restart for estimate in estimates for restart in estimate.restarts]
     assert restart.frame_ns == estimates[10].frame_ns
     assert cause in restart.cause

@@ -69,11 +69,12 @@ def test_the_kernel_and_numpy_agree():
     rng = np.random.default_rng(0)
     pixels, shapes = rng.uniform(40, 360, (60, 2)), np.eye(2) + rng.normal(0, 0.05, (60, 2, 2))
     guesses, places = pixels + rng.normal(0, 0.7, (60, 2)), rng.uniform(-30, 530, (60, 7, 2))
+    curvatures = rng.normal(0, 0.001, (60, 2, 2, 2))
     results = []
     for compiled in (True, False):
         image = Pyramid(IMAGE, 3, compiled)
         cuts = image.cut(pixels, shapes)
-        fit = image.refine(cuts, guesses, np.eye(2), 0.05)
+        fit = image.refine(cuts, guesses, np.eye(2), 0.05, curvatures)
         followed = image.follow(image, pixels, np.eye(2), guesses + 3, (2, 1))[0]
         results.append((cuts, fit.pixels, fit.correlation, followed, image.correlate(cuts, places, 0)))
     for ours, reference in zip(*results, strict=True):

@@ -57,7 +57,7 @@ class ImuSettings:
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.3, "The same for the accelerometer. 0.1 with one camera.", 0.0, 2.0)
+    accel_roughness: float = setting(0.3, "The same for the accelerometer.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class CalibrateSettings:
     rotation_sigma_deg: float = setting(2.0, "Uncertainty of the given camera-IMU rotation.", 1e-4, 20.0)
     translation_sigma_m: float = setting(0.015, "Uncertainty of the given camera-IMU translation.", 1e-5, 0.5)
     time_offset_sigma_s: float = setting(0.015, "Uncertainty of the given time offset.", 1e-6, 0.1)
-    scale_sigma: float = setting(0.01, "Uncertainty of the IMU's scale factors. 0.005 with one camera.", 1e-6, 0.2)
+    scale_sigma: float = setting(0.01, "Uncertainty of the IMU's scale factors.", 1e-6, 0.2)
     stereo_rotation_sigma_deg: float = setting(0.1, "Uncertainty of the rotation between the cameras.", 1e-5, 2.0)
     misalignment_sigma: float = setting(0.003, "Uncertainty of the angles between the IMU's axes, in rad.", 1e-6, 0.1)
     focal_sigma: float = setting(0.007, "Uncertainty of the focal length, as a share of it.", 1e-6, 0.05)
@@ -437,10 +437,6 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
         implied["filter.speed_sigma"] = 20.0
     if changes.get("topics.mag"):
         implied["magnetometer.use"] = True
-    if _convert(known["topics.mono"], changes.get("topics.mono", False)):
-        # One camera has its scale from the accelerometer alone, and must trust it more than stereo needs to.
-        implied["imu.accel_roughness"] = 0.1
-        implied.setdefault("calibrate.scale_sigma", 0.005)
     return implied
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.stereo import INVERTED_FIX
-from vio_node.estimators.interface import Grip, WheelReport
+from vio_node.estimators.interface import Estimate, Grip, WheelReport
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.samples import SECOND_NS
 
 MIN_FRAMES = 10
 # An inverse that moves the camera less than this is mended unnoticed.
@@ -35,6 +36,17 @@ def check_lever_arm(given: Pose, refined: Pose) -> list[Finding]:
         "that is where the inverse of the given transform has it."
     )
     return [Finding("extrinsics-inverted", evidence, INVERTED_FIX)]
+
+
+def check_knock(estimate: Estimate) -> list[Finding]:
+    """A finding if the filter saw a camera turn on the IMU at this estimate."""
+    if not estimate.knock_rad:
+        return []
+    evidence = (
+        f"A camera turned by {np.degrees(estimate.knock_rad):.1f}° on the IMU at {estimate.frame_ns / SECOND_NS:.3f} s, "
+        "as after a knock. Its rotation is being calibrated again."
+    )
+    return [Finding("camera-knocked", evidence, "tighten its mounting, and calibrate the rig again")]
 
 
 def check_wheels(report: WheelReport | None) -> list[Finding]:

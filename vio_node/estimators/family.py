@@ -72,7 +72,7 @@ def start_filter(
     wanted = partial(Filter, form, rig, settings, aiding=aiding)
     if isinstance(rig, Rig) and not rig.is_stereo:
         # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
-        given = Start.level(rig, settings, frame_ns, imu).calibration.held()
+        given = Start.level(rig, settings, frame_ns, imu).calibration
         return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted, given)
     if settings.filter.mechanisation == "composed":
         return wanted(frame_ns, imu, start)

@@ -27,6 +27,9 @@ PRIOR_LOG_ODDS = 1.0  # of being static
 JUMP_GATE = chi2_gate(3, GATE_PROBABILITY)
 # A disparity that motion has shown has this σ, as a share of itself. The views that showed it have been used already.
 TRIANGULATED_SPREAD = 0.3
+# What a depth camera does not sense is most likely past its range, but one σ reaches to the second figure.
+UNSENSED_DEPTH_M = 10.0
+NEAR_DEPTH_M = 2.0
 
 
 @dataclass(frozen=True)
@@ -78,17 +81,29 @@ class TrackRecords:
     `inverse_depths` has those of features that an earlier estimator had placed, in 1/m by their ids.
     """
 
-    def __init__(self, baseline_m: float, first_depth_m: float, inverse_depths: dict[int, float]) -> None:
+    def __init__(
+        self, baseline_m: float, has_depth: bool, first_depth_m: float, inverse_depths: dict[int, float]
+    ) -> None:
+        self._has_depth = has_depth
         self._baseline_m = baseline_m
         self._given_inverse_depths = inverse_depths
         self._records: _Records | None = None
         self._proven_ids = np.empty(0, np.int64)
-        self.usual_disparity = baseline_m / first_depth_m
+        self._usual_disparity = baseline_m / first_depth_m
+
+    def disparity_prior(self) -> tuple[float, float]:
+        """The disparity that is guessed for a feature without one, and its σ.
+
+        With one camera that carries the scale on. Beside sensed depths it must say nothing about the scale.
+        """
+        if self._has_depth:
+            return self._baseline_m / UNSENSED_DEPTH_M, self._baseline_m / NEAR_DEPTH_M
+        return self._usual_disparity, self._usual_disparity
 
     def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, elapsed_s: float) -> Verdicts:
         """Take a frame, and the camera's motion since the last one with its covariance (6, 6)."""
         noise = seen.covariance.copy()
-        noise[~seen.stereo, 2, 2] = self.usual_disparity**2
+        noise[~seen.stereo, 2, 2] = self.disparity_prior()[1] ** 2
         records = self._begun(seen, noise)
         if self._records is not None:
             rows, known = seen.find(self._records.ids)
@@ -111,7 +126,7 @@ class TrackRecords:
         self._proven_ids = seen.ids[verdicts.proven]
         ahead = verdicts.disparities[verdicts.trusted & (verdicts.disparities > 0)]
         if len(ahead) >= MIN_WITNESSES:
-            self.usual_disparity = float(np.sort(ahead)[len(ahead) // 2])
+            self._usual_disparity = float(np.sort(ahead)[len(ahead) // 2])
         return verdicts
 
     def forget(self) -> None:
@@ -131,7 +146,7 @@ class TrackRecords:
         """The records that the features would have if all were new. Without stereo, the disparity is a guess."""
         points = seen.measured.copy()
         covariances = noise.copy()
-        points[~seen.stereo, 2] = self.usual_disparity
+        points[~seen.stereo, 2] = self.disparity_prior()[0]
         if self._given_inverse_depths:
             given = np.array([self._given_inverse_depths.get(key, np.nan) for key in seen.ids.tolist()])
             placed = np.isfinite(given) & ~seen.stereo
@@ -145,7 +160,7 @@ class TrackRecords:
 
 def _follow(records: _Records, rows: Array, seen: Observations, expected: Array, spread: Array) -> None:
     """Update these rows' filters from their predictions, and set their pulls and information to this frame's."""
-    noise = seen.covariance[rows]
+    noise = seen.repeated_noise(rows)
     stereo = seen.stereo[rows]
     spread[:, :2, :2] += noise[:, :2, :2] * seen.slide[rows, None, None]
     H = np.zeros_like(spread) + IDENTITY

@@ -8,12 +8,16 @@ import numpy as np
 
 from vio_node.estimators.ekf.point_disparity import measure_pairs
 from vio_node.geometry.arrays import Array, apply, sandwich
+from vio_node.geometry.chi2 import chi2_quantile
 from vio_node.geometry.optics import Corrected
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.tracking.features import StereoFeatures
 
-# In standard deviations of the disparity. Generous, as real lenses leave errors that no rotation removes.
+_MEDIAN_CHI2 = chi2_quantile(1, 0.5)
+# In standard deviations of the disparity. Generous, as real lenses' errors grow toward the rim.
 EPIPOLAR_SIGMAS = 10.0
+# A disparity's error lasts from frame to frame, so one that is measured again has this many times its variance.
+REPEATED_DISPARITY_DISCOUNT = 2.0
 # Epipolar errors are mostly the lens model's and repeat in every keyframe, so they count for far less than their noise.
 EPIPOLAR_DISCOUNT = 200.0
 # The stereo rotation's axes that epipolar errors show. The turn about y shows less than lens errors do.
@@ -50,9 +54,11 @@ class Observations:
         covariance[:, 2, 2] = np.where(stereo, features.disparity_variance, 1.0)
         covariance *= noise_scale
         if stereo.any():
-            errors = np.sort(pairs.epipolar[stereo])
-            median = errors[len(errors) // 2]
-            stereo &= (pairs.epipolar - median) ** 2 < EPIPOLAR_SIGMAS**2 * covariance[:, 2, 2]
+            # Rows must agree whatever moves, so their errors show how far real lenses exceed the tracker's claims.
+            chi2 = (pairs.epipolar - _median(pairs.epipolar[stereo])) ** 2 / covariance[:, 2, 2]
+            excess = max(_median(chi2[stereo]) / _MEDIAN_CHI2, 1.0)
+            covariance *= excess
+            stereo &= chi2 < excess * EPIPOLAR_SIGMAS**2
         return Observations(
             ids=features.ids,
             measured=measured,
@@ -78,8 +84,14 @@ class Observations:
             by_disparity=self.by_disparity - np.where(stereo, 0.0, corrected.by_disparity),
         )
 
+    def repeated_noise(self, rows: Array) -> Array:
+        """The covariances (n, 3, 3) of these rows, as further measurements of points that are already known."""
+        noise = self.covariance[rows]
+        noise[:, 2, 2] *= REPEATED_DISPARITY_DISCOUNT
+        return noise
+
     def in_left_camera(self, points: Array, covariances: Array) -> tuple[Array, Array]:
-        """These measurements (n, 3) with a disparity for each, as the left camera would make them at the frame's time."""
+        """These measurements (n, 3) with a disparity for each, as the left camera makes them at the frame's time."""
         to_left = np.zeros_like(covariances) + IDENTITY
         to_left[:, :2, 2] = -self.by_disparity
         return apply(to_left, points), sandwich(to_left, covariances)
@@ -96,3 +108,8 @@ class Observations:
         weights = np.where(self.stereo, 1 / (EPIPOLAR_DISCOUNT * self.covariance[:, 2, 2]), 0.0)
         A = self.by_stereo_rotation[:, 1, EPIPOLAR_AXES]
         return (A.T * weights) @ A, A.T @ (weights * self.epipolar)
+
+
+def _median(values: Array) -> float:
+    """The upper one of an even count. That is much quicker than `np.median` on a few values."""
+    return float(np.sort(values)[len(values) // 2])

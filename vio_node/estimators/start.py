@@ -100,7 +100,13 @@ class Start:
         """Where another estimator has left off, but with the optics and the misalignment that are `given`."""
         calibration = estimate.calibration
         if given is not None:
-            calibration = replace(calibration, optics=given.optics, misalignment=given.misalignment)
+            # That estimator took the optics for exact, so it is too sure of the rest.
+            calibration = replace(
+                given,
+                time_offset_s=calibration.time_offset_s,
+                T_imu_rectified=calibration.T_imu_rectified,
+                sigma=_loosened(calibration.sigma, given.sigma),
+            )
         T_world_camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
         depths = T_world_camera.inverse().apply(estimate.landmarks.positions)[:, 2]
         inverse_depths = dict(zip(estimate.landmarks.ids.tolist(), (1 / depths).tolist(), strict=True))

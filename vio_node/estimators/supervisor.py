@@ -100,7 +100,7 @@ class Supervisor:
             return
         self._found_s[frame.head] = found_s
         calibration = estimate.other_heads[frame.head - 1].calibration if frame.head else estimate.calibration
-        if abs(found_s - calibration.time_offset_s) <= 2*NEAR_S:
+        if abs(found_s - calibration.time_offset_s) <= 2 * NEAR_S:
             return
         assert isinstance(self._rig, Rig)
         given_s = self._rig.heads[frame.head].time_offset_s

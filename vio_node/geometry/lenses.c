@@ -106,7 +106,7 @@ enum { FOCAL, CENTRE_X, CENTRE_Y, DISPARITY_OFFSET, BASELINE, READOUT, RADIAL, O
 typedef struct { double velocity[3], turn_rate[3], turn_acceleration[3]; } Motion;
 
 /* The given lens with its rotation, and the same with NUDGE more radial distortion. */
-typedef struct { const Camera *camera, *more_distorted; const double *R; } Lens;
+typedef struct { const Camera *camera, *more_distorted; const double *R; int has_depth; } Lens;
 /* A measurement in one image: its rectified point, its pixel, and the point's derivative by that. */
 typedef struct { double point[2], pixel[2], by_pixel[4]; } Seen;
 
@@ -138,7 +138,7 @@ INLINE double by_lenses(Lens lens, const Seen *both, double *out) {
     }
     times(seen->by_pixel, shift[0], 2, 2, OPTICS_SIZE, side ? right : out);
   }
-  for (int j = 0; j < OPTICS_SIZE; j++) out[2 * OPTICS_SIZE + j] = out[j] - right[j];
+  for (int j = 0; j < OPTICS_SIZE; j++) out[2 * OPTICS_SIZE + j] = lens.has_depth ? j == DISPARITY_OFFSET : out[j] - right[j];
   return (both->pixel[1] - (camera->height - 1) / 2) / camera->height;
 }
 
@@ -178,38 +178,38 @@ INLINE void by_baseline_and_readout(const double *point, double row_share, const
   for (int i = 0; i < 3; i++) out[i * OPTICS_SIZE + READOUT] = ((i < 2 ? rate[i] : 0) - point[i] * rate[2]) * row_share;
 }
 
-/* (camera, the more distorted one, R, motion, points; jacobians) */
+/* (camera, the more distorted one, R, has depth, motion, points; jacobians) */
 EXPORT void vio_by_optics(PyObject *tuple) {
-  Argument a[6];
-  if (!unpack(tuple, "888888", a)) return;
-  const Lens lens = {a[0].data, a[1].data, a[2].data};
-  const double *point = a[4].data;
-  double *jacobian = a[5].data;
-  for (int k = 0; k < a[4].count / 3; k++, point += 3, jacobian += 3 * OPTICS_SIZE) {
+  Argument a[7];
+  if (!unpack(tuple, "8880888", a)) return;
+  const Lens lens = {a[0].data, a[1].data, a[2].data, a[3].number};
+  const double *point = a[5].data;
+  double *jacobian = a[6].data;
+  for (int k = 0; k < a[5].count / 3; k++, point += 3, jacobian += 3 * OPTICS_SIZE) {
     const Seen both[2] = {seen_in(lens, point, 0), seen_in(lens, point, 1)};
-    by_baseline_and_readout(point, by_lenses(lens, both, jacobian), a[3].data, jacobian);
+    by_baseline_and_readout(point, by_lenses(lens, both, jacobian), a[4].data, jacobian);
   }
 }
 
-/* (camera, the more distorted one, R, motion, measured, optics, the earlier turn's matrix, delay;
+/* (camera, the more distorted one, R, has depth, motion, measured, optics, the earlier turn's matrix, delay;
  * corrected, by disparity, by optics) */
 EXPORT void vio_correct(PyObject *tuple) {
-  Argument a[11];
-  if (!unpack(tuple, "88888880888", a)) return;
-  const Lens lens = {a[0].data, a[1].data, a[2].data};
-  const Motion *motion = a[3].data;
-  const double *measured = a[4].data, *optics = a[5].data, *velocity = motion->velocity, delay = a[7].number;
+  Argument a[12];
+  if (!unpack(tuple, "888088880888", a)) return;
+  const Lens lens = {a[0].data, a[1].data, a[2].data, a[3].number};
+  const Motion *motion = a[4].data;
+  const double *measured = a[5].data, *optics = a[6].data, *velocity = motion->velocity, delay = a[8].number;
   const Camera true_lenses[2] = {true_lens(lens, optics, 0), true_lens(lens, optics, 1)};
-  double *point = a[8].data, *by_disparity = a[9].data, *jacobian = a[10].data, ray[3], turned[3];
-  for (int k = 0; k < a[4].count / 3; k++, measured += 3, point += 3, jacobian += 3 * OPTICS_SIZE) {
+  double *point = a[9].data, *by_disparity = a[10].data, *jacobian = a[11].data, ray[3], turned[3];
+  for (int k = 0; k < a[5].count / 3; k++, measured += 3, point += 3, jacobian += 3 * OPTICS_SIZE) {
     Seen both[2] = {seen_in(lens, measured, 0), seen_in(lens, measured, 1)};
     double row_share = by_lenses(lens, both, jacobian), row_delay = optics[READOUT] * row_share;
     for (int side = 0; side < 2; side++) through_true_lens(true_lenses + side, lens.R, both + side);
     memcpy(point, both->point, sizeof both->point);
-    point[2] = (both[0].point[0] - both[1].point[0]) / (1 + optics[BASELINE]);
+    point[2] = (lens.has_depth ? measured[2] + optics[DISPARITY_OFFSET] : both[0].point[0] - both[1].point[0]) / (1 + optics[BASELINE]);
     ray_rate(point, row_delay / 2, motion, ray);
     for (int i = 0; i < 3; i++) ray[i] = (i < 2 ? point[i] : 1) + row_delay * ray[i];
-    times(a[6].data, ray, 3, 3, 1, turned);
+    times(a[7].data, ray, 3, 3, 1, turned);
     for (int i = 0; i < 3; i++) turned[i] += delay * point[2] * velocity[i];
     for (int i = 0; i < 3; i++) point[i] = (i < 2 ? turned[i] : point[2]) / turned[2];
     for (int i = 0; i < 2; i++) *by_disparity++ = (row_delay + delay) * (velocity[i] - point[i] * velocity[2]);

@@ -73,6 +73,8 @@ class Optics:
         self._R_rectified_camera = doubles(rig.T_imu_rectified.R.T @ rig.T_imu_left.R)
         self._along_baseline = self._R_rectified_camera[0, :2]
         self._baseline_m = baseline_m
+        # A depth is sensed by other means, so the lens has no part in it.
+        self._has_depth = rig.has_depth
 
     def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
         """Correct measurements (n, 3), made `delay_s` after their frame's time. An unknown disparity must be zero."""
@@ -120,10 +122,10 @@ class Optics:
         by_optics[:, DISPARITY_OFFSET] = 0.0
         return np.linalg.lstsq(by_map, by_optics, rcond=None)[0].reshape(3, 3, OPTICS_SIZE)
 
-    def _packed(self, motion: ShutterMotion) -> tuple[Array, Array, Array, Array]:
-        """The camera, its more distorted twin, its rotation and its motion, as lenses.c takes them."""
+    def _packed(self, motion: ShutterMotion) -> tuple[Array | float, ...]:
+        """The lens and the motion, as lenses.c takes them."""
         rates = np.concatenate([motion.velocity / self._baseline_m, motion.turn_rate, motion.turn_acceleration])
-        return self._camera.packed, self._more_distorted.packed, self._R_rectified_camera, rates
+        return self._camera.packed, self._more_distorted.packed, self._R_rectified_camera, self._has_depth, rates
 
     def _jacobian(self, points: Array, by_lenses: Array, row_shares: Array, motion: ShutterMotion) -> Array:
         jacobian = by_lenses.copy()
@@ -148,7 +150,8 @@ class Optics:
                 points = points + apply(by_pixel, pixels - self._pixels(true, points))
             sides.append(points)
         left, right = sides
-        return np.column_stack([left, left[:, 0] - right[:, 0]])
+        sensed = measured[:, 2] + optics[DISPARITY_OFFSET]
+        return np.column_stack([left, sensed if self._has_depth else left[:, 0] - right[:, 0]])
 
     def _by_lenses(self, measured: Array) -> tuple[Array, Array]:
         """The derivative (n, 3, 7) by the lenses, and each point's row as a share of the height, from the middle."""
@@ -162,7 +165,10 @@ class Optics:
         pixel_by_optics[..., RADIAL] = (self._pixels(self._more_distorted, points) - pixels) / _NUDGE
         left, right = -by_pixel @ pixel_by_optics
         row_shares = (pixels[0, :, 1] - (camera.height - 1) / 2) / camera.height
-        return np.concatenate([left, left[:, :1] - right[:, :1]], axis=1), row_shares
+        jacobian = np.concatenate([left, left[:, :1] - right[:, :1]], axis=1)
+        if self._has_depth:
+            jacobian[:, 2] = np.eye(OPTICS_SIZE)[DISPARITY_OFFSET]
+        return jacobian, row_shares
 
     def _linearised(self, points: Array) -> tuple[Array, Array]:
         """The pixels of rectified points (…, 2) in the given lens, and the points' derivatives by those."""

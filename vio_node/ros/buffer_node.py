@@ -24,10 +24,11 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.intake import SplitImu, batches
-from vio_node.inertial.integration import ProcessNoise
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
 from vio_node.inertial.reckoning import Reckoner
-from vio_node.inertial.samples import JUMP_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
 from vio_node.io.calibration.iron import read_iron
 from vio_node.ros import convert, displays, graph
@@ -217,7 +218,9 @@ class BufferNode(VioNode):
             odometry = self._odometry.without_imu(state, self._T_imu_body)
             self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
         if abs(message.time_offset_s - self._offset_s) < 1.0:
-            self._buffer.follow_offset(message.time_offset_s)
+            # The filter reads further ahead while it is unsure of the offset.
+            ahead_s = (reach_ns(min(1.0, message.calibration_sigma[0])) - RATE_SPAN_NS) / SECOND_NS
+            self._buffer.follow_offset(message.time_offset_s + ahead_s)
         last = self._window.last_estimate
         odom = self._window.odom
         last.header = message.header

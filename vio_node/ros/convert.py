@@ -183,6 +183,7 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         outliers=estimate.outliers,
         tracker_ms=estimate.tracker_ms,
         estimator_ms=estimate.estimator_ms,
+        knock_rad=estimate.knock_rad,
         restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
         restart_causes=[restart.cause for restart in estimate.restarts],
         other_heads=[
@@ -226,6 +227,7 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         tracker_ms=message.tracker_ms,
         estimator_ms=message.estimator_ms,
         detail=message.detail,
+        knock_rad=message.knock_rad,
         restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
         other_heads=tuple(OtherHead(_calibration_of(head), _landmarks_of(head, topic)) for head in message.other_heads),
         wheels=_wheels_of(message.wheels[0]) if message.wheels else None,

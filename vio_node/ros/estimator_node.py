@@ -16,6 +16,7 @@ from visualization_msgs.msg import MarkerArray
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import LoadCheck, RecentCount
+from vio_node.diagnosis.outcome import check_knock
 from vio_node.errors import InputError
 from vio_node.estimators.aiding import MAX_QUEUED_MEASUREMENTS
 from vio_node.estimators.driver import EstimatorDriver
@@ -63,6 +64,7 @@ class EstimatorNode(VioNode):
         self._last: Estimate | None = None
         self._placement: Placement | None = None
         self._last_restart: Restart | None = None
+        self._last_knock: list[Finding] = []
         self._T_imu_body = Pose.identity()
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -112,8 +114,8 @@ class EstimatorNode(VioNode):
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        """Overload, what is wrong with odometry, wheels or receiver, and recent restarts."""
-        found = self._load.findings()
+        """Overload, what is wrong with odometry, wheels or receiver, the last knock and recent restarts."""
+        found = self._load.findings() + self._last_knock
         if self._odometry_input is not None:
             found += self._odometry_input.findings()
         if self._aid_input is not None:
@@ -251,6 +253,7 @@ class EstimatorNode(VioNode):
             self.get_logger().warning(f"the estimator {restart}")
             self._restarts.add()
             self._last_restart = restart
+        self._last_knock = check_knock(estimate) or self._last_knock
         self._mapper.send(estimate, self._T_imu_body, self._T_world_origin)
         self._display(estimate, pose)
 

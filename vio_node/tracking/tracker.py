@@ -14,7 +14,7 @@ from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, nanosec
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
 from vio_node.tracking.curvature import lens_curvatures
-from vio_node.tracking.depth import is_grazing, measure_depths
+from vio_node.tracking.depth import measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import MISSING, Frame, Masks, Pictures
@@ -32,6 +32,7 @@ FIRST_MISFIT = 100.0  # a usual match leaves this many times the least residual
 MAX_STEP_NS = SECOND_NS
 KEYFRAME_PERIOD_NS = 24 * SECOND_NS // 100
 MIN_KEYFRAME_FEATURES = 10
+UP_SPAN_NS = SECOND_NS // 2  # the mean force over this time points up
 # Detection has a fixed price. It waits until this share of the features is missing, and until that share, summed over
 # the frames since it last ran, reaches the second figure.
 MIN_MISSING_SHARE = 0.1
@@ -113,7 +114,8 @@ class StereoTracker:
             self._replenish(images)
             self._match(images, followed)
             if self._rig.has_depth and frame.right.size and len(self.tracks):
-                self._read_depths(frame.right, self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns))
+                pixels = self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns)
+                self._read_depths(frame.right, pixels, images.stamp_ns)
             self._select(images, followed)
         self._previous = images
         return self._features(frame, self._mark_keyframe(images), began)
@@ -204,12 +206,13 @@ class StereoTracker:
         tracks.covariance[new] = FIRST_MISFIT * fit.covariance
         tracks.parallax[:] = np.nan
 
-    def _read_depths(self, depth: Array, pixels: Array) -> None:
-        """With an IMU, motion can place a feature, so a doubtful depth is better left out."""
-        zoom = 2**self._views.halvings
-        measure_depths(self.tracks, depth, pixels, zoom, self._settings)
+    def _read_depths(self, depth: Array, pixels: Array, stamp_ns: int) -> None:
+        up = None
         if len(self._imu.samples):
-            self.tracks.parallax[is_grazing(depth, pixels, zoom, self.focal_px, self._settings.depth_noise)] = np.nan
+            now_ns = stamp_ns + nanoseconds(self._rig.time_offset_s)
+            force = self._imu.samples.mean(now_ns - UP_SPAN_NS, now_ns)[3:] @ self._R_imu_rectified
+            up = force / (np.linalg.norm(force) + 1e-9)
+        measure_depths(self.tracks, depth, pixels, 2**self._views.halvings, up, self._settings)
 
     def _pixels_later(self, last_pixels: dict[int, list[float]], stamp_ns: int, lag_ns: int) -> Array:
         """Where the tracks were when the depth was taken. A new one is taken to move as most of the others do."""

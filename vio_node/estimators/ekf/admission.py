@@ -14,6 +14,7 @@ from vio_node.estimators.ekf.view import CorrectedView
 from vio_node.estimators.movers import TRIANGULATED_SPREAD, TrackRecords, Verdicts
 from vio_node.estimators.observations import Observations
 from vio_node.geometry.arrays import Array, sandwich, squared_norm, traces
+from vio_node.geometry.rig import Rig
 from vio_node.settings import FilterSettings
 
 # A feature this far from all others has the view to itself: a squared distance in normalised coordinates.
@@ -32,14 +33,16 @@ class _Applicants:
 class Admission:
     """A feature gets a slot once it has a record that speaks for a static point, which keeps moving objects out."""
 
-    def __init__(self, model: Mechanisation, records: TrackRecords, settings: FilterSettings, has_depth: bool) -> None:
+    def __init__(self, model: Mechanisation, records: TrackRecords, settings: FilterSettings, rig: Rig) -> None:
         self._records = records
-        self._has_depth = has_depth
+        self._rig = rig
         self._model = model
         self._triangulate = settings.triangulate
         self._hold_scale = settings.hold_scale
 
-    def admit(self, state: FilterState, view: CorrectedView, verdicts: Verdicts, recalibrated: Array, allowance: int) -> None:
+    def admit(
+        self, state: FilterState, view: CorrectedView, verdicts: Verdicts, recalibrated: Array, allowance: int
+    ) -> None:
         """Fill a settled state's free slots, until the head that is looking holds `allowance` of them.
 
         `recalibrated` (n, 3) is how far the frame's own update of the calibration has moved the features.
@@ -69,21 +72,24 @@ class Admission:
 
     def _applicants(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
         ready = verdicts.likely_static if starving else verdicts.trusted
-        # A depth camera leaves out much that makes a good landmark, such as all that is far. Motion places that.
-        if seen.stereo.any() and not self._has_depth:
+        disparities = verdicts.disparities
+        if seen.stereo.any() and not self._rig.has_depth:
             ready = ready & seen.stereo
             if self._model.form.finite:
                 ready &= has_position(seen.measured, seen.covariance)
             return _Applicants(seen.measured, seen.covariance, ready)
-        usual = self._records.usual_disparity
-        disparities = np.full(len(seen.ids), usual)
-        variances = disparities**2
-        if self._triangulate:
-            # A form that holds an inverse depth's reciprocal cannot start at infinity.
-            disparities = np.maximum(verdicts.disparities, TRIANGULATED_SPREAD**2 * usual)
-            least_variances = (TRIANGULATED_SPREAD * np.maximum(disparities, usual)) ** 2
+        guess, sigma = self._records.disparity_prior()
+        variances = np.full(len(disparities), sigma**2)
+        # A depth camera leaves out much that makes a good landmark, such as all that is far. Its sensed depths hold the
+        # scale, so the others enter at once, as vague as they are.
+        if not self._rig.has_depth and self._triangulate:
+            least_variances = (TRIANGULATED_SPREAD * np.maximum(disparities, guess)) ** 2
             variances = np.maximum(verdicts.disparity_variances, least_variances)
-            ready = ready & (seen.stereo | starving | (verdicts.disparity_variances <= least_variances))
+            ready = ready & (starving | (verdicts.disparity_variances <= least_variances))
+        elif not self._rig.has_depth:
+            disparities = np.full(len(disparities), guess)
+        if self._model.form.finite or not self._rig.has_depth:
+            disparities = np.maximum(disparities, TRIANGULATED_SPREAD**2 * guess)
         measured = seen.measured.copy()
         covariance = seen.covariance.copy()
         measured[~seen.stereo, 2] = disparities[~seen.stereo]
@@ -96,7 +102,8 @@ class Admission:
         """A new landmark is tied to the state by the camera's pose, and by the calibration that corrected it."""
         model = self._model
         camera = model.settled_camera(state)
-        scale_row = scale_error(state, model) if self._hold_scale and not by_calibration[:, 2].any() else None
+        is_guessed = not (self._rig.has_depth or by_calibration[:, 2].any())
+        scale_row = scale_error(state, model) if self._hold_scale and is_guessed else None
         created = model.form.create(measured, camera.pose, model.baseline_m)
         state.landmarks[slots] = created.value
         jacobian = chained(state, created, camera)

@@ -17,6 +17,7 @@ from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES, imu_motio
 from vio_node.estimators.ekf.motion import Predictor
 from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
+from vio_node.estimators.ekf.sources.usual_velocity import UsualVelocity
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.ekf.view import camera_motion
 from vio_node.estimators.exposure_clock import Exposure
@@ -24,7 +25,7 @@ from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHe
 from vio_node.estimators.keyframes import further_keyframe
 from vio_node.estimators.placement import Placement
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.optics import STILL_SHUTTER, Optics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
@@ -37,8 +38,6 @@ from vio_node.inertial.traces import RECENT_NS, ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-# After a long coast, vision gets this long to correct position and heading.
-RECOVERY_NS = 3 * SECOND_NS // 2
 # A head that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
 SILENT_HEAD_NS = SECOND_NS // 5
 
@@ -77,6 +76,7 @@ class Filter:
         self._model.restart_travel(self.state)
         self._predictor = Predictor(ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
+        self._usual_velocity = UsualVelocity()
         self._standstill = StandstillSource()
         self._agreed_ns = frame_ns
         self.look: Look | None = None  # what the last frame has shown
@@ -85,9 +85,9 @@ class Filter:
         self._exposure_ns = frame_ns  # the last frame's stamp, without its jitter
         self._keyframe_ns = frame_ns
         self._tracked_ns: int | None = None
-        self._recovered_ns: int | None = None
         self._tracking_heads: set[int] = set()
         self._further_keyframes: list[Keyframe] = []  # that no estimate has brought yet
+        self._knock_rad = 0.0  # the same
 
     @property
     def standing(self) -> bool:
@@ -106,6 +106,7 @@ class Filter:
 
         Only the frames of the first head that is alive give estimates.
         """
+        elapsed_s = (features.stamp_ns - self._frame_ns) / SECOND_NS
         self._level_rows(features)
         self._predict(imu, features)
         evidence = self._evidence(features.head)
@@ -114,7 +115,9 @@ class Filter:
         self._admit(features.head)
         self._reconsider(evidence)
         self._aids.update(self.state, self._motion, bool(self._tracking_heads))
-        self._recover_from_coast(features.stamp_ns)
+        self._follow_usual_velocity(elapsed_s)
+        if self._tracking_heads:
+            self._tracked_ns = features.stamp_ns
         self._note_further_keyframe(features)
         if not all(map(self._is_silent, self._heads[: features.head])):
             return None
@@ -140,6 +143,13 @@ class Filter:
         if self._aids.gnss:
             self._aids.gnss.forget()
 
+    def covariance_from_optics(self) -> Array:
+        """The part (21, 21) of the last navigation state's covariance that would vanish if the optics were known."""
+        state = self.state
+        rows = state.optics.indices
+        cross = readout.navigation_jacobian(state, self._motion()) @ state.P[state.core_rows, rows]
+        return sandwich(cross, np.linalg.inv(state.P[np.ix_(rows, rows)] + 1e-18 * np.eye(len(rows))))
+
     def _motion(self) -> ImuMotion:
         """Of a settled state, at its stamp."""
         return readout.at_stamp(self.state, self._model.settled_imu_motion(self.state), self._predictor.reading)
@@ -160,7 +170,9 @@ class Filter:
 
     def _predict(self, imu: ImuSamples, features: StereoFeatures) -> None:
         """Integrate the IMU up to a frame, and hold the rig there if it stands."""
-        exposure = self._heads[features.head].clock.add(features.stamp_ns) if self._heads else Exposure(features.stamp_ns)
+        exposure = Exposure(features.stamp_ns)
+        if self._heads:
+            exposure = self._heads[features.head].clock.add(features.stamp_ns)
         last_ns = self._exposure_ns
         frame_ns = exposure.stamp_ns
         is_new = features.stamp_ns > self._frame_ns and frame_ns > last_ns
@@ -216,6 +228,7 @@ class Filter:
             return
         motion = camera_motion(self.state, imu, self._exposure_ns + self.state.time_offset_ns, self._predictor.reading)
         self.look = self._heads[features.head].look(self.state, features, motion, evidence)
+        self._knock_rad = max(self._knock_rad, self.look.outcome.knock_rad)
         self._tracking_heads = {number for number in self._tracking_heads if not self._is_silent(self._heads[number])}
         self._tracking_heads.discard(features.head)
         if self.look.outcome.tracking:
@@ -251,25 +264,20 @@ class Filter:
         state.look_through(number)
         owned = state.own_ids != FREE_SLOT
         state.release(owned & (np.cumsum(owned) > allowance))
-        self._heads[number].admission.admit(state, self.look.view, self.look.verdicts, self.look.recalibrated, allowance)
+        self._heads[number].admission.admit(
+            state, self.look.view, self.look.verdicts, self.look.recalibrated, allowance
+        )
         state.look_through(0)
 
-    def _recover_from_coast(self, frame_ns: int) -> None:
-        """Some time after a long coast, drop the correlations of position and heading with the other states.
-
-        Otherwise each refinement of tilt or bias, multiplied by the coast, would keep shaking the pose. Wheels and a
-        receiver need those correlations, and keep the coast's errors small.
-        """
-        if not self._tracking_heads:
+    def _follow_usual_velocity(self, elapsed_s: float) -> None:
+        """Learn the velocity's range while tracking, and lean on it while the IMU is all that is left."""
+        if not elapsed_s or self._aids.way is not None:
             return
-        coasted_ns = frame_ns - (self._started_ns if self._tracked_ns is None else self._tracked_ns)
-        if coasted_ns > RECENT_NS and self._aids.way is None:
-            self._recovered_ns = frame_ns + RECOVERY_NS
-        self._tracked_ns = frame_ns
-        if self._recovered_ns is not None and frame_ns >= self._recovered_ns:
-            self._recovered_ns = None
-            motion = self._model.settled_imu_motion(self.state)
-            self.place(Placement(motion.T_world_imu, self.state.covariance_of(motion.by_core[POSE])))
+        motion = self._model.settled_imu_motion(self.state)
+        if self._tracking_heads:
+            self._usual_velocity.learn(motion.velocity, elapsed_s)
+        else:
+            self._usual_velocity.update(self.state, motion, elapsed_s)
 
     def _note_further_keyframe(self, features: StereoFeatures) -> None:
         if features.keyframe and features.head and self.look is not None:
@@ -278,6 +286,7 @@ class Filter:
 
     def _close_frame(self, features: StereoFeatures, travel: Travel) -> None:
         self._further_keyframes = []
+        self._knock_rad = 0.0
         for head in self._heads:
             head.T_keyframe_camera = Pose.identity() if features.restarts_travel else travel.T_then_now
         if features.restarts_travel:
@@ -285,7 +294,7 @@ class Filter:
             self._model.restart_travel(self.state)
 
     def _reported(self, estimate: Estimate, evidence: Evidence) -> Estimate:
-        """The estimate with what can be told only once: the patience that it uses up, and the aids' news."""
+        """The estimate with what can be told only once: the aids' news."""
         aids = self._aids
         return replace(
             estimate,
@@ -299,7 +308,7 @@ class Filter:
         return 0 if evidence.borne_out and not look.outcome.tracking else look.outcome.outliers
 
     def _reconsider(self, evidence: Evidence) -> None:
-        """With only movers in view, the filter coasts. If that lasts, they may be the world: it finds its speed anew."""
+        """With only movers in view, the filter coasts. If that lasts they may be the world, so it starts over."""
         if self.look is None or evidence.borne_out or not world_seems_to_move(self.look.verdicts):
             self._agreed_ns = self._frame_ns
         elif self._frame_ns - self._agreed_ns > RECENT_NS:
@@ -344,7 +353,7 @@ class Filter:
             inliers=look.outcome.inliers if look else 0,
             shutter=look.view.motion if look else STILL_SHUTTER,
             further_keyframes=tuple(self._further_keyframes),
-            knock_rad=look.outcome.knock_rad if look else 0.0,
+            knock_rad=self._knock_rad,
             missed_motion_m=look.outcome.missed_motion_m if look else 0.0,
             other_heads=self._other_heads(motion),
         )

@@ -52,8 +52,8 @@ class Head:
         self, rig: Rig, model: Mechanisation, settings: FilterSettings, start: Start, optics: Sequence[Optics]
     ) -> None:
         self.model = model
-        self.records = TrackRecords(model.baseline_m, settings.first_depth_m, start.inverse_depths)
-        self.admission = Admission(model, self.records, settings, rig.has_depth)
+        self.records = TrackRecords(model.baseline_m, rig.has_depth, settings.first_depth_m, start.inverse_depths)
+        self.admission = Admission(model, self.records, settings, rig)
         self.clock = ExposureClock()
         self.frame_ns: int | None = None  # of its last frame
         self.usable = 0  # how many of that frame's features would do for landmarks

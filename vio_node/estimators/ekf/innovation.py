@@ -49,7 +49,7 @@ class Innovation:
         used = np.column_stack([present, present, self.stereo])
         self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)
         self.H = LandmarkJacobian(H.own * used[..., None], H.shared * used[..., None], H.shared_rows)
-        self.noise = seen.covariance[rows]
+        self.noise = seen.repeated_noise(rows)
         self.HP = self.H @ state.P
         self.S = self.H.completed(self.HP)
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S

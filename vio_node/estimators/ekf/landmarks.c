@@ -79,15 +79,6 @@ EXPORT void vio_transfer(PyObject *tuple) {
   for (int k = 0; k < a[4].count / 3; k++) transfer(move, landmarks + 3 * k, moved + 3 * k, by_point + 9 * k, by_pose + 18 * k);
 }
 
-/* out (3, 3) += factor J (3, size) C Jᵀ */
-INLINE void add_sandwich(const double *J, const double *C, int size, double factor, double *out) {
-  double JC[18];
-  times(J, C, 3, size, size, JC);
-  for (int i = 0; i < 3; i++)
-    for (int j = 0; j < 3; j++)
-      for (int k = 0; k < size; k++) out[3 * i + j] += factor * JC[i * size + k] * J[j * size + k];
-}
-
 /* (errors, covariances; χ²), all of three dimensions. */
 EXPORT void vio_mahalanobis(PyObject *tuple) {
   Argument a[3];

@@ -16,7 +16,7 @@ from vio_node.inertial.navigation import local_motion
 from vio_node.inertial.samples import GRAVITY, ImuSamples
 from vio_node.inertial.time_shift import reach_ns, time_shift
 
-WARM_UP_S = 60.0  # the time constant with which the gyro's bias settles
+WARM_UP_S = 60.0  # for about this long the gyro's temperature, and so its bias, keeps moving the same way
 
 
 class Predictor:
@@ -79,9 +79,10 @@ class Predictor:
         transition[state.time_offset.indices, state.clock_drift.indices] = drifting_s
         rows = np.concatenate([state.bias.indices[:3], state.warm_up.indices, state.time_offset.indices])
         transform_rows(state.P, rows, transition[rows])
+        state.P[state.warm_up.indices, state.warm_up.indices] += (1 - fading**2) * state.warm_up.prior_sigma**2
 
     def blur_time(self, state: FilterState, variance: float) -> None:
-        """After a frame's prediction: its interval had this variance in s², so the state may be that of another time."""
+        """After a frame's prediction: its interval had this variance in s², so the state's own time is unsure."""
         R = state.local_rotation.value
         reading = self.reading * state.imu_scale - state.bias.value
         rates = {

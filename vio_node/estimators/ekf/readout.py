@@ -42,17 +42,22 @@ def pin_heading_at_stamp(state: FilterState, reading: Array) -> None:
         state.P[heading, heading] += 1e-15  # or rounding could leave the heading's variance below zero
 
 
-def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> NavigationState:
-    """The IMU's motion, biases and scales at a frame, stamped on the IMU's clock."""
+def navigation_jacobian(state: FilterState, motion: ImuMotion) -> Array:
+    """The Jacobian (21, core size) of a navigation state."""
     by_core = state.core.dense(state.navigation.split(np.eye(NAVIGATION_SIZE)))
     by_core[POSE_AND_VELOCITY] = motion.by_core
+    return by_core
+
+
+def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> NavigationState:
+    """The IMU's motion, biases and scales at a frame, stamped on the IMU's clock."""
     return NavigationState(
         stamp_ns=frame_ns + state.time_offset_ns,
         T_world_imu=motion.T_world_imu,
         velocity=motion.velocity,
         bias=state.bias.value,
         scale=state.imu_scale,
-        covariance=state.covariance_of(by_core),
+        covariance=state.covariance_of(navigation_jacobian(state, motion)),
     )
 
 

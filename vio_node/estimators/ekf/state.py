@@ -13,12 +13,15 @@ from vio_node.estimators.ekf.blocks import Block, BlockGroup, RotationBlock, lay
 from vio_node.estimators.interface import OnlineCalibration
 from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array, sandwich
+from vio_node.geometry.optics import BASELINE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import ACCEL_SCALE, GYRO_SCALE, NAVIGATION_SIZE
 from vio_node.inertial.samples import nanoseconds
 
 FREE_SLOT = -1  # in place of a landmark's id
-WARM_UP_SIGMA = 5e-5  # rad/s²: the rate of the gyro's bias, while the gyro warms up
+WARM_UP_SIGMA = 5e-5  # rad/s²: the rate of the gyro's bias, as the gyro warms up or cools
+# The correlation of two heads' baseline errors. One target, or one production line, has given both their scale.
+SHARED_BASELINE_ERROR = 0.9
 CLOCK_DRIFT_SIGMA = 1e-4  # s/s: the rate of the time offset, where camera and IMU have a clock each
 
 
@@ -55,7 +58,8 @@ class FilterState:
         camera = [block for head in self.heads for block in head.blocks]
         local_pose = self.local_translation, self.local_rotation
         travel = self.travel_translation, self.travel_rotation
-        blocks = *navigation, self.warm_up, self.misalignment, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
+        imu = *navigation, self.warm_up, self.misalignment
+        blocks = *imu, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
@@ -104,6 +108,10 @@ class FilterState:
         for block in self.core.blocks:
             if block.estimated:
                 self.P[block.rows, block.rows] = np.diag(block.prior_sigma**2)
+        baselines = [head.optics.indices[BASELINE] for head in self.heads if head.optics.estimated]
+        sigmas = np.sqrt(self.P[baselines, baselines])
+        correlations = np.maximum(np.eye(len(sigmas)), SHARED_BASELINE_ERROR)
+        self.P[np.ix_(baselines, baselines)] = np.outer(sigmas, sigmas) * correlations
         # Only the navigation state can come with correlations.
         selection = self.navigation.dense(self.navigation.split(np.eye(NAVIGATION_SIZE)))
         self.P[self.navigation.square] = sandwich(selection.T, navigation_covariance)

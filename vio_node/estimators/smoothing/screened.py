@@ -25,7 +25,7 @@ MIN_CHANGE_PX = 0.15
 
 
 class ScreenedWindow:
-    """The pose, the biases and the covariance are the window's own. The optics are the filter's."""
+    """The pose and the biases are the window's own. The optics are the filter's, which says what their errors add."""
 
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
@@ -46,6 +46,7 @@ class ScreenedWindow:
 
     def place(self, placement: Placement) -> None:
         """Set the position and the heading."""
+        self._filter.place(placement)
         self._window.place(placement)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
@@ -68,8 +69,15 @@ class ScreenedWindow:
             optics_sigma=screened.calibration.optics_sigma,
         )
         outliers = estimate.outliers if screened.inliers else max(estimate.outliers, screened.outliers)
+        covariance = estimate.navigation.covariance + self._filter.covariance_from_optics()
         return replace(
-            estimate, calibration=calibration, features=len(features), outliers=outliers, shutter=screened.shutter
+            estimate,
+            navigation=replace(estimate.navigation, covariance=covariance),
+            calibration=calibration,
+            knock_rad=screened.knock_rad,
+            features=len(features),
+            outliers=outliers,
+            shutter=screened.shutter,
         )
 
     def _follow_calibration(self) -> None:

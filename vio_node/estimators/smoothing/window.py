@@ -55,8 +55,6 @@ FAR_OFF_ITERATIONS = 6
 # A link is integrated again when its correction for the gyro's bias, or the time offset, has changed this much.
 RELINK_RAD = 1e-3
 RELINK_S = 5e-4
-# The tracker's variances allow for errors that last through many frames, most of which are dropped here.
-TRACKER_VARIANCE_SHARE = 0.4
 # A residual after the solve shows only this share of its noise's variance.
 VISIBLE_SHARE = 2 / 3
 # Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
@@ -180,7 +178,7 @@ class Window(ABC):
     def _observe(self, features: StereoFeatures) -> Observations:
         """The features as measurements. At keyframes their epipolar errors enter the prior."""
         graph = self.graph
-        seen = Observations.of(features, rotations.IDENTITY, TRACKER_VARIANCE_SHARE)
+        seen = Observations.of(features, rotations.IDENTITY)
         if features.keyframe and self._given.stereo_rotation_sigma_rad.any():
             H, g = (part / graph.noise_scale for part in seen.epipolar_information())
             keys = STEREO_ROTATION.start + EPIPOLAR_AXES

@@ -28,7 +28,7 @@ from vio_node.settings import FilterSettings
 # With the prediction's variance this many times a measurement's, the gate alone would pass anything, and the Jacobian
 # is taken far from the answer.
 LOOSE_PREDICTION = 10.0
-MAX_LINEARISATIONS = 4
+MAX_LINEARISATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class LandmarkSource:
         self._hold_scale = settings.hold_scale
         self._stereo_gate = chi2_quantile(3, settings.gate_probability)
         self._mono_gate = chi2_quantile(2, settings.gate_probability)
-        self._since_knock_s = np.inf
+        self._since_knock_s = 0.0
 
     def update(self, state: FilterState, view: CorrectedView, evidence: Evidence, elapsed_s: float) -> LandmarkOutcome:
         """Choose the inliers and update with them. After a loose prediction or a jump, do both until they settle."""
@@ -78,7 +78,7 @@ class LandmarkSource:
             return LandmarkOutcome(rows, present, present)
         drift = np.where(present, seen.slide[rows], 0.0)
         self._let_drift(state, seen.covariance[rows, :2, :2] * drift[:, None, None])
-        constraint = self._constraint(state, has_stereo=seen.stereo.any())
+        constraints = self._constraints(state, has_stereo=seen.stereo.any())
 
         innovation = Innovation(state, view, rows, present, self._model)
         is_loose = innovation.looseness(present) > LOOSE_PREDICTION
@@ -94,11 +94,13 @@ class LandmarkSource:
             with state.shifted(about):
                 if done >= self._least_linearisations and innovation.holds_at(state, about, passed):
                     break
-                constraint.move_to(state)
+                for constraint in constraints:
+                    constraint.move_to(state)
                 innovation = Innovation(state, view, rows, present, self._model, about)
                 passed = self._keep_inliers(innovation, state, present, is_loose, evidence)
         apply_update(state, innovation.HP, innovation.factor(), innovation.residual.ravel())
-        constraint.move_to(state)
+        for constraint in constraints:
+            constraint.move_to(state)
 
         if jump is None:
             return LandmarkOutcome(rows, present, passed)
@@ -106,10 +108,11 @@ class LandmarkSource:
             return LandmarkOutcome(rows, present, passed, knock_rad=jump.turn_rad)
         return LandmarkOutcome(rows, present, passed, missed_motion_m=jump.shift_m)
 
-    def _constraint(self, state: FilterState, has_stereo: bool) -> ScaleConstraint | CalibrationConstraint:
+    def _constraints(self, state: FilterState, has_stereo: bool) -> list[ScaleConstraint | CalibrationConstraint]:
+        constraints: list[ScaleConstraint | CalibrationConstraint] = []
         if self._hold_scale and not has_stereo and len(state.heads) == 1:
-            return ScaleConstraint(state, self._model)
-        return CalibrationConstraint(state, self._model, self._optics)
+            constraints.append(ScaleConstraint(state, self._model))
+        return [*constraints, CalibrationConstraint(state, self._model, self._optics)]
 
     def _let_drift(self, state: FilterState, covariances: Array) -> None:
         """Add noise (slots, 2, 2) to where each landmark appears in the image."""
@@ -145,7 +148,7 @@ class LandmarkSource:
     def _allow(self, jump: Jump, state: FilterState, evidence: Evidence, elapsed_s: float) -> Jump:
         """Add a jump to the process noise. Returns it as it was understood."""
         if jump.is_knock:
-            # Knocks are rare. Turns that keep coming are the gyro's, or the clock's.
+            # Knocks are rare. Turns at the very start, or that keep coming, are the gyro's or the clock's.
             jump = replace(jump, is_knock=state.camera_rotation.estimated and self._since_knock_s > MEMORY_S)
             self._since_knock_s = 0.0
         if jump.is_knock:
