@@ -57,7 +57,7 @@ class ImuSettings:
     window_margin_s: float = setting(0.005, "How far a window reaches past its image. It adds latency.", 0.0, 0.5)
     camera_timeout_s: float = setting(1.0, "Silence of the cameras after which the filter coasts.", 0.1, 2.0)
     gyro_roughness: float = setting(0.1, "Share of the gyro's change per sample counted as error.", 0.0, 2.0)
-    accel_roughness: float = setting(0.3, "The same for the accelerometer.", 0.0, 2.0)
+    accel_roughness: float = setting(0.3, "The same for the accelerometer. 0.1 for `submap` with one camera.", 0.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -437,6 +437,10 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
         implied["filter.speed_sigma"] = 20.0
     if changes.get("topics.mag"):
         implied["magnetometer.use"] = True
+    if estimator == "submap" and _convert(known["topics.mono"], changes.get("topics.mono", False)):
+        # It has its scale from the accelerometer alone, and must trust that more than stereo needs to.
+        implied["imu.accel_roughness"] = 0.1
+        implied.setdefault("calibrate.scale_sigma", 0.005)
     return implied
 
 

@@ -43,8 +43,8 @@ def check_knock(estimate: Estimate) -> list[Finding]:
     if not estimate.knock_rad:
         return []
     evidence = (
-        f"A camera turned by {np.degrees(estimate.knock_rad):.1f}° on the IMU at {estimate.frame_ns / SECOND_NS:.3f} s, "
-        "as after a knock. Its rotation is being calibrated again."
+        f"At {estimate.frame_ns / SECOND_NS:.3f} s a camera turned by {np.degrees(estimate.knock_rad):.1f}° on the "
+        "IMU, as after a knock. Its rotation is being calibrated again."
     )
     return [Finding("camera-knocked", evidence, "tighten its mounting, and calibrate the rig again")]
 

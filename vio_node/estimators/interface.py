@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Protocol, TypeVar
 
@@ -54,6 +54,15 @@ class OnlineCalibration:
     optics_sigma: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))
     misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))  # as in inertial/misalignment.py
     misalignment_sigma: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
+
+    def held(self) -> OnlineCalibration:
+        """The same values, for an estimator that refines none of them."""
+        return replace(
+            self,
+            sigma=np.zeros_like(self.sigma),
+            optics_sigma=np.zeros(OPTICS_SIZE),
+            misalignment_sigma=np.zeros(MISALIGNMENT_SIZE),
+        )
 
     @property
     def time_offset_sigma_s(self) -> float:

@@ -1,4 +1,4 @@
-"""What the IMU's readings say by themselves: that it was knocked, or that nothing shakes it."""
+"""What the IMU's readings say by themselves: that it was knocked, and on which axes the motion changes."""
 
 from __future__ import annotations
 
@@ -38,6 +38,7 @@ class ImuTraces:
 
     def __init__(self) -> None:
         self.knocked = False  # whether the IMU may lately have missed motion
+        self.changing = np.zeros(6, bool)  # for each axis, whether it has lately been other than steady
         self.quiet = False
         self._recent: deque[_Interval] = deque()
 
@@ -58,6 +59,7 @@ class ImuTraces:
 
         self.knocked = any(interval.knocked for interval in self._recent)
         means = np.array([interval.mean for interval in self._recent])
+        self.changing = means.std(axis=0) > STEADY_SIGMA
         older = sum(end_ns - interval.start_ns >= QUIET_NS for interval in self._recent)
         self.quiet = bool(older and (means[older - 1 :].std(axis=0) < STEADY_SIGMA).all())
 

@@ -19,6 +19,7 @@ from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.sources.usual_velocity import UsualVelocity
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.ekf.unobservable import unobservable_rows
 from vio_node.estimators.ekf.view import camera_motion
 from vio_node.estimators.exposure_clock import Exposure
 from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
@@ -76,6 +77,7 @@ class Filter:
         self._model.restart_travel(self.state)
         self._predictor = Predictor(ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
+        self.state.considered = unobservable_rows(self.state, self._traces.changing)
         self._usual_velocity = UsualVelocity()
         self._standstill = StandstillSource()
         self._agreed_ns = frame_ns
@@ -190,6 +192,7 @@ class Filter:
         if way is not None and before is not None:
             way.advance(before, imu_motion(self.state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
+        self.state.considered = unobservable_rows(self.state, self._traces.changing)
         if self._aids.wheels_roll:
             self._standstill.standing = False
         else:

@@ -70,3 +70,4 @@ def doubt_mounting(state: FilterState, model: Mechanisation, jump: Jump) -> None
         by_pose[state.own_ids == FREE_SLOT] = 0.0
         by_turn[state.landmark_rows] = by_pose[..., ATTITUDE].reshape(-1, 3) @ state.camera_rotation.value.T
     state.P += jump.turn_rad**2 * by_turn @ by_turn.T
+    state.considered = np.setdiff1d(state.considered, state.camera_rotation.indices)

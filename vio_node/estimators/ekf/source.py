@@ -84,4 +84,9 @@ def update(state: FilterState, residual: Residual) -> bool:
 
 def apply_update(state: FilterState, HP: Array, L: Array, error: Array) -> None:
     """The Kalman update, given the lower factor L of the innovation covariance. It overwrites HP."""
-    state.correct(kalman_update(state.P, HP, L, error))
+    held = state.considered
+    held_covariance = state.P[held[:, None], held]
+    correction = kalman_update(state.P, HP, L, error)
+    state.P[held[:, None], held] = held_covariance
+    correction[held] = 0.0
+    state.correct(correction)

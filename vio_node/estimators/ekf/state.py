@@ -73,6 +73,8 @@ class FilterState:
         self.core_rows = slice(0, core_size)
         self.landmark_rows = slice(core_size, None)
 
+        # These rows are held fixed in updates, but their uncertainty still counts (Schmidt, or consider, states).
+        self.considered = np.empty(0, np.intp)
         self.ids = np.full(slots, FREE_SLOT, np.int64)
         self.owners = np.zeros(slots, int)  # the head of each slot's landmark
         self.landmarks = np.zeros((slots, landmark_size))

@@ -1,8 +1,8 @@
-"""Keeps an update from seeming to show the calibration where only the linearisation point has moved.
+"""Keeps an update from seeming to show the calibration where the motion does not.
 
-To a camera in steady motion, a wrong lens, baseline or mounting looks like the right one in a world that is stretched,
-sheared or turned to match. The covariance holds these unobservable directions at the old mean. Left there, they would
-be seen at the next frame, and noise would pull the calibration away by several percent.
+In steady motion much of it is unobservable, and an EKF finds false information in two ways. The IMU's noise is in both
+the Jacobian and the residual, which drags the scales away at a steady rate. And the directions that cannot be observed
+depend on the mean, so each update leaves them a little askew in the covariance, where the next one seems to see them.
 """
 
 from __future__ import annotations
@@ -17,12 +17,45 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.scale import stretch
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import BASELINE, FOCAL, STILL_SHUTTER, Optics
+from vio_node.geometry.optics import BASELINE, FOCAL, OPTICS_SIZE, READOUT, STILL_SHUTTER, Optics
 from vio_node.geometry.rotations import skew
+from vio_node.inertial.misalignment import LEAKING_AXES
+
+
+def unobservable_rows(state: FilterState, changing: Array) -> Array:
+    """The rows of the calibration that the recent motion says nothing about, given which IMU axes (6,) change.
+
+    A scale shows when its own axis changes, and a camera's pose along an axis when the other two do.
+    """
+    gyro = changing[:3]
+    accel = changing[3:]
+    other_axes = ~np.eye(3, dtype=bool)
+    turning = gyro.any(keepdims=True)
+    optics = np.ones(OPTICS_SIZE, bool)
+    optics[BASELINE] = accel.any()
+    optics[READOUT] = gyro.any()
+    shown = {
+        state.gyro_scale: gyro,
+        state.accel_scale: accel,
+        state.misalignment: changing[LEAKING_AXES],
+        state.time_offset: turning,
+        state.clock_drift: turning,
+    }
+    for head in state.heads:
+        shown[head.rotation] = (other_axes & (gyro | accel)).any(axis=1)
+        shown[head.translation] = (other_axes & gyro).any(axis=1)
+        shown[head.optics] = optics
+        shown[head.delay] = turning
+    hidden = [block.indices[~entries] for block, entries in shown.items() if block.estimated]
+    return np.concatenate([np.empty(0, np.intp), *hidden])
 
 
 class CalibrationConstraint:
-    """Carries the unobservable directions along while one update moves the mean. `optics` has one for each head."""
+    """Carries the unobservable directions along while one update moves the mean. `optics` has one for each head.
+
+    To a camera, a wrong lens, baseline or mounting looks like the right one in a world that is stretched, sheared or
+    turned to match.
+    """
 
     def __init__(self, state: FilterState, model: Mechanisation, optics: Sequence[Optics]) -> None:
         self._model = model

@@ -91,6 +91,7 @@ class LandmarkSource:
 
         for done in range(1, max(MAX_LINEARISATIONS if is_loose else 1, self._least_linearisations)):
             about = innovation.correction()
+            about[state.considered] = 0.0
             with state.shifted(about):
                 if done >= self._least_linearisations and innovation.holds_at(state, about, passed):
                     break
