@@ -5,12 +5,14 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 from vio_node.process import tune_process
 
 # These need no shared folder.
-SIMULATED = set("consistency hours endurance route laps adjustment standstill length heading gtsam starts rig".split())  # noqa: SIM905
+SIMULATED = {"consistency", "hours", "endurance", "route", "laps", "adjustment", "standstill", "length", "heading"}
+SIMULATED |= {"gtsam", "starts", "rig", "constants"}
 
 
 def main() -> None:
@@ -19,8 +21,10 @@ def main() -> None:
     from benchmarks import (
         broad,
         consistency,
+        constants,
         cost,
         dataset,
+        drawn,
         endurance,
         estimators,
         field,
@@ -40,6 +44,7 @@ def main() -> None:
         "field": field.field,
         "field-variants": field.field_variants,
         "field-keyframe": field.field_keyframe,
+        "constants": constants.constants,
         "wheels": sensors.wheels,
         "gnss": sensors.gnss,
         "heads": sensors.heads,
@@ -73,6 +78,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     choices = f"all, or any of {', '.join(parts)} (default: scenes); or dataset DIR, for sequences of your own"
+    choices += f"; or drawn FIRST LAST, for scenes drawn from these seeds, and then any of {', '.join(drawn.SET_UPS)}"
     parser.add_argument("parts", nargs="*", metavar="PART", help=choices)
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "vio_node")
     parser.add_argument("--cache", type=Path, default=default_cache, help="for scenes and results, about 10 GB")
@@ -86,6 +92,13 @@ def main() -> None:
         dataset.dataset(Path(arguments.parts[1]).resolve(), arguments.cache.resolve())
         return
     chosen = list(parts) if arguments.parts == ["all"] else arguments.parts or ["scenes"]
+    if chosen[0] == "drawn":
+        seeds = chosen[1:3]
+        set_ups = chosen[3:]
+        if len(seeds) < 2 or not all(map(str.isdecimal, seeds)) or not set(set_ups) <= set(drawn.SET_UPS):
+            parser.error(f"drawn takes a first and a last seed, and then any of {', '.join(drawn.SET_UPS)}")
+        parts["drawn"] = partial(drawn.drawn, seeds=range(int(seeds[0]), int(seeds[1]) + 1), set_ups=set_ups)
+        chosen = ["drawn"]
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
     if set(chosen) - SIMULATED and not (arguments.shared / "bench").is_dir():

@@ -95,8 +95,8 @@ def solve_with_gtsam(graph: FactorGraph, simulation: Simulation, iterations: int
     camera = gtsam.Cal3_S2Stereo(1, 1, 0, 0, 0, RIG.baseline_m)
     mount = pose3(values.T_imu_camera)
     theirs = np.array([[1.0, 0, 0], [1, 0, -1], [0, 1, 0]])
-    noise = gtsam.noiseModel.Gaussian.Covariance(theirs @ theirs.T / graph.views["root"][0, 0, 0] ** 2)
     for view in graph.views:
+        noise = gtsam.noiseModel.Gaussian.Covariance(theirs @ theirs.T / view["root"][0, 0] ** 2)
         seen = gtsam.StereoPoint2(*theirs @ view["measured"])
         factors.add(
             gtsam.GenericStereoFactor3D(seen, noise, X(int(view["frame"])), L(int(view["landmark"])), camera, mount)

@@ -68,6 +68,17 @@ class Bench:
         files = out / "trajectory.txt", "--covariance", out / "covariance.txt"
         return json.loads(output_of(sys.executable, self.shared / "bench/score.py", recording, *files))
 
+    def drawn_scene(self, seed: int) -> dict[str, Any]:
+        """The scene that is drawn from a seed."""
+        return yaml.safe_load(output_of(sys.executable, self.shared / "field/draw.py", seed))
+
+    def drawn(self, seed: int, *extras: str) -> str:
+        """The name of a drawn scene's recording with these `extras`, rear or depth. A cached one may have more."""
+        for folder in sorted([*self.cache.glob(f"drawn_{seed}"), *self.cache.glob(f"drawn_{seed}_*[a-z]")]):
+            if folder.suffix != ".partial" and set(extras) <= set(folder.name.split("_")):
+                return folder.name
+        return "_".join(["drawn", str(seed), *extras])
+
     def openvins(self, name: str) -> dict[str, float]:
         """Its row in the benchmark's README."""
         lines = (self.shared / "bench/README.md").read_text().splitlines()
@@ -81,6 +92,11 @@ class Bench:
         return float(next(line for line in lines if line.startswith(f"| `{name}`")).split("|")[5])
 
     def _render(self, name: str) -> None:
+        if name.startswith("drawn_"):
+            _, seed, *extras = name.split("_")
+            options = [f"--{extra}" for extra in extras]
+            self._record(name, self.drawn_scene(int(seed)), self.shared / "field/record.py", *options)
+            return
         if name == HEADS:
             scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())
             self._record(name, scene, self.shared / "field/record.py", "--rear", "--depth")

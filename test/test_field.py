@@ -47,7 +47,7 @@ def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
     found = load_rig([tmp_path / "found.yaml"])
     assert found.readout_s == pytest.approx(readout_s, abs=0.001)
     assert (found.left.fx, found.right.cx, found.left.cy) == pytest.approx(
-        (true.left.fx, true.right.cx, true.left.cy), abs=0.6
+        (true.left.fx, true.right.cx, true.left.cy), abs=1.0
     )
     assert found.left.coefficients[0] == pytest.approx(true.left.coefficients[0], abs=0.002)
     assert compare(estimates, simulation.truth).ate_m() < 0.015

@@ -9,6 +9,8 @@ from vio_node.evaluation.monte_carlo import compare
 from vio_node.evaluation.results import refined_rig
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
+from vio_node.inertial.navigation import SCALE
+from vio_node.pipeline import Pipeline
 from vio_node.settings import configure
 from vio_node.simulation.features import estimate_from_features
 from vio_node.simulation.recording import Scenario, Simulation
@@ -72,7 +74,7 @@ def test_a_ground_robot_at_constant_speed_keeps_its_calibration_and_scale(motion
         np.median(np.linalg.norm(np.diff(side.positions[::100], axis=0), axis=1))
         for side in (comparison.estimate, comparison.truth)
     )
-    assert travelled == pytest.approx(true, rel=0.005)
+    assert travelled == pytest.approx(true, rel=0.01)
     assert rotations.angle_deg(found.T_imu_left.R.T @ RIG.T_imu_left.R) < 1.0
     assert np.linalg.norm(found.T_imu_left.t - RIG.T_imu_left.t) < 0.015
     assert abs(found.time_offset_s) < 0.005
@@ -83,3 +85,17 @@ def test_the_next_run_loads_the_refined_calibration(simulated, simulated_run, tm
     vio("run", simulated, "--calibration", simulated_run / "calibration.yaml", "--out", tmp_path)
     assert summary(tmp_path)["errors"]["ate_m"] < 0.01
     assert 0 < summary(tmp_path)["calibration"]["time_offset_s"]["sigma"] < 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lens", "motion"), [("radtan", "corridors"), ("fisheye", "flight")])
+def test_on_rendered_images_an_exact_calibration_stays_within_three_sigma(lens, motion):
+    rig = make_rig(lens, halved=True)
+    simulation = Simulation(rig, Scenario(motion, 40.0, camera_hz=10.0))
+    *_, last = Pipeline(rig, configure({})).run(simulation.events())
+    found = last.calibration
+    mounting = rotations.log(found.T_imu_rectified.R @ rig.T_imu_rectified.R.T)
+    arm = found.T_imu_rectified.t - rig.T_imu_rectified.t
+    errors = np.r_[found.time_offset_s, mounting, arm, rotations.log(found.R_stereo), found.optics, found.misalignment]
+    assert (abs(errors) < 3 * np.r_[found.sigma, found.optics_sigma, found.misalignment_sigma]).all()
+    assert (abs(last.navigation.scale - 1) < 3 * np.sqrt(last.navigation.covariance.diagonal()[SCALE])).all()

@@ -1,17 +1,23 @@
 import numpy as np
 import pytest
+from helpers import numerical_jacobian
 from numpy.testing import assert_allclose
 
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import homogeneous
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rectification import Rectifier
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import TrackerSettings
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.scene import make_texture
 from vio_node.simulation.sensors import LENSES, make_rig
 from vio_node.tracking import patches
+from vio_node.tracking.curvature import between_lenses, by_perspective, lens_curvatures
 from vio_node.tracking.frames import Frame
 from vio_node.tracking.patches import Pyramid
 from vio_node.tracking.tracker import StereoTracker
+from vio_node.tracking.tracks import rays_of
 
 IMAGE = make_texture(np.random.default_rng(0))[:400, :500].astype(np.uint8)
 
@@ -88,3 +94,39 @@ def test_wild_coordinates_stay_inside_the_image(compiled):
     with np.errstate(all="ignore"):
         cuts = Pyramid(np.full((400, 500), 7, np.uint8), 1, compiled).cut(wild)
     assert_allclose(cuts, 7, atol=1e-4)
+
+
+@pytest.mark.parametrize("lens", ["radtan", "rectified"])
+def test_tracks_do_not_creep_outward_in_a_corridor(lens):
+    simulation = Simulation(make_rig(lens, halved=True), Scenario("corridors", 6.0, camera_hz=10.0))
+    poses = [view.T_world_imu @ simulation.rig.T_imu_rectified for view in simulation.views()]
+    first_seen, outward_px = {}, []
+    for number, (features, pose) in enumerate(zip(track(simulation), poses, strict=True)):
+        rays = homogeneous(features.left) @ pose.R.T
+        hits = pose.t + rays * simulation.room.reach(pose.t, rays.T).min(axis=0)[:, None]
+        for key, point, hit in zip(features.ids.tolist(), features.left, hits, strict=True):
+            born, place = first_seen.setdefault(key, (number, hit))
+            if number - born >= 12:
+                true = pose.inverse().apply(place)
+                outward_px.append((point - true[:2] / true[2]) @ point / np.linalg.norm(point) * simulation.rig.left.fx)
+    # Flat patches creep by 0.2 px and more.
+    assert abs(np.median(outward_px)) < 0.12
+
+
+def test_the_curvature_is_the_second_order_part_of_the_true_map():
+    rectifier = Rectifier(LENSES["radtan"], np.eye(3))
+    T_new_old = Pose(rotations.exp(np.array([0.05, -0.1, 0.05])), np.array([0.1, 0.0, -0.4]))
+    homography = T_new_old.R + np.outer(T_new_old.t, (0.1, 1.0, 0.2))
+    anchor = np.array([[470.0, 330.0]])
+
+    def moved(step):
+        return rectifier.camera.project(rectifier.camera.unproject(anchor + step) @ homography.T)[0]
+
+    pixel, shape = moved(0.0)[None], numerical_jacobian(moved, 2, 1.0)[None]
+    true = (
+        numerical_jacobian(lambda first: numerical_jacobian(lambda second: moved(first + second), 2, 1.0), 2, 1.0) / 2
+    )
+    rays = T_new_old.R @ rays_of(*rectifier.rectify(anchor))
+    ours = between_lenses(lens_curvatures(rectifier, anchor), lens_curvatures(rectifier, pixel), shape)
+    ours += by_perspective(rays, *rectifier.rectify(pixel), shape)
+    assert_allclose((ours[0] + ours[0].swapaxes(1, 2)) / 2, true, atol=0.03 * abs(true).max())

@@ -45,7 +45,8 @@ def surfaces(disparities: Array) -> Array:
 
 def world_seems_to_move(verdicts: Verdicts) -> bool:
     """Whether so much moves that the filter, more likely, has a wrong velocity."""
-    if np.count_nonzero(verdicts.moving) < max(MIN_WITNESSES, np.count_nonzero(verdicts.trusted)):
+    moving = np.count_nonzero(verdicts.moving)
+    if moving < MIN_WITNESSES or moving < np.count_nonzero(verdicts.trusted):
         return False
     votes = surfaces(verdicts.disparities)
     return bool(votes[verdicts.moving].sum() > WORLD_SURFACE_RATIO * votes[verdicts.trusted].sum())

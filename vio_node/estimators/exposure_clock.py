@@ -6,12 +6,15 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
+from vio_node.geometry.chi2 import GATE_PROBABILITY
 from vio_node.inertial.samples import SECOND_NS
 
 MEMORY_NS = 10 * SECOND_NS
 # Stamps that scatter by more than this share of the period about a steady beat do not come from one.
 MAX_JITTER_SHARE = 0.2
+_MICROSECONDS = -3  # digits to round to, so that stamps without jitter stay as they are
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Exposure:
 class ExposureClock:
     """A camera exposes on a steady beat, with some images lost. This fits that beat to the stamps.
 
-    The mean delay stays in, for the time offset to take up. Stamps without jitter come back as they are.
+    The mean delay stays in, for the time offset to take up.
     """
 
     def __init__(self) -> None:
@@ -33,34 +36,46 @@ class ExposureClock:
         self._beats: deque[int] = deque()
         self._last_ns = 0
         self._period_ns = 0.0
-        self.max_advance_ns = 0  # the next exposure is put no further than this after its stamp
+        self._jitter_ns = 0.0
+
+    @property
+    def max_advance_ns(self) -> int:
+        """The next exposure is put no further than this after its stamp."""
+        return round(int(2 * self._jitter_ns), _MICROSECONDS)
 
     def add(self, stamp_ns: int) -> Exposure:
         """Take the next image's stamp."""
         periods = max(round((stamp_ns - self._last_ns) / self._period_ns), 1) if self._period_ns else 1
         expected_ns = self._last_ns + round(periods * self._period_ns)
+        if self._has_lost_the_beat(stamp_ns - expected_ns):
+            self._stamps_ns.clear()
+            self._beats.clear()
         self._beats.append(self._beats[-1] + periods if self._beats else 0)
         self._stamps_ns.append(stamp_ns)
         while stamp_ns - self._stamps_ns[0] > MEMORY_NS:
             self._stamps_ns.popleft()
             self._beats.popleft()
-        self._last_ns = stamp_ns
         if len(self._beats) < 3:
+            self._last_ns = stamp_ns
             self._period_ns = (stamp_ns - self._stamps_ns[0]) / periods
-            return Exposure(stamp_ns)
+            return Exposure(stamp_ns, (self.max_advance_ns / SECOND_NS) ** 2 / 2)
 
-        beats = np.array(self._beats) - np.mean(self._beats)
+        beats = np.array(self._beats) - (sum(self._beats) / len(self._beats))
         times_ns = np.array(self._stamps_ns) - stamp_ns
         self._period_ns = float(beats @ times_ns / (beats @ beats))
         fitted_ns = times_ns.mean() + self._period_ns * beats
-        jitter_ns = np.linalg.norm(times_ns - fitted_ns) / np.sqrt(len(beats) - 2)
-        if jitter_ns > MAX_JITTER_SHARE * self._period_ns:
-            self._stamps_ns = deque([stamp_ns])
-            self._beats = deque([0])
-            self._period_ns = 0.0
-            return Exposure(stamp_ns)
-        self._last_ns = stamp_ns + min(round(int(fitted_ns[-1]), -3), self.max_advance_ns)
-        self.max_advance_ns = round(int(2 * jitter_ns), -3)
+        self._last_ns = stamp_ns + min(round(int(fitted_ns[-1]), _MICROSECONDS), self.max_advance_ns)
+        self._jitter_ns = float(np.linalg.norm(times_ns - fitted_ns) / np.sqrt(len(beats) - 2))
+        if not self.max_advance_ns:
+            return Exposure(self._last_ns)
         # The fit has moved by some amount that is as likely to be wrong as right, and the period is uncertain too.
-        variance_ns2 = (self._last_ns - expected_ns) ** 2 + (periods * jitter_ns) ** 2 / (beats @ beats)
+        variance_ns2 = (self._last_ns - expected_ns) ** 2 + (periods * self._jitter_ns) ** 2 / (beats @ beats)
         return Exposure(self._last_ns, float(variance_ns2) / SECOND_NS**2)
+
+    def _has_lost_the_beat(self, miss_ns: int) -> bool:
+        """Whether the camera has changed its rate, or has none. Delays have a long tail, so the gate is doubled."""
+        if len(self._beats) < 3:
+            return False
+        gate = 2 * stdtrit(len(self._beats) - 2, GATE_PROBABILITY)
+        is_far = round(abs(miss_ns), _MICROSECONDS) > gate * self._jitter_ns
+        return bool(is_far or self._jitter_ns > MAX_JITTER_SHARE * self._period_ns)

@@ -37,10 +37,8 @@ GIVEN_READOUT_SHARE = 0.2
 RATE_SAMPLES = 6
 # With a slow IMU, the camera's rotation on it has this share of its usual σ.
 SLOW_IMU_PRIOR_SHARE = 0.1
-# A restart adds this share of its prior's σ to that of all that it keeps. The velocity gets these, in m/s and m/s².
+# A restart adds this share of its prior's σ to that of all that it keeps.
 RESTART_PRIOR_SHARE = 0.2
-RESTART_SPEED_SIGMA = 1.0
-UNSEEN_ACCELERATION = 2.0
 
 
 @dataclass(frozen=True)
@@ -84,10 +82,9 @@ class Start:
         known = good.navigation
         sigma = np.sqrt(fresh.covariance.diagonal())
         known_sigma = np.sqrt(known.covariance.diagonal())
+        # The velocity stays as unsure as at any start: its value is only a better place to linearise at.
         for part in (BIAS, SCALE):
             sigma[part] = _loosened(known_sigma[part], sigma[part])
-        unseen_s = abs(fresh.stamp_ns - known.stamp_ns) / SECOND_NS
-        sigma[VELOCITY] = known_sigma[VELOCITY] + RESTART_SPEED_SIGMA + UNSEEN_ACCELERATION * unseen_s
         stamp_ns = fresh.stamp_ns + nanoseconds(good.calibration.time_offset_s - self.calibration.time_offset_s)
         state = NavigationState(stamp_ns, fresh.T_world_imu, known.velocity, known.bias, known.scale, np.diag(sigma**2))
         others = (

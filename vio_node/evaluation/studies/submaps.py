@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from vio_node.estimators.smoothing.submap import Submaps
-from vio_node.estimators.smoothing.window import TRACKER_VARIANCE_SHARE
 from vio_node.estimators.supervisor import NUMERICAL_FAILURES
 from vio_node.evaluation import pages
 from vio_node.evaluation.monte_carlo import compare
@@ -65,7 +64,7 @@ def _newest_chi2(estimator: Submaps) -> Array:
     graph = estimator.graph
     views = graph.views[graph.views["frame"] == graph.newest]
     views = views[graph.landmarks["anchor"][views["landmark"]] != graph.newest]
-    return squared_norm(graph.reproject(views).residuals) * TRACKER_VARIANCE_SHARE
+    return squared_norm(graph.reproject(views).residuals)
 
 
 def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:

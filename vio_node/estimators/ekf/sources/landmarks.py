@@ -78,7 +78,7 @@ class LandmarkSource:
             return LandmarkOutcome(rows, present, present)
         drift = np.where(present, seen.slide[rows], 0.0)
         self._let_drift(state, seen.covariance[rows, :2, :2] * drift[:, None, None])
-        constraints = self._constraints(state, has_stereo=seen.stereo.any())
+        constraints = self._constraints(state, has_stereo=bool(seen.stereo.any()))
 
         innovation = Innovation(state, view, rows, present, self._model)
         is_loose = innovation.looseness(present) > LOOSE_PREDICTION
@@ -134,7 +134,7 @@ class LandmarkSource:
         """Exclude the outliers from the innovation. Returns the mask of the other slots."""
         gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
         passed = present & (chi2_of(innovation.residual, innovation.covariances) < gates)
-        imu_in_doubt = 2 * np.count_nonzero(present & ~passed) > np.count_nonzero(passed)
+        imu_in_doubt = bool(2 * np.count_nonzero(present & ~passed) > np.count_nonzero(passed))
         if is_loose or imu_in_doubt:
             agreeing = present & (chi2_among_landmarks(innovation, state, imu_in_doubt) < gates)
             # Landmarks that side with the IMU against the others show that there are two motions.

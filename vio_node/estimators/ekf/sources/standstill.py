@@ -9,10 +9,9 @@ from vio_node.estimators.ekf.source import Residual
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import diagonal_covariance
 from vio_node.inertial.misalignment import aligned
-from vio_node.inertial.traces import RECENT_NS, ImuTraces
+from vio_node.inertial.traces import RECENT_NS, STEADY_SIGMA, ImuTraces
 
 STILL_SPEED_SIGMA = 0.001  # m/s
-STILL_TURN_SIGMA = 0.002  # rad/s
 # A velocity that is less sure than this, in m/s, cannot tell a standstill from steady motion.
 MAX_SPEED_SIGMA = 0.15
 
@@ -46,5 +45,5 @@ def _residual(state: FilterState, traces: ImuTraces) -> Residual:
             state.bias: by_bias,
             state.gyro_scale: np.eye(6, 3, -3) * gyro,
         },
-        noise=diagonal_covariance(STILL_SPEED_SIGMA, STILL_TURN_SIGMA),
+        noise=diagonal_covariance(STILL_SPEED_SIGMA, STEADY_SIGMA[0]),
     )
