@@ -39,7 +39,7 @@ class TrackerSettings:
     pixel_noise_px: float = setting(0.05, "The least noise of a tracked position.", 0.01, 10.0)
     disparity_noise_px: float = setting(0.08, "The least noise of a disparity.", 0.01, 10.0)
     fit_noise_scale: float = setting(2.0, "Multiplies the noise that a patch's residual implies.", 0.0, 20.0)
-    drift: float = setting(12.0, "A point's drift per deformation of its patch, in variances of its noise.", 0.0, 1e3)
+    drift: float = setting(6.0, "A point's drift per deformation of its patch, in variances of its noise.", 0.0, 1e3)
     slide: float = setting(0.03, UNUSED, 0.0, 100.0)
     slide_motion_px: float = setting(2.0, UNUSED, 0.01, 1000.0)
     recover: bool = setting(False, "Give a lost feature its id back when it is seen again. Implied by `keyframe`.")

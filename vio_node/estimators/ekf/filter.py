@@ -67,7 +67,7 @@ class Filter:
         self._heads = [
             Head(head, model, settings.filter, start, optics) for head, model in zip(head_rigs, models, strict=True)
         ]
-        self._speed_sigma = settings.filter.speed_sigma
+        self._settings = settings.filter
         self._model = self._heads[0].model if self._heads else mechanisation(form, NOMINAL_BASELINE_M)
         blocks = [*self._aids.blocks, *(block for each in self._sources for block in each.blocks)]
         self.state = FilterState(start, settings.filter.max_landmarks if self._heads else 1, form.size, blocks)
@@ -318,7 +318,9 @@ class Filter:
             self._agreed_ns = self._frame_ns
             state = self.state
             state.release(state.ids != FREE_SLOT)
-            state.P[state.velocity.indices, state.velocity.indices] += self._speed_sigma**2
+            tilt = state.attitude.indices[:2]
+            state.P[tilt, tilt] += np.radians(self._settings.tilt_sigma_deg) ** 2
+            state.P[state.velocity.indices, state.velocity.indices] += self._settings.speed_sigma**2
             for head in self._heads:
                 head.records.forget()
 

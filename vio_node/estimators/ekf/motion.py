@@ -17,6 +17,9 @@ from vio_node.inertial.samples import GRAVITY, ImuSamples
 from vio_node.inertial.time_shift import reach_ns, time_shift
 
 WARM_UP_S = 60.0  # for about this long the gyro's temperature, and so its bias, keeps moving the same way
+# An accelerometer's bias is measured at rest, but it moves with the load. Without this walk, in 1/√s, the flaws of a
+# real one pull the baseline by 2%.
+WALK_PER_ACCELERATION = 0.02
 
 
 class Predictor:
@@ -63,7 +66,7 @@ class Predictor:
         transform_rows(state.P, state.local_motion.rows, state.core.dense(jacobians))
         by_integral = increment.by_reading / max(increment.duration_s, 1e-9)
         state.P[state.local_motion.square] += increment.covariance + sandwich(by_integral, ends.covariance)
-        self._add_noise(state, increment.duration_s)
+        self._add_noise(state, increment.mean_raw * scale - bias, increment.duration_s)
 
     def drift(self, state: FilterState, elapsed_s: float) -> None:
         """Once for each frame: carry the gyro's bias and the time offset along at their rates."""
@@ -94,14 +97,18 @@ class Predictor:
         by_time = state.core.dense(rates)
         state.P[state.core_rows, state.core_rows] += variance * np.outer(by_time, by_time)
 
-    def _add_noise(self, state: FilterState, elapsed_s: float) -> None:
+    def _add_noise(self, state: FilterState, reading: Array, elapsed_s: float) -> None:
+        """Take the mean corrected reading (6,) since the last prediction."""
         P = state.P
         velocity = state.velocity.rows
         # A tilt error also shortens gravity, which the Jacobian misses. That matters in the first frames.
         tilt_variance = P.diagonal()[state.attitude.rows][:2].sum()
         sag = GRAVITY @ state.attitude.value * (tilt_variance * elapsed_s)
         P[velocity, velocity] += np.outer(sag, sag)
-        P[state.bias.rows, state.bias.rows] += np.diag(self._noise.walk**2 * elapsed_s)
+        acceleration = state.local_rotation.value @ reading[3:] + GRAVITY @ state.attitude.value
+        walks = self._noise.walk**2
+        walks[3:] += WALK_PER_ACCELERATION**2 * (acceleration @ acceleration)
+        P[state.bias.rows, state.bias.rows] += np.diag(walks * elapsed_s)
         for block in state.core.blocks:
             if block.walk and block.estimated:
                 P[block.indices, block.indices] += block.walk**2 * elapsed_s

@@ -59,7 +59,7 @@ RELINK_S = 5e-4
 VISIBLE_SHARE = 2 / 3
 # Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
 # would lead into a wrong minimum.
-FIRST_NOISE_SCALE = 30.0
+FIRST_NOISE_SCALE = 12.0
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from vio_node.inertial.misalignment import aligned
 from vio_node.inertial.traces import RECENT_NS, STEADY_SIGMA, ImuTraces
 
 STILL_SPEED_SIGMA = 0.001  # m/s
-# A velocity that is less sure than this, in m/s, cannot tell a standstill from steady motion.
+# A velocity that is greater or less sure than this, in m/s, cannot tell a standstill from steady motion.
 MAX_SPEED_SIGMA = 0.15
 
 
@@ -29,8 +29,8 @@ class StandstillSource:
             self._possible_ns = frame_ns
         # Braking shows in the IMU. So in the blind, a standstill must begin soon after the IMU has fallen quiet.
         may_stand = traces.quiet and frame_ns - self._possible_ns < RECENT_NS
-        is_sure = state.sigma(state.velocity).max() < MAX_SPEED_SIGMA
-        self.standing = bool(may_stand and is_sure and source.update(state, _residual(state, traces)))
+        is_slow = np.hypot(state.velocity.value, state.sigma(state.velocity)).max() < MAX_SPEED_SIGMA
+        self.standing = bool(may_stand and is_slow and source.update(state, _residual(state, traces)))
 
 
 def _residual(state: FilterState, traces: ImuTraces) -> Residual:
