@@ -83,6 +83,12 @@ def test_the_cameras_beat_is_found_under_jitter(lost):
     assert np.diff(errors_ns[60:]).std() < 300_000
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_images_that_are_lost_at_the_start_move_no_exact_stamp(seed):
+    true_ns = (START_NS + 50_000_000 * np.arange(60))[np.random.default_rng(seed).random(60) >= 0.3]
+    assert abs(exposures_ns(true_ns) - true_ns).max() < 2_000_000
+
+
 def test_a_camera_that_changes_its_rate_is_followed():
     true_ns = START_NS + np.cumsum(np.repeat([33_333_333, 47_000_000], 200))
     assert abs(exposures_ns(true_ns) - true_ns)[230:].max() < 1_000_000

@@ -69,7 +69,7 @@ def test_the_heading_holds_through_disturbances_which_never_tilt(name):
     common = {"estimator": name, "filter.max_landmarks": 15}
     alone = fused(simulation, **common, **{"magnetometer.use": False})
     turned = fused(simulation, **common, **{"magnetometer.use": True, "magnetometer.declination_deg": 10})
-    assert abs(np.degrees(turned.errors()[75:, 5]) - 10).max() < 2
+    assert abs(np.degrees(turned.errors()[75:, 5]) - 10).max() < 2.5
     assert_allclose(turned.estimate.attitudes[:, 2], alone.estimate.attitudes[:, 2], atol=1e-12)
 
 

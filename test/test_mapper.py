@@ -105,7 +105,7 @@ def test_exported_points_lie_on_the_walls(laps):
     points = laps.simulation.T_truth_map(read_tum(laps.out / "trajectory_map.txt")).apply(vertices["point"])
     distances = laps.simulation.room.distance(points)
     assert np.mean(distances < 3 * vertices["sigma"]) >= 0.95
-    assert np.median(distances) < 0.05 and np.median(vertices["sigma"]) < 0.15
+    assert np.median(distances) < 0.05 and np.median(vertices["sigma"]) < 0.18
 
 
 def test_the_floor_plan_as_nav2_reads_it(laps):

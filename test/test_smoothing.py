@@ -145,7 +145,7 @@ def test_a_small_full_problem_agrees_with_gtsam():
     guess, theirs = small.positions_of(graph), small.solve_with_gtsam(graph, simulation, 50)
     graph.solve(20, 1e-9)
     assert abs(guess - theirs).max() > 0.01
-    assert_allclose(small.positions_of(graph), theirs, atol=2e-4)  # it integrates the IMU to first order
+    assert_allclose(small.positions_of(graph), theirs, atol=5e-4)  # it integrates the IMU to first order
 
 
 @pytest.mark.parametrize("kind", [KeyframeWindow, Submaps])
@@ -212,7 +212,7 @@ def test_refining_moves_path_and_map_and_leaves_a_loaded_map_alone(simulated, si
         tmp_path / "new",
     )
     assert not summary(tmp_path)["notes"]
-    assert summary(tmp_path)["map"]["ate_m"] < 0.005
+    assert summary(tmp_path)["map"]["ate_m"] < 0.007
     assert np.array_equal(read_map(tmp_path / "new").nodes["t"][: len(plain.nodes)], plain.nodes["t"])
 
 

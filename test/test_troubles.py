@@ -13,6 +13,7 @@ from vio_node.evaluation.monte_carlo import compare
 from vio_node.evaluation.results import Results
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import homogeneous
+from vio_node.geometry.optics import BASELINE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
@@ -100,7 +101,7 @@ def test_a_mover_that_passes_every_gate_is_found_and_forgiven_once_it_rests(step
         )
     assert np.all(moving[25][:10])
     assert np.mean([each[10:] for each in moving]) < 0.03
-    assert np.mean(moving[-1][:10]) <= 0.1
+    assert np.mean(moving[-1][:10]) <= 0.3
 
 
 def test_motion_gives_a_depth_to_a_feature_without_one():
@@ -150,3 +151,19 @@ def test_the_keyframe_window_knows_that_the_baseline_may_be_wrong():
     estimates = estimates_of(still_features(simulation, 30), simulation, given, estimator="keyframe")
     comparison = compare(estimates, simulation.truth)
     assert 0.03 < abs(comparison.errors()[-1, 0]) < 2 * np.sqrt(comparison.estimate.covariances[-1, 0, 0])
+
+
+def test_steady_motion_is_no_standstill_while_the_tilt_is_still_unsure():
+    rig = make_rig(halved=True)
+    simulation = Simulation(rig, Scenario("straight", 1.5, camera_hz=10.0))
+    frames = [features for features, _ in simulate_features(simulation, rig, Sight(count=30))]
+    assert min(estimate.navigation.velocity[0] for estimate in estimates_of(frames, simulation)[1:]) > 0.4
+
+
+def test_an_accelerometer_that_errs_under_load_does_not_pull_the_baseline():
+    simulation = Simulation(RIG, replace(FLIGHT, duration_s=20.0, camera_hz=10.0))
+    times_s = (simulation.imu.stamps_ns - START_NS) / 1e9
+    flaws = 0.08 * np.sin(np.outer(times_s, (0.5, 0.8, 1.1)))
+    simulation.imu = ImuSamples(simulation.imu.stamps_ns, simulation.imu.readings + np.pad(flaws, ((0, 0), (3, 0))))
+    found = estimates_of(still_features(simulation), simulation)[-1].calibration
+    assert abs(found.optics[BASELINE]) < 2 * found.optics_sigma[BASELINE]

@@ -6,14 +6,12 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from vio_node.geometry.chi2 import GATE_PROBABILITY
 from vio_node.inertial.samples import SECOND_NS
 
 MEMORY_NS = 10 * SECOND_NS
-# Stamps that scatter by more than this share of the period about a steady beat do not come from one.
-MAX_JITTER_SHARE = 0.2
 _MICROSECONDS = -3  # digits to round to, so that stamps without jitter stay as they are
 
 
@@ -37,11 +35,7 @@ class ExposureClock:
         self._last_ns = 0
         self._period_ns = 0.0
         self._jitter_ns = 0.0
-
-    @property
-    def max_advance_ns(self) -> int:
-        """The next exposure is put no further than this after its stamp."""
-        return round(int(2 * self._jitter_ns), _MICROSECONDS)
+        self.max_advance_ns = 0  # the next exposure is put no further than this after its stamp
 
     def add(self, stamp_ns: int) -> Exposure:
         """Take the next image's stamp."""
@@ -55,8 +49,8 @@ class ExposureClock:
         while stamp_ns - self._stamps_ns[0] > MEMORY_NS:
             self._stamps_ns.popleft()
             self._beats.popleft()
+        self._last_ns = stamp_ns
         if len(self._beats) < 3:
-            self._last_ns = stamp_ns
             self._period_ns = (stamp_ns - self._stamps_ns[0]) / periods
             return Exposure(stamp_ns, (self.max_advance_ns / SECOND_NS) ** 2 / 2)
 
@@ -64,18 +58,26 @@ class ExposureClock:
         times_ns = np.array(self._stamps_ns) - stamp_ns
         self._period_ns = float(beats @ times_ns / (beats @ beats))
         fitted_ns = times_ns.mean() + self._period_ns * beats
-        self._last_ns = stamp_ns + min(round(int(fitted_ns[-1]), _MICROSECONDS), self.max_advance_ns)
         self._jitter_ns = float(np.linalg.norm(times_ns - fitted_ns) / np.sqrt(len(beats) - 2))
+        if self._scatter_ns() > self._period_ns / 2:
+            # It is not sure on which beat each stamp lies.
+            self.max_advance_ns = 0
+            return Exposure(stamp_ns, 2 * (self._jitter_ns / SECOND_NS) ** 2)
+        self._last_ns += min(round(int(fitted_ns[-1]), _MICROSECONDS), self.max_advance_ns)
+        self.max_advance_ns = round(int(2 * self._jitter_ns), _MICROSECONDS)
         if not self.max_advance_ns:
             return Exposure(self._last_ns)
         # The fit has moved by some amount that is as likely to be wrong as right, and the period is uncertain too.
         variance_ns2 = (self._last_ns - expected_ns) ** 2 + (periods * self._jitter_ns) ** 2 / (beats @ beats)
         return Exposure(self._last_ns, float(variance_ns2) / SECOND_NS**2)
 
+    def _scatter_ns(self) -> float:
+        """How far from its beat a stamp may lie, given how few there are to tell the jitter by."""
+        return float(stdtrit(len(self._beats) - 2, GATE_PROBABILITY) * self._jitter_ns)
+
     def _has_lost_the_beat(self, miss_ns: int) -> bool:
         """Whether the camera has changed its rate, or has none. Delays have a long tail, so the gate is doubled."""
         if len(self._beats) < 3:
             return False
-        gate = 2 * stdtrit(len(self._beats) - 2, GATE_PROBABILITY)
-        is_far = round(abs(miss_ns), _MICROSECONDS) > gate * self._jitter_ns
-        return bool(is_far or self._jitter_ns > MAX_JITTER_SHARE * self._period_ns)
+        is_far = round(abs(miss_ns), _MICROSECONDS) > 2 * self._scatter_ns()
+        return bool(is_far or ndtri(GATE_PROBABILITY) * self._jitter_ns > self._period_ns / 2)

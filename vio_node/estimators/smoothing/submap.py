@@ -35,6 +35,9 @@ START_TOLERANCE = 0.3
 class Submaps(Window):
     """Keeps four poses a second. With one camera it gives no estimate until it has found the scale."""
 
+    # The tracker's variances allow for errors that last through many frames, most of which are dropped here.
+    variance_share = 0.4
+
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:

@@ -59,7 +59,7 @@ RELINK_S = 5e-4
 VISIBLE_SHARE = 2 / 3
 # Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
 # would lead into a wrong minimum.
-FIRST_NOISE_SCALE = 12.0
+FIRST_NOISE_SCALE = 30.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ class Solution:
 
 class Window(ABC):
     """A graph whose newest frame is the present one. A subclass decides which of the older ones stay."""
+
+    variance_share = 1.0  # multiplies the variances that the tracker claims
 
     def __init__(
         self, form: PointForm, rig: Rig, settings: Settings, frame_ns: int, start: Start, first_estimates: bool
@@ -178,7 +180,7 @@ class Window(ABC):
     def _observe(self, features: StereoFeatures) -> Observations:
         """The features as measurements. At keyframes their epipolar errors enter the prior."""
         graph = self.graph
-        seen = Observations.of(features, rotations.IDENTITY)
+        seen = Observations.of(features, rotations.IDENTITY, self.variance_share)
         if features.keyframe and self._given.stereo_rotation_sigma_rad.any():
             H, g = (part / graph.noise_scale for part in seen.epipolar_information())
             keys = STEREO_ROTATION.start + EPIPOLAR_AXES

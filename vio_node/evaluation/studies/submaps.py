@@ -64,7 +64,7 @@ def _newest_chi2(estimator: Submaps) -> Array:
     graph = estimator.graph
     views = graph.views[graph.views["frame"] == graph.newest]
     views = views[graph.landmarks["anchor"][views["landmark"]] != graph.newest]
-    return squared_norm(graph.reproject(views).residuals)
+    return squared_norm(graph.reproject(views).residuals) * estimator.variance_share
 
 
 def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:
