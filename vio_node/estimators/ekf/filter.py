@@ -39,6 +39,8 @@ from vio_node.inertial.traces import RECENT_NS, ImuTraces
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
+# After a long coast, vision gets this long to correct position and heading.
+RECOVERY_NS = 3 * SECOND_NS // 2
 # A head that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
 SILENT_HEAD_NS = SECOND_NS // 5
 
@@ -87,6 +89,7 @@ class Filter:
         self._exposure_ns = frame_ns  # the last frame's stamp, without its jitter
         self._keyframe_ns = frame_ns
         self._tracked_ns: int | None = None
+        self._recovered_ns: int | None = None
         self._tracking_heads: set[int] = set()
         self._further_keyframes: list[Keyframe] = []  # that no estimate has brought yet
         self._knock_rad = 0.0  # the same
@@ -118,8 +121,7 @@ class Filter:
         self._reconsider(evidence)
         self._aids.update(self.state, self._motion, bool(self._tracking_heads))
         self._follow_usual_velocity(elapsed_s)
-        if self._tracking_heads:
-            self._tracked_ns = features.stamp_ns
+        self._recover_from_coast(features.stamp_ns)
         self._note_further_keyframe(features)
         if not all(map(self._is_silent, self._heads[: features.head])):
             return None
@@ -281,6 +283,23 @@ class Filter:
             self._usual_velocity.learn(motion.velocity, elapsed_s)
         else:
             self._usual_velocity.update(self.state, motion, elapsed_s)
+
+    def _recover_from_coast(self, frame_ns: int) -> None:
+        """Some time after a long coast, drop the correlations of position and heading with the other states.
+
+        Otherwise each refinement of tilt or bias, multiplied by the coast, would keep shaking the pose. Wheels and a
+        receiver need those correlations, and keep the coast's errors small.
+        """
+        if not self._tracking_heads:
+            return
+        coasted_ns = frame_ns - (self._started_ns if self._tracked_ns is None else self._tracked_ns)
+        if coasted_ns > RECENT_NS and self._aids.way is None:
+            self._recovered_ns = frame_ns + RECOVERY_NS
+        self._tracked_ns = frame_ns
+        if self._recovered_ns is not None and frame_ns >= self._recovered_ns:
+            self._recovered_ns = None
+            motion = self._model.settled_imu_motion(self.state)
+            self.place(Placement(motion.T_world_imu, self.state.covariance_of(motion.by_core[POSE])))
 
     def _note_further_keyframe(self, features: StereoFeatures) -> None:
         if features.keyframe and features.head and self.look is not None:
