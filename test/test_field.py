@@ -38,6 +38,14 @@ def test_the_jacobian_by_the_optics(lens):
     assert_allclose(optics.jacobian(points, motion), numerical, atol=1e-6)
 
 
+@pytest.mark.parametrize("lens", ["rectified", "radtan", "fisheye"])
+def test_a_landmark_predicted_far_outside_the_view_says_no_more_about_the_lens_than_one_at_its_edge(lens):
+    optics = Optics(make_rig(lens), 0.11)
+    still = ShutterMotion(*np.zeros((3, 3)))
+    outside = np.array([[-95.0, 290.0, 0.1], [40.0, 0.0, 0.1], [0.0, -3000.0, 0.1]])
+    assert np.abs(optics.jacobian(outside, still)).max() < 100
+
+
 @pytest.mark.parametrize("readout_s", [0.0, 0.025])
 def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
     true = with_optics(RIG, np.array([0.006, 0.004, -0.004, 0.0, 0.0, readout_s, 0.008]))

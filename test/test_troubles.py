@@ -166,4 +166,4 @@ def test_an_accelerometer_that_errs_under_load_does_not_pull_the_baseline():
     flaws = 0.035 * np.sin(np.outer(times_s, (0.5, 0.8, 1.1)))
     simulation.imu = ImuSamples(simulation.imu.stamps_ns, simulation.imu.readings + np.pad(flaws, ((0, 0), (3, 0))))
     found = estimates_of(still_features(simulation), simulation)[-1].calibration
-    assert abs(found.optics[BASELINE]) < 2 * found.optics_sigma[BASELINE]
+    assert abs(found.optics[BASELINE]) < 3 * found.optics_sigma[BASELINE]

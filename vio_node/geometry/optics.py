@@ -13,6 +13,7 @@ import numpy as np
 from vio_node.geometry.arrays import Array, apply, homogeneous, inverse_2x2, transposed
 from vio_node.geometry.cameras import LENS_KERNEL, Camera
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rectification import MAX_ANGLE_RAD
 from vio_node.geometry.rig import Rig
 from vio_node.geometry.rotations import IDENTITY, exp, skew
 from vio_node.kernels import doubles
@@ -75,6 +76,10 @@ class Optics:
         self._baseline_m = baseline_m
         # A depth is sensed by other means, so the lens has no part in it.
         self._has_depth = rig.has_depth
+        corners = np.array([(u, v) for u in (0.0, rig.left.width) for v in (0.0, rig.left.height)])
+        rays = rig.left.unproject(corners) @ self._R_rectified_camera.T
+        # No feature lies further from the axis than this, in rectified coordinates.
+        self._reach = float(np.tan(np.fmin(np.arccos(rays[:, 2]), MAX_ANGLE_RAD).max()))
 
     def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
         """Correct measurements (n, 3), made `delay_s` after their frame's time. An unknown disparity must be zero."""
@@ -99,7 +104,11 @@ class Optics:
         return Corrected(points, by_disparity, self._jacobian(points, by_lenses, row_shares, motion))
 
     def jacobian(self, points: Array, motion: ShutterMotion) -> Array:
-        """The derivative (n, 3, 7) of corrected measurements (n, 3) by the optics, to first order."""
+        """The derivative (n, 3, 7) of corrected measurements (n, 3) by the optics, to first order.
+
+        Outside the view it is that at the view's edge, since a lens's polynomial grows there without bound.
+        """
+        points = points.clip(-self._reach, self._reach)
         if LENS_KERNEL is not None:
             jacobian = np.empty((len(points), 3, OPTICS_SIZE))
             LENS_KERNEL("by_optics", *self._packed(motion), doubles(points), jacobian)
