@@ -14,7 +14,7 @@ from vio_node.simulation.scene import make_texture
 from vio_node.simulation.sensors import LENSES, make_rig
 from vio_node.tracking import patches
 from vio_node.tracking.curvature import between_lenses, by_perspective, lens_curvatures
-from vio_node.tracking.frames import Frame
+from vio_node.tracking.frames import MISSING, Frame
 from vio_node.tracking.patches import Pyramid
 from vio_node.tracking.tracker import StereoTracker
 from vio_node.tracking.tracks import rays_of
@@ -62,6 +62,19 @@ def test_a_right_image_off_its_epipolar_lines_gives_no_matches():
     simulation = Simulation(make_rig(), Scenario(duration_s=0.05))
     (frame,) = track(simulation, lambda frame: Frame(frame.stamp_ns, frame.left, np.roll(frame.right, 12, axis=0)))
     assert len(frame) < 15
+
+
+def test_one_fisheye_gives_no_corner_past_the_edge_of_what_can_be_rectified():
+    rig = make_rig("fisheye").left_only()
+    tracker = StereoTracker(rig, TrackerSettings(max_features=400))
+    rng = np.random.default_rng(0)
+    for second in range(20):
+        squares = rng.integers(0, 256, (rig.left.height // 6 + 2, rig.left.width // 6 + 2), np.uint8)
+        image = np.kron(squares, np.ones((6, 6), np.uint8))[second % 6 :, second // 4 :]
+        image = image[: rig.left.height, : rig.left.width].copy()
+        features = tracker.track(Frame(second * 10**10, image, MISSING))
+        assert len(features) > 100
+        assert np.isfinite(features.left).all()
 
 
 def test_a_restarted_tracker_uses_new_ids():

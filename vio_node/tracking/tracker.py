@@ -227,7 +227,7 @@ class StereoTracker:
     def _select(self, images: _Images, followed: int) -> None:
         """Drop the vague tracks, the new ones that found no stereo match, and any surplus."""
         tracks = self.tracks
-        keep = traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2
+        keep = tracks.in_view & (traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2)
         if images.partner is not None or (
             self._rig.has_depth and not len(self._imu.samples) and tracks.has_stereo.any()
         ):
