@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from field import estimates_of, restarts_of, still_features
+from helpers import numerical_jacobian
 
+from vio_node.estimators.ekf.common_motion import scaled_residual
 from vio_node.estimators.interface import Status
 from vio_node.estimators.movers import TrackRecords
 from vio_node.estimators.observations import Observations
@@ -167,3 +169,50 @@ def test_an_accelerometer_that_errs_under_load_does_not_pull_the_baseline():
     simulation.imu = ImuSamples(simulation.imu.stamps_ns, simulation.imu.readings + np.pad(flaws, ((0, 0), (3, 0))))
     found = estimates_of(still_features(simulation), simulation)[-1].calibration
     assert abs(found.optics[BASELINE]) < 3 * found.optics_sigma[BASELINE]
+
+
+def down_an_aisle(simulation, walker_points, walker_velocity, hidden_s=0.0):
+    """60 static points from 3 to 15 m away, hidden at first, and a walker at 1.8 m."""
+    rng = np.random.default_rng(2)
+    world = homogeneous(rng.uniform(-0.45, 0.45, (60, 2))) * np.geomspace(3.0, 15.0, 60)[:, None]
+    walker = homogeneous(rng.uniform((-0.3, -0.25), (0.1, 0.25), (walker_points, 2))) * 1.8
+    cameras = [view.T_world_imu @ RIG.T_imu_rectified for view in simulation.views()]
+    for features, T_world_camera in zip(still_features(simulation, 60 + walker_points), cameras, strict=True):
+        time_s = (features.stamp_ns - START_NS) / 1e9
+        points = np.vstack([world, walker + time_s * np.array(walker_velocity)])
+        points = (T_world_camera.inverse() @ cameras[0]).apply(points)
+        left = points[:, :2] / points[:, 2:] + rng.normal(0, 0.1 * PIXEL, (len(points), 2))
+        right = left - RIG.baseline_m / points[:, 2:] * (1.0, 0.0) + rng.normal(0, 0.1 * PIXEL, left.shape)
+        ids = np.arange(len(points))
+        yield replace(features, ids=ids, left=left, right=right).select((ids >= 60) | (time_s >= hidden_s))
+
+
+def test_a_filter_that_started_on_a_walker_finds_its_velocity_once_the_world_shows():
+    simulation = Simulation(RIG, Scenario("straight", 3.0, camera_hz=15.0))
+    estimates = estimates_of(down_an_aisle(simulation, 40, (0.2, 0.0, 0.3), hidden_s=1.2), simulation)
+    assert not restarts_of(estimates)
+    assert estimates[-1].navigation.velocity == pytest.approx([0.5, 0.0, 0.0], abs=0.02)
+
+
+@pytest.mark.parametrize("walker_velocity", [(0.05, 0.0, 0.0), (0.0, 0.04, 0.0), (-0.04, 0.0, 0.05)])
+def test_a_slow_walker_in_the_first_frames_leaves_no_trace(walker_velocity):
+    simulation = Simulation(RIG, Scenario("straight", 0.8, camera_hz=30.0))
+    frames = list(down_an_aisle(simulation, 20, walker_velocity))
+    with_walker = estimates_of(frames, simulation)
+    without = estimates_of([features.select(features.ids < 60) for features in frames], simulation)
+    velocities = [[each.navigation.velocity for each in run] for run in (with_walker, without)]
+    differences = abs(np.subtract(*velocities)).max(axis=1)
+    assert differences[2] > 1e-3
+    assert differences[2:].min() < 1e-9
+
+
+def test_the_common_motion_has_the_right_jacobians():
+    point, measured = np.array([[0.2, -0.3, 0.04]]), np.array([[0.25, -0.2, 0.05]])
+    motion = Pose(rotations.exp(np.array([0.1, -0.2, 0.05])), np.array([0.3, 0.1, -0.2]))
+
+    def residual(error):
+        moved = Pose(rotations.exp(error[9:]), error[6:9]) @ motion
+        return scaled_residual(point + error[:3], measured + error[3:6], moved, 0.1)[0][0]
+
+    jacobian = np.concatenate(scaled_residual(point, measured, motion, 0.1)[1:], axis=2)[0]
+    assert jacobian == pytest.approx(numerical_jacobian(residual, 12), abs=1e-6)

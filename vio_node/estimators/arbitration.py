@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.interface import MIN_WITNESSES
-from vio_node.estimators.movers import Verdicts
 from vio_node.geometry.arrays import Array
 
 # The world, unlike a thing that passes, has far features this many times as deep as its near ones.
 WORLD_DEPTH_RATIO = 2.0
-# What seems to move is taken for the world if it has this many times the surface of what seems to stand.
-WORLD_SURFACE_RATIO = 10.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Evidence:
         """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
         if np.count_nonzero(inliers) < MIN_WITNESSES:
             return False
-        if self.knocked or _spans_many_depths(disparities[inliers]):
+        if self.knocked or spans_many_depths(disparities[inliers]):
             return True
         # They could all lie on one thing. That thing has driven off, if something bears the IMU out.
         return not self.borne_out and bool(np.count_nonzero(inliers & self.proven) >= MIN_WITNESSES)
@@ -43,16 +40,8 @@ def surfaces(disparities: Array) -> Array:
     return (nearness + np.median(nearness) / 2 + 1e-9) ** -2
 
 
-def world_seems_to_move(verdicts: Verdicts) -> bool:
-    """Whether so much moves that the filter, more likely, has a wrong velocity."""
-    moving = np.count_nonzero(verdicts.moving)
-    if moving < MIN_WITNESSES or moving < np.count_nonzero(verdicts.trusted):
-        return False
-    votes = surfaces(verdicts.disparities)
-    return bool(votes[verdicts.moving].sum() > WORLD_SURFACE_RATIO * votes[verdicts.trusted].sum())
-
-
-def _spans_many_depths(disparities: Array) -> bool:
+def spans_many_depths(disparities: Array) -> bool:
+    """Whether these features are unlikely to lie on one thing."""
     ordered = np.sort(disparities)
     tenth = len(ordered) // 10
     return bool(ordered[-1 - tenth] > WORLD_DEPTH_RATIO * ordered[tenth])

@@ -10,6 +10,7 @@ from vio_node.estimators.aiding import Aiding
 from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.ekf.forms import LandmarkForm
+from vio_node.estimators.ekf.hindsight import Hindsight
 from vio_node.estimators.ekf.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
@@ -75,7 +76,7 @@ def start_filter(
         given = Start.level(rig, settings, frame_ns, imu).calibration
         return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted, given)
     if settings.filter.mechanisation == "composed":
-        return wanted(frame_ns, imu, start)
+        return Hindsight(partial(wanted, frame_ns, imu, start), frame_ns)
     # A strapdown frame that stays put cannot take the large corrections of the first seconds.
     composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
     return Handover(Filter(form, rig, composed, frame_ns, imu, start, aiding), frame_ns + ALIGNMENT_NS, wanted)

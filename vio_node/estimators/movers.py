@@ -22,6 +22,7 @@ from vio_node.geometry.rotations import IDENTITY
 
 # The evidence of a frame fades over this time.
 MEMORY_S = 1.0
+PROOF_S = MEMORY_S / 2  # a record this long has shown a slow mover too
 PRIOR_LOG_ODDS = 1.0  # of being static
 # Past this χ² a track has jumped: its filter starts again, and the innovation counts as if it had this χ².
 JUMP_GATE = chi2_gate(3, GATE_PROBABILITY)
@@ -54,7 +55,7 @@ class Verdicts:
     @property
     def proven(self) -> Array:
         """The mask of those whose record is long enough to have shown a slow mover too."""
-        return self.trusted & (self.static_s > MEMORY_S / 2)
+        return self.trusted & (self.static_s > PROOF_S)
 
     @property
     def likely_static(self) -> Array:
@@ -89,6 +90,7 @@ class TrackRecords:
         self._given_inverse_depths = inverse_depths
         self._records: _Records | None = None
         self._proven_ids = np.empty(0, np.int64)
+        self._barred_ids = np.empty(0, np.int64)
         self._usual_disparity = baseline_m / first_depth_m
 
     def disparity_prior(self) -> tuple[float, float]:
@@ -120,6 +122,9 @@ class TrackRecords:
 
         # The mover that is hard to tell is one whose innovations have a mean as small as their noise.
         log_odds = PRIOR_LOG_ODDS - _log_likelihood_ratio(records.pulls, records.information, noise)
+        if len(self._barred_ids):
+            log_odds[np.isin(seen.ids, self._barred_ids)] = -PRIOR_LOG_ODDS
+            self._barred_ids = self._barred_ids[:0]
         records.static_s[log_odds < 0] = 0.0
         verdicts = Verdicts(log_odds, records.static_s, records.points[:, 2], records.covariances[:, 2, 2])
         self._records = records
@@ -132,6 +137,10 @@ class TrackRecords:
     def forget(self) -> None:
         """Start every record again."""
         self._records = None
+
+    def bar(self, ids: Array) -> None:
+        """Take these tracks for movers at the next frame, whatever their records say."""
+        self._barred_ids = ids
 
     def shift(self, change: Array) -> None:
         """Move the last frame's features by (n, 3), as a refined calibration does."""

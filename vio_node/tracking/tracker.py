@@ -180,8 +180,9 @@ class StereoTracker:
         if missing <= MIN_MISSING_SHARE * wanted or missing * self._frames_since_detection <= MIN_MISSED_SHARE * wanted:
             return
         self._frames_since_detection = 0
-        # A quarter more than are missing, since some will find no stereo match.
-        pixels = self._detectors[self._side].detect(images.followed, self.tracks.pixels, missing + missing // 4)
+        # More than are missing, since some will find no stereo match. Corners lie on edges, so most will find no depth.
+        count = wanted if self._rig.has_depth else missing + missing // 4
+        pixels = self._detectors[self._side].detect(images.followed, self.tracks.pixels, count)
         new = self._begin(self._next_id + np.arange(len(pixels), dtype=np.int64), pixels, images.followed)
         self._next_id += len(pixels)
         if self._recovery and self._side == LEFT:
@@ -232,7 +233,10 @@ class StereoTracker:
             self._rig.has_depth and not len(self._imu.samples) and tracks.has_stereo.any()
         ):
             keep[followed:] &= tracks.has_stereo[followed:]
-        tracks = tracks.select(keep & (np.cumsum(keep) <= self._settings.max_features))
+        # The followed tracks come first, and then the new ones that have a depth.
+        order = np.append(np.arange(followed), followed + np.argsort(~tracks.has_stereo[followed:], kind="stable"))
+        keep[order] &= np.cumsum(keep[order]) <= self._settings.max_features
+        tracks = tracks.select(keep)
         self.tracks = tracks.by_id() if self._recovery else tracks
 
     def _mark_keyframe(self, images: _Images) -> bool:

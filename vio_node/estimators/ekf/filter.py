@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.aiding import Aiding
-from vio_node.estimators.arbitration import Evidence, world_seems_to_move
+from vio_node.estimators.arbitration import Evidence
 from vio_node.estimators.ekf import readout, source
 from vio_node.estimators.ekf.aids import Aids
 from vio_node.estimators.ekf.algebra import transform_rows
@@ -82,7 +82,6 @@ class Filter:
         self.state.considered = unobservable_rows(self.state, self._traces.changing)
         self._usual_velocity = UsualVelocity()
         self._standstill = StandstillSource()
-        self._agreed_ns = frame_ns
         self.look: Look | None = None  # what the last frame has shown
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
@@ -118,7 +117,7 @@ class Filter:
         self._look(features, imu, evidence)
         self._settle(features)
         self._admit(features.head)
-        self._reconsider(evidence)
+        self._reconsider(features.head, evidence)
         self._aids.update(self.state, self._motion, bool(self._tracking_heads))
         self._follow_usual_velocity(elapsed_s)
         self._recover_from_coast(features.stamp_ns)
@@ -329,19 +328,21 @@ class Filter:
         """The landmarks that count against the filter."""
         return 0 if evidence.borne_out and not look.outcome.tracking else look.outcome.outliers
 
-    def _reconsider(self, evidence: Evidence) -> None:
-        """With only movers in view, the filter coasts. If that lasts they may be the world, so it starts over."""
-        if self.look is None or evidence.borne_out or not world_seems_to_move(self.look.verdicts):
-            self._agreed_ns = self._frame_ns
-        elif self._frame_ns - self._agreed_ns > RECENT_NS:
-            self._agreed_ns = self._frame_ns
-            state = self.state
-            state.release(state.ids != FREE_SLOT)
-            tilt = state.attitude.indices[:2]
-            state.P[tilt, tilt] += np.radians(self._settings.tilt_sigma_deg) ** 2
-            state.P[state.velocity.indices, state.velocity.indices] += self._settings.speed_sigma**2
-            for head in self._heads:
-                head.records.forget()
+    def _reconsider(self, number: int, evidence: Evidence) -> None:
+        """If what seems to move is the world, the filter has followed a mover. Then it finds its velocity anew."""
+        look = self.look
+        if look is None or look.consensus is None or evidence.borne_out:
+            return
+        if not look.consensus.outvotes(look.view.seen.ids, look.verdicts):
+            return
+        state = self.state
+        state.release(state.ids != FREE_SLOT)
+        tilt = state.attitude.indices[:2]
+        state.P[tilt, tilt] += np.radians(self._settings.tilt_sigma_deg) ** 2
+        state.P[state.velocity.indices, state.velocity.indices] += self._settings.speed_sigma**2
+        for head in self._heads:
+            head.records.forget()
+        self._heads[number].records.bar(look.consensus.outliers)
 
     def _landmarks_of(self, number: int, motion: ImuMotion) -> Landmarks:
         if not self._heads:

@@ -10,6 +10,7 @@ import numpy as np
 from vio_node.estimators.arbitration import Evidence
 from vio_node.estimators.ekf import source
 from vio_node.estimators.ekf.admission import Admission
+from vio_node.estimators.ekf.common_motion import CommonMotion, Consensus
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.sources.epipolar import epipolar_residual
 from vio_node.estimators.ekf.sources.landmarks import LandmarkOutcome, LandmarkSource
@@ -36,6 +37,7 @@ class Look:
     outcome: LandmarkOutcome
     verdicts: Verdicts
     recalibrated: Array  # (n, 3): how far its update of the calibration has moved the features
+    consensus: Consensus | None  # where it ends a span
 
     @property
     def staying(self) -> Array:
@@ -60,6 +62,7 @@ class Head:
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._optics = optics
         self._landmarks = LandmarkSource(model, settings, optics)
+        self._common_motion = CommonMotion(model.baseline_m, settings)
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
@@ -75,26 +78,22 @@ class Head:
         seen = Observations.of(features, state.stereo_rotation.value)
         view = CorrectedView(state, seen, self._optics[state.looking], motion)
         outcome = self._landmarks.update(state, view, evidence, elapsed_s)
-        verdicts = self._judge(state, view.seen, elapsed_s)
+        self.follow_step(state)
+        verdicts = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
+        consensus = self._common_motion.add(state, view, self._T_then_now, elapsed_s)
+        self._T_then_now = Pose.identity()
+        self._step_covariance = np.zeros((6, 6))
         recalibrated = view.recalibrated(state)
         self.records.shift(recalibrated)
         self.frame_ns = features.stamp_ns
         self.usable = int(np.count_nonzero(verdicts.likely_static & view.seen.stereo))
-        return Look(view, outcome, verdicts, recalibrated)
+        return Look(view, outcome, verdicts, recalibrated, consensus)
 
     def follow_step(self, state: FilterState) -> None:
         """Before the state is settled: add its local motion to the camera's since this head's last frame."""
         T_old_new, covariance = self.model.last_step(state, self.T_keyframe_camera)
         self._T_then_now = self._T_then_now @ T_old_new
         self._step_covariance = self._step_covariance + covariance
-
-    def _judge(self, state: FilterState, seen: Observations, elapsed_s: float) -> Verdicts:
-        """Compare every track with the motion that the updates have found."""
-        self.follow_step(state)
-        verdicts = self.records.judge(seen, self._T_then_now, self._step_covariance, elapsed_s)
-        self._T_then_now = Pose.identity()
-        self._step_covariance = np.zeros((6, 6))
-        return verdicts
 
 
 def share_slots(slots: int, usable: list[int]) -> list[int]:
