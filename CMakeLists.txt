@@ -38,7 +38,7 @@ execute_process(
   COMMAND ${Python3_EXECUTABLE} -c "import sysconfig; print(sysconfig.get_paths()['include'], end='')"
   OUTPUT_VARIABLE python_headers
 )
-foreach(source geometry/lenses inertial/increments tracking/patches estimators/ekf/landmarks)
+foreach(source geometry/lenses inertial/increments tracking/patches/patches estimators/ekf/landmarks/landmarks)
   get_filename_component(kernel ${source} NAME)
   get_filename_component(folder ${source} DIRECTORY)
   add_library(${kernel} MODULE vio_node/${source}.c)

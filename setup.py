@@ -2,7 +2,12 @@
 
 from setuptools import Extension, find_packages, setup
 
-KERNELS = {"geometry": "lenses", "inertial": "increments", "tracking": "patches", "estimators.ekf": "landmarks"}
+KERNELS = {
+    "geometry": "lenses",
+    "inertial": "increments",
+    "tracking.patches": "patches",
+    "estimators.ekf.landmarks": "landmarks",
+}
 
 setup(
     name="vio_node",

@@ -9,9 +9,9 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 from benchmarks.tools import VIO, Bench, header, output_of, row
-from vio_node.evaluation.studies import vector_filter
 from vio_node.inertial.samples import ImuSamples, MagneticSamples
-from vio_node.io.tables import format_rows
+from vio_node.io.text.tables import format_rows
+from vio_node.studies.romanovas import vector_filter
 
 VQF_DEG = {"11": 0.90, "28": 4.04, "30": 2.57}  # version 2.1.2, causal
 

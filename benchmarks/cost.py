@@ -18,7 +18,7 @@ import psutil
 
 from benchmarks.tools import VIO, Bench, header, row
 from vio_node.io.calibration import kalibr
-from vio_node.io.folders import FolderRecording
+from vio_node.io.datasets.folders import FolderRecording
 from vio_node.io.messages import stamp_of
 from vio_node.io.recording import Event
 from vio_node.ros import graph
@@ -85,8 +85,8 @@ def _measure(bench: Bench, events: list[Event], calibration: Path, *options: str
     from sensor_msgs.msg import PointCloud2
     from tf2_msgs.msg import TFMessage
 
-    from vio_node.ros.player import Player
-    from vio_node.ros.session import ros_session, spin_once
+    from vio_node.ros.common.session import ros_session, spin_once
+    from vio_node.ros.playback.player import Player
 
     heard_at: dict[int, float] = {}
 

@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks.tools import VIO, header, row
 from vio_node.errors import InputError
 from vio_node.evaluation.errors import Comparison
-from vio_node.io import kitti
+from vio_node.io.datasets import kitti
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import Trajectory, read_tum
+from vio_node.io.text.trajectories import Trajectory, read_tum
 
 # TUM-VI's long sequences have ground truth only at their two ends.
 MAX_TRUTH_GAP_NS = 250_000_000

@@ -64,9 +64,9 @@ def endurance(bench: Bench) -> None:
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
     from vio_node.msg import Status
-    from vio_node.ros.player import Player
-    from vio_node.ros.runner import Runner
-    from vio_node.ros.session import ros_session, spin_once
+    from vio_node.ros.common.session import ros_session, spin_once
+    from vio_node.ros.launching.runner import Runner
+    from vio_node.ros.playback.player import Player
 
     rig = make_rig("rectified")
     rig = replace(rig, left=rig.left.halved(), right=rig.right.halved())

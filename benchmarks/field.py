@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.tools import Bench, header, row
 from vio_node.evaluation.errors import Comparison
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import read_tum
+from vio_node.io.text.trajectories import read_tum
 
 SCENES = ("warehouse", "street", "park", "mine", "survey")
 PALLET_S = (17.0, 24.0)

@@ -19,7 +19,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.images import read_image
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import Trajectory, read_tum
+from vio_node.io.text.trajectories import Trajectory, read_tum
 
 # The scenes that pass their own start, and how near a run must find itself in each.
 TOLERANCES_M = {"warehouse": 0.1, "street": 0.5, "park": 0.1}

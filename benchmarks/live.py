@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 
 from benchmarks.tools import VIO, Bench, header, output_of, row
-from vio_node.io.folders import FolderRecording
-from vio_node.io.trajectories import read_tum
+from vio_node.io.datasets.folders import FolderRecording
+from vio_node.io.text.trajectories import read_tum
 from vio_node.ros import graph
 from vio_node.settings import DEFAULT_TOPICS, OutputSettings
 
@@ -55,9 +55,9 @@ def respawn(bench: Bench) -> None:
 
 def _outage_s(recording: Path, name: str) -> float:
     from vio_node.msg import Status
-    from vio_node.ros.player import Player
-    from vio_node.ros.runner import Runner
-    from vio_node.ros.session import ros_session, spin_once
+    from vio_node.ros.common.session import ros_session, spin_once
+    from vio_node.ros.launching.runner import Runner
+    from vio_node.ros.playback.player import Player
 
     tracked_at: list[float] = []
 

@@ -14,7 +14,7 @@ from benchmarks.tools import VIO, Bench, header, output_of, row, write_part
 from vio_node.evaluation.errors import Comparison, false_loops, interpolate, rigid_fit
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import read_tum
+from vio_node.io.text.trajectories import read_tum
 
 
 def loops(bench: Bench) -> None:

@@ -15,7 +15,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import read_tum
+from vio_node.io.text.trajectories import read_tum
 
 SCENES = ("room", "hall", "agile", "fisheye")
 

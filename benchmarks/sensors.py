@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.tools import HEADS, Bench, header, output_of, row
 from vio_node.evaluation.errors import Comparison
 from vio_node.io.opening import open_ground_truth
-from vio_node.io.trajectories import read_tum
+from vio_node.io.text.trajectories import read_tum
 
 WHEELS = ("--wheels", "wheel0")
 GNSS = ("--gnss", "gnss0")

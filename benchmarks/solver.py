@@ -10,8 +10,8 @@ import numpy as np
 
 from vio_node.estimators.smoothing import batch
 from vio_node.estimators.smoothing.beginning import first_graph
+from vio_node.estimators.smoothing.factors.landmarks import Homogeneous
 from vio_node.estimators.smoothing.graph import FactorGraph
-from vio_node.estimators.smoothing.landmarks import Homogeneous
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise

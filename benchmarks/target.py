@@ -17,19 +17,19 @@ from vio_node.calibration.poses import rms_px, shots_of
 from vio_node.calibration.targets import aprilgrid
 from vio_node.errors import InputError
 from vio_node.evaluation.monte_carlo import compare
-from vio_node.evaluation.studies.trials import on_all_cores
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.loading import load_rig
-from vio_node.io.folders import read_imu
+from vio_node.io.datasets.folders import read_imu
 from vio_node.io.images import read_image
 from vio_node.pipeline import Pipeline
 from vio_node.settings import Settings
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 from vio_node.simulation.target import board_of, simulate_corners
+from vio_node.studies.trials import on_all_cores
 from vio_node.tracking.frames import Frame
 
 TARGET = aprilgrid(6, 6, 0.088, 0.3)

@@ -1,8 +1,8 @@
 """An OAK-D's driver with our nodes. `ros2 launch vio_node oak.launch.py --show-args` lists the arguments."""
 
 from launch import LaunchDescription
-from vio_node.ros.cameras import OAK
-from vio_node.ros.launching import describe
+from vio_node.ros.launching.actions import describe
+from vio_node.ros.launching.cameras import OAK
 
 
 def generate_launch_description() -> LaunchDescription:

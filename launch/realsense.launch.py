@@ -1,8 +1,8 @@
 """A RealSense's driver with our nodes. `ros2 launch vio_node realsense.launch.py --show-args` lists the arguments."""
 
 from launch import LaunchDescription
-from vio_node.ros.cameras import REALSENSE
-from vio_node.ros.launching import describe
+from vio_node.ros.launching.actions import describe
+from vio_node.ros.launching.cameras import REALSENSE
 
 
 def generate_launch_description() -> LaunchDescription:

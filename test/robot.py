@@ -20,7 +20,7 @@ from sensor_msgs.msg import Image, Imu
 from tf2_msgs.msg import TFMessage
 
 from vio_node.inertial.samples import ImuSamples
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.msg import Status
 
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 pytestmark = pytest.mark.install
 SOURCES = "vio_node config launch msg srv scripts package.xml CMakeLists.txt setup.py pyproject.toml LICENSE"
 HAS_KERNEL = (
-    "import vio_node.tracking.patches as p, vio_node.resources as r; "
+    "import vio_node.tracking.patches.alignment as p, vio_node.resources as r; "
     "assert p.COMPILED and r.config_file('vio.rviz').exists() and r.Path(r.__file__).with_name('py.typed').exists(); "
     "import vio_node.geometry.cameras as c, vio_node.inertial.integration as i; "
     "assert c.LENS_KERNEL and i.INCREMENT_KERNEL; "

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from vio_node.estimators.ekf import algebra, landmarks_compiled
+from vio_node.estimators.ekf import algebra
+from vio_node.estimators.ekf.landmarks import compiled
 from vio_node.geometry import cameras, optics, rectification, rotations
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.rig import ImuNoise
@@ -33,7 +34,7 @@ def assert_twins(monkeypatch, calculate, atol=1e-9):
     for module in (cameras, optics, rectification):
         monkeypatch.setattr(module, "LENS_KERNEL", None)
     monkeypatch.setattr(integration, "INCREMENT_KERNEL", None)
-    monkeypatch.setattr(landmarks_compiled, "LIBRARY", None)
+    monkeypatch.setattr(compiled, "LIBRARY", None)
     for ours, twin in zip(compiled, calculate(np.random.default_rng(0)), strict=True):
         assert_allclose(ours, twin, rtol=1e-9, atol=atol)
 
@@ -81,7 +82,7 @@ def test_the_update(monkeypatch):
         P, H = root @ root.T, rng.normal(size=(6, 12))
         correction = algebra.kalman_update(P, H @ P, algebra.cholesky(H @ P @ H.T + np.eye(6)), np.ones(6))
         assert (P == P.T).all()
-        chi2 = landmarks_compiled.chi2_of(rng.normal(size=(4, 3)), algebra.diagonal_blocks(P))
+        chi2 = compiled.chi2_of(rng.normal(size=(4, 3)), algebra.diagonal_blocks(P))
         return P, correction, chi2
 
     assert_twins(monkeypatch, calculate)

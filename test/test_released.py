@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from vio_node.cli.main import build_parser
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import load_rig
-from vio_node.io.parameters import checked_settings, read_parameters
-from vio_node.mapping.map_file import read_map
-from vio_node.ros import cameras, graph
-from vio_node.ros.launch_plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS
+from vio_node.io.text.parameters import checked_settings, read_parameters
+from vio_node.mapping.store.map_file import read_map
+from vio_node.ros import graph
+from vio_node.ros.launching import cameras
+from vio_node.ros.launching.plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS
 from vio_node.settings import DEFAULT_TOPICS, Settings, entries
 
 # Other messages may gain fields at their end.

@@ -7,19 +7,19 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from vio_node.estimators.aiding import SourceMaker
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Keyframe
 from vio_node.estimators.keyframes import keyframes_of
+from vio_node.estimators.sensor_channels import SourceMaker
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.samples import ImuSamples
 from vio_node.interrupts import deferred
-from vio_node.io.calibration.iron import read_iron
 from vio_node.io.recording import Event
 from vio_node.mapping.mapper import Mapper
-from vio_node.mapping.refinement import Refiner
+from vio_node.mapping.optimisation.refinement import Refiner
+from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.settings import Settings
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.features import StereoFeatures

@@ -11,7 +11,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.loading import parts_of, read_documents
 from vio_node.io.calibration.parts import assemble
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 

@@ -13,7 +13,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.inertial.samples import MAX_READING
 from vio_node.io.images import to_eight_bits
-from vio_node.io.stamps import MAX_STAMP_NS
+from vio_node.io.text.stamps import MAX_STAMP_NS
 from vio_node.tracking.frames import MISSING
 
 _TO_GREY = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}

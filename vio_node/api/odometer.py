@@ -21,10 +21,10 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.intake import batches
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+from vio_node.io.export.rerun_file import RerunFile
 from vio_node.io.images import read_masks
-from vio_node.io.parameters import checked_settings, read_parameters, with_cameras_at_hand
 from vio_node.io.recording import BATCH_NS
-from vio_node.io.rerun_file import RerunFile
+from vio_node.io.text.parameters import checked_settings, read_parameters, with_cameras_at_hand
 from vio_node.pipeline import MAX_OFFLINE_FRAMES, Pipeline
 from vio_node.settings import Settings
 from vio_node.tracking.drawing import TrackedImage

@@ -11,8 +11,8 @@ from vio_node.calibration.detection import detect
 from vio_node.calibration.targets import Target
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
-from vio_node.io.columns import untitled
-from vio_node.io.tables import read_rows
+from vio_node.io.text.columns import untitled
+from vio_node.io.text.tables import read_rows
 from vio_node.tracking.frames import Frame
 
 CORNER = np.dtype([("stamp_ns", "i8"), ("camera", "i8"), ("pixel", "f8", 2), ("point", "f8", 2)])

@@ -12,7 +12,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, homogeneous, squared_norm
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
-from vio_node.mapping.resection import reproject
+from vio_node.mapping.loops.resection import reproject
 
 MIN_COSINE = 0.15
 OUTLIER = 4.0  # times a view's median residual

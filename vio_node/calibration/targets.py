@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.calibration import markers
 from vio_node.geometry.arrays import Array
 from vio_node.io.calibration.kalibr import check_version
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 
 MAX_SIDE = 40  # tags, corners or squares
 _SQUARE = np.array([[0.0, 1.0], [1.0, 1.0], [1.0, 0.0], [0.0, 0.0]])  # clockwise from the top left

@@ -17,7 +17,19 @@ INTERRUPTED = 130
 def build_parser() -> argparse.ArgumentParser:
     """The parser of the command and all its subcommands."""
     # Imported late: the thread count must be set before NumPy loads.
-    from vio_node.cli import attitude, calibrate, doctor, evaluate, live, play, reference, replay, run, simulate, study
+    from vio_node.cli.commands import (
+        attitude,
+        calibrate,
+        doctor,
+        evaluate,
+        live,
+        play,
+        reference,
+        replay,
+        run,
+        simulate,
+        study,
+    )
 
     parser = argparse.ArgumentParser(
         prog="vio",

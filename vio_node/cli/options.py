@@ -9,7 +9,7 @@ from typing import Any
 
 from vio_node.errors import InputError
 from vio_node.estimators.choice import ESTIMATORS
-from vio_node.io.parameters import read_parameters
+from vio_node.io.text.parameters import read_parameters
 from vio_node.settings import DRIVERS
 
 _TOPICS = {

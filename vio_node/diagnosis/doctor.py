@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from vio_node.diagnosis.aids import AidChecks
 from vio_node.diagnosis.clocks import ClockChecks
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
-from vio_node.diagnosis.magnetometer import MagnetometerChecks
+from vio_node.diagnosis.sensors import AidChecks
 from vio_node.diagnosis.vision import VisionChecks
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
 from vio_node.inertial.samples import ImuSamples
-from vio_node.io.calibration.iron import read_iron
+from vio_node.sensors.magnetometer.checks import MagnetometerChecks
+from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.settings import Settings
 from vio_node.tracking.frames import Frame, Masks
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vio_node.estimators.ekf.point_disparity import measure_pairs, transfer
+from vio_node.estimators.ekf.landmarks.point_disparity import measure_pairs, transfer
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, squared_norm
 from vio_node.geometry.pose import Pose

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 from vio_node.errors import InputError
-from vio_node.estimators.aiding import Aiding, datum_of
 from vio_node.estimators.interface import Estimator
+from vio_node.estimators.sensor_channels import Aiding, datum_of
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.samples import ImuSamples

@@ -6,19 +6,19 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from vio_node.estimators.aiding import Aiding, SourceMaker
 from vio_node.estimators.choice import starter_of
 from vio_node.estimators.frame_order import FrameOrder
 from vio_node.estimators.interface import Estimate, Silence
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.sensor_channels import Aiding, SourceMaker
 from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
-from vio_node.inertial.compass import Compass
-from vio_node.inertial.magnetic import NO_IRON, Iron
 from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, MagneticHistory, MagneticSamples, jumped_back, nanoseconds
+from vio_node.sensors.magnetometer.compass import Compass
+from vio_node.sensors.magnetometer.field import NO_IRON, Iron
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from vio_node.estimators.aiding import Aiding
-from vio_node.estimators.ekf.euclidean import Euclidean
 from vio_node.estimators.ekf.filter import Filter
-from vio_node.estimators.ekf.forms import LandmarkForm
 from vio_node.estimators.ekf.hindsight import Hindsight
-from vio_node.estimators.ekf.inverse_depth import InverseDepth
-from vio_node.estimators.ekf.point_disparity import PointDisparity
+from vio_node.estimators.ekf.landmarks.euclidean import Euclidean
+from vio_node.estimators.ekf.landmarks.forms import LandmarkForm
+from vio_node.estimators.ekf.landmarks.inverse_depth import InverseDepth
+from vio_node.estimators.ekf.landmarks.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.sensor_channels import Aiding
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig, Rig

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.optics import OPTICS_SIZE, STILL_SHUTTER, Imaging, ShutterMotion

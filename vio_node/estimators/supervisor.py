@@ -8,9 +8,9 @@ import numpy as np
 
 from vio_node.estimators.choice import Starter
 from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Restart, Silence, Status
-from vio_node.estimators.offset_search import NEAR_S, OffsetSearch
-from vio_node.estimators.placement import Placement, unseen_motion
+from vio_node.estimators.pose_reset import Placement, unseen_motion
 from vio_node.estimators.start import Start
+from vio_node.estimators.vision.offset_search import NEAR_S, OffsetSearch
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import RATE_SPAN_NS

@@ -15,7 +15,7 @@ from vio_node.geometry.arrays import Array, apply, diagonal_covariance, mahalano
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 
 # Motion capture is itself no better than this. It also keeps the first pose's zero covariance invertible.
 TRUTH_SIGMA_M = 0.005

@@ -11,10 +11,10 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.evaluation import pages
 from vio_node.evaluation.errors import Comparison
-from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.atlas import Atlas
-from vio_node.mapping.cloud import Cloud
-from vio_node.mapping.floor_plan import FloorPlan
+from vio_node.io.text.trajectories import Trajectory
+from vio_node.mapping.occupancy.floor_plan import FloorPlan
+from vio_node.mapping.store.atlas import Atlas
+from vio_node.mapping.store.cloud import Cloud
 from vio_node.settings import MapSettings
 
 MAX_POINTS = 40_000

@@ -13,7 +13,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.pipeline import Pipeline
 from vio_node.settings import CalibrateSettings, Settings
 from vio_node.simulation.features import estimate_from_features

@@ -16,7 +16,7 @@ from vio_node.evaluation.pages import COLOURS
 from vio_node.evaluation.troubles import Troubles
 from vio_node.evaluation.verdict import length_text, verdict
 from vio_node.geometry.arrays import Array
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 
 
 @dataclass(frozen=True)

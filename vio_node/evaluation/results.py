@@ -16,9 +16,9 @@ from vio_node.diagnosis.outcome import check_coverage, check_knock, check_lever_
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
 from vio_node.evaluation import report
-from vio_node.evaluation.aid_results import AidResults
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
+from vio_node.evaluation.sensor_results import AidResults
 from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
@@ -30,7 +30,7 @@ from vio_node.inertial.navigation import ACCEL_SCALE, BIAS, GYRO_SCALE
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import write_text
-from vio_node.io.trajectories import Trajectory, write_tum
+from vio_node.io.text.trajectories import Trajectory, write_tum
 from vio_node.mapping.path import Travels
 from vio_node.settings import Settings, entries
 

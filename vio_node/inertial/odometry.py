@@ -12,7 +12,7 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import GYRO_BIAS, GYRO_SCALE, NAVIGATION_SIZE, VELOCITY, NavigationState, advance
-from vio_node.inertial.reckoning import Reckoner
+from vio_node.inertial.propagator import Reckoner
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
 

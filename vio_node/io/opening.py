@@ -9,14 +9,15 @@ from pathlib import Path
 from vio_node.errors import IncompleteError, InputError
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.samples import ImuSamples
-from vio_node.io import folders, kitti, trajectories, tum_rgbd
 from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, assemble, assemble_imu
+from vio_node.io.datasets import folders, kitti, tum_rgbd
 from vio_node.io.files import blaming
 from vio_node.io.recording import Recording, in_batches
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text import trajectories
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 
 _NEITHER = (

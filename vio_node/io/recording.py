@@ -13,7 +13,7 @@ import numpy as np
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, SampleType
 from vio_node.io.calibration.parts import Part
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 

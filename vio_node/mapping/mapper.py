@@ -12,20 +12,20 @@ from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.geometry.table import Table
 from vio_node.inertial.samples import SECOND_NS
-from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.adjustment import adjust
-from vio_node.mapping.atlas import NO_LOOP, Atlas
-from vio_node.mapping.chaining import Chain
-from vio_node.mapping.closing import Closer, Closure, Scope
-from vio_node.mapping.database import Database
-from vio_node.mapping.eye import Eye
-from vio_node.mapping.fading import Fading
-from vio_node.mapping.ground import Ground
-from vio_node.mapping.pruning import needed, pruned, without_faded
-from vio_node.mapping.sighting import Search, Sighting, nearby, sight
+from vio_node.io.text.trajectories import Trajectory
+from vio_node.mapping.camera import Eye
+from vio_node.mapping.loops.closing import Closer, Closure, Scope
+from vio_node.mapping.loops.localisation import Hint, Whereabouts
+from vio_node.mapping.loops.observation import Search, Sighting, nearby, sight
+from vio_node.mapping.loops.view import View
+from vio_node.mapping.occupancy.grid import Ground
+from vio_node.mapping.optimisation.adjustment import adjust
+from vio_node.mapping.optimisation.chaining import Chain
+from vio_node.mapping.store.atlas import NO_LOOP, Atlas
+from vio_node.mapping.store.database import Database
+from vio_node.mapping.store.fading import Fading
+from vio_node.mapping.store.pruning import needed, pruned, without_faded
 from vio_node.mapping.trail import Trail
-from vio_node.mapping.view import View
-from vio_node.mapping.whereabouts import Hint, Whereabouts
 from vio_node.settings import Settings
 from vio_node.tracking.frames import Masks, Pictures
 

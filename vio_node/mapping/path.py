@@ -9,7 +9,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.table import Table
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 
 _FRAME = np.dtype(
     [

@@ -8,8 +8,8 @@ from vio_node.estimators.interface import Keyframe
 from vio_node.geometry.arrays import Array, apply, transposed
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.table import Table
-from vio_node.io.trajectories import Trajectory
-from vio_node.mapping.atlas import Atlas
+from vio_node.io.text.trajectories import Trajectory
+from vio_node.mapping.store.atlas import Atlas
 
 MAX_TRAIL_KEYFRAMES = 400_000  # over a day
 _STEP = np.dtype(

@@ -12,12 +12,12 @@ from typing import Any
 
 from vio_node.errors import InputError
 from vio_node.geometry.rig import ImuRig
-from vio_node.io.calibration.iron import read_iron
 from vio_node.io.calibration.loading import load_rig, read_parts
 from vio_node.io.calibration.parts import assemble_imu
-from vio_node.io.parameters import checked_settings, with_cameras_at_hand
+from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
-from vio_node.ros.mounting import mounting_of
+from vio_node.ros.common.mounting import mounting_of
+from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.settings import DEFAULT_TOPICS, MAX_HEADS, Settings, TopicSettings, entries
 
 BUFFER = "imu_buffer"
@@ -95,7 +95,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
     if MAPPER in chosen:
         # Imported late: the other nodes should not wait for SciPy.
-        from vio_node.mapping.map_file import starting_map
+        from vio_node.mapping.store.map_file import starting_map
 
         starting_map(settings.map)
     parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}

@@ -11,14 +11,14 @@ from importlib import import_module
 from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.process import tune_process
-from vio_node.ros.segment import small_segment
-from vio_node.ros.session import require_ros, ros_session
+from vio_node.ros.common.segment import small_segment
+from vio_node.ros.common.session import require_ros, ros_session
 
 _CLASSES = {
-    "stereo_tracker": ("tracker_node", "TrackerNode"),
-    "imu_buffer": ("buffer_node", "BufferNode"),
-    "estimator": ("estimator_node", "EstimatorNode"),
-    "mapper": ("mapper_node", "MapperNode"),
+    "stereo_tracker": ("tracker", "TrackerNode"),
+    "imu_buffer": ("buffer", "BufferNode"),
+    "estimator": ("estimator", "EstimatorNode"),
+    "mapper": ("mapper", "MapperNode"),
 }
 _WITH_IMAGES = ("stereo_tracker", "mapper")
 # A further head's tracker is the same program, with this argument.
@@ -34,9 +34,9 @@ def main(name: str, arguments: Sequence[str]) -> int:
         tune_process(opencv=name in _WITH_IMAGES)
         require_ros()
         heads = [int(word.removeprefix(_HEAD)) for word in arguments if word[:-1] == _HEAD and word[-1].isdecimal()]
-        module, node_class = _CLASSES[name]
+        folder, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:
-            make_node = getattr(import_module(f"vio_node.ros.{module}"), node_class)
+            make_node = getattr(import_module(f"vio_node.ros.{folder}.node"), node_class)
             with nullcontext() if name in _WITH_IMAGES else small_segment():
                 node = make_node(*heads[:1])
             gc.freeze()

@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, transposed
-from vio_node.mapping.atlas import NO_LOOP, Atlas
+from vio_node.mapping.store.atlas import NO_LOOP, Atlas
 
 LAPS = 4
 STEP_M = 0.03

@@ -14,7 +14,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
 from vio_node.io.recording import Event, in_stamp_order, interleave
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M, TOWN_SCALE
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
 from vio_node.simulation.sensors import ideal_readings, magnetic_readings, noisy_readings, walking_biases

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from vio_node.geometry.arrays import Array, squared_norm
-from vio_node.tracking.patches import BORDER_PX, Pyramid
+from vio_node.tracking.patches.alignment import BORDER_PX, Pyramid
 
 # A corner's weaker gradient, in grey levels per pixel of the half-size image. Sensor noise stays below it.
 MIN_GRADIENT = 0.8

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, apply, inverse_2x2, squared_norm
-from vio_node.tracking.patches import Pyramid
-from vio_node.tracking.patches_numpy import AREA
+from vio_node.tracking.patches.alignment import Pyramid
+from vio_node.tracking.patches.in_numpy import AREA
 from vio_node.tracking.tracks import Tracks
 
 MEMORY = 1000  # features

@@ -7,8 +7,8 @@ import numpy as np
 from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
-from vio_node.tracking.curvature import between_lenses, lens_curvatures
-from vio_node.tracking.patches import UPRIGHT, Pyramid
+from vio_node.tracking.patches.alignment import UPRIGHT, Pyramid
+from vio_node.tracking.patches.curvature import between_lenses, lens_curvatures
 from vio_node.tracking.tracks import Tracks
 
 SEARCH_LEVEL = 1

@@ -9,8 +9,8 @@ import numpy as np
 from vio_node.geometry.arrays import Array, determinant_2x2, inverse_2x2, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
-from vio_node.tracking.curvature import between_lenses, by_perspective, lens_curvatures
-from vio_node.tracking.patches import UPRIGHT, Fit, Pyramid
+from vio_node.tracking.patches.alignment import UPRIGHT, Fit, Pyramid
+from vio_node.tracking.patches.curvature import between_lenses, by_perspective, lens_curvatures
 from vio_node.tracking.tracks import Tracks, rays_of
 
 LEVELS = (3, 2, 1)

@@ -13,13 +13,13 @@ from vio_node.inertial.integration import turn
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, nanoseconds
 from vio_node.settings import TrackerSettings
 from vio_node.tracking import temporal
-from vio_node.tracking.curvature import lens_curvatures
 from vio_node.tracking.depth import measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
 from vio_node.tracking.frames import MISSING, Frame, Masks, Pictures
 from vio_node.tracking.health import LEFT, RIGHT, CameraHealth
-from vio_node.tracking.patches import UPRIGHT, Pyramid
+from vio_node.tracking.patches.alignment import UPRIGHT, Pyramid
+from vio_node.tracking.patches.curvature import lens_curvatures
 from vio_node.tracking.recovery import Recovery
 from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array, squared_norm
-from vio_node.tracking.patches_numpy import AREA
+from vio_node.tracking.patches.in_numpy import AREA
 
 
 @dataclass

@@ -12,7 +12,7 @@ from vio_node.geometry.rectification import Rectifier
 from vio_node.geometry.rig import Rig
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.frames import Masks
-from vio_node.tracking.patches_numpy import SIDE
+from vio_node.tracking.patches.in_numpy import SIDE
 
 
 @dataclass(frozen=True)

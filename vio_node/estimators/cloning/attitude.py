@@ -11,10 +11,10 @@ from vio_node.estimators.cloning.inertial import CLONED_SIZE, InertialFilter
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.compass import Compass, is_level
 from vio_node.inertial.integration import GAP_S, ProcessNoise, turns_to
 from vio_node.inertial.navigation import BIAS, GAUGE, NAVIGATION_SIZE, SCALE, TILT, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
+from vio_node.sensors.magnetometer.compass import Compass, is_level
 
 PERIOD_NS = SECOND_NS // 20
 # Gravity is what is left of the force once the velocity is kept from running away. In m/s·√s.

@@ -8,12 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from vio_node.estimators.cloning.field import FieldUpdate
 from vio_node.estimators.cloning.inertial import PoseIncrement
 from vio_node.estimators.cloning.loose import Cloning, DeadReckoning, Fusion, Substitution
 from vio_node.estimators.cloning.visual import VisualOdometry
 from vio_node.estimators.interface import Estimate, Landmarks, Silence, Status, Travel
-from vio_node.estimators.placement import Placement, unseen_motion
+from vio_node.estimators.pose_reset import Placement, unseen_motion
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import diagonal_covariance, sandwich
@@ -23,6 +22,7 @@ from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
+from vio_node.sensors.magnetometer.cloning_update import FieldUpdate
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 

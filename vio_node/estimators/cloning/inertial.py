@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update, transform_rows
-from vio_node.estimators.ekf.jumps import missed_share
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.ekf.vision.jumps import missed_share
+from vio_node.estimators.pose_reset import Placement
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.cloning.attitude import AttitudeFilter
-from vio_node.estimators.cloning.field import FieldUpdate
 from vio_node.estimators.cloning.inertial import InertialFilter, PoseIncrement
-from vio_node.estimators.placement import Placement, unseen_motion
+from vio_node.estimators.pose_reset import Placement, unseen_motion
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
-from vio_node.inertial.compass import vertical_bias_variance
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import ATTITUDE, HEADING, POSE, POSITION, VELOCITY, NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.sensors.magnetometer.cloning_update import FieldUpdate
+from vio_node.sensors.magnetometer.compass import vertical_bias_variance
 
 
 class Fusion(ABC):

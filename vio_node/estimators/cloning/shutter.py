@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.ekf.point_disparity import transfer
-from vio_node.estimators.observations import Observations
+from vio_node.estimators.ekf.landmarks.point_disparity import transfer
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
 from vio_node.geometry.optics import OPTICS_SIZE, READOUT, Corrected, Optics, ShutterMotion

@@ -8,11 +8,11 @@ import numpy as np
 
 from vio_node.estimators.cloning.inertial import PoseIncrement
 from vio_node.estimators.cloning.shutter import Shutter, Step
-from vio_node.estimators.ekf.consensus import distance_from_consensus
-from vio_node.estimators.ekf.point_disparity import has_position, to_points, transfer
+from vio_node.estimators.ekf.landmarks.point_disparity import has_position, to_points, transfer
+from vio_node.estimators.ekf.vision.consensus import distance_from_consensus
 from vio_node.estimators.interface import Landmarks
-from vio_node.estimators.noise_scale import adapted_noise
-from vio_node.estimators.observations import Observations
+from vio_node.estimators.vision.noise_scale import adapted_noise
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, diagonal_covariance, sandwich, squared_norm, whitening
 from vio_node.geometry.chi2 import chi2_gate

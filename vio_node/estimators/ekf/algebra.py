@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from vio_node.estimators.ekf import landmarks_compiled
+from vio_node.estimators.ekf.landmarks import compiled
 from vio_node.geometry.arrays import Array
 
 
@@ -23,7 +23,7 @@ class LandmarkJacobian:
         """The product with a matrix that has a row for every state."""
         slots, rows, size = self.own.shape
         if self._compiled:
-            product = landmarks_compiled.blocks_times(self.own, matrix)
+            product = compiled.blocks_times(self.own, matrix)
         else:
             product = (self.own @ matrix[-slots * size :].reshape(slots, size, -1)).reshape(rows * slots, -1)
         shared = self.shared.reshape(rows * slots, -1)
@@ -37,12 +37,12 @@ class LandmarkJacobian:
             return 0.5 * (product + product.T)
         shared = self.shared.reshape(len(JP), -1)
         product = blas.dgemm(1.0, shared.T, JP.take(self.shared_rows, axis=1).T, trans_a=1).T
-        landmarks_compiled.add_times_blocks(product, JP, self.own)
+        compiled.add_times_blocks(product, JP, self.own)
         return product
 
     @property
     def _compiled(self) -> bool:
-        return landmarks_compiled.LIBRARY is not None and self.own.shape[1] == 3
+        return compiled.LIBRARY is not None and self.own.shape[1] == 3
 
 
 def diagonal_blocks(matrix: Array, size: int = 3) -> Array:
@@ -67,11 +67,11 @@ def kalman_update(P: Array, HP: Array, L: Array, residual: Array) -> Array:
     """Shrink P in place and return the state's correction. L factors the innovation covariance; HP is used up."""
     # With W = L⁻¹HP the change of P is WᵀW, which must be exactly symmetric.
     Wt = blas.dtrsm(1.0, L, HP.T, side=1, lower=True, trans_a=1, overwrite_b=True)
-    if landmarks_compiled.LIBRARY is None:
+    if compiled.LIBRARY is None:
         P -= Wt @ Wt.T
     else:
         blas.dsyrk(-1.0, Wt, 1.0, P.T, overwrite_c=True)
-        landmarks_compiled.LIBRARY("mirror", len(P), P)
+        compiled.LIBRARY("mirror", len(P), P)
     return Wt @ blas.dtrsv(L, residual, lower=True)
 
 

@@ -6,26 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.aiding import Aiding
-from vio_node.estimators.arbitration import Evidence
-from vio_node.estimators.ekf import readout, source
-from vio_node.estimators.ekf.aids import Aids
+from vio_node.estimators.ekf import readout
 from vio_node.estimators.ekf.algebra import transform_rows
-from vio_node.estimators.ekf.forms import LandmarkForm
-from vio_node.estimators.ekf.head import Head, Look, share_slots
+from vio_node.estimators.ekf.landmarks.forms import LandmarkForm
 from vio_node.estimators.ekf.mechanisation import MECHANISATION_TYPES, imu_motion
-from vio_node.estimators.ekf.motion import Predictor
-from vio_node.estimators.ekf.source import ImuMotion
-from vio_node.estimators.ekf.sources.standstill import MAX_SPEED_SIGMA, StandstillSource
-from vio_node.estimators.ekf.sources.usual_velocity import UsualVelocity
+from vio_node.estimators.ekf.prediction import Predictor
+from vio_node.estimators.ekf.sensor_models import Aids
+from vio_node.estimators.ekf.standstill import MAX_SPEED_SIGMA, StandstillSource
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
-from vio_node.estimators.ekf.unobservable import unobservable_rows
-from vio_node.estimators.ekf.view import camera_motion
-from vio_node.estimators.exposure_clock import Exposure
+from vio_node.estimators.ekf.update import ImuMotion, gated_update
+from vio_node.estimators.ekf.usual_velocity import UsualVelocity
+from vio_node.estimators.ekf.vision.camera import Head, Look, share_slots
+from vio_node.estimators.ekf.vision.observability import unobservable_rows
+from vio_node.estimators.ekf.vision.view import camera_motion
 from vio_node.estimators.interface import Estimate, Keyframe, Landmarks, OtherHead, Status, Travel
 from vio_node.estimators.keyframes import further_keyframe
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.sensor_channels import Aiding
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
+from vio_node.estimators.vision.arbitration import Evidence
+from vio_node.estimators.vision.exposure_clock import Exposure
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.optics import STILL_SHUTTER, Optics
 from vio_node.geometry.pose import Pose
@@ -217,7 +217,7 @@ class Filter:
                 motion = readout.at_stamp(self.state, imu_motion(self.state), self._predictor.reading)
                 residual = each.linearise(measurement, motion)
                 if residual is not None:
-                    source.update(self.state, residual)
+                    gated_update(self.state, residual)
 
     def _evidence(self, number: int) -> Evidence:
         ids = self.state.own_ids

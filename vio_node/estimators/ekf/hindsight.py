@@ -13,8 +13,8 @@ import numpy as np
 
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.interface import Estimate
-from vio_node.estimators.movers import MEMORY_S
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.vision.movers import MEMORY_S
 from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.tracking.features import StereoFeatures
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
-from vio_node.estimators.ekf.forms import LandmarkForm, Linearised
-from vio_node.estimators.ekf.source import ImuMotion
+from vio_node.estimators.ekf.landmarks.forms import LandmarkForm, Linearised
 from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import diagonal_blocks, transform_rows
+from vio_node.estimators.ekf.landmarks.point_disparity import has_position, to_points
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.point_disparity import has_position, to_points
-from vio_node.estimators.ekf.source import ImuMotion
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.estimators.interface import Landmarks, OnlineCalibration
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.observations import Observations
+from vio_node.estimators.smoothing.factors.reprojection import BY_OWN_POSE, views_of
+from vio_node.estimators.smoothing.factors.values import STEREO_ROTATION
 from vio_node.estimators.smoothing.graph import FactorGraph
-from vio_node.estimators.smoothing.reprojection import BY_OWN_POSE, views_of
-from vio_node.estimators.smoothing.values import STEREO_ROTATION
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array, apply, dot, sandwich, transposed
 from vio_node.geometry.rotations import IDENTITY
 

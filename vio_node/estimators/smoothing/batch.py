@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vio_node.estimators.observations import Observations
-from vio_node.estimators.smoothing import preintegration
+from vio_node.estimators.smoothing.factors import preintegration
+from vio_node.estimators.smoothing.factors.reprojection import views_of
 from vio_node.estimators.smoothing.graph import FactorGraph
-from vio_node.estimators.smoothing.reprojection import views_of
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.inertial.integration import ProcessNoise

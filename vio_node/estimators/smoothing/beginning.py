@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from vio_node.estimators.smoothing.graph import FactorGraph
-from vio_node.estimators.smoothing.landmarks import PointForm
-from vio_node.estimators.smoothing.prior import Prior
-from vio_node.estimators.smoothing.values import (
+from vio_node.estimators.smoothing.factors.landmarks import PointForm
+from vio_node.estimators.smoothing.factors.prior import Prior
+from vio_node.estimators.smoothing.factors.values import (
     CAMERA_TRANSLATION,
     FRAME_POSE,
     FRAME_SIZE,
@@ -20,6 +19,7 @@ from vio_node.estimators.smoothing.values import (
     columns_of,
     frame_states,
 )
+from vio_node.estimators.smoothing.graph import FactorGraph
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.optics import OPTICS_SIZE

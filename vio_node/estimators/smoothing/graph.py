@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vio_node.estimators.smoothing.landmarks import PointForm
-from vio_node.estimators.smoothing.preintegration import LINK, Preintegration
-from vio_node.estimators.smoothing.prior import Prior
-from vio_node.estimators.smoothing.reprojection import VIEW, Reprojection
-from vio_node.estimators.smoothing.solver import System, cauchy, marginalise, minimise
-from vio_node.estimators.smoothing.values import (
+from vio_node.estimators.smoothing.factors.landmarks import PointForm
+from vio_node.estimators.smoothing.factors.preintegration import LINK, Preintegration
+from vio_node.estimators.smoothing.factors.prior import Prior
+from vio_node.estimators.smoothing.factors.reprojection import VIEW, Reprojection
+from vio_node.estimators.smoothing.factors.values import (
     FRAME_MOTION,
     FRAME_POSE,
     FRAME_SIZE,
@@ -20,6 +19,7 @@ from vio_node.estimators.smoothing.values import (
     Values,
     columns_of,
 )
+from vio_node.estimators.smoothing.solver import System, cauchy, marginalise, minimise
 from vio_node.geometry.arrays import Array, squared_norm
 from vio_node.inertial.navigation import BIAS, POSE_AND_VELOCITY
 

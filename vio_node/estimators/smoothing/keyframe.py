@@ -5,11 +5,11 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from vio_node.estimators.observations import Observations
 from vio_node.estimators.smoothing.association import can_start_landmark
-from vio_node.estimators.smoothing.landmarks import Homogeneous
+from vio_node.estimators.smoothing.factors.landmarks import Homogeneous
 from vio_node.estimators.smoothing.window import Matches, Window
 from vio_node.estimators.start import Start
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.interface import Landmarks, OnlineCalibration, Travel
-from vio_node.estimators.smoothing.graph import FactorGraph
-from vio_node.estimators.smoothing.solver import System
-from vio_node.estimators.smoothing.values import (
+from vio_node.estimators.smoothing.factors.values import (
     FRAME_POSE,
     FRAME_SIZE,
     GLOBAL_POSE,
@@ -17,6 +15,8 @@ from vio_node.estimators.smoothing.values import (
     TIME_OFFSET,
     columns_of,
 )
+from vio_node.estimators.smoothing.graph import FactorGraph
+from vio_node.estimators.smoothing.solver import System
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich, traces
 from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.ekf.filter import Filter
-from vio_node.estimators.ekf.point_disparity import PointDisparity
+from vio_node.estimators.ekf.landmarks.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate
-from vio_node.estimators.observations import Observations
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.estimators.start import Start
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.optics import READOUT, STILL_SHUTTER, Optics

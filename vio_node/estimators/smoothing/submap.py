@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.interface import Estimate, Status
-from vio_node.estimators.observations import Observations
-from vio_node.estimators.placement import Placement
+from vio_node.estimators.pose_reset import Placement
 from vio_node.estimators.smoothing.association import ENDED
+from vio_node.estimators.smoothing.factors.landmarks import Bundled
 from vio_node.estimators.smoothing.graph import LINK_SCALE
-from vio_node.estimators.smoothing.landmarks import Bundled
 from vio_node.estimators.smoothing.window import COST_TOLERANCE, Matches, Window
 from vio_node.estimators.start import Start
+from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings

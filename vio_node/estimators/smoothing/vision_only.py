@@ -8,8 +8,8 @@ import numpy as np
 
 from vio_node.estimators.cloning.visual import VisualOdometry
 from vio_node.estimators.interface import Estimate
+from vio_node.estimators.smoothing.factors.values import frame_states
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
-from vio_node.estimators.smoothing.values import frame_states
 from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import turn_covariance

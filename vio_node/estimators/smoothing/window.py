@@ -9,22 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from vio_node.estimators.ekf.sources.standstill import STILL_SPEED_SIGMA
+from vio_node.estimators.ekf.standstill import STILL_SPEED_SIGMA
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
-from vio_node.estimators.noise_scale import adapted_noise
-from vio_node.estimators.observations import EPIPOLAR_AXES, Observations
-from vio_node.estimators.placement import Placement
-from vio_node.estimators.smoothing import preintegration
+from vio_node.estimators.pose_reset import Placement
 from vio_node.estimators.smoothing.association import ENDED, Candidates, start_landmarks
 from vio_node.estimators.smoothing.beginning import CERTAIN, first_graph
-from vio_node.estimators.smoothing.graph import VIEW_SCALE
-from vio_node.estimators.smoothing.landmarks import PointForm
-from vio_node.estimators.smoothing.preintegration import LINK_GYRO_BIAS, LINK_TIME_OFFSET
-from vio_node.estimators.smoothing.readout import Readout
-from vio_node.estimators.smoothing.solver import System
-from vio_node.estimators.smoothing.timing import OffsetExcitation
-from vio_node.estimators.smoothing.trust import WINDOW_DOUBT, drift_covariance
-from vio_node.estimators.smoothing.values import (
+from vio_node.estimators.smoothing.factors import preintegration
+from vio_node.estimators.smoothing.factors.landmarks import PointForm
+from vio_node.estimators.smoothing.factors.preintegration import LINK_GYRO_BIAS, LINK_TIME_OFFSET
+from vio_node.estimators.smoothing.factors.values import (
     GLOBAL_ATTITUDE,
     GLOBAL_POSE,
     STEREO_ROTATION,
@@ -32,7 +25,14 @@ from vio_node.estimators.smoothing.values import (
     columns_of,
     frame_states,
 )
+from vio_node.estimators.smoothing.graph import VIEW_SCALE
+from vio_node.estimators.smoothing.readout import Readout
+from vio_node.estimators.smoothing.solver import System
+from vio_node.estimators.smoothing.timing import OffsetExcitation
+from vio_node.estimators.smoothing.trust import WINDOW_DOUBT, drift_covariance
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
+from vio_node.estimators.vision.noise_scale import adapted_noise
+from vio_node.estimators.vision.observations import EPIPOLAR_AXES, Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
 from vio_node.geometry.chi2 import chi2_gate

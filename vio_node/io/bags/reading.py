@@ -26,7 +26,7 @@ from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, as_further_head, assemble
 from vio_node.io.matching import DepthPairs, RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import OutputSettings, TopicSettings
 from vio_node.tracking.frames import Frame
 from vio_node.tracking.health import LEFT, RIGHT

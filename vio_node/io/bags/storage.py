@@ -15,7 +15,7 @@ from typing import Any
 
 from vio_node.errors import InputError, require
 from vio_node.io.bags import salvage
-from vio_node.io.documents import read_document
+from vio_node.io.text.documents import read_document
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 

@@ -18,7 +18,7 @@ from vio_node.io.bags.reading import CALIBRATION_FILE, GROUND_TRUTH_TOPIC
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import new_folder
 from vio_node.io.recording import Event
-from vio_node.io.trajectories import Trajectory
+from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS
 from vio_node.tracking.frames import Frame
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, others_left_out
-from vio_node.io.documents import Document
 from vio_node.io.messages import checked_pose
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 # Projection and its keys, distortion and its keys.

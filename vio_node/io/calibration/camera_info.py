@@ -14,7 +14,7 @@ from vio_node.geometry.cameras import Camera
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import MIN_SIDE_PX, Part, pinhole_of
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 
 # Each field's name in a calibration file, in ROS 2's message and in ROS 1's.
 _K = ("camera_matrix", "k", "K")

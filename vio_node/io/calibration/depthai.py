@@ -8,7 +8,7 @@ from vio_node.geometry.cameras import Camera
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, pinhole_of
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 _USUAL_SOCKETS = ("1", "2")

@@ -11,7 +11,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.kalibr import camera_fields, read_camera
 from vio_node.io.calibration.parts import Part, make_noise, read_readout, side_named
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 SENSORS = ("cam0", "cam1", "imu0")

@@ -15,7 +15,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.inertial.misalignment import CORRECTED_AXES, LEAKING_AXES, alignment_matrix
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, read_readout
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 # It stands inside cam0 because Kalibr takes every top-level key for a sensor.

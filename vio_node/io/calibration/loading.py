@@ -10,7 +10,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
 from vio_node.io.calibration import basalt, camera_info, depthai, euroc, kalibr, okvis, opencv, orbslam, vins, zed
 from vio_node.io.calibration.parts import Part, assemble, side_named
-from vio_node.io.documents import Document, read_document
+from vio_node.io.text.documents import Document, read_document
 from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 FORMATS = {

@@ -7,7 +7,7 @@ import numpy as np
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, others_left_out
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 _NOISE_KEYS = ("sigma_g_c", "sigma_a_c", "sigma_gw_c", "sigma_aw_c")

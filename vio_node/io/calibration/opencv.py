@@ -5,7 +5,7 @@ from __future__ import annotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, pinhole_of, size_of
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 # The names of each camera's matrix and distortion: the sample's, those of the function's arguments, and the usual.

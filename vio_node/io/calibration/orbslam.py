@@ -8,7 +8,7 @@ from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.parts import Part, make_camera, make_noise
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 _NOISE_KEYS = ("IMU.NoiseGyro", "IMU.NoiseAcc", "IMU.GyroWalk", "IMU.AccWalk")

@@ -15,7 +15,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise, ImuRig, Rig
 from vio_node.geometry.rotations import OPTICAL
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 MIN_SIDE_PX = 64

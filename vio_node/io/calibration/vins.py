@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, make_camera, make_noise, side_named
-from vio_node.io.documents import Document, read_document
+from vio_node.io.text.documents import Document, read_document
 from vio_node.settings import TopicSettings
 
 # VINS gives its white noise per sample, and its files do not state the rate.

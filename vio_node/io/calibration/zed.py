@@ -9,7 +9,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, make_camera, size_of
-from vio_node.io.documents import Document
+from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 _MODES = {

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from helpers import poses, summary, vio
+from numpy.testing import assert_allclose
+
+pytest.importorskip("rclpy")
+pytestmark = pytest.mark.ros
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid, Path
+from robot import LATCHED, Robot, live, ros, stamp_ns, trajectory_of
+from sensor_msgs.msg import PointCloud2
+from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import MarkerArray
+
+from vio_node.evaluation.errors import interpolate
+from vio_node.io.datasets.folders import FolderRecording
+from vio_node.io.messages import pose_of
+from vio_node.io.text.trajectories import read_tum
+from vio_node.mapping.store.map_file import read_map
+from vio_node.msg import Keyframe, MapState
+from vio_node.srv import MapPath, RemoveLoop
+
+
+def test_a_replay_gives_the_offline_trajectory_and_map(simulated, simulated_map, tmp_path):
+    vio("replay", simulated, "--out", tmp_path, "--rate", 0.5, "--save-map", tmp_path / "live.viomap")
+    assert summary(tmp_path)["dropped_frames"] == 0
+    assert_allclose(poses(tmp_path), poses(simulated_map), rtol=0, atol=1e-5)
+    assert_allclose(*(np.loadtxt(out / "trajectory_map.txt") for out in (tmp_path, simulated_map)), rtol=0, atol=1e-3)
+    assert len(read_map(tmp_path / "live.viomap").landmarks) == summary(simulated_map)["map"]["landmarks"]
+    assert (tmp_path / "dense.ply").stat().st_size > 10 * (tmp_path / "map.ply").stat().st_size
+
+
+def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_map, tmp_path):
+    (tmp_path / "cut.viomap").write_bytes((simulated_map / "room.viomap").read_bytes()[:5000])
+    with ros() as executor, live(tmp_path / "log", "--calibration", simulated, "--map"):
+        robot = Robot(executor)
+        states, tf = robot.listen(MapState, "vio/map_state"), robot.listen(TFMessage, "/tf")
+        kinds = {"map_path": Path, "map_cloud": PointCloud2, "loops": MarkerArray, "floor_plan": OccupancyGrid}
+        paths, clouds, loops, plans = (robot.listen(kind, f"vio/{name}") for name, kind in kinds.items())
+        dense = robot.listen(PointCloud2, "vio/dense_cloud")
+        robot.connect()
+        robot.wait(lambda: robot.node.count_subscribers("/vio/keyframe"))
+
+        def call(name, kind=MapPath, **fields):
+            client = robot.node.create_client(kind, f"vio/{name}")
+            robot.wait(client.service_is_ready)
+            answer = client.call_async(kind.Request(**fields))
+            robot.wait(answer.done)
+            return answer.result()
+
+        assert call("load_map", path=str(simulated_map / "room.viomap")).success
+        robot.play(list(FolderRecording(simulated).events())[60:])
+        robot.wait(lambda: states and states[-1].localised)
+        robot.wait(
+            lambda: all(
+                heard and stamp_ns(heard[-1]) == stamp_ns(states[-1]) for heard in (paths, clouds, dense, plans)
+            )
+        )
+        assert states[-1].loops and len(loops[-1].markers[1].points) >= 2
+        bad = robot.node.create_publisher(Keyframe, "vio/keyframe", LATCHED)
+        robot.wait(bad.get_subscription_count)
+        bad.publish(Keyframe(landmark_ids=[1]))
+        refusal = call("load_map", path=str(tmp_path / "cut.viomap"))
+        assert not refusal.success and "cut.viomap: the map is cut off" in refusal.message
+        assert "not an absolute path" in call("save_map", path="here.viomap").message
+        assert call("save_map", path=str(tmp_path / "both.viomap")).success
+        assert call("remove_loop", RemoveLoop, loop=states[-1].latest_loop).success
+        assert "no loop 999" in call("remove_loop", RemoveLoop, loop=999).message
+
+    assert len(read_map(tmp_path / "both.viomap").landmarks) >= summary(simulated_map)["map"]["landmarks"]
+    expected, published = read_tum(simulated_map / "trajectory_map.txt"), trajectory_of(robot.poses)
+    errors = np.linalg.norm(published.positions - interpolate(expected, published.stamps_ns).positions, axis=1)
+    assert errors[0] > 0.3 and errors[-1] < 0.03
+    upper, lower = (pose_of(link.transform.translation, link.transform.rotation, "") for link in tf[-1].transforms)
+    assert upper.R[2, 2] == pytest.approx(1)
+    assert_allclose((upper @ lower).t, expected.positions[-1], atol=0.3)
+    assert np.linalg.norm(np.diff(trajectory_of(robot.odometry).positions, axis=0), axis=1).max() < 0.1
+    assert [field.name for field in clouds[-1].fields] == ["x", "y", "z", "rgb"] and clouds[-1].width > 60
+    assert loops[-1].markers[1].color.a < 0.2
+    assert dense[-1].width > 10 * clouds[-1].width
+    sigmas = np.sqrt([pose.pose.covariance[0] for pose in robot.poses])
+    assert sigmas.max() > 10 and 0.001 < sigmas[-1] < 0.05
+    assert set(plans[-1].data) == {-1, 0, 100} and len(paths[-1].poses) >= 3
+
+
+def test_a_pose_from_rviz_holds_and_a_killed_mapper_goes_on_from_its_last_save(simulated, tmp_path):
+    events, saved = list(FolderRecording(simulated).events()), tmp_path / "site.viomap"
+    options = ("--calibration", simulated, "--save-map", saved, "--set", "map.save_period_s=1")
+    with ros() as executor, live(tmp_path / "log", *options) as process:
+        robot = Robot(executor)
+        states = robot.listen(MapState, "vio/map_state")
+        clicks = robot.node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
+        robot.connect()
+        robot.wait(lambda: robot.node.count_subscribers("/vio/keyframe") and clicks.get_subscription_count())
+        robot.play(events[:30])
+        click = PoseWithCovarianceStamped()
+        click.pose.pose.position.x = 20.0
+        clicks.publish(click)
+        robot.spin(0.3)
+        robot.play(events[30:80])
+        assert abs(robot.poses[-1].pose.pose.position.x - 20.0) < 2.0
+        robot.wait(lambda: saved.exists() and 0 < states[-1].landmarks == len(read_map(saved).landmarks))
+        known, heard = states[-1].landmarks, len(states)
+        next(node for node in process.children() if "mapper" in node.cmdline()).kill()
+        robot.wait(lambda: len(states) > heard and not states[-1].localised)
+        robot.play(events[80:])
+        robot.wait(lambda: states[-1].localised)
+        assert abs(robot.poses[-1].pose.pose.position.x - 20.0) < 4.0
+    assert len(read_map(saved).landmarks) >= known
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["log", "site.viomap"]

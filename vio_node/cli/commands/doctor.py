@@ -1,0 +1,92 @@
+"""Name what is wrong with a rig's set-up, from a recording or live.
+
+Each fault comes with its evidence and its fix. Exit status 1 means that there is one. For a full check, turn the
+rig about all its axes in front of something textured. docs/findings.md lists the checks.
+
+  vio doctor flight.mcap --calibration camchain-imucam.yaml imu.yaml
+  vio doctor --live --driver d455
+"""
+
+from __future__ import annotations
+
+import os
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from vio_node.cli import options
+from vio_node.cli.job import Job, with_progress
+from vio_node.diagnosis.doctor import WHOLE_RECORDING_S
+from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.imu import ImuChecks
+from vio_node.diagnosis.outcome import check_coverage
+from vio_node.errors import IncompleteError, InputError
+from vio_node.io.opening import open_imu
+from vio_node.ros import graph
+from vio_node.ros.common.session import require_ros
+from vio_node.sensors.magnetometer.checks import MagnetometerChecks
+from vio_node.sensors.magnetometer.iron_file import read_iron
+
+NAME = "doctor"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add this command's arguments."""
+    parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
+    parser.add_argument("--live", action="store_true", help="listen to a robot's topics instead")
+    parser.add_argument(
+        "--duration", type=options.between(5, 60), default=20.0, metavar="S", help="seconds to listen (default: 20)"
+    )
+    options.add_settings(parser)
+    options.add_namespace(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    """Run the command. Returns the exit status."""
+    if arguments.live == (arguments.recording is not None):
+        raise InputError("doctor takes either a RECORDING or --live")
+    findings = _live(arguments) if arguments.live else _recorded(arguments)
+    for finding in findings:
+        print(finding)
+    faults = len([finding for finding in findings if finding.fault])
+    if not faults:
+        print("No fault found.")
+        return 0
+    print("1 fault found." if faults == 1 else f"{faults} faults found.")
+    return 1
+
+
+def _recorded(arguments: Namespace) -> list[Finding]:
+    try:
+        job = Job(arguments)
+    except IncompleteError as error:
+        return [*_imu_alone(arguments), note("cameras-unchecked", f"The cameras were not checked. {error}")]
+    for event in with_progress(job.recording.events(), job.recording.frame_count):
+        job.doctor.add(event)
+    lost = check_coverage(job.recording.frame_count, job.doctor.frames, "have no partner, or cannot be read")
+    return [*lost, *job.doctor.findings(), *(note("recording", text) for text in job.recording.notes)]
+
+
+def _imu_alone(arguments: Namespace) -> list[Finding]:
+    settings = graph.settings_of(options.values_of(arguments))
+    checks = ImuChecks(None, WHOLE_RECORDING_S), MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
+    with suppress(IncompleteError):
+        for samples in open_imu(arguments.recording, settings.topics):
+            for check in checks:
+                check.add(samples)
+    return [finding for check in checks for finding in check.findings()]
+
+
+def _live(arguments: Namespace) -> list[Finding]:
+    values = options.values_of(arguments)
+    robot = graph.checked_namespace(arguments.namespace).rstrip("/")
+    settings = graph.settings_of(values)
+    for key, topic in replace(graph.sensor_topics(settings), mag=settings.topics.mag).named().items():
+        values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"
+    nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}", ",".join(graph.NODES))
+    os.environ.update(graph.dds_environment())
+    require_ros()
+    from vio_node.ros.playback.examine import examine
+
+    return examine(nodes, arguments.duration)

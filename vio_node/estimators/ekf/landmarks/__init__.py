@@ -1,0 +1,1 @@
+"""The forms in which the filter can hold a landmark."""

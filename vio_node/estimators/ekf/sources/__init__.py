@@ -1,1 +1,0 @@
-"""What measures the filter's state: one file for each source."""

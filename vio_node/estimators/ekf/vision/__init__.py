@@ -1,0 +1,1 @@
+"""The filter's update with a camera's features."""

@@ -1,0 +1,80 @@
+"""A frame's features under the filter's calibration, and how they depend on it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.vision.observations import Observations
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.inertial.integration import RATE_SPAN_NS, reading_at, turn
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+
+# The gyro's change over this time before a frame gives the angular acceleration.
+ACCELERATION_SPAN_NS = 3 * RATE_SPAN_NS
+
+
+class CorrectedView:
+    """`seen` holds the features, corrected by the calibration as it was when the view was made."""
+
+    def __init__(self, state: FilterState, seen: Observations, optics: Optics, motion: ShutterMotion) -> None:
+        self._optics = optics
+        self.motion = motion
+        self._stereo_rotation_used = state.stereo_rotation.value
+        self._optics_used = state.optics.value
+        self._delay_used = state.delay.value
+        measured = seen.measured.copy()
+        measured[~seen.stereo, 2] = 0.0
+        corrected = optics.correct(measured, state.optics.value, motion, float(state.delay.value[0]))
+        self.seen = seen.with_correction(corrected)
+
+    def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
+        """The derivative (n, 3, shared size) of the corrected features in these rows.
+
+        It is taken at the landmarks' own points (n, 3), in admission and update alike. At the measured ones it would
+        share its noise with the residual, and any mismatch would pull the focal length away without end.
+        """
+        jacobian = np.zeros((len(rows), 3, state.shared.size))
+        if state.stereo_rotation.estimated:
+            jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
+        if state.optics.estimated:
+            jacobian[..., state.shared.columns(state.optics)] = self._optics.jacobian(points, self.motion)
+        if state.delay.estimated:
+            jacobian[..., state.shared.columns(state.delay)] = self._optics.by_delay(points, self.motion)[..., None]
+        return jacobian
+
+    def _change_since(self, state: FilterState) -> Array:
+        """How the calibration has been corrected since the view was made, in the columns of `by_calibration`."""
+        return state.shared.dense(
+            {
+                state.stereo_rotation: state.stereo_rotation.difference(self._stereo_rotation_used),
+                state.optics: state.optics.difference(self._optics_used),
+                state.delay: state.delay.difference(self._delay_used),
+            }
+        )
+
+    def recalibrated(self, state: FilterState) -> Array:
+        """How far (n, 3) the features move under the calibration as it now stands."""
+        by_calibration = self.by_calibration(state, np.arange(len(self.seen.ids)), self.seen.measured)
+        by_calibration[~self.seen.stereo, 2] = 0.0
+        return by_calibration @ self._change_since(state)
+
+
+def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:
+    """The camera's motion at the state's time `stamp_ns`, on the IMU's clock, where the raw reading is `reading`."""
+    mount = state.T_imu_camera
+    earlier_turn = None
+    if delay_ns := nanoseconds(float(state.delay.value[0])):
+        # A rig shakes too fast for the present turn rate to hold over a head's delay.
+        first_ns, last_ns = sorted((stamp_ns, stamp_ns + delay_ns))
+        raw = rotations.log(turn(imu, first_ns, last_ns)) * np.sign(delay_ns)
+        earlier_turn = (raw * state.gyro_scale.value - state.bias.value[:3] * state.delay.value) @ mount.R
+        stamp_ns += delay_ns
+        reading = reading_at(imu, stamp_ns)
+    turn_rate = reading[:3] * state.gyro_scale.value - state.bias.value[:3]
+    change = reading[:3] - reading_at(imu, stamp_ns - ACCELERATION_SPAN_NS)[:3]
+    velocity = state.velocity.value @ state.local_rotation.value + rotations.skew(turn_rate) @ mount.t
+    acceleration = change @ mount.R * (SECOND_NS / ACCELERATION_SPAN_NS)
+    return ShutterMotion(velocity @ mount.R, turn_rate @ mount.R, acceleration, earlier_turn)

@@ -1,0 +1,1 @@
+"""The unknowns of the optimisers' graph, and the factors between them."""

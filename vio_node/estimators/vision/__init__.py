@@ -1,0 +1,1 @@
+"""What the estimators share about features: their noise, their timing, and which of them move."""

@@ -1,0 +1,174 @@
+"""Recordings in EuRoC's folder layout."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from vio_node.errors import InputError, NoCameraError, OneCameraError
+from vio_node.geometry.rig import Rig
+from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
+from vio_node.inertial.samples import ImuSamples, MagneticSamples, Samples
+from vio_node.io.calibration import euroc
+from vio_node.io.calibration.loading import read_parts
+from vio_node.io.calibration.parts import Part
+from vio_node.io.datasets.image_files import ImageFiles, paired, read_frames, with_depth
+from vio_node.io.files import new_folder
+from vio_node.io.recording import Event, Recording, in_stamp_order, interleave
+from vio_node.io.sensor_formats import read_fixes, read_wheels, write_fixes, write_wheels
+from vio_node.io.text import columns, trajectories
+from vio_node.io.text.tables import format_rows, read_file_names, read_numbers
+from vio_node.io.text.trajectories import Trajectory
+from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS, TopicSettings
+
+GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
+TUM_VI_GROUND_TRUTH = Path("mocap0/data.csv")
+LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
+MAGNETIC = Path("mag0/data.csv")
+MAGNETIC_HEADER = "#timestamp [ns],x [T],y [T],z [T]\n"
+IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
+
+
+def is_folder_recording(path: Path) -> bool:
+    """Whether a path is a folder with any of EuRoC's sensors, or with a loose IMU log."""
+    return any((euroc.root_of(path) / name).is_dir() for name in euroc.SENSORS) or (path / LOOSE_IMU).exists()
+
+
+def read_ground_truth(path: Path, notes: list[str] | None = None) -> Trajectory | None:
+    """A recording folder's true poses, if it has them."""
+    for name in (GROUND_TRUTH, TUM_VI_GROUND_TRUTH):
+        if (file := euroc.root_of(path) / name).exists():
+            return trajectories.read_euroc(file, notes)
+    return None
+
+
+def read_imu(path: Path, notes: list[str] | None = None) -> ImuSamples:
+    """A recording folder's IMU log, with its magnetometer's if there is one."""
+    file = euroc.root_of(path) / "imu0/data.csv"
+    if not file.exists() and (path / LOOSE_IMU).exists():
+        file = path / LOOSE_IMU
+    imu = ImuSamples(*read_numbers(file, columns.IMU, notes=notes))
+    field_file = euroc.root_of(path) / MAGNETIC
+    if not field_file.exists():
+        return imu
+    return replace(imu, magnetic=MagneticSamples(*read_numbers(field_file, columns.MAGNETIC, notes=notes)))
+
+
+class FolderRecording(Recording):
+    """Its tables are read at once, and its images when their turn comes."""
+
+    def __init__(self, path: Path, topics: TopicSettings = DEFAULT_TOPICS) -> None:
+        if topics.odometry:
+            raise InputError(f"{path}: a folder holds no topics, so topics.odometry needs a bag")
+        self.name = str(path)
+        self.notes = []
+        self.topics = topics.without_names()
+        self._root = euroc.root_of(path)
+        self._used: set[str] = set()
+        self._imu = read_imu(path, self.notes) if topics.inertial else ImuSamples.empty()
+        self._wheels = read_wheels(self._folder(topics.wheels), self.notes) if topics.wheels else []
+        self._fixes = read_fixes(self._folder(topics.gnss), self.notes) if topics.gnss else []
+        self._heads = replace(self.topics, left="cam0", right="cam1").heads()
+        if self._heads and not (self._root / "cam0").is_dir():
+            raise NoCameraError(f"{path}: lacks the folder cam0")
+        if self._heads and not (topics.mono or topics.depth or (self._root / "cam1").is_dir()):
+            depths = [folder.name for folder in self._root.glob("depth*")]
+            raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair", *depths[:1])
+        self.frame_count = 0
+        self._frames = [self._frames_of(number, head) for number, head in enumerate(self._heads)]
+        self._note_unused()
+
+    def events(self) -> Iterator[Event]:
+        """IMU samples, frames and other measurements in the order of their stamps."""
+        frames = (read_frames(listed, self.notes) for listed in self._frames)
+        return interleave(self._imu, in_stamp_order(self._wheels, self._fixes, *frames))
+
+    def calibration(self) -> list[Part]:
+        """What the folder's sensor.yaml files say."""
+        parts = read_parts(euroc.files_of(self._root))
+        for number, head in enumerate(self._heads[1:], 1):
+            for side, name in enumerate(filter(None, (head.left, head.right)), 2 * number):
+                if (file := self._folder(name) / "sensor.yaml").exists():
+                    parts += [replace(part, side=side) for part in read_parts([file])]
+        return parts
+
+    def ground_truth(self) -> Trajectory | None:
+        """The IMU's true poses, if the folder has them."""
+        return read_ground_truth(self._root, self.notes)
+
+    def _folder(self, sensor: str) -> Path:
+        folder = self._root / sensor.strip("/")
+        if not (folder / "data.csv").exists():
+            raise InputError(f"{self.name}: has no sensor {sensor}; it has {', '.join(self._sensors())}")
+        self._used.add(folder.name)
+        return folder
+
+    def _sensors(self) -> list[str]:
+        return sorted(file.parent.name for file in self._root.glob("*/data.csv"))
+
+    def _files_of(self, sensor: str) -> dict[int, Path]:
+        folder = self._root / sensor if sensor in euroc.SENSORS else self._folder(sensor)
+        names = read_file_names(folder / "data.csv", notes=self.notes)
+        return {stamp_ns: folder / "data" / Path(name).name for stamp_ns, name in names.items()}
+
+    def _frames_of(self, number: int, head: TopicSettings) -> list[ImageFiles]:
+        left = self._files_of(head.left)
+        if not number:
+            self.frame_count = len(left)
+        if head.depth:
+            frames = with_depth(left, self._files_of(head.depth), self._root)
+        else:
+            frames = paired(left, None if head.mono else self._files_of(head.right), self._root)
+        return [replace(files, head=number) for files in frames] if number else frames
+
+    def _note_unused(self) -> None:
+        unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]
+        for start, option in (("wheel", "--wheels"), ("gnss", "--gnss"), ("depth", "--depth"), ("cam", "--pair")):
+            if names := [name for name in unused if name.startswith(start)]:
+                self.notes.append(f"{self.name}: {' and '.join(names)} left unused; see {option}")
+
+
+def _sample_lines(samples: Samples) -> str:
+    return format_rows(list(map(str, samples.stamps_ns.tolist())), samples.readings, ",", digits=17)
+
+
+def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None) -> None:
+    """Write a stereo recording into a new folder, whole or not at all."""
+    with new_folder(path) as staging:
+        root = staging / "mav0"
+        for name, text in zip(euroc.SENSORS, euroc.dumps(rig), strict=True):
+            (root / name / ("data" if name.startswith("cam") else "")).mkdir(parents=True)
+            (root / name / "sensor.yaml").write_text(text)
+        magnetic: list[str] = []
+        imu = [IMU_HEADER]
+        index = ["#timestamp [ns],filename\n"]
+        measurements = []
+        for event in events:
+            if isinstance(event, Measurement):
+                measurements.append(event)
+                continue
+            if isinstance(event, ImuSamples):
+                imu.append(_sample_lines(event))
+                if event.magnetic:
+                    magnetic.append(_sample_lines(event.magnetic))
+                continue
+            index.append(f"{event.stamp_ns},{event.stamp_ns}.png\n")
+            for name, image in (("cam0", event.left), ("cam1", event.right)):
+                encoded = np.asarray(cv2.imencode(".png", image)[1])
+                (root / name / "data" / f"{event.stamp_ns}.png").write_bytes(encoded.tobytes())
+        for name, lines in zip(euroc.SENSORS, (index, index, imu), strict=True):
+            (root / name / "data.csv").write_text("".join(lines))
+        if speeds := [each for each in measurements if isinstance(each, WheelSpeed)]:
+            write_wheels(root / DEFAULT_WHEELS, speeds)
+        if fixes := [each for each in measurements if isinstance(each, GnssFix)]:
+            write_fixes(root / DEFAULT_GNSS, fixes)
+        if magnetic:
+            (root / MAGNETIC).parent.mkdir()
+            (root / MAGNETIC).write_text("".join([MAGNETIC_HEADER, *magnetic]))
+        if truth is not None:
+            (root / GROUND_TRUTH).parent.mkdir()
+            (root / GROUND_TRUTH).write_text(trajectories.format_euroc(truth))

@@ -1,0 +1,1 @@
+"""Logs, tables and documents, as people really save them."""

@@ -1,0 +1,1 @@
+"""Recognising a place, and closing loops."""

@@ -1,0 +1,1 @@
+"""Dense depth, and the occupancy grid that is drawn from it."""

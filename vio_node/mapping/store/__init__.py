@@ -1,0 +1,1 @@
+"""The map's tables, what enters and leaves them, and its files."""

@@ -1,0 +1,248 @@
+"""imu_buffer: Imu in; ImuWindow, odometry and tf out."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from sensor_msgs.msg import Imu, MagneticField
+from std_msgs.msg import Header
+from tf2_msgs.msg import TFMessage
+
+import vio_node.msg as msg
+from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
+from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.imu import ImuChecks
+from vio_node.diagnosis.load import LIVE_HORIZON_S
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.frames import FrameTree
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuNoise
+from vio_node.inertial.buffer import ImuBuffer, ImuWindow
+from vio_node.inertial.intake import SplitImu, batches
+from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
+from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
+from vio_node.inertial.propagator import Reckoner
+from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.time_shift import reach_ns
+from vio_node.io import messages
+from vio_node.ros import graph
+from vio_node.ros.buffer.cdr import ImuMessage, read_imu
+from vio_node.ros.buffer.moving_links import MovingLinks
+from vio_node.ros.buffer.odometry_publisher import OdometryPublisher
+from vio_node.ros.buffer.self_description import SelfDescription
+from vio_node.ros.common import convert, displays
+from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode
+from vio_node.ros.common.body import Body
+from vio_node.ros.common.subscriptions import SensorInput, silences
+from vio_node.sensors.magnetometer.checks import MagnetometerChecks
+from vio_node.sensors.magnetometer.iron_file import read_iron
+
+# Seconds of samples at any rate: a stall must not cost one.
+IMU_DEPTH = 4000
+# Of a longer burst or backlog, only the newest samples get odometry.
+MAX_ODOMETRY_BURST = 25
+MAX_BATCH_NS = 60_000_000
+
+
+class BufferNode(VioNode):
+    """Cuts the IMU's stream into windows, and carries each estimate forward as odometry and tf."""
+
+    def __init__(self) -> None:
+        super().__init__("imu_buffer")
+        rig = self.given_rig
+        self._output = self.settings.output
+        # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
+        self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
+        self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial, self.topics.cameras)
+        self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
+        self._imu_checks = ImuChecks(noise, LIVE_HORIZON_S)
+        self._clock_checks = ClockChecks(self._offset_s)
+        self._tree = FrameTree()
+        self._split = SplitImu()
+        self._rows: list[tuple[int, Sequence[float]]] = []  # new since the last `work`
+        self._unbuffered: list[tuple[int, Sequence[float]]] = []
+        self._reckoner: Reckoner | None = None
+        self._reckoned_until_ns = self._predicted_ns = -1
+        self._fields: list[tuple[int, Array]] = []
+        self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
+        self._inputs: list[SensorInput] = []
+        self._imu_frame = ""
+        self._clocked_frame: str | None = None
+        self._body_frame = ""
+        self._T_imu_body = Pose.identity()
+        self._window = msg.ImuWindow()  # reused, and holds what every window repeats
+        self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
+        self._odometry_out = OdometryPublisher(self, self._output)
+        self._description = SelfDescription(self, self._tree)
+        if self.topics.inertial:
+            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
+        self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
+        self.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
+        self.follow_mapper()
+        self._moving_links = MovingLinks(self, self._tree, self._find_body)
+        self.every(0.1, self._describe)
+        listeners = [graph.ESTIMATOR, *graph.TRACKERS[: len(self.topics.heads())]]
+        self.when_joined(lambda: self.reaches(self._windows, listeners), self._start)
+
+    def work(self) -> None:
+        """Send the windows that the new samples complete, and publish their odometry."""
+        rows = self._rows
+        self._rows = []
+        self._unbuffered += rows
+        if rows and (self._buffer.awaits(rows[-1][0]) or not self._is_in_batch(rows[-1][0])):
+            self._buffer_samples()
+        for stamp_ns, reading in rows[-MAX_ODOMETRY_BURST:]:
+            self._publish_odometry(stamp_ns, reading)
+
+    def _is_in_batch(self, stamp_ns: int) -> bool:
+        return 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
+
+    def _buffer_samples(self) -> None:
+        """A batch costs no more than a single sample, so they wait until something needs them."""
+        rows = self._unbuffered
+        self._unbuffered = []
+        for samples in batches(rows, ImuSamples):
+            if self._fields:
+                samples = replace(samples, magnetic=batches(self._fields, MagneticSamples)[-1])
+                self._fields = []
+            self._send(self._buffer.add(samples))
+            self._field_checks.add(samples)
+            self._imu_checks.add(samples)
+            self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
+
+    def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
+        reckoner = self._reckoner
+        if reckoner is not None and reckoner.stamp_ns < stamp_ns <= self._reckoned_until_ns:
+            reckoner.step(stamp_ns, reading)
+            if self._odometry_out.is_due(stamp_ns):
+                self._odometry_out.publish_mean(stamp_ns, *reckoner.body())
+            return
+        # A sample that comes out of order gets no odometry.
+        if 0 <= (reckoner.stamp_ns if reckoner else self._predicted_ns) - stamp_ns < JUMP_NS:
+            return
+        self._buffer_samples()
+        samples = self._buffer.all_samples().between(-1, stamp_ns)
+        if not len(samples) or samples.stamps_ns[-1] != stamp_ns:
+            return
+        if odometry := self._odometry.predict(samples, self._T_imu_body):
+            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
+            self._reckoner = self._odometry.reckoner(reading, self._T_imu_body)
+            self._reckoned_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
+
+    def _stop_reckoning(self) -> None:
+        if self._reckoner is not None:
+            self._predicted_ns = self._reckoner.stamp_ns
+        self._reckoner = None
+
+    def findings(self) -> list[Finding]:
+        """What is wrong with the IMU, the magnetometer, the clocks or the calibration's topics."""
+        if not self.topics.inertial:
+            return self._description.findings()
+        found = silences(self._inputs)
+        latest_ns = self._buffer.history.latest_ns
+        if not found and latest_ns >= 0 and time.monotonic() - self._inputs[0].heard_at < 0.5:
+            sim_time = self.get_parameter("use_sim_time").value
+            now_ns = self.get_clock().now().nanoseconds
+            found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
+        return distinct(
+            [
+                *found,
+                *self._description.findings(),
+                *self._imu_checks.findings(),
+                *self._clock_checks.findings(),
+                *self._field_checks.findings(),
+            ]
+        )
+
+    def _start(self) -> None:
+        if not self.topics.inertial:
+            # No IMU holds the first windows back until they reach their nodes, so the tracker must wait for this.
+            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
+            self._imu_frame = "imu"
+            self._find_body()
+            return
+        for topic in filter(None, (self.topics.imu, self.topics.accel)):
+            self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
+        if self.settings.magnetometer.use:
+            source = SensorInput(self, (MagneticField,), self.topics.mag, self._on_field, IMU_DEPTH)
+            # One that was not asked for by name may be absent.
+            if self.settings.topics.mag:
+                self._inputs.append(source)
+
+    def _describe(self) -> None:
+        self._description.attempt(self._imu_frame)
+        if self._imu_frame:
+            self._moving_links.seek([self._imu_frame, *self._description.camera_frames()], self._description.is_waiting)
+
+    def _on_field(self, message: MagneticField) -> None:
+        self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
+
+    def _on_imu(self, topic: str, message: ImuMessage) -> None:
+        messages.check_sample(message.stamp_ns, message.reading, topic)
+        if self.topics.accel:
+            joined = self._split.add(topic == self.topics.imu, message.stamp_ns, np.array(message.reading))
+            self._rows += [(stamp_ns, reading.tolist()) for stamp_ns, reading in joined]
+        else:
+            self._rows.append((message.stamp_ns, message.reading))
+        if not self._imu_frame and topic == self.topics.imu:
+            self._imu_frame = message.frame.decode(errors="replace").lstrip("/") or "imu"
+            self._find_body()
+
+    def _on_stamp(self, header: Header) -> None:
+        self._buffer_samples()
+        # Several heads' stamps come interleaved, and only one stream can be checked.
+        self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
+        if not self.topics.pairs or header.frame_id == self._clocked_frame:
+            self._clock_checks.add_frame(messages.stamp_of(header))
+        self._send(self._buffer.announce(messages.stamp_of(header)))
+
+    def _on_state(self, message: msg.EstimatorState) -> None:
+        state = convert.navigation_of(message)
+        if not self._window.last_estimate.header.frame_id:
+            self._odometry.T_map_odom = messages.pose_of(message.odom.position, message.odom.orientation, graph.STATE)
+            if self._body_frame != self._output.base_frame:
+                self.get_logger().info(
+                    f"neither /tf_static nor output.imu_in_base places {self._imu_frame} on "
+                    f"{self._output.base_frame}, so poses are those of {self._body_frame}"
+                )
+        self._window.origin = message.origin
+        self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
+        self.follow_earth(convert.earth_of(message))
+        self._buffer_samples()
+        self._stop_reckoning()
+        self._odometry.correct(state, self._buffer.history.samples)
+        if not self.topics.inertial:
+            odometry = self._odometry.without_imu(state, self._T_imu_body)
+            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
+        if abs(message.time_offset_s - self._offset_s) < 1.0:
+            # The filter reads further ahead while it is unsure of the offset.
+            ahead_s = (reach_ns(min(1.0, message.calibration_sigma[0])) - RATE_SPAN_NS) / SECOND_NS
+            self._buffer.follow_offset(message.time_offset_s + ahead_s)
+        last = self._window.last_estimate
+        odom = self._window.odom
+        last.header = message.header
+        last.pose.pose = message.pose
+        last.pose.covariance = displays.symmetric(state.pose_covariance)
+        convert.fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
+
+    def _on_static(self, message: TFMessage) -> None:
+        messages.add_transforms(self._tree, message, graph.TF_STATIC)
+        if self._imu_frame:
+            self._find_body()
+
+    def _find_body(self) -> None:
+        body = Body.find(self._tree, self._imu_frame, self._output)
+        self._body_frame = body.frame
+        self._T_imu_body = body.T_imu_body
+        self._stop_reckoning()
+        self._window.body_frame = self._body_frame
+        self._window.body = convert.pose_message(self._T_imu_body)
+
+    def _send(self, windows: list[ImuWindow]) -> None:
+        for window in windows:
+            convert.fill_window(self._window, window, self._imu_frame)
+            self._windows.publish(self._window)

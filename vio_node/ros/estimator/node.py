@@ -1,0 +1,291 @@
+"""estimator: features and IMU windows in; pose, path, landmarks and status out."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import Pose as PoseMessage
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+from visualization_msgs.msg import MarkerArray
+
+import vio_node.msg as msg
+from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.load import LoadCheck, RecentCount
+from vio_node.diagnosis.outcome import check_knock
+from vio_node.errors import InputError
+from vio_node.estimators.driver import EstimatorDriver
+from vio_node.estimators.interface import Estimate, Restart, Status
+from vio_node.estimators.pose_reset import Placement, unseen_motion
+from vio_node.estimators.sensor_channels import MAX_QUEUED_MEASUREMENTS
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
+from vio_node.geometry.rig import ImuRig
+from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.measurements import Measurement, OdometryPose
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.io.messages import pose_of, stamp_of
+from vio_node.ros import graph
+from vio_node.ros.common import convert, displays
+from vio_node.ros.common.base import INTERNAL_DEPTH, VioNode
+from vio_node.ros.common.body import origin_at
+from vio_node.ros.common.pairing import make_pairer
+from vio_node.ros.estimator.earth_publisher import EarthPublisher
+from vio_node.ros.estimator.mapper_link import MapperLink
+from vio_node.ros.estimator.odometry_input import OdometryInput
+from vio_node.ros.estimator.sensor_input import AidInput
+from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.srv import SetPose
+from vio_node.tracking.features import StereoFeatures
+
+PATH_SPACING_NS = SECOND_NS // 11
+# Path and ellipsoids are many small objects, slow to convert, and only for the eye.
+DISPLAY_PERIOD_NS = SECOND_NS // 3
+MAX_DISPLAYED_BACKLOG = 6  # windows and frames
+
+
+class EstimatorNode(VioNode):
+    """Pairs features with their IMU windows, runs the estimator, and publishes what it gives."""
+
+    def __init__(self) -> None:
+        super().__init__("estimator")
+        self._driver: EstimatorDriver | None = None
+        self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
+        self._aid_inbox: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
+        self._imu_frame = ""
+        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
+        self._restarts = RecentCount()
+        self._odom: PoseMessage | None = None  # as imu_buffer has it
+        self._T_world_origin = Pose.identity()
+        self._last: Estimate | None = None
+        self._placement: Placement | None = None
+        self._last_restart: Restart | None = None
+        self._last_knock: list[Finding] = []
+        self._T_imu_body = Pose.identity()
+        self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
+        self._trail_ns = self._displayed_ns = 0
+        self._pose = self.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
+        self._state = self.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
+        self._status = self.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
+        self._mapper = MapperLink(self)
+        self._cloud = self.create_publisher(PointCloud2, graph.LANDMARKS, 5)
+        self._path = self.create_publisher(Path, graph.PATH, 1)
+        self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
+        self.create_service(Trigger, graph.RESET, self._on_reset)
+        self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
+        # Without our mapper, RViz's pose is meant for another localiser, such as AMCL.
+        if self.settings.map.wanted():
+            self.listen(PoseWithCovarianceStamped, graph.INITIAL_POSE, self._on_initial_pose, 1)
+        if self.given_rig is None:
+            self.with_cameras(self._build)
+        else:
+            self._build(self.given_rig)
+        self.follow_mapper()
+        self.every(1.0, self._report_waiting)
+        self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
+        self.listen(msg.StereoFeatures, graph.FEATURES, self._on_features)
+        self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
+        self._odometry_input = OdometryInput(self) if self.topics.odometry else None
+        self._aid_input = AidInput(self, self._aid_inbox.append) if self.topics.wheels or self.topics.gnss else None
+        self._earth = EarthPublisher(self) if self.topics.gnss else None
+
+    def work(self) -> None:
+        """Pass all that has come to the estimator, in order, and publish its estimates."""
+        if self._driver is None or not self._inbox:
+            return
+        while self._aid_inbox:
+            for estimate in self._driver.add(self._aid_inbox.popleft()):
+                self._publish(estimate)
+        frames_ns = [item.stamp_ns for item in self._inbox if not isinstance(item, ImuWindow)]
+        kept_ns = self._load.keep(frames_ns, frames_ns)
+        while self._inbox:
+            item = self._inbox.popleft()
+            estimates = []
+            if isinstance(item, ImuWindow):  # every window's samples count, also when its frame is dropped
+                estimates = self._driver.add_window(item)
+            elif item.stamp_ns in kept_ns:
+                self._hand_over_placement()
+                estimates = self._driver.add(item)
+            for estimate in estimates:
+                self._publish(estimate)
+
+    def findings(self) -> list[Finding]:
+        """Overload, what is wrong with odometry, wheels or receiver, the last knock and recent restarts."""
+        found = self._load.findings() + self._last_knock
+        if self._odometry_input is not None:
+            found += self._odometry_input.findings()
+        if self._aid_input is not None:
+            found += self._aid_input.findings()
+        if count := self._restarts.total():
+            evidence = (
+                f"The filter diverged and started again {count} times in the last minute. It last {self._last_restart}."
+            )
+            found.append(Finding("diverged", evidence, "see the other findings for the cause"))
+        return found
+
+    def _hand_over_placement(self) -> None:
+        if self._driver is not None and self._placement is not None:
+            self._driver.place(self._placement)
+            self._placement = None
+
+    def _build(self, rig: ImuRig) -> None:
+        self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
+
+    def _on_window(self, message: msg.ImuWindow) -> None:
+        window = convert.window_of(message)
+        self._T_imu_body = pose_of(message.body.position, message.body.orientation, graph.IMU_WINDOW)
+        if message.last_estimate.header.frame_id:
+            self._odom = message.odom
+            if self._last is None:  # an earlier estimator has died
+                pose, covariance = convert.placement_of(message.last_estimate, graph.IMU_WINDOW)
+                gap_ns = window.stamp_ns - stamp_of(message.last_estimate.header)
+                self._placement = Placement(pose, covariance + unseen_motion(gap_ns))
+                self._set_origin(pose_of(message.origin.position, message.origin.orientation, graph.IMU_WINDOW))
+        self._inbox.append(window)
+        self._imu_frame = message.header.frame_id
+        if self._aid_input is not None:
+            self._aid_input.add_imu(window.samples, self._imu_frame)
+        if self._odometry_input is not None:
+            if odometry := self._odometry_input.take(window, self._T_imu_body):
+                self._inbox.append(odometry)
+        elif self.topics.cameras and not window.silent:
+            self._pair(1, message)
+
+    def _set_origin(self, T_world_origin: Pose) -> None:
+        self._T_world_origin = T_world_origin
+        self.start_map_at(T_world_origin)
+
+    def _on_features(self, message: msg.StereoFeatures) -> None:
+        if self.topics.pairs:
+            # Heads may share a window, so the driver puts them in order.
+            self._inbox.append(convert.features_of(message))
+        else:
+            self._pair(0, message)
+
+    def _on_frame(self, features: msg.StereoFeatures, _: msg.ImuWindow) -> None:
+        self._inbox.append(convert.features_of(features))
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        if self._driver is not None:
+            self._driver.reset()
+        self._trail.clear()
+        response.success = True
+        response.message = "the estimator starts again at the next image"
+        return response
+
+    def _on_set_pose(self, request: SetPose.Request, response: SetPose.Response) -> SetPose.Response:
+        try:
+            self._set_pose(*self._placement_in(request.pose, graph.SET_POSE))
+        except InputError as error:
+            response.message = str(error)
+            return response
+        response.success = True
+        response.message = "the pose is set at the next image"
+        return response
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        T_map_body, covariance = self._placement_in(message, graph.INITIAL_POSE)
+        # RViz knows no height.
+        if self._last is not None:
+            T_map_body.t[2] = self._body_in_map(self._last)[0].t[2]
+        self._set_pose(T_map_body, covariance)
+
+    def _placement_in(self, message: PoseWithCovarianceStamped, source: str) -> tuple[Pose, Array]:
+        frame = self.settings.output.map_frame
+        if message.header.frame_id not in ("", frame):
+            raise InputError(f"{source}: the pose must be in the frame {frame}")
+        return convert.placement_of(message, source)
+
+    def _set_pose(self, T_map_body: Pose, covariance: Array) -> None:
+        self._mapper.hint(self.T_map_world, covariance)
+        back = self.T_map_world.inverse()
+        T_world_body = back @ T_map_body
+        covariance = turn_covariance(back.R, covariance)
+        if self._last is not None:
+            # The lever arm must hang from the true tilt, whatever tilt was asked for.
+            R_world_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
+            R_world_body = rotations.heading_part(T_world_body.R @ R_world_body.T) @ R_world_body
+            T_world_body = Pose(R_world_body, T_world_body.t)
+        self._placement = Placement(*move_on_body(T_world_body, covariance, self._T_imu_body.inverse()))
+        self._hand_over_placement()
+        self._trail.clear()
+
+    def _report_waiting(self) -> None:
+        if self._last is None:
+            self._publish_status(convert.header(self.get_clock().now().nanoseconds, ""), Status.STARTING)
+
+    def _publish_status(self, header: Any, status: Status, **counts: Any) -> None:
+        lost = self._driver.lost_windows if self._driver else 0
+        message = msg.Status(header=header, state=int(status), name=status.name.lower(), lost_windows=lost, **counts)
+        message.dropped_messages = self.dropped_messages
+        self._status.publish(message)
+
+    def _publish(self, estimate: Estimate) -> None:
+        state = estimate.navigation
+        frame = self.settings.output.map_frame
+        header = convert.header(state.stamp_ns, frame)
+        # Only a fresh start has the IMU exactly at the origin of its world.
+        if not state.T_world_imu.t.any():
+            self._set_origin(origin_at(state.T_world_imu, self._T_imu_body, self.settings))
+        self.follow_earth(estimate.earth)
+        pose = displays.pose_message(header, *self._body_in_map(estimate))
+        self._pose.publish(pose)
+        if self._earth is not None and estimate.earth is not None:
+            self._earth.publish(state, estimate.earth, self._imu_frame)
+        message = convert.state_message(estimate, frame)
+        message.origin = convert.pose_message(self._T_world_origin)
+        message.odom = self._odom or message.origin
+        self._state.publish(message)
+        self._publish_status(
+            header,
+            estimate.status,
+            features=estimate.features,
+            inliers=estimate.inliers,
+            outliers=estimate.outliers,
+            detail=estimate.detail,
+        )
+        self._last = estimate
+        for restart in estimate.restarts:
+            self.get_logger().warning(f"the estimator {restart}")
+            self._restarts.add()
+            self._last_restart = restart
+        self._last_knock = check_knock(estimate) or self._last_knock
+        self._mapper.send(estimate, self._T_imu_body, self._T_world_origin)
+        self._display(estimate, pose)
+
+    def _body_in_map(self, estimate: Estimate) -> tuple[Pose, Array]:
+        """The body's pose, and its covariance (6, 6)."""
+        state = estimate.navigation
+        in_map = self._mapper.covariance(estimate)
+        covariance = turn_covariance(self.T_map_world.R, state.pose_covariance if in_map is None else in_map)
+        if estimate.earth is not None and not self.mapper_owns_map:
+            # Position is then known against the Earth, not against the start.
+            covariance[:3] = 0.0
+            covariance[:, :3] = 0.0
+            covariance[:3, :3] = estimate.earth.covariance
+        return move_on_body(self.T_map_world @ state.T_world_imu, covariance, self._T_imu_body)
+
+    def _display(self, estimate: Estimate, pose: PoseWithCovarianceStamped) -> None:
+        """Publish what is only for the eye, to those who listen."""
+        state = estimate.navigation
+        header = pose.header
+        landmarks = estimate.landmarks
+        correction = self.T_map_world
+        is_behind = len(self._inbox) > MAX_DISPLAYED_BACKLOG
+        if self._cloud.get_subscription_count() and not is_behind:
+            points = np.vstack([landmarks.positions, *(head.landmarks.positions for head in estimate.other_heads)])
+            self._cloud.publish(displays.cloud_message(header, correction.apply(points)))
+        if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:
+            self._trail_ns = state.stamp_ns
+            self._trail.append(PoseStamped(header=header, pose=pose.pose.pose))
+        if abs(state.stamp_ns - self._displayed_ns) >= DISPLAY_PERIOD_NS and not is_behind:
+            self._displayed_ns = state.stamp_ns
+            if self._path.get_subscription_count():
+                self._path.publish(Path(header=header, poses=list(self._trail)))
+            if self._ellipsoids.get_subscription_count():
+                self._ellipsoids.publish(displays.ellipsoids_message(header, landmarks.moved(correction)))

@@ -1,0 +1,208 @@
+"""mapper: keyframes and their pictures in; the map and the odometry's correction out."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import vio_node.msg as msg
+from vio_node.diagnosis.finding import Finding, note
+from vio_node.errors import InputError
+from vio_node.estimators.interface import Keyframe
+from vio_node.geometry.pose import Pose, turn_covariance
+from vio_node.geometry.rig import Rig
+from vio_node.interrupts import deferred
+from vio_node.io import images
+from vio_node.io.messages import pose_of
+from vio_node.mapping.loops.localisation import Hint
+from vio_node.mapping.mapper import Mapper
+from vio_node.mapping.store.atlas import Atlas
+from vio_node.mapping.store.autosave import Autosave
+from vio_node.mapping.store.export import export
+from vio_node.mapping.store.map_file import read_map, starting_map, write_map
+from vio_node.ros import graph
+from vio_node.ros.common import convert, displays
+from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
+from vio_node.ros.mapper.map_displays import MapDisplays
+from vio_node.ros.mapper.picture_input import PictureInput
+from vio_node.srv import MapPath, RemoveLoop
+from vio_node.tracking.frames import MISSING, Pictures
+
+# Further behind than this many keyframes of each head, the mapper only chains them.
+MAX_BACKLOG = 20
+# Dense depth costs most, so it is left out first.
+MAX_DENSE_BACKLOG = 8
+NICENESS = 10
+
+
+class MapperNode(VioNode):
+    """Gives each keyframe, with its picture, to the mapper, and serves the map."""
+
+    def __init__(self) -> None:
+        super().__init__("mapper")
+        save = self.settings.map.save
+        self._autosave = Autosave(Path(save).expanduser()) if save else None
+        self._atlas = self._first_map()
+        self._mapper: Mapper | None = None  # it waits for the calibration
+        self._keyframes: deque[tuple[Keyframe, Hint | None]] = deque(maxlen=INTERNAL_DEPTH)
+        self._pictures: list[PictureInput] = []  # of each head
+        self._skipped = self._frame_ns = self._saved_ns = 0
+        self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
+        self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
+        self._fit = self.create_publisher(msg.MapFit, graph.MAP_FIT, LATEST)
+        self.every(self.settings.map.save_period_s, self._save_meanwhile)
+        self._serve(MapPath, graph.SAVE_MAP, self._save)
+        self._serve(MapPath, graph.LOAD_MAP, self._load)
+        self._serve(MapPath, graph.EXPORT_MAP, self._export)
+        self._serve(RemoveLoop, graph.REMOVE_LOOP, self._remove_loop)
+        self.with_cameras(self._build)
+
+    def work(self) -> None:
+        """Map the keyframes whose pictures have come or are lost."""
+        while self._mapper and self._keyframes and not self._awaits_pictures():
+            keyframe, hint = self._keyframes.popleft()
+            pictures = self._pictures[keyframe.head].take(keyframe.frame_ns)
+            if pictures is None or self._is_behind():
+                pictures = None
+                self._skipped += 1
+            elif len(self._keyframes) > MAX_DENSE_BACKLOG * len(self._pictures):
+                pictures = Pictures(pictures.left, MISSING)
+            self._frame_ns = keyframe.frame_ns
+            # The map is saved after an interrupt, and must be whole then.
+            with deferred():
+                self._mapper.add(keyframe, pictures, hint)
+            self._publish()
+            self._publish_fit(self._mapper, keyframe)
+
+    def findings(self) -> list[Finding]:
+        """A note while the robot has not found itself in a loaded map."""
+        if self._mapper is None or self._mapper.localised or not self._frame_ns:
+            return []
+        return [note("not-localised", "The robot has not seen a mapped place yet, so its pose in the map is unknown.")]
+
+    def close(self) -> None:
+        """Save the map, if the settings name a file for it."""
+        if self._autosave is not None and self._mapper is not None:
+            self.get_logger().info(self._save(self._mapper, MapPath.Request()))
+            self._autosave.finish()
+
+    def _is_behind(self) -> bool:
+        return len(self._keyframes) > MAX_BACKLOG * len(self._pictures)
+
+    def _awaits_pictures(self) -> bool:
+        oldest = self._keyframes[0][0]
+        return self._pictures[oldest.head].awaits(oldest.frame_ns) and not self._is_behind()
+
+    def _first_map(self) -> Atlas:
+        if self._autosave is None or not self._autosave.was_cut_off():
+            return starting_map(self.settings.map)
+        self.get_logger().warning(f"the last mapper was killed, so this one goes on from {self._autosave.path}")
+        return read_map(self._autosave.path)
+
+    def _save_meanwhile(self) -> None:
+        mapper = self._mapper
+        if self._autosave is None or mapper is None or self._saved_ns == self._frame_ns:
+            return
+        if len(mapper.atlas.landmarks):
+            try:
+                self._autosave.save(mapper.compact())
+                self._saved_ns = self._frame_ns
+            except InputError as error:
+                self.get_logger().error(str(error))
+
+    def _build(self, rig: Rig) -> None:
+        self._mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
+        self._displays = MapDisplays(self, self._mapper)
+        self._pictures = [PictureInput(self, head, eye) for head, eye in enumerate(self._mapper.eyes)]
+        self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
+        self._publish()
+        os.nice(NICENESS)  # the odometry comes first
+
+    def _on_keyframe(self, message: msg.Keyframe) -> None:
+        keyframe = convert.keyframe_of(message)
+        if keyframe.head >= len(self._pictures):
+            raise InputError(f"{graph.KEYFRAME}: the rig has no head {keyframe.head}")
+        if not self._has_origin:
+            origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
+            self._displays.T_map_atlas = origin.inverse()
+            self._has_origin = True
+        if keyframe.head == 0:
+            self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
+        hint = None
+        if 0 < message.hint_sigma_m < np.inf:
+            T_map_world = pose_of(message.hint.position, message.hint.orientation, graph.KEYFRAME)
+            hint = Hint(self._displays.T_map_atlas.inverse() @ T_map_world, message.hint_sigma_m)
+        self._keyframes.append((keyframe, hint))
+
+    def _publish_fit(self, mapper: Mapper, keyframe: Keyframe) -> None:
+        if mapper.covariance is not None:
+            fit = msg.MapFit(header=convert.header(keyframe.frame_ns, ""))
+            convert.fill_vector(fit.position, keyframe.T_world_camera.t)
+            fit.covariance = displays.symmetric(turn_covariance(mapper.T_map_world.R.T, mapper.covariance))
+            self._fit.publish(fit)
+
+    def _publish(self) -> None:
+        mapper = self._mapper
+        assert mapper is not None
+        header = convert.header(self._frame_ns, self.settings.output.map_frame)
+        loops = np.unique(mapper.atlas.loops()["loop"])
+        state = msg.MapState(
+            header=header,
+            localised=mapper.localised,
+            correction=convert.pose_message(self._displays.T_map_atlas @ mapper.T_map_world),
+            places=len(mapper.atlas.places),
+            landmarks=len(mapper.atlas.landmarks),
+            loops=len(loops),
+            latest_loop=int(loops.max(initial=0)),
+            skipped=self._skipped,
+        )
+        self._state.publish(state)
+        self._displays.changed(header)
+
+    def _serve(self, kind: Any, name: str, action: Callable[[Mapper, Any], str]) -> None:
+        def answer(request: Any, response: Any) -> Any:
+            try:
+                if self._mapper is None:
+                    raise InputError("the mapper is still waiting for a calibration")
+                response.message = action(self._mapper, request)
+                response.success = True
+                self._publish()
+            except InputError as error:
+                response.message = str(error)
+            return response
+
+        self.create_service(kind, name, answer)
+
+    def _save(self, mapper: Mapper, request: MapPath.Request) -> str:
+        path = _path(request.path or self.settings.map.save)
+        mapper.adjust()
+        atlas = mapper.compact()
+        write_map(path, atlas)
+        return f"saved {len(atlas.landmarks)} landmarks in {path}"
+
+    def _load(self, mapper: Mapper, request: MapPath.Request) -> str:
+        mapper.load(read_map(_path(request.path)))
+        self._displays.T_map_atlas = Pose.identity()
+        self._has_origin = True
+        return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
+
+    def _export(self, mapper: Mapper, request: MapPath.Request) -> str:
+        mapper.adjust()
+        export(mapper, _path(request.path), self.settings.map)
+        return f"exported the map to {request.path}"
+
+    def _remove_loop(self, mapper: Mapper, request: RemoveLoop.Request) -> str:
+        mapper.remove_loop(request.loop)
+        return f"removed loop {request.loop}"
+
+
+def _path(text: str) -> Path:
+    # The node's own folder is not the caller's.
+    if "\0" in text or not (path := Path(os.path.expanduser(text))).is_absolute():
+        raise InputError(f"{text[:200]!r} is not an absolute path")
+    return path

@@ -1,0 +1,1 @@
+"""Playing a recording to the nodes, and listening to them."""

@@ -1,0 +1,1 @@
+"""The node stereo_tracker."""

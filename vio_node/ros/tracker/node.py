@@ -1,0 +1,190 @@
+"""stereo_tracker: images in, StereoFeatures out."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from sensor_msgs.msg import CompressedImage, Image
+from std_msgs.msg import Header
+
+import vio_node.msg as msg
+from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.load import LIVE_HORIZON_S, LoadCheck
+from vio_node.diagnosis.vision import VisionChecks
+from vio_node.errors import InputError
+from vio_node.geometry.rig import Rig
+from vio_node.io import images
+from vio_node.io.matching import DepthPairs, SingleStreamFallback
+from vio_node.io.messages import stamp_of
+from vio_node.io.recording import PAIR_TOLERANCE_NS
+from vio_node.ros import graph
+from vio_node.ros.common import bridge, convert
+from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
+from vio_node.ros.common.pairing import make_pairer
+from vio_node.ros.common.subscriptions import SILENCE_S, SensorInput, silences
+from vio_node.tracking.drawing import TrackedImage
+from vio_node.tracking.frames import Frame, FrameQueue
+from vio_node.tracking.health import LEFT, RIGHT
+from vio_node.tracking.tracker import StereoTracker
+
+IMAGE_DEPTH = 30
+MAX_LIVE_FRAMES = 40
+# A camera that is silent for longer has stopped, or its recording is paused.
+IMAGE_GAP_S = 1.0
+# With more frames waiting, the checks and the picture for RViz are left out. Neither changes a pose.
+MAX_CHECKED_BACKLOG = 3
+
+
+@dataclass(frozen=True)
+class _Calibrated:
+    """The parts that have to wait for the calibration."""
+
+    rig: Rig
+    tracker: StereoTracker
+    checks: VisionChecks
+
+
+class TrackerNode(VioNode):
+    """Pairs the images, announces each pair, and tracks it when its IMU window has come."""
+
+    def __init__(self, head: int = 0) -> None:
+        super().__init__(graph.of_head(graph.TRACKERS[0], head))
+        if head >= len(self.topics.heads()):
+            raise InputError(f"the setting topics.pairs names no head for {self.get_name()}")
+        self._head = head
+        self._topics = self.topics.heads()[head]
+        self._calibrated: _Calibrated | None = None
+        self._pairs: list[tuple[Any, Any]] = []  # not yet converted
+        self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
+        self._ready: list[Frame] = []
+        self._newest: Frame | None = None  # announced in this round
+        self._inputs: list[SensorInput] = []
+        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
+        self._camera_frame = ""
+        self._paired_at = time.monotonic()
+        self._latest_ns = [0, 0]  # of each camera
+        self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
+        self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
+        self._debug = self.create_publisher(Image, graph.of_head(graph.TRACKED_IMAGE, head), 1)
+        self._pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_IMAGE, head), KEYFRAMES)
+        self._right_pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_RIGHT, head), KEYFRAMES)
+        self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
+        self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
+        self._depth_pairs: DepthPairs[Any] = DepthPairs()
+        self.with_cameras(self._build)
+        self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
+        self.when_joined(self._is_joined, self._start)
+
+    def work(self) -> None:
+        """Announce the new pairs, then track the frames whose windows have come."""
+        pairs = self._pairs + self._fallback.due(time.monotonic_ns())
+        ready = self._ready
+        self._pairs = []
+        self._ready = []
+        if pairs:
+            self._paired_at = time.monotonic()
+        if self._calibrated is None:
+            return
+        # Announcing first lets the buffer answer while the earlier frames are tracked.
+        stamps_ns = [stamp_of((left or right).header) for left, right in pairs]
+        for left, right in self._load.keep(pairs, stamps_ns, final=False):
+            self._announce(self._calibrated, left, right)
+        kept = self._load.keep(ready, [frame.stamp_ns for frame in ready])
+        for done, frame in enumerate(kept, 1):
+            self._track(self._calibrated, frame, is_behind=len(kept) - done > MAX_CHECKED_BACKLOG)
+        # Pyramids need no gyro, so they are built while the buffer answers.
+        if self._newest is not None and not ready:
+            self._calibrated.tracker.look_ahead(self._newest)
+        self._newest = None
+
+    def findings(self) -> list[Finding]:
+        """Silent or unpaired cameras, overload, and what the images give away."""
+        found = silences(self._inputs)
+        if any(time.monotonic() - source.heard_at > IMAGE_GAP_S for source in self._inputs):
+            # Time without images does not count as time without pairs.
+            self._paired_at = time.monotonic()
+        if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
+            apart_ms = (self._latest_ns[RIGHT] - self._latest_ns[LEFT]) / 1e6
+            evidence = f"Both cameras publish, but no stamps pair up: the latest are {apart_ms:.0f} ms apart."
+            fix = "trigger the cameras together, and stamp them from one clock"
+            found.append(Finding("images-unpaired", evidence, fix))
+        found += self._load.findings()
+        if self._calibrated is not None:
+            found += self._calibrated.checks.findings()
+        return distinct(found)
+
+    def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
+        try:
+            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._head)
+            calibrated.checks.note_size(frame)
+            frame.check_size(calibrated.rig, self._topics.left)
+        except InputError as error:
+            self.drop(self._topics.left, error)
+            return
+        if self._frames.add(frame):
+            if left is not None:
+                self._camera_frame = left.header.frame_id
+            self._stamps.publish((left or right).header)
+            self._newest = frame
+
+    def _track(self, calibrated: _Calibrated, frame: Frame, is_behind: bool) -> None:
+        tracker = calibrated.tracker
+        features = convert.features_message(tracker.track(frame), self._camera_frame)
+
+        self._features.publish(features)
+        if features.keyframe and self.feeds_mapper(self._pictures):
+            pictures = tracker.pictures(frame)
+            self._pictures.publish(bridge.to_message(pictures.left, features.header))
+            # An empty one spares the mapper the wait.
+            right = bridge.to_message(pictures.right, features.header) if pictures.right.size else None
+            self._right_pictures.publish(right or Image(header=features.header))
+        if is_behind:
+            return
+        if self._debug.get_subscription_count():
+            self._debug.publish(bridge.to_message(TrackedImage.of(frame, tracker).drawn(), features.header))
+        calibrated.checks.add(frame)
+
+    def _build(self, rig: Rig) -> None:
+        settings = self.settings.tracker
+        masks = (None, None) if self._head else images.read_masks(settings, rig)
+        head = rig.heads[self._head]
+        checks = VisionChecks(head, settings, masks, LIVE_HORIZON_S, thrifty=True)
+        self._calibrated = _Calibrated(head, StereoTracker(head, settings, masks), checks)
+
+    def _is_joined(self) -> bool:
+        return self.reaches(self._stamps, [graph.BUFFER]) and self.reaches(self._features, [graph.ESTIMATOR])
+
+    def _start(self) -> None:
+        self._paired_at = time.monotonic()
+        for side, topic in enumerate(self._topics.images()):
+            on_image = partial(self._on_image, side)
+            self._inputs.append(SensorInput(self, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
+
+    def _on_image(self, side: int, message: Any) -> None:
+        self._latest_ns[side] = stamp_of(message.header)
+        if self._latest_ns[side] < 0:
+            raise InputError(f"{self._inputs[side].topic}: a stamp is negative")
+        if len(self._inputs) == 1:
+            self._pairs.append(self._topics.as_pair(message))
+        elif self._topics.depth:
+            self._pairs += self._depth_pairs.add(side, self._latest_ns[side], message)
+        else:
+            self._fallback.heard(side, message, time.monotonic_ns())
+            self._pair(side, message)
+
+    def _on_pair(self, left: Any, right: Any) -> None:
+        self._fallback.paired()
+        self._pairs.append((left, right))
+
+    def _on_window(self, message: msg.ImuWindow) -> None:
+        window = convert.window_of(message)
+        if self._calibrated is not None:
+            self._calibrated.tracker.add_imu(window.samples)
+            self._calibrated.checks.add_imu(window.samples)
+        if self.topics.pairs:
+            self._ready += self._frames.take_until(window)
+        elif frame := self._frames.take(window):
+            self._ready.append(frame)

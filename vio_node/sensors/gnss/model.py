@@ -1,0 +1,181 @@
+"""A receiver's fixes tell where the filter's world lies in east-north-up, and keep it from drifting there.
+
+    fix = Rz(heading) · (antenna at the fix's time - pivot) + origin + σ · wander + white noise
+
+The pivot is the place in the world at which the heading was found. The wander is the slow part of the receiver's error,
+in units of its σ. Since it is a state, a hundred fixes in a row count for little more than one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vio_node.estimators.ekf.blocks import Block, Jacobians
+from vio_node.estimators.ekf.pose_history import RecentWay
+from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
+from vio_node.estimators.interface import EarthPlace, FixReport
+from vio_node.estimators.sensor_channels import Aiding
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.geodesy import EQUATOR_RADIUS_M, Datum
+from vio_node.geometry.pose import Pose
+from vio_node.geometry.rotations import IDENTITY, skew
+from vio_node.inertial.measurements import GnssFix
+from vio_node.inertial.samples import SECOND_NS
+from vio_node.sensors.gnss.heading_search import HeadingSearch
+from vio_node.settings import GnssSettings
+
+# A fix is used this long after its stamp, or when it comes if that is later. Faster receivers are thinned.
+LAG_NS = 350_000_000
+MIN_PERIOD_NS = 180_000_000
+# The shares of a receiver's σ that wander and that are white.
+WANDER_SHARE = 0.95
+WHITE_SHARE = 0.3
+# Of the antenna's place and the way since the fix.
+LEAST_NOISE_M = 0.015
+# Of the time by which the receiver's stamps are late.
+DELAY_SIGMA_S = 0.05
+FIRST_HEADING_SIGMA = 0.3
+FIRST_ORIGIN_SIGMA_M = 100.0
+# When σ changes by this factor, the receiver has changed its kind of solution, and its error starts afresh.
+NEW_SOLUTION_RATIO = 2.5
+# An echo passes. A receiver that disagrees for longer than this is right, and the filter is not.
+MAX_ECHO_NS = 10 * SECOND_NS
+_HORIZONTAL = np.array([True, True, False])
+
+
+class GnssSource:
+    """Finds the heading from the first metres of travel, and then updates the filter with each fix."""
+
+    def __init__(self, aiding: Aiding, settings: GnssSettings) -> None:
+        self._aiding = aiding
+        self._settings = settings
+        self._heading = Block("heading in east-north-up", 0.0)
+        self._origin = Block("pivot in east-north-up", np.zeros(3))
+        self._wander = Block("receiver's wander", np.zeros(3), 1.0)
+        self._delay = Block("receiver's delay", 0.0, DELAY_SIGMA_S)
+        self.blocks = (self._heading, self._origin, self._wander, self._delay)
+        self._search = HeadingSearch()
+        self._pivot: Array | None = None
+        self._last: GnssFix | None = None
+        self._last_sigma_m = 0.0
+        self._refused_ns = 0  # for how long fixes have come and been refused
+        self._points: list[Array] = []
+        self._used: list[bool] = []
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the heading has been found."""
+        return self._pivot is not None
+
+    def forget(self) -> None:
+        """The world has been moved, so its place on the Earth must be found again."""
+        self._pivot = None
+        self._search = HeadingSearch()
+
+    def next_fix(self, way: RecentWay) -> GnssFix | None:
+        """The newest fix that is due and worth using."""
+        due = [fix for fix in self._aiding.fixes.take(int(way.stamps_ns[0]), way.now_ns - LAG_NS) if fix.is_usable]
+        if not due:
+            return None
+        fix = due[-1]
+        last = self._last
+        # A frozen receiver repeats its last place.
+        if last and (fix.stamp_ns - last.stamp_ns < MIN_PERIOD_NS or (fix.place[:2] == last.place[:2]).all()):
+            return None
+        return fix
+
+    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, fix: GnssFix) -> None:
+        """Take a fix."""
+        place = np.nan_to_num(fix.place)
+        self._aiding.datum = self._aiding.datum or Datum(*place.tolist())
+        point = self._aiding.datum.to_enu(place)
+        sigma_m = self._sigma_of(fix)
+        elapsed_ns = fix.stamp_ns - self._last.stamp_ns if self._last else 0
+        self._let_wander(state, elapsed_ns, sigma_m[0])
+        self._last = fix
+        antenna = imu.T_world_imu.apply(way.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna))
+        if self._pivot is None:
+            velocity_sigma = float(state.sigma(state.velocity).max())
+            is_sure = velocity_sigma < 0.1 + 0.2 * float(np.linalg.norm(imu.velocity))
+            heading = self._search.add(fix.stamp_ns, antenna, point, sigma_m[0], is_sure)
+            if heading is None:
+                return
+            self._align(state, heading, antenna, point)
+        elif self._refused_ns > MAX_ECHO_NS:
+            self._align(state, float(self._heading.value[0]), antenna, point)
+        self._allow_for_curvature(imu, point, elapsed_ns)
+
+        residual = self.linearise(imu, way, fix, point, sigma_m)
+        used = bool(np.isfinite(fix.place[2])) and gated_update(state, residual)
+        used = used or gated_update(state, residual.part(_HORIZONTAL))
+        self._refused_ns = 0 if used else self._refused_ns + min(elapsed_ns, SECOND_NS)
+        self._points.append(point)
+        self._used.append(used)
+
+    def linearise(self, imu: ImuMotion, way: RecentWay, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
+        """Of a fix at this point (3,) in east-north-up."""
+        R = imu.T_world_imu.R
+        delay_s = float(self._delay.value[0])
+        age_s = (way.now_ns - fix.stamp_ns) / SECOND_NS + delay_s
+        in_imu = way.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna) - delay_s * imu.velocity
+        expected, jacobians = self._in_enu(imu, R @ in_imu, -age_s * R)
+        jacobians[self._wander] = np.diag(WANDER_SHARE * sigma_m)
+        jacobians[self._delay] = -(self._R_enu_world() @ R @ imu.velocity)[:, None]
+        expected += WANDER_SHARE * sigma_m * self._wander.value
+        return Residual(point - expected, jacobians, np.diag((WHITE_SHARE * sigma_m) ** 2 + LEAST_NOISE_M**2))
+
+    def report(self, state: FilterState, imu: ImuMotion) -> FixReport:
+        """The fixes since the last report, and where the world now lies."""
+        earth = None
+        if self._pivot is not None and self._aiding.datum is not None:
+            R = self._R_enu_world()
+            _, jacobians = self._in_enu(imu, np.zeros(3), np.zeros((3, 3)))
+            covariance = state.covariance_of(state.core.dense(jacobians))
+            earth = EarthPlace(self._aiding.datum, Pose(R, self._origin.value - R @ self._pivot), covariance)
+        report = FixReport(np.reshape(self._points, (-1, 3)), np.array(self._used, bool), earth)
+        self._points = []
+        self._used = []
+        return report
+
+    def _R_enu_world(self) -> Array:
+        return rotations.exp(IDENTITY[2] * self._heading.value)
+
+    def _in_enu(self, imu: ImuMotion, offset: Array, offset_by_velocity: Array) -> tuple[Array, Jacobians]:
+        """The point at an offset (3,) from the IMU, which is in the world's axes and turns with the IMU."""
+        R = self._R_enu_world()
+        turned = R @ (imu.T_world_imu.t + offset - self._pivot)
+        jacobians = imu.jacobians(R, -R @ skew(offset), R @ offset_by_velocity)
+        jacobians[self._heading] = np.array([[-turned[1]], [turned[0]], [0.0]])
+        jacobians[self._origin] = IDENTITY
+        return turned + self._origin.value, jacobians
+
+    def _sigma_of(self, fix: GnssFix) -> Array:
+        """East, north and up."""
+        horizontal, vertical = fix.sigma_m
+        horizontal = horizontal if horizontal > 0 else self._settings.sigma_m
+        return np.array([horizontal, horizontal, vertical if vertical > 0 else 2 * horizontal])
+
+    def _let_wander(self, state: FilterState, elapsed_ns: int, sigma_m: float) -> None:
+        same_solution = 1 / NEW_SOLUTION_RATIO < self._last_sigma_m / sigma_m < NEW_SOLUTION_RATIO
+        kept = np.exp(-elapsed_ns / SECOND_NS / self._settings.wander_s) if same_solution else 0.0
+        self._last_sigma_m = sigma_m
+        wander = self._wander
+        wander.value = kept * wander.value
+        state.P[wander.rows] *= kept
+        state.P[:, wander.rows] *= kept
+        state.P[wander.indices, wander.indices] += 1 - kept**2
+
+    def _align(self, state: FilterState, heading: float, antenna: Array, point: Array) -> None:
+        self._pivot = antenna
+        self._refused_ns = 0
+        self._heading.value = np.array([heading])
+        self._origin.value = point
+        state.reopen(self._heading, FIRST_HEADING_SIGMA)
+        state.reopen(self._origin, FIRST_ORIGIN_SIGMA_M)
+
+    def _allow_for_curvature(self, imu: ImuMotion, point: Array, elapsed_ns: int) -> None:
+        """The filter's world stays level, so far from the datum it sinks below that one's plane, at a known rate."""
+        step = self._R_enu_world() @ imu.T_world_imu.R @ imu.velocity * (elapsed_ns / SECOND_NS)
+        self._origin.value = self._origin.value - IDENTITY[2] * (point[:2] @ step[:2]) / EQUATOR_RADIUS_M

@@ -1,0 +1,1 @@
+"""The experiments of Kleinert and his co-authors."""

@@ -1,0 +1,1 @@
+"""Finding a patch of one image in another."""
