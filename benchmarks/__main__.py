@@ -47,7 +47,7 @@ def main() -> None:
         "constants": constants.constants,
         "wheels": sensors.wheels,
         "gnss": sensors.gnss,
-        "heads": sensors.heads,
+        "cameras": sensors.cameras,
         "presets": scenes.presets,
         "calibration": scenes.wrong_calibration,
         "blackout": scenes.blackout,

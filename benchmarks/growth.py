@@ -56,7 +56,7 @@ def _walk(bench: Bench, rig: Rig) -> tuple[Atlas, list[View]]:
         results.add(estimate)
         if count < 200 and count % 5 == 0:
             keyframe = keyframes_of(replace(estimate, keyframe=True))[-1]
-            views.append(mapper.eyes[0].view(keyframe, Pictures(pipeline.tracker.image, MISSING)))
+            views.append(mapper.cameras[0].view(keyframe, Pictures(pipeline.tracker.image, MISSING)))
     results.frames = len(simulation.frame_times)
     out = bench.cache / f"results/route{rig.left.width}"
     mapper.adjust()

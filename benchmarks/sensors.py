@@ -11,7 +11,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from benchmarks.tools import HEADS, Bench, header, output_of, row
+from benchmarks.tools import CAMERAS, Bench, header, output_of, row
 from vio_node.evaluation.errors import Comparison
 from vio_node.io.opening import open_ground_truth
 from vio_node.io.text.trajectories import read_tum
@@ -61,7 +61,7 @@ def gnss(bench: Bench) -> None:
     print(f"\nWithout either sensor, `street` takes {bench.run('street')['cpu_ms_per_frame']:.1f} ms.")
 
 
-def heads(bench: Bench) -> None:
+def cameras(bench: Bench) -> None:
     """Print the figures of depth and of two pairs, beside one pair's."""
 
     def late(_: float, cells: list[str]) -> list[str]:
@@ -69,12 +69,12 @@ def heads(bench: Bench) -> None:
 
     header("Run", "ATE, m", "Position NEES", "CPU over one pair's")
     runs = {
-        "one pair": (HEADS, ()),
-        "depth": (HEADS, ("--depth", "depth0")),
-        "two pairs": (HEADS, PAIR),
-        "the rear pair's stamps 30 ms late": (_edited(bench, HEADS, "late", REAR, late), PAIR),
-        "the front pair silent for 10 s": (_edited(bench, HEADS, "front", FRONT, _silent(40, 50)), PAIR),
-        "the rear pair silent for 10 s": (_edited(bench, HEADS, "rear", REAR, _silent(40, 50)), PAIR),
+        "one pair": (CAMERAS, ()),
+        "depth": (CAMERAS, ("--depth", "depth0")),
+        "two pairs": (CAMERAS, PAIR),
+        "the rear pair's stamps 30 ms late": (_edited(bench, CAMERAS, "late", REAR, late), PAIR),
+        "the front pair silent for 10 s": (_edited(bench, CAMERAS, "front", FRONT, _silent(40, 50)), PAIR),
+        "the rear pair silent for 10 s": (_edited(bench, CAMERAS, "rear", REAR, _silent(40, 50)), PAIR),
     }
     cpu_ms = []
     for label, (name, options) in runs.items():

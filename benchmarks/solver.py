@@ -39,9 +39,9 @@ def problem(frames: int, features: int) -> tuple[FactorGraph, Simulation]:
         graph.add_frames(
             np.array([each.stamp_ns]), np.r_[pose.t, 0, 0, 0, pose.R @ state.velocity, np.zeros(6)][None], pose.R[None]
         )
-    batch.link_frames(graph, simulation.imu, NOISE)
+    batch.add_imu_factors(graph, simulation.imu, NOISE)
     batch.add_tracks(graph, seen, [(each.left - each.right)[:, 0] / RIG.baseline_m for each in seen], 1.0)
-    graph.view_scale = graph.link_scale = 1e12
+    graph.reprojection_scale = graph.imu_factor_scale = 1e12
     return graph, simulation
 
 
@@ -95,7 +95,7 @@ def solve_with_gtsam(graph: FactorGraph, simulation: Simulation, iterations: int
     camera = gtsam.Cal3_S2Stereo(1, 1, 0, 0, 0, RIG.baseline_m)
     mount = pose3(values.T_imu_camera)
     theirs = np.array([[1.0, 0, 0], [1, 0, -1], [0, 1, 0]])
-    for view in graph.views:
+    for view in graph.reprojections:
         noise = gtsam.noiseModel.Gaussian.Covariance(theirs @ theirs.T / view["root"][0, 0] ** 2)
         seen = gtsam.StereoPoint2(*theirs @ view["measured"])
         factors.add(
@@ -122,6 +122,7 @@ def gtsam_against_ours(_: object) -> None:
         graph.solve(1, 0.0)
         spent += middle - began, time.process_time() - middle
     print(
-        f"One step on {len(graph.views)} views takes GTSAM {spent[0] / spent[1]:.1f} times our CPU, with building its "
+        f"One step on {len(graph.reprojections)} reprojections takes GTSAM {spent[0] / spent[1]:.1f} times our CPU, "
+        f"with building its "
         "graph."
     )

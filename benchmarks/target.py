@@ -67,7 +67,7 @@ def real(bench: Bench) -> None:
     for label, given in starts:
         began = time.process_time()
         rig = calibrate(TARGET, corners, imu, given).rig
-        errors = [errors_of(ours[1], theirs[1]) for ours, theirs in zip(rig.cameras(), true.cameras(), strict=True)]
+        errors = [errors_of(ours[1], theirs[1]) for ours, theirs in zip(rig.lenses(), true.lenses(), strict=True)]
         metres, radians = np.linalg.norm(np.reshape(errors, (2, 2, 3)), axis=2).max(axis=0)
         spent_s = time.process_time() - began + reading_s
         row(
@@ -88,7 +88,7 @@ def detection(folder: Path) -> tuple[float, float]:
     found = 0
     visible = 0
     for file in sorted((folder / "images").glob("*.jpg")):
-        camera = rig.cameras()[int(file.stem[-1])][0]
+        camera = rig.lenses()[int(file.stem[-1])][0]
         indices, pixels = detect(TARGET, read_image(file))
         shots += shots_of([table_of(0, 0, pixels, TARGET.points[indices])], camera)
         expected = camera.project(shots[-1].T_board_camera.inverse().apply(np.pad(TARGET.points, [(0, 0), (0, 1)])))

@@ -18,7 +18,7 @@ VIO = [sys.executable, "-m", "vio_node.cli"]
 # `room2` is `room` with other furniture and noise, started in mid-flight.
 OTHER_SEED = 10
 OTHER_START_S = 12.0
-HEADS = "warehouse_heads"  # with a rear pair and depth
+CAMERAS = "warehouse_heads"  # with a rear pair and depth
 
 
 def output_of(*command: object) -> str:
@@ -97,7 +97,7 @@ class Bench:
             options = [f"--{extra}" for extra in extras]
             self._record(name, self.drawn_scene(int(seed)), self.shared / "field/record.py", *options)
             return
-        if name == HEADS:
+        if name == CAMERAS:
             scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())
             self._record(name, scene, self.shared / "field/record.py", "--rear", "--depth")
             return

@@ -25,7 +25,7 @@ def through_lenses(simulation, given, count=50):
     rng = np.random.default_rng(0)
     for features, points in simulate_features(simulation, true, Sight(count, noise_px=NOISE_PX)):
         sides = []
-        for (camera, T_imu_camera), (assumed, T_imu_assumed) in zip(true.cameras(), given.cameras(), strict=True):
+        for (camera, T_imu_camera), (assumed, T_imu_assumed) in zip(true.lenses(), given.lenses(), strict=True):
             delays_s = np.zeros(len(points))
             for _ in range(3):
                 at = interpolate(simulation.truth, features.stamp_ns + (delays_s * 1e9).astype(np.int64))

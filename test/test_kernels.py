@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from vio_node.estimators.ekf import algebra
 from vio_node.estimators.ekf.landmarks import compiled
-from vio_node.geometry import cameras, optics, rectification, rotations
+from vio_node.geometry import cameras, intrinsics, rectification, rotations
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial import integration
@@ -30,12 +30,12 @@ LENSES = [
 
 
 def assert_twins(monkeypatch, calculate, atol=1e-9):
-    compiled = calculate(np.random.default_rng(0))
-    for module in (cameras, optics, rectification):
+    in_c = calculate(np.random.default_rng(0))
+    for module in (cameras, intrinsics, rectification):
         monkeypatch.setattr(module, "LENS_KERNEL", None)
     monkeypatch.setattr(integration, "INCREMENT_KERNEL", None)
     monkeypatch.setattr(compiled, "LIBRARY", None)
-    for ours, twin in zip(compiled, calculate(np.random.default_rng(0)), strict=True):
+    for ours, twin in zip(in_c, calculate(np.random.default_rng(0)), strict=True):
         assert_allclose(ours, twin, rtol=1e-9, atol=atol)
 
 
@@ -54,12 +54,12 @@ def test_projection_and_rectification(monkeypatch, camera):
 
 @pytest.mark.parametrize("rig", [make_rig(), make_rig("fisheye"), make_rig("rectified").with_depth()])
 @pytest.mark.parametrize("earlier_turn", [None, np.array([0.01, 0.02, -0.01])])
-def test_the_optics(monkeypatch, earlier_turn, rig):
-    model = optics.Optics(rig, 0.11)
+def test_the_intrinsics(monkeypatch, earlier_turn, rig):
+    model = intrinsics.IntrinsicsCorrection(rig, 0.11)
 
     def calculate(rng):
         measured = rng.uniform((-0.6, -0.4, 0.0), (0.6, 0.4, 0.1), (30, 3))
-        motion = optics.ShutterMotion(*rng.normal(0, 2, (3, 3)), earlier_turn)
+        motion = intrinsics.ShutterMotion(*rng.normal(0, 2, (3, 3)), earlier_turn)
         return *astuple(model.correct(measured, rng.normal(0, 0.01, 7), motion, 0.02)), model.jacobian(measured, motion)
 
     assert_twins(monkeypatch, calculate, atol=1e-7)

@@ -56,20 +56,22 @@ class Pipeline:
         sources: Sequence[SourceMaker] = (),
         onlookers: Sequence[Callable[[TrackedImage], None]] = (),
     ) -> None:
-        heads = rig.heads if isinstance(rig, Rig) else ()
+        cameras = rig.cameras if isinstance(rig, Rig) else ()
         self._trackers = [
-            StereoTracker(head, settings.tracker, (None, None) if number else masks)
-            for number, head in enumerate(heads)
+            StereoTracker(camera, settings.tracker, (None, None) if number else masks)
+            for number, camera in enumerate(cameras)
         ]
-        self.tracker = self._trackers[0] if heads else None
+        self.tracker = self._trackers[0] if cameras else None
         self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial, settings.topics.cameras)
         self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer), sources)
-        self._queues: list[FrameQueue[Frame | OdometryPose]] = [FrameQueue(MAX_OFFLINE_FRAMES) for _ in heads or [rig]]
+        self._queues: list[FrameQueue[Frame | OdometryPose]] = [
+            FrameQueue(MAX_OFFLINE_FRAMES) for _ in cameras or [rig]
+        ]
         self.frames = self._queues[0]
         self._onlookers = onlookers
         self._mapper = mapper
         self._refiner = refiner
-        self._tracked: list[deque[_Tracked]] = [deque(maxlen=MAX_OFFLINE_FRAMES) for _ in heads]
+        self._tracked: list[deque[_Tracked]] = [deque(maxlen=MAX_OFFLINE_FRAMES) for _ in cameras]
 
     def run(self, events: Iterable[Event]) -> Iterator[Estimate]:
         """The estimates of a whole recording, each as soon as it is complete."""
@@ -82,7 +84,7 @@ class Pipeline:
         if isinstance(event, ImuSamples):
             return self._deliver(self.buffer.add(event))
         if isinstance(event, Frame | OdometryPose):
-            queue = self._queues[event.head if isinstance(event, Frame) else 0]
+            queue = self._queues[event.camera if isinstance(event, Frame) else 0]
             return self._deliver(self.buffer.announce(event.stamp_ns)) if queue.add(event) else []
         return self._pass_on(self.driver.add(event))
 
@@ -104,12 +106,12 @@ class Pipeline:
         return estimates
 
     def _track(self, frame: Frame) -> StereoFeatures:
-        tracker = self._trackers[frame.head]
+        tracker = self._trackers[frame.camera]
         features = tracker.track(frame)
         for show in self._onlookers:
             show(TrackedImage.of(frame, tracker))
         if self._mapper is not None and features.keyframe:
-            self._tracked[frame.head].append(_Tracked(features, tracker.pictures(frame)))
+            self._tracked[frame.camera].append(_Tracked(features, tracker.pictures(frame)))
         return features
 
     def _pass_on(self, estimates: list[Estimate]) -> list[Estimate]:
@@ -123,12 +125,12 @@ class Pipeline:
         return estimates
 
     def _map(self, mapper: Mapper, keyframe: Keyframe, estimate: Estimate) -> None:
-        waiting = self._tracked[keyframe.head]
+        waiting = self._tracked[keyframe.camera]
         tracked = waiting.popleft()
         while tracked.features.stamp_ns != keyframe.frame_ns:
             tracked = waiting.popleft()
         # The map is saved after an interrupt, and must be whole then.
         with deferred():
-            sightings = mapper.add(keyframe, tracked.pictures)
-            if self._refiner is not None and keyframe.head == 0:
-                self._refiner.add(estimate, tracked.features, sightings)
+            observations = mapper.add(keyframe, tracked.pictures)
+            if self._refiner is not None and keyframe.camera == 0:
+                self._refiner.add(estimate, tracked.features, observations)

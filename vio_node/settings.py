@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from vio_node.errors import InputError
 
-MAX_HEADS = 4
+MAX_CAMERAS = 4
 UNUSED = "Has no effect. It is accepted so that older settings load."
 _NO_TOPICS = ("image_size", "pairs")
 Value = TypeVar("Value")
@@ -28,7 +28,9 @@ def setting(default: Value, meaning: str, low: float | None = None, high: float 
 class TrackerSettings:
     """`tracker.*`: detection, tracking and stereo matching."""
 
-    max_features: int = setting(90, "Features followed at once. 130 with `keyframe`; 65 with several heads.", 10, 1000)
+    max_features: int = setting(
+        90, "Features followed at once. 130 with `keyframe`; 65 with several cameras.", 10, 1000
+    )
     max_width: int = setting(1000, "Wider images are halved until they fit, in pixels.", 128, 8192)
     min_depth_m: float = setting(0.4, "The nearest point that the stereo search looks for.", 0.02, 100.0)
     min_correlation: float = setting(0.8, "A patch that matches worse than this is lost.", 0.0, 1.0)
@@ -194,7 +196,7 @@ class TopicSettings:
     mag: str = setting("", "MagneticField samples, in the IMU's axes. Empty: mag0 live; found by type in a bag.")
     odometry: str = setting("", "`cloning`: Odometry from elsewhere, in place of the cameras.")
     depth: str = setting("", "Depth images that are aligned with the left ones, in place of the right camera.")
-    pairs: str = setting("", "Further heads, as 'LEFT RIGHT, LEFT RIGHT'. A RIGHT with `depth` in its name is depth.")
+    pairs: str = setting("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'. A RIGHT with `depth` in its name is depth.")
     wheels: str = setting("", "Odometry, TwistStamped or TwistWithCovarianceStamped of a wheeled base.")
     gnss: str = setting("", "NavSatFix of a receiver.")
     cameras: bool = setting(True, "Use cameras. Off for a recording with wheels or GNSS, but no images.")
@@ -222,21 +224,21 @@ class TopicSettings:
         """The topic that goes with the left images: their depth, or the right images."""
         return self.depth or self.right
 
-    def heads(self) -> list[TopicSettings]:
-        """For each head, the settings with which it would be the only one. The first is these themselves."""
+    def per_camera(self) -> list[TopicSettings]:
+        """For each camera, the settings with which it would be the only one. The first is these themselves."""
         if not self.has_images():
             return []
-        heads = [self]
+        cameras = [self]
         for pair in filter(None, map(str.split, self.pairs.split(","))):
-            if len(pair) != 2 or len(heads) == MAX_HEADS:
+            if len(pair) != 2 or len(cameras) == MAX_CAMERAS:
                 raise InputError(
-                    f"setting topics.pairs must be up to {MAX_HEADS - 1} times 'LEFT RIGHT', with commas between, "
+                    f"setting topics.pairs must be up to {MAX_CAMERAS - 1} times 'LEFT RIGHT', with commas between, "
                     f"not {self.pairs[:200]!r}"
                 )
             left, second = pair
-            head = replace(self, left=left, right="", depth="", pairs="", left_info="", right_info="")
-            heads.append(replace(head, depth=second) if "depth" in second else replace(head, right=second))
-        return heads
+            camera = replace(self, left=left, right="", depth="", pairs="", left_info="", right_info="")
+            cameras.append(replace(camera, depth=second) if "depth" in second else replace(camera, right=second))
+        return cameras
 
     def size(self) -> tuple[int, int] | None:
         """The width and the height in `image_size`, if it is set."""
@@ -430,7 +432,7 @@ def _implied(estimator: str, changes: Mapping[str, object], known: dict[str, Ent
         if not _convert(known[related], changes.get(related, True)):
             implied[part] = False
     if changes.get("topics.pairs"):
-        # The heads share the landmarks' slots, so each needs fewer features.
+        # The cameras share the landmarks' slots, so each needs fewer features.
         implied.setdefault("tracker.max_features", 65)
     if not _convert(known["topics.cameras"], changes.get("topics.cameras", True)):
         # Nothing sees the velocity at once, and a vehicle may be at full speed.

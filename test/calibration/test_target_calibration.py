@@ -71,7 +71,7 @@ def test_the_real_run_gives_the_published_transform_in_a_file_that_others_load(t
     options = "--target", tmp_path / "target.yaml", "--corners", folder / "corners.csv.gz", "--out", tmp_path
     assert "static_transform_publisher --x -0.0" in vio("calibrate", folder, *options, "--calibration", *files).stdout
     found, true = load_rig([tmp_path / "camchain-imucam.yaml", tmp_path / "imu-scales.yaml"]), bench.published(folder)
-    for (_, ours), (_, theirs) in zip(found.cameras(), true.cameras(), strict=True):
+    for (_, ours), (_, theirs) in zip(found.lenses(), true.lenses(), strict=True):
         assert rotations.angle_deg(ours.R @ theirs.R.T) < 0.3
         assert np.linalg.norm(ours.t - theirs.t) < 0.01
     assert abs(found.time_offset_s) < 1e-3

@@ -105,7 +105,7 @@ def test_stereo_rotation_jacobian():
     assert_allclose(measure_pairs(left, right, MOTION.R)[2], numerical_jacobian(corrected_right, 3), atol=1e-7)
 
 
-ACTIONS = ("settle", "predict", "predict further", "restart_travel")
+ACTIONS = ("settle", "predict", "predict further", "reset_relative_pose")
 STEPS = [(*variant, action) for variant in VARIANTS for action in ACTIONS]
 
 
@@ -133,7 +133,7 @@ def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, act
     size = layout.size
     root = np.random.default_rng(1).normal(0, 1e-4, (size, size))
     root[layout.time_offset.rows] = 0.0  # its Jacobian is of the smoothed readings
-    if model.composes and action in ("predict", "restart_travel"):
+    if model.composes and action in ("predict", "reset_relative_pose"):
         root[layout.local_pose.rows] = 0.0
     state = after(0.0, root @ root.T)
     carried = numerical_jacobian(lambda error: difference(after(error), state), size) @ root

@@ -8,7 +8,7 @@ from vio_node.errors import InputError
 from vio_node.estimators.choice import check_estimator
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Status
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
@@ -47,20 +47,24 @@ def test_each_follows_a_flight_through_outliers(changes):
 
 
 @pytest.mark.parametrize("changes", [*VARIANTS[2:], {"estimator": "substitution"}], ids=str)
-def test_each_can_be_placed_and_tells_its_travel(changes):
+def test_each_can_be_placed_and_tells_its_relative_pose(changes):
     simulation = Simulation(RIG, Scenario(duration_s=4.5, camera_hz=10.0))
     driver, target = EstimatorDriver(RIG, configure(changes)), Pose(np.eye(3), np.array([50.0, -20.0, 3.0]))
     estimates, truth = driver.add_window(ImuWindow(0, 0, simulation.imu)), {v[0]: v[2] for v in simulation.views()}
     for count, (features, _) in enumerate(simulate_features(simulation, RIG, Sight(count=25))):
         if count == 40:
-            driver.place(Placement(target, 0.04 * np.eye(6)))
+            driver.reset_pose(PoseReset(target, 0.04 * np.eye(6)))
         estimates += driver.add(features)
     last = estimates[-1]
     assert np.linalg.norm(estimates[40].navigation.T_world_imu.t - target.t) < 0.2
     assert 0.039 < estimates[40].navigation.covariance[0, 0] < 0.045
-    true = (truth[last.travel.since_ns] @ RIG.T_imu_rectified).inverse() @ truth[last.frame_ns] @ RIG.T_imu_rectified
-    assert np.linalg.norm(last.travel.T_then_now.t - true.t) < 0.015
-    assert rotations.angle_deg(last.travel.T_then_now.R @ true.R.T) < 0.6
+    true = (
+        (truth[last.relative_pose.since_ns] @ RIG.T_imu_rectified).inverse()
+        @ truth[last.frame_ns]
+        @ RIG.T_imu_rectified
+    )
+    assert np.linalg.norm(last.relative_pose.T_then_now.t - true.t) < 0.015
+    assert rotations.angle_deg(last.relative_pose.T_then_now.R @ true.R.T) < 0.6
 
 
 @pytest.mark.parametrize(("name", "motion"), [("ekf-mono", "flight"), ("ekf-mono", "rest"), ("submap", "flight")])

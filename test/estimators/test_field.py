@@ -10,7 +10,7 @@ from vio_node.errors import InputError
 from vio_node.estimators.interface import Status
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.evaluation.results import Results, refined_rig
-from vio_node.geometry.optics import READOUT, Optics, ShutterMotion, with_optics
+from vio_node.geometry.intrinsics import READOUT, IntrinsicsCorrection, ShutterMotion, with_intrinsics
 from vio_node.inertial.misalignment import aligned
 from vio_node.inertial.samples import ImuSamples
 from vio_node.inertial.traces import ImuTraces
@@ -30,25 +30,25 @@ def farthest_m(estimates):
 
 
 @pytest.mark.parametrize("lens", ["radtan", "fisheye"])
-def test_the_jacobian_by_the_optics(lens):
-    optics = Optics(make_rig(lens), 0.11)
+def test_the_jacobian_by_the_intrinsics(lens):
+    intrinsics = IntrinsicsCorrection(make_rig(lens), 0.11)
     points = np.array([[0.1, -0.2, 0.05], [-0.6, 0.4, 0.2], [0.7, 0.1, 0.0]])
     motion = ShutterMotion(np.array([1.0, -2.0, 3.0]), np.array([0.3, 0.5, -0.4]), np.array([2.0, 1.0, 3.0]))
-    numerical = numerical_jacobian(lambda values: optics.correct(points, values, motion).measured, 7)
-    assert_allclose(optics.jacobian(points, motion), numerical, atol=1e-6)
+    numerical = numerical_jacobian(lambda values: intrinsics.correct(points, values, motion).measured, 7)
+    assert_allclose(intrinsics.jacobian(points, motion), numerical, atol=1e-6)
 
 
 @pytest.mark.parametrize("lens", ["rectified", "radtan", "fisheye"])
 def test_a_landmark_predicted_far_outside_the_view_says_no_more_about_the_lens_than_one_at_its_edge(lens):
-    optics = Optics(make_rig(lens), 0.11)
+    intrinsics = IntrinsicsCorrection(make_rig(lens), 0.11)
     still = ShutterMotion(*np.zeros((3, 3)))
     outside = np.array([[-95.0, 290.0, 0.1], [40.0, 0.0, 0.1], [0.0, -3000.0, 0.1]])
-    assert np.abs(optics.jacobian(outside, still)).max() < 100
+    assert np.abs(intrinsics.jacobian(outside, still)).max() < 100
 
 
 @pytest.mark.parametrize("readout_s", [0.0, 0.025])
 def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
-    true = with_optics(RIG, np.array([0.006, 0.004, -0.004, 0.0, 0.0, readout_s, 0.008]))
+    true = with_intrinsics(RIG, np.array([0.006, 0.004, -0.004, 0.0, 0.0, readout_s, 0.008]))
     simulation = Simulation(true, FLIGHT)
     estimates = estimates_of(through_lenses(simulation, RIG), simulation, RIG)
     (tmp_path / "found.yaml").write_text(kalibr.dumps(refined_rig(RIG, estimates[-1])))
@@ -64,10 +64,10 @@ def test_lenses_and_readout_time_are_found_and_written(readout_s, tmp_path):
 def test_the_written_rig_needs_no_more_correction():
     values = np.array([0.006, 0.004, -0.004, 0.0005, 0.01, 0.0, 0.005])
     given = make_rig("rectified")
-    simulation = Simulation(with_optics(given, values), Scenario(duration_s=0.05))
+    simulation = Simulation(with_intrinsics(given, values), Scenario(duration_s=0.05))
     exact, wrong = (next(through_lenses(simulation, rig)) for rig in (simulation.rig, given))
     measured = np.column_stack([wrong.left, wrong.left[:, 0] - wrong.right[:, 0]])
-    corrected = Optics(given, 0.11).correct(measured, values, ShutterMotion(*np.zeros((3, 3)))).measured
+    corrected = IntrinsicsCorrection(given, 0.11).correct(measured, values, ShutterMotion(*np.zeros((3, 3)))).measured
     assert_allclose(corrected[:, :2], exact.left, atol=1e-4)
     inverse_depths = (exact.left[:, 0] - exact.right[:, 0]) / simulation.rig.baseline_m
     assert_allclose(corrected[:, 2] / 0.11, inverse_depths, atol=3e-4)
@@ -80,7 +80,7 @@ def test_a_calibration_gives_the_readout_time_and_the_misalignment(tmp_path):
     loaded = load_rig([file])
     assert_allclose(aligned(np.ones(6), loaded.imu_misalignment), aligned(np.ones(6), rig.imu_misalignment))
     simulation = Simulation(RIG, Scenario("rest", 0.2))
-    assert estimates_of(still_features(simulation), simulation, loaded)[-1].calibration.optics[READOUT] == 0.02
+    assert estimates_of(still_features(simulation), simulation, loaded)[-1].calibration.intrinsics[READOUT] == 0.02
     file.write_text(kalibr.dumps(rig).replace("readout_time: 0.02", "line_delay: 0.00005"))
     assert load_rig([file]).readout_s == pytest.approx(0.024)
     file.write_text(kalibr.dumps(rig).replace("readout_time: 0.02", "readout_time: 20"))
@@ -112,7 +112,7 @@ def test_constant_speed_in_the_dark_is_no_standstill():
     assert_allclose(velocity, simulation.velocities(np.array([14.0]))[0], atol=0.3)
 
 
-def test_features_that_slide_off_their_points_are_dropped():
+def test_features_that_drift_off_their_points_are_dropped():
     simulation = Simulation(RIG, FLIGHT)
     born = {}
     frames = []

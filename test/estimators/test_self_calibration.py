@@ -96,6 +96,8 @@ def test_on_rendered_images_an_exact_calibration_stays_within_three_sigma(lens, 
     found = last.calibration
     mounting = rotations.log(found.T_imu_rectified.R @ rig.T_imu_rectified.R.T)
     arm = found.T_imu_rectified.t - rig.T_imu_rectified.t
-    errors = np.r_[found.time_offset_s, mounting, arm, rotations.log(found.R_stereo), found.optics, found.misalignment]
-    assert (abs(errors) < 3 * np.r_[found.sigma, found.optics_sigma, found.misalignment_sigma]).all()
+    errors = np.r_[
+        found.time_offset_s, mounting, arm, rotations.log(found.R_stereo), found.intrinsics, found.misalignment
+    ]
+    assert (abs(errors) < 3 * np.r_[found.sigma, found.intrinsics_sigma, found.misalignment_sigma]).all()
     assert (abs(last.navigation.scale - 1) < 3 * np.sqrt(last.navigation.covariance.diagonal()[SCALE])).all()

@@ -43,12 +43,12 @@ def test_reprojection_jacobians(form):
     graph, rng = small.problem(3, 6)[0], np.random.default_rng(0)
     values, anchors = graph.values.plus(rng.normal(0, 0.02, graph.values.size)), graph.landmarks["anchor"]
     points = form.create(rng.normal(0, 0.3, (len(anchors), 2)), rng.uniform(0.1, 1, len(anchors)), values, 0)
-    values, graph.views["from_right"][::2] = replace(values, points=points), True
+    values, graph.reprojections["from_right"][::2] = replace(values, points=points), True
 
     def at(other):
-        return Reprojection(graph.views, other, form, anchors, 0.11)
+        return Reprojection(graph.reprojections, other, form, anchors, 0.11)
 
-    terms = at(values).terms(at(values).residuals, np.ones(len(graph.views)))
+    terms = at(values).terms(at(values).residuals, np.ones(len(graph.reprojections)))
     assert_allclose(
         dense(terms, values.size), numerical_jacobian(lambda e: at(values.plus(e)).residuals, values.size), atol=1e-4
     )
@@ -82,10 +82,10 @@ def test_the_accelerometers_bias_decays_in_the_dark():
 
 def test_imu_jacobians():
     graph = small.problem(3, 6)[0]
-    graph.links["bias_kept"][:, 3:] = 0.9
-    sensed, size = Preintegration(graph.links, graph.values), graph.values.size
+    graph.imu_factors["bias_kept"][:, 3:] = 0.9
+    sensed, size = Preintegration(graph.imu_factors, graph.values), graph.values.size
     terms = replace(sensed.terms(sensed.residuals, np.ones(2)), jacobians=sensed.jacobians())
-    numerical = numerical_jacobian(lambda e: Preintegration(graph.links, graph.values.plus(e)).errors, size)
+    numerical = numerical_jacobian(lambda e: Preintegration(graph.imu_factors, graph.values.plus(e)).errors, size)
     assert_allclose(dense(terms, size), numerical, atol=1e-6)
 
 
@@ -134,8 +134,12 @@ def test_marginalising_a_frame_keeps_the_step_of_the_others(kept):
     graph.solve(1, 0.0)
     graph.move_origin(3)
     before, first = graph.standing().step()[0], np.arange(4) == 0
-    leaving = np.isin(np.arange(len(graph.landmarks)), graph.views["landmark"][graph.views["frame"] == 0]) & (not kept)
-    graph.marginalise(first, first, leaving, (graph.views["frame"] == 0) | leaving[graph.views["landmark"]])
+    leaving = np.isin(
+        np.arange(len(graph.landmarks)), graph.reprojections["landmark"][graph.reprojections["frame"] == 0]
+    ) & (not kept)
+    graph.marginalise(
+        first, first, leaving, (graph.reprojections["frame"] == 0) | leaving[graph.reprojections["landmark"]]
+    )
     assert_allclose(graph.standing().step()[0][SHARED_SIZE:][:45], before[SHARED_SIZE + 15 :], atol=1e-7)
 
 
@@ -156,7 +160,7 @@ def test_the_window_stays_bounded_and_outlasts_darkness(kind):
     for features in frames:
         estimates.append(estimator.step(features, simulation.imu))
         assert len(estimator.graph.frames) < 35
-        assert len(estimator.graph.views) < 450
+        assert len(estimator.graph.reprojections) < 450
     assert [estimates[k].status for k in (70, 90)] == [Status.COASTING, Status.TRACKING]
     assert compare(estimates, simulation.truth).nees()[:, 0].mean() < 10
     assert abs(compare(estimates, simulation.truth).relative_errors()[100:, :3]).max() < 0.03

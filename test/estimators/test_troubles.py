@@ -15,7 +15,7 @@ from vio_node.evaluation.monte_carlo import compare
 from vio_node.evaluation.results import Results
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import homogeneous
-from vio_node.geometry.optics import BASELINE
+from vio_node.geometry.intrinsics import BASELINE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
@@ -113,15 +113,15 @@ def test_motion_gives_a_depth_to_a_feature_without_one():
     for number in range(6):
         left = (points[:, :2] - number * step.t[:2]) / points[:, 2:]
         seen = Observations.of(replace(features, left=left, right=np.full((2, 2), np.nan)), np.eye(3))
-        verdicts = records.judge(seen, step, np.zeros((6, 6)), 0.1)
-    assert 0.1 / verdicts.disparities == pytest.approx([2.0, 8.0], rel=0.01)
-    assert verdicts.trusted.all()
+        classes = records.judge(seen, step, np.zeros((6, 6)), 0.1)
+    assert 0.1 / classes.disparities == pytest.approx([2.0, 8.0], rel=0.01)
+    assert classes.trusted.all()
 
 
 def test_tracks_that_own_up_to_their_drift_keep_their_slots_and_an_honest_covariance():
     simulation = Simulation(RIG, FLIGHT)
-    sight = Sight(50, noise_px=0.1, slide_px=0.15)
-    frames = [replace(each, slide=np.full(len(each), 1.5**2)) for each, _ in simulate_features(simulation, RIG, sight)]
+    sight = Sight(50, noise_px=0.1, drift_px=0.15)
+    frames = [replace(each, drift=np.full(len(each), 1.5**2)) for each, _ in simulate_features(simulation, RIG, sight)]
     estimates = estimates_of(frames, simulation)
     assert np.mean([estimate.inliers for estimate in estimates]) > 32
     assert compare(estimates, simulation.truth).nees()[:, 0].mean() < 6
@@ -136,7 +136,7 @@ def test_features_that_are_noisier_than_the_tracker_claims_keep_their_slots():
     assert np.mean([estimate.inliers for estimate in estimates_of(frames, simulation)]) > 30
 
 
-def test_a_robot_that_has_always_driven_straight_on_does_not_slide_off_in_the_dark():
+def test_a_robot_that_has_always_driven_straight_on_does_not_drift_off_in_the_dark():
     simulation = Simulation(RIG, Scenario("straight", 30.0, camera_hz=5.0, dark=((15.0, 30.0),)))
     readings = simulation.imu.readings.copy()
     readings[3050:, 4] += 0.02
@@ -168,7 +168,7 @@ def test_an_accelerometer_that_errs_under_load_does_not_pull_the_baseline():
     flaws = 0.035 * np.sin(np.outer(times_s, (0.5, 0.8, 1.1)))
     simulation.imu = ImuSamples(simulation.imu.stamps_ns, simulation.imu.readings + np.pad(flaws, ((0, 0), (3, 0))))
     found = estimates_of(still_features(simulation), simulation)[-1].calibration
-    assert abs(found.optics[BASELINE]) < 3 * found.optics_sigma[BASELINE]
+    assert abs(found.intrinsics[BASELINE]) < 3 * found.intrinsics_sigma[BASELINE]
 
 
 def down_an_aisle(simulation, walker_points, walker_velocity, hidden_s=0.0):

@@ -28,10 +28,10 @@ def test_the_reckoner_gives_the_whole_odometrys_mean():
     odometry.T_map_odom = Pose(rotations.exp(np.array([0.0, 0.0, 1.0])), np.ones(3))
     odometry.correct(state, samples[:1])
     odometry.predict(samples[:2], body)
-    reckoner = odometry.reckoner(samples.readings[1].tolist(), body)
+    propagator = odometry.propagator(samples.readings[1].tolist(), body)
     for stamp_ns, reading in samples[2:].rows():
-        reckoner.step(stamp_ns, reading.tolist())
-    (pose, twist), whole = reckoner.body(), odometry.predict(samples, body)
+        propagator.step(stamp_ns, reading.tolist())
+    (pose, twist), whole = propagator.body(), odometry.predict(samples, body)
     assert_allclose(pose[:3], whole.T_odom_body.t, atol=1e-9)
     assert_allclose(rotations.from_quaternion(np.array(pose[3:])), whole.T_odom_body.R, atol=1e-9)
     assert_allclose(twist, whole.twist, atol=1e-9)

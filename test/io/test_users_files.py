@@ -40,7 +40,8 @@ def opencv_matrix(key, values):
 
 
 def orbslam():
-    lens = dict(zip("fx fy cx cy k1 k2 p1 p2".split(), [LENS.fx, LENS.fy, LENS.cx, LENS.cy, *D], strict=True))  # noqa: SIM905
+    names = "fx", "fy", "cx", "cy", "k1", "k2", "p1", "p2"
+    lens = dict(zip(names, [LENS.fx, LENS.fy, LENS.cx, LENS.cy, *D], strict=True))
     text = '%YAML:1.0\nFile.version: "1.0"\nCamera.type: "PinHole"\nCamera.width: 752\nCamera.height:480\n'
     text += "".join(f"Camera{side}.{key}: {value}\n" for side in (1, 2) for key, value in lens.items())
     text += opencv_matrix("Stereo.T_c1_c2", T_RIGHT_LEFT.inverse().matrix())
@@ -50,7 +51,7 @@ def orbslam():
 def okvis():
     lens = f"""image_dimension: [752, 480], distortion_coefficients: {D}, distortion_type: radialtangential,
         focal_length: [{LENS.fx}, {LENS.fy}], principal_point:[{LENS.cx}, {LENS.cy}]"""
-    cameras = "".join(f"  - {{T_SC: {pose.matrix().ravel().tolist()}, {lens}}}\n" for _, pose in RIG.cameras())
+    cameras = "".join(f"  - {{T_SC: {pose.matrix().ravel().tolist()}, {lens}}}\n" for _, pose in RIG.lenses())
     return f"%YAML:1.0\ncameras:\n{cameras}imu_params:\n  sigma_g_c: 12.0e-4\n"
 
 

@@ -13,7 +13,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.occupancy.dense import Depths
 from vio_node.mapping.occupancy.floor_plan import FREE, OCCUPIED, UNKNOWN, FloorPlan
-from vio_node.mapping.occupancy.log_odds import Evidence
+from vio_node.mapping.occupancy.log_odds import LogOddsGrid
 from vio_node.mapping.occupancy.scan import Scan
 from vio_node.mapping.store.atlas import Atlas
 from vio_node.mapping.store.map_file import read_map, write_map
@@ -38,10 +38,10 @@ def scan_of(wall_m=4.0, person=None, shiny=False):
 
 
 def plan_of(scans):
-    evidence = Evidence(replace(Atlas().cells, side_m=0.05), 0.08)
+    log_odds = LogOddsGrid(replace(Atlas().cells, side_m=0.05), 0.08)
     for scan in scans:
-        evidence.add(scan, LEVEL)
-    return FloorPlan.of(Atlas(), evidence.cells(), MapSettings())
+        log_odds.add(scan, LEVEL)
+    return FloorPlan.of(Atlas(), log_odds.cells(), MapSettings())
 
 
 def value_at(plan, *point):
@@ -79,7 +79,7 @@ def test_a_rooms_walls_are_drawn_where_the_map_has_them_and_saved(tmp_path):
         results.add(estimate)
     T_truth_map = simulation.T_truth_map(results.trajectory())
 
-    points = mapper.ground.cloud()[0]
+    points = mapper.occupancy.cloud()[0]
     assert len(points) > 10 * len(mapper.atlas.landmarks)
     assert np.median(simulation.room.distance(T_truth_map.apply(points))) < 0.1
 
@@ -91,5 +91,5 @@ def test_a_rooms_walls_are_drawn_where_the_map_has_them_and_saved(tmp_path):
 
     # As a loop would.
     mapper.atlas.move(slice(None), Pose(np.eye(3), np.array([1.0, 0.0, 0.0])))
-    redrawn = occupied(FloorPlan.of(mapper.atlas, mapper.ground.cells(), settings.map))
+    redrawn = occupied(FloorPlan.of(mapper.atlas, mapper.occupancy.cells(), settings.map))
     assert_allclose(redrawn.mean(axis=0) - walls.mean(axis=0), [1.0, 0.0], atol=0.02)

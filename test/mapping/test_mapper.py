@@ -155,7 +155,7 @@ def test_a_loaded_map_is_extended(laps):
 @pytest.mark.parametrize("unseen", [0, 30])
 def test_the_robot_finds_itself_after_a_reset(laps, unseen):
     (first, picture), *later = in_another_world(laps.given[LAP + unseen : LAP + unseen + 7])
-    mapper = fed([*laps.given[:LAP], (replace(first, travel=replace(first.travel, since_ns=0)), picture)])
+    mapper = fed([*laps.given[:LAP], (replace(first, relative_pose=replace(first.relative_pose, since_ns=0)), picture)])
     assert unseen or not mapper.localised
     for item in later:
         mapper.add(*item)
@@ -169,8 +169,8 @@ def test_a_lost_keyframe_does_not_split_the_map(laps):
 def test_a_room_that_only_looks_the_same_is_no_loop(laps):
     """The odometry is sure that the robot has gone 5 m aside."""
     keyframe, picture = laps.given[LAP - 15]
-    aside = Pose(np.eye(3), np.array([5.0, 0.0, 0.0])) @ keyframe.travel.T_then_now
-    moved = replace(keyframe, travel=replace(keyframe.travel, T_then_now=aside)), picture
+    aside = Pose(np.eye(3), np.array([5.0, 0.0, 0.0])) @ keyframe.relative_pose.T_then_now
+    moved = replace(keyframe, relative_pose=replace(keyframe.relative_pose, T_then_now=aside)), picture
     atlas = fed([*laps.given[: LAP - 15], moved, *laps.given[LAP - 14 : LAP + 15]]).atlas
     assert not (atlas.loops()["b"] - atlas.loops()["a"] > LAP / 2).any()
 
@@ -210,9 +210,11 @@ def test_a_robot_that_is_carried_off_unnoticed_finds_itself_again(laps, saved):
     shift_ns = before[-1][0].frame_ns - laps.given[139][0].frame_ns
 
     def carried(keyframe):
-        travel = replace(keyframe.travel, since_ns=keyframe.travel.since_ns + shift_ns)
+        relative_pose = replace(keyframe.relative_pose, since_ns=keyframe.relative_pose.since_ns + shift_ns)
         pose = move @ keyframe.T_world_camera
-        return replace(keyframe, frame_ns=keyframe.frame_ns + shift_ns, T_world_camera=pose, travel=travel)
+        return replace(
+            keyframe, frame_ns=keyframe.frame_ns + shift_ns, T_world_camera=pose, relative_pose=relative_pose
+        )
 
     mapper = fed([*before, *((carried(keyframe), pictures) for keyframe, pictures in after)], read_map(saved))
     assert mapper.localised
@@ -256,15 +258,17 @@ def test_landmarks_that_are_gone_fade_and_the_map_does_not_grow(laps, saved):
     assert left[1] < gone.sum() - 15 and 0.97 * (~gone).sum() < left[0] <= (~gone).sum()
 
 
-def test_a_further_head_knows_a_place_that_the_first_has_mapped(laps, saved):
-    """The first head sees nothing, and looks the other way."""
+def test_a_further_camera_knows_a_place_that_the_first_has_mapped(laps, saved):
+    """The first camera sees nothing, and looks the other way."""
     turned = Pose(rotations.exp(np.array([0.0, np.pi, 0.0])), np.array([0.0, 0.0, -0.4]))
     mapper = Mapper(replace(RIG, others=(RIG,)), SETTINGS, atlas=read_map(saved))
     for keyframe, pictures in in_another_world(laps.given[100:106]):
-        travel = replace(keyframe.travel, T_then_now=turned.inverse() @ keyframe.travel.T_then_now)
-        mapper.add(replace(keyframe, travel=travel, head=1), pictures)
-        travel = replace(travel, T_then_now=travel.T_then_now @ turned)
-        mapper.add(replace(keyframe, T_world_camera=keyframe.T_world_camera @ turned, travel=travel), None)
+        relative_pose = replace(keyframe.relative_pose, T_then_now=turned.inverse() @ keyframe.relative_pose.T_then_now)
+        mapper.add(replace(keyframe, relative_pose=relative_pose, camera=1), pictures)
+        relative_pose = replace(relative_pose, T_then_now=relative_pose.T_then_now @ turned)
+        mapper.add(
+            replace(keyframe, T_world_camera=keyframe.T_world_camera @ turned, relative_pose=relative_pose), None
+        )
     assert mapper.localised and misplacement(mapper, laps) < 0.02
     assert len(mapper.trail()) >= 3 and (np.diff(mapper.trail().stamps_ns) > 0).all()
 
@@ -280,7 +284,7 @@ def test_a_camera_that_looks_down_is_known_at_any_heading(laps, heading_deg):
     points = 5.0 * np.column_stack([(pixels - (camera.cx, camera.cy)) / camera.fx, np.ones(len(pixels))])
     held = Landmarks(np.arange(len(points)), points, np.tile(1e-4 * np.eye(3), (len(points), 1, 1)))
     down = Pose(np.diag([1.0, -1.0, -1.0]), np.array([0.0, 0.0, 5.0]))
-    still = replace(keyframe.travel, T_then_now=Pose.identity())
+    still = replace(keyframe.relative_pose, T_then_now=Pose.identity())
     first = Keyframe(0, down, 1e-5, still, held)
     mapper = Mapper(lens_rig, SETTINGS)
     mapper.add(first, pictures)
@@ -290,7 +294,7 @@ def test_a_camera_that_looks_down_is_known_at_any_heading(laps, heading_deg):
     seen = replace(pictures, left=cv2.warpAffine(pictures.left, warp, pictures.left.shape[::-1]))
     mapper.load(mapper.compact())
     for count in range(1, 5):
-        travel = replace(still, since_ns=count - 1)
-        mapper.add(Keyframe(count, ELSEWHERE @ down, 1e-5, travel, held.moved(turn.inverse())), seen)
+        relative_pose = replace(still, since_ns=count - 1)
+        mapper.add(Keyframe(count, ELSEWHERE @ down, 1e-5, relative_pose, held.moved(turn.inverse())), seen)
     assert mapper.localised
     assert_allclose(mapper.atlas.pose(-1).matrix(), (down @ turn).matrix(), atol=0.05)

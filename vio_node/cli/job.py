@@ -36,7 +36,7 @@ def with_progress(events: Iterable[EventType], frames: int) -> Iterator[EventTyp
     with tqdm(total=frames, unit="frame", disable=None, leave=False) as bar:
         for event in events:
             yield event
-            if isinstance(event, Frame) and not event.head:
+            if isinstance(event, Frame) and not event.camera:
                 bar.update()
 
 
@@ -63,8 +63,8 @@ class Job:
         self._examined = examined
         for event in with_progress(self.recording.events(), self.recording.frame_count):
             if isinstance(event, Frame) and isinstance(self.rig, Rig):
-                event.check_size(self.rig.heads[event.head], self.recording.name)
-                self.results.frames += 0 if event.head else 1
+                event.check_size(self.rig.cameras[event.camera], self.recording.name)
+                self.results.frames += 0 if event.camera else 1
             elif isinstance(event, OdometryPose):
                 self.results.frames += 1
                 if mounting := mounting_of(self.settings.output):

@@ -62,7 +62,7 @@ def add_topics(parser: ArgumentParser, names: Collection[str] = tuple(_TOPICS)) 
     for name in names:
         parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {_TOPICS[name]}")
     if "depth" in names:
-        text = "a further head: two image topics or sensors, the second of which may be depth"
+        text = "a further camera: two image topics or sensors, the second of which may be depth"
         parser.add_argument("--pair", nargs=2, action="append", default=[], metavar=("LEFT", "RIGHT"), help=text)
 
 

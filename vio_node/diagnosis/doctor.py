@@ -28,9 +28,9 @@ class Doctor:
         self._magnetometer = MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
         self._clocks = ClockChecks(rig.time_offset_s)
         self._aids = AidChecks() if settings.topics.wheels or settings.topics.gnss else None
-        self._heads = [
-            VisionChecks(head, settings.tracker, (None, None) if number else masks, WHOLE_RECORDING_S)
-            for number, head in enumerate(rig.heads if isinstance(rig, Rig) else ())
+        self._cameras = [
+            VisionChecks(camera, settings.tracker, (None, None) if number else masks, WHOLE_RECORDING_S)
+            for number, camera in enumerate(rig.cameras if isinstance(rig, Rig) else ())
         ]
 
     def add(self, event: ImuSamples | Frame | Measurement) -> None:
@@ -39,7 +39,7 @@ class Doctor:
             self._imu.add(event)
             self._magnetometer.add(event)
             self._clocks.add_imu(int(event.stamps_ns[0]), int(event.stamps_ns[-1]))
-            for checks in (*self._heads, self._aids):
+            for checks in (*self._cameras, self._aids):
                 if checks is not None:
                     checks.add_imu(event)
         elif isinstance(event, WheelSpeed | GnssFix):
@@ -52,20 +52,20 @@ class Doctor:
             self._clocks.add_frame(event.stamp_ns)
 
     def _add_frame(self, frame: Frame) -> None:
-        if not frame.head:
+        if not frame.camera:
             self.frames += 1
             self._clocks.add_frame(frame.stamp_ns)
-        if self._heads and self._heads[frame.head].note_size(frame):
-            self._heads[frame.head].add(frame)
+        if self._cameras and self._cameras[frame.camera].note_size(frame):
+            self._cameras[frame.camera].add(frame)
 
     def findings(self) -> list[Finding]:
         """All that has been found so far, faults first."""
         found = []
         if self._inertial:
             found += [*self._imu.findings(), *self._clocks.findings(), *self._magnetometer.findings()]
-        for number, checks in enumerate(self._heads):
+        for number, checks in enumerate(self._cameras):
             checks.conclude()
-            found += [finding.of_head(number) for finding in checks.findings()]
+            found += [finding.of_camera(number) for finding in checks.findings()]
         if self._aids is not None:
             found += self._aids.findings()
         return distinct(found)

@@ -23,9 +23,9 @@ class Finding:
     fix: str = ""
     fault: bool = True
 
-    def of_head(self, number: int) -> Finding:
-        """The same, saying which further head it is about."""
-        return replace(self, evidence=f"Head {number + 1}: {self.evidence}") if number else self
+    def of_camera(self, number: int) -> Finding:
+        """The same, saying which further camera it is about."""
+        return replace(self, evidence=f"Camera {number + 1}: {self.evidence}") if number else self
 
     def __str__(self) -> str:
         text = f"{'FAULT' if self.fault else 'note'} [{self.code}] {self.evidence}"

@@ -1,4 +1,4 @@
-"""The camera's motion from vision alone: the witness that the IMU is checked against."""
+"""The camera's motion from vision alone: the reference that the IMU is checked against."""
 
 from __future__ import annotations
 

@@ -34,7 +34,7 @@ class VisionChecks:
         self._rig = rig
         self._settings = settings
         self._masks = masks
-        self._images = ImageChecks(horizon_s, len(rig.cameras()))
+        self._images = ImageChecks(horizon_s, len(rig.lenses()))
         self._imu = ImuHistory(span_s=40.0)
         self._depth = DepthChecks()
         self._resolution: list[Finding] = []

@@ -69,8 +69,8 @@ def _check_sensors(settings: Settings) -> None:
     aided = bool(topics.wheels or topics.gnss)
     if aided and not estimator.startswith("ekf"):
         raise InputError(f"the estimator {estimator} takes neither wheels nor GNSS; use ekf")
-    if len(topics.heads()) > 1 and estimator != "ekf":
-        raise InputError(f"the estimator {estimator} takes one head only; use ekf")
+    if len(topics.per_camera()) > 1 and estimator != "ekf":
+        raise InputError(f"the estimator {estimator} takes one camera only; use ekf")
     if topics.depth and topics.mono:
         raise InputError(f"the estimator {estimator} is set to use no depth; use ekf, keyframe or vo")
     if not topics.cameras and (not aided or estimator != "ekf" or settings.map.wanted() or topics.pairs):

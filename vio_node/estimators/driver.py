@@ -9,7 +9,7 @@ from dataclasses import replace
 from vio_node.estimators.choice import starter_of
 from vio_node.estimators.frame_order import FrameOrder
 from vio_node.estimators.interface import Estimate, Silence
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.sensor_channels import Aiding, SourceMaker
 from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
@@ -56,14 +56,14 @@ class EstimatorDriver:
         self._compass = self._new_compass()
         self._fields = MagneticHistory()  # for an estimator that takes them itself
         self._estimator: Supervisor | None = None
-        self._waiting = FrameOrder(len(self._rig.heads) if isinstance(self._rig, Rig) else 1)
+        self._waiting = FrameOrder(len(self._rig.cameras) if isinstance(self._rig, Rig) else 1)
         self._aiding.clear()
         self._last_window_ns = -1
-        self._placement: Placement | None = None
+        self._pose_reset: PoseReset | None = None
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and heading at the next frame."""
-        self._placement = placement
+        self._pose_reset = pose_reset
 
     def add_window(self, window: ImuWindow) -> list[Estimate]:
         """Take the IMU's next samples. Returns the estimates of the frames that waited for them."""
@@ -126,7 +126,7 @@ class EstimatorDriver:
                 break
             estimate = self._step(self._estimator, self._waiting.take())
             self._spent_s += time.process_time() - began
-            if isinstance(frame, StereoFeatures) and (estimate is not None or frame.head):
+            if isinstance(frame, StereoFeatures) and (estimate is not None or frame.camera):
                 self._tracker_ms += frame.cpu_ms
             if estimate is not None:
                 estimates.append(self._labelled(estimate, frame))
@@ -140,9 +140,9 @@ class EstimatorDriver:
         return frame_ns + self._given_offset_ns < self._imu.samples.stamps_ns[0] - START_SLACK_NS
 
     def _step(self, estimator: Supervisor, frame: StereoFeatures | OdometryPose | Silence) -> Estimate | None:
-        if self._placement is not None:
-            estimator.place(self._placement)
-            self._placement = None
+        if self._pose_reset is not None:
+            estimator.reset_pose(self._pose_reset)
+            self._pose_reset = None
             if self._compass:
                 self._compass.restart()
         if isinstance(frame, Silence) and not self._settings.topics.odometry:
@@ -165,13 +165,13 @@ class EstimatorDriver:
         fixes = estimate.fixes
         if fixes is not None and fixes.earth is not None:
             fixes = replace(fixes, earth=replace(fixes.earth, T_enu_world=fixes.earth.T_enu_world @ move.inverse()))
-        others = tuple(replace(head, landmarks=head.landmarks.moved(move)) for head in estimate.other_heads)
+        others = tuple(replace(camera, landmarks=camera.landmarks.moved(move)) for camera in estimate.other_cameras)
         keyframes = (replace(each, T_world_camera=move @ each.T_world_camera) for each in estimate.further_keyframes)
         return replace(
             estimate,
             navigation=state,
             landmarks=estimate.landmarks.moved(move),
-            other_heads=others,
+            other_cameras=others,
             further_keyframes=tuple(keyframes),
             fixes=fixes,
         )
@@ -180,6 +180,6 @@ class EstimatorDriver:
         """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""
         estimator_ms = 1e3 * self._spent_s
         if isinstance(frame, StereoFeatures):
-            keyframe = frame.restarts_travel
+            keyframe = frame.resets_relative_pose
             return replace(estimate, keyframe=keyframe, tracker_ms=self._tracker_ms, estimator_ms=estimator_ms)
         return replace(estimate, from_image=not isinstance(frame, Silence), estimator_ms=estimator_ms)

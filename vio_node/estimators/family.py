@@ -13,7 +13,7 @@ from vio_node.estimators.ekf.landmarks.forms import LandmarkForm
 from vio_node.estimators.ekf.landmarks.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.landmarks.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.sensor_channels import Aiding
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
@@ -35,7 +35,7 @@ class Handover:
         second: Callable[[int, ImuSamples, Start], Filter],
         given: OnlineCalibration | None = None,
     ) -> None:
-        """`given` has the optics and the misalignment, if the first estimator knows nothing of them."""
+        """`given` has the intrinsics and the misalignment, if the first estimator knows nothing of them."""
         self._given = given
         self._estimator = first
         self._due_ns = due_ns
@@ -46,9 +46,9 @@ class Handover:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         return self._estimator.imu_needed_until(frame_ns)
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading of whichever estimator is running."""
-        self._estimator.place(placement)
+        self._estimator.reset_pose(pose_reset)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame. At the handover both estimators take it, and the first one's estimate counts."""

@@ -1,4 +1,4 @@
-"""Puts the frames of several heads into the order of their stamps, however their trackers keep pace."""
+"""Puts the frames of several cameras into the order of their stamps, however their trackers keep pace."""
 
 from __future__ import annotations
 
@@ -11,37 +11,37 @@ from vio_node.tracking.features import StereoFeatures
 
 AnyFrame = StereoFeatures | OdometryPose | Silence
 MAX_QUEUED_FRAMES = 120
-# A head whose next frame has not come this long after another head's is taken to be silent.
+# A camera whose next frame has not come this long after another camera's is taken to be silent.
 MAX_WAIT_NS = 4 * SECOND_NS // 10
-# A head's next frame comes no sooner than this share of its shortest period so far.
+# A camera's next frame comes no sooner than this share of its shortest period so far.
 PERIOD_SHARE = 0.8
 
 
 class FrameOrder:
-    """Among frames of one stamp the first head's comes last, so that its estimate has seen them all."""
+    """Among frames of one stamp the first camera's comes last, so that its estimate has seen them all."""
 
-    def __init__(self, heads: int) -> None:
+    def __init__(self, cameras: int) -> None:
         self._frames: list[AnyFrame] = []
-        self._latest_ns = [-1] * heads
-        self._periods_ns = [0] * heads
+        self._latest_ns = [-1] * cameras
+        self._periods_ns = [0] * cameras
         self._taken = (-1, 0)
 
     def add(self, frame: AnyFrame) -> None:
-        """Queue a frame, unless it is no later than its head's last, or has missed its turn."""
-        head = _head_of(frame)
-        if head >= len(self._latest_ns) or frame.stamp_ns <= self._latest_ns[head]:
+        """Queue a frame, unless it is no later than its camera's last, or has missed its turn."""
+        camera = _camera_of(frame)
+        if camera >= len(self._latest_ns) or frame.stamp_ns <= self._latest_ns[camera]:
             return
-        if self._latest_ns[head] >= 0:
-            period_ns = frame.stamp_ns - self._latest_ns[head]
-            self._periods_ns[head] = min(self._periods_ns[head] or period_ns, period_ns)
-        self._latest_ns[head] = frame.stamp_ns
-        # A head that returns may miss one turn, but it is waited for from then on.
+        if self._latest_ns[camera] >= 0:
+            period_ns = frame.stamp_ns - self._latest_ns[camera]
+            self._periods_ns[camera] = min(self._periods_ns[camera] or period_ns, period_ns)
+        self._latest_ns[camera] = frame.stamp_ns
+        # A camera that returns may miss one turn, but it is waited for from then on.
         if _turn(frame) > self._taken:
             bisect.insort(self._frames, frame, key=_turn)
         del self._frames[:-MAX_QUEUED_FRAMES]
 
     def first(self, hurry: bool = False) -> AnyFrame | None:
-        """The next frame, once no head can still send an earlier one; in a `hurry`, at once."""
+        """The next frame, once no camera can still send an earlier one; in a `hurry`, at once."""
         if not self._frames:
             return None
         frame = self._frames[0]
@@ -50,7 +50,7 @@ class FrameOrder:
             return frame
         for latest_ns, period_ns in zip(self._latest_ns, self._periods_ns, strict=True):
             may_come = frame.stamp_ns - latest_ns > PERIOD_SHARE * period_ns
-            # A head that has been silent for long holds nothing back, but at the start each gets its chance.
+            # A camera that has been silent for long holds nothing back, but at the start each gets its chance.
             is_alive = newest_ns - latest_ns <= MAX_WAIT_NS or self._taken[0] < 0
             if may_come and is_alive:
                 return None
@@ -62,9 +62,9 @@ class FrameOrder:
         return self._frames.pop(0)
 
 
-def _head_of(frame: AnyFrame) -> int:
-    return frame.head if isinstance(frame, StereoFeatures) else 0
+def _camera_of(frame: AnyFrame) -> int:
+    return frame.camera if isinstance(frame, StereoFeatures) else 0
 
 
 def _turn(frame: AnyFrame) -> tuple[int, int]:
-    return frame.stamp_ns, -_head_of(frame)
+    return frame.stamp_ns, -_camera_of(frame)

@@ -8,17 +8,17 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.geodesy import Datum
-from vio_node.geometry.optics import OPTICS_SIZE, STILL_SHUTTER, Imaging, ShutterMotion
+from vio_node.geometry.intrinsics import INTRINSICS_SIZE, STILL_SHUTTER, Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 
 # It takes this many landmarks to overrule the IMU.
-MIN_WITNESSES = 12
+MIN_CONSENSUS = 12
 # With fewer inliers than this, an estimator coasts.
 MIN_TRACKING_INLIERS = 5
 
@@ -50,17 +50,17 @@ class OnlineCalibration:
     T_imu_rectified: Pose
     R_stereo: Array
     sigma: Array
-    optics: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))  # as in geometry/optics.py
-    optics_sigma: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))
+    intrinsics: Array = field(default_factory=lambda: np.zeros(INTRINSICS_SIZE))  # as in geometry/intrinsics.py
+    intrinsics_sigma: Array = field(default_factory=lambda: np.zeros(INTRINSICS_SIZE))
     misalignment: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))  # as in inertial/misalignment.py
     misalignment_sigma: Array = field(default_factory=lambda: np.zeros(MISALIGNMENT_SIZE))
 
-    def held(self) -> OnlineCalibration:
+    def fixed(self) -> OnlineCalibration:
         """The same values, for an estimator that refines none of them."""
         return replace(
             self,
             sigma=np.zeros_like(self.sigma),
-            optics_sigma=np.zeros(OPTICS_SIZE),
+            intrinsics_sigma=np.zeros(INTRINSICS_SIZE),
             misalignment_sigma=np.zeros(MISALIGNMENT_SIZE),
         )
 
@@ -104,7 +104,7 @@ class Landmarks:
 
 
 @dataclass(frozen=True)
-class Travel:
+class RelativePose:
     """The camera's pose in the camera of the frame `since_ns`: the last keyframe, or the estimator's start.
 
     Unlike a difference of two estimates, it holds no correction of earlier errors. The covariance is of
@@ -118,19 +118,19 @@ class Travel:
 
 @dataclass(frozen=True)
 class Keyframe:
-    """What the mapper takes of one head's frame. The camera is that head's rectified left one.
+    """What the mapper takes of one camera's frame. The camera is that camera's rectified left one.
 
-    `landmarks` are in that camera, and the world is the estimator's. `travel` starts from the first head's camera at
-    its last keyframe.
+    `landmarks` are in that camera, and the world is the estimator's. `relative_pose` starts from the first camera's
+    camera at its last keyframe.
     """
 
     frame_ns: int
     T_world_camera: Pose
     tilt_variance: float
-    travel: Travel
+    relative_pose: RelativePose
     landmarks: Landmarks
     imaging: Imaging = field(default_factory=Imaging)
-    head: int = 0
+    camera: int = 0
 
 
 @dataclass(frozen=True)
@@ -184,8 +184,8 @@ class FixReport:
 
 
 @dataclass(frozen=True)
-class OtherHead:
-    """A further head's calibration and landmarks."""
+class OtherCamera:
+    """A further camera's calibration and landmarks."""
 
     calibration: OnlineCalibration
     landmarks: Landmarks
@@ -199,7 +199,7 @@ class Estimate:
     navigation: NavigationState
     calibration: OnlineCalibration
     landmarks: Landmarks
-    travel: Travel
+    relative_pose: RelativePose
     status: Status
     features: int = 0
     inliers: int = 0
@@ -209,12 +209,12 @@ class Estimate:
     estimator_ms: float = 0.0
     missed_motion_m: float = 0.0  # how far the motion that vision saw lay from any that the IMU allows
     knock_rad: float = 0.0  # how far a camera was seen to turn on the IMU, since the estimate before this one
-    keyframe: bool = False  # whether this is a keyframe of the first head
-    shutter: ShutterMotion = STILL_SHUTTER  # the first head's
-    further_keyframes: tuple[Keyframe, ...] = ()  # the other heads', since the estimate before this one
+    keyframe: bool = False  # whether this is a keyframe of the first camera
+    shutter: ShutterMotion = STILL_SHUTTER  # the first camera's
+    further_keyframes: tuple[Keyframe, ...] = ()  # the other cameras', since the estimate before this one
     detail: str = ""  # why the estimator is lost, or fell back on the IMU although it had features
     restarts: tuple[Restart, ...] = ()  # since the estimate before this one
-    other_heads: tuple[OtherHead, ...] = ()
+    other_cameras: tuple[OtherCamera, ...] = ()
     wheels: WheelReport | None = None
     fixes: FixReport | None = None
 
@@ -243,5 +243,5 @@ class Estimator(Protocol[FrameType]):
     def step(self, frame: FrameType, imu: ImuSamples, /) -> Estimate | None:
         """Take in a frame, later than the last. None means that it cannot start yet."""
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading. The tilt stays as estimated."""

@@ -24,7 +24,7 @@ def unseen_motion(gap_ns: int, speed: float = 0.0) -> Array:
 
 
 @dataclass(frozen=True)
-class Placement:
+class PoseReset:
     """A pose of the IMU, and its covariance (6, 6) in world axes."""
 
     T_world_imu: Pose
@@ -42,7 +42,7 @@ class Placement:
     def error_model(self, move: Pose) -> tuple[Array, Array]:
         """The Jacobian (6, 6) of the pose's error after the move by that before it, and the noise that is added.
 
-        The tilt keeps its error, in the turned axes. Position and heading forget theirs, and get this placement's.
+        The tilt keeps its error, in the turned axes. Position and heading forget theirs, and get this pose reset's.
         """
         jacobian = np.zeros((6, 6))
         jacobian[TILT, TILT] = move.R[:2, :2]

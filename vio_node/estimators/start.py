@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.estimators.interface import Estimate, OnlineCalibration
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, OPTICS_SIZE, RADIAL, READOUT
+from vio_node.geometry.intrinsics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, INTRINSICS_SIZE, RADIAL, READOUT
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.integration import GAP_S, RATE_SPAN_NS
@@ -51,7 +51,7 @@ class Start:
     navigation: NavigationState
     calibration: OnlineCalibration
     inverse_depths: dict[int, float] = field(default_factory=dict)
-    other_heads: tuple[OnlineCalibration, ...] = ()
+    other_cameras: tuple[OnlineCalibration, ...] = ()
 
     @staticmethod
     def level(rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Start:
@@ -70,8 +70,8 @@ class Start:
         refine = settings.calibrate
         if _is_slow(imu, stamp_ns):
             refine = _for_slow_imu(refine)
-        others = tuple(_given_calibration(head, refine) for head in rig.others) if isinstance(rig, Rig) else ()
-        return Start(state, _given_calibration(rig, refine), other_heads=others)
+        others = tuple(_given_calibration(camera, refine) for camera in rig.others) if isinstance(rig, Rig) else ()
+        return Start(state, _given_calibration(rig, refine), other_cameras=others)
 
     def keeping(self, good: Estimate) -> Start:
         """This start, but with the biases, the calibration and the velocity of the last good estimate.
@@ -88,16 +88,17 @@ class Start:
         stamp_ns = fresh.stamp_ns + nanoseconds(good.calibration.time_offset_s - self.calibration.time_offset_s)
         state = NavigationState(stamp_ns, fresh.T_world_imu, known.velocity, known.bias, known.scale, np.diag(sigma**2))
         others = (
-            _kept(head.calibration, given) for head, given in zip(good.other_heads, self.other_heads, strict=True)
+            _kept(camera.calibration, given)
+            for camera, given in zip(good.other_cameras, self.other_cameras, strict=True)
         )
-        return Start(state, _kept(good.calibration, self.calibration), other_heads=tuple(others))
+        return Start(state, _kept(good.calibration, self.calibration), other_cameras=tuple(others))
 
     @staticmethod
     def after(estimate: Estimate, given: OnlineCalibration | None = None) -> Start:
-        """Where another estimator has left off, but with the optics and the misalignment that are `given`."""
+        """Where another estimator has left off, but with the intrinsics and the misalignment that are `given`."""
         calibration = estimate.calibration
         if given is not None:
-            # That estimator took the optics for exact, so it is too sure of the rest.
+            # That estimator took the intrinsics for exact, so it is too sure of the rest.
             calibration = replace(
                 given,
                 time_offset_s=calibration.time_offset_s,
@@ -114,7 +115,7 @@ def _kept(learnt: OnlineCalibration, given: OnlineCalibration) -> OnlineCalibrat
     return replace(
         learnt,
         sigma=_loosened(learnt.sigma, given.sigma),
-        optics_sigma=_loosened(learnt.optics_sigma, given.optics_sigma),
+        intrinsics_sigma=_loosened(learnt.intrinsics_sigma, given.intrinsics_sigma),
         misalignment_sigma=_loosened(learnt.misalignment_sigma, given.misalignment_sigma),
     )
 
@@ -163,22 +164,22 @@ def _given_calibration(rig: ImuRig, refine: CalibrateSettings) -> OnlineCalibrat
     has_pair = rig.is_stereo and not rig.has_depth
     stereo_rad = np.radians(refine.stereo_rotation_sigma_deg) if refine.stereo_rotation and has_pair else 0.0
     sigma = np.append(offset_s, np.repeat([rotation_rad, translation_m, stereo_rad], 3))
-    optics = np.zeros(OPTICS_SIZE)
-    optics[READOUT] = refine.readout_s if rig.readout_s is None else rig.readout_s
+    intrinsics = np.zeros(INTRINSICS_SIZE)
+    intrinsics[READOUT] = refine.readout_s if rig.readout_s is None else rig.readout_s
     return OnlineCalibration(
         time_offset_s=rig.time_offset_s,
         T_imu_rectified=rig.T_imu_rectified,
         R_stereo=np.eye(3),
         sigma=sigma,
-        optics=optics,
-        optics_sigma=_optics_sigma(rig, refine),
+        intrinsics=intrinsics,
+        intrinsics_sigma=_intrinsics_sigma(rig, refine),
         misalignment=rig.imu_misalignment,
         misalignment_sigma=np.full(MISALIGNMENT_SIZE, refine.misalignment_sigma if refine.misalignment else 0.0),
     )
 
 
-def _optics_sigma(rig: Rig, refine: CalibrateSettings) -> Array:
-    sigma = np.zeros(OPTICS_SIZE)
+def _intrinsics_sigma(rig: Rig, refine: CalibrateSettings) -> Array:
+    sigma = np.zeros(INTRINSICS_SIZE)
     if refine.lens:
         sigma[FOCAL] = refine.focal_sigma
         sigma[CENTRE] = refine.centre_sigma

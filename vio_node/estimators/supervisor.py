@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.choice import Starter
-from vio_node.estimators.interface import MIN_WITNESSES, Estimate, Restart, Silence, Status
-from vio_node.estimators.pose_reset import Placement, unseen_motion
+from vio_node.estimators.interface import MIN_CONSENSUS, Estimate, Restart, Silence, Status
+from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.offset_search import NEAR_S, OffsetSearch
 from vio_node.geometry.pose import Pose
@@ -43,7 +43,7 @@ class Supervisor:
         self._found_s: dict[int, float] = {}
         self._restart_cause = ""  # set if the next frame must restart
         self._good: Estimate | None = None
-        self._placed = False  # since the last good estimate
+        self._was_reset = False  # since the last good estimate
         self._restarted_ns: int | None = None
         self._disagreeing_since_ns: int | None = None
         self._reached_ns = self.imu_needed_until(frame_ns)
@@ -56,10 +56,10 @@ class Supervisor:
             return frame_ns + nanoseconds(self._rig.time_offset_s) + RATE_SPAN_NS
         return self._estimator.imu_needed_until(frame_ns)
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self._estimator.place(placement)
-        self._placed = True
+        self._estimator.reset_pose(pose_reset)
+        self._was_reset = True
 
     def step(self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples) -> Estimate | None:
         """The estimator's estimate for a frame, or that of a new one if it has diverged."""
@@ -67,9 +67,14 @@ class Supervisor:
         self._reached_ns = self.imu_needed_until(frame.stamp_ns)
         if self._restart_cause:
             return self._restart(frame, imu, self._restart_cause)
-        # Several heads' frames can share a stamp, and then any refinement of the offset may move the IMU's time back.
-        has_one_head = not (isinstance(self._rig, Rig) and self._rig.others)
-        if has_one_head and len(imu) and self._reached_ns < last_ns and not len(imu.around(last_ns, self._reached_ns)):
+        # Several cameras' frames can share a stamp, and then any refinement of the offset may move the IMU's time back.
+        has_one_camera = not (isinstance(self._rig, Rig) and self._rig.others)
+        if (
+            has_one_camera
+            and len(imu)
+            and self._reached_ns < last_ns
+            and not len(imu.around(last_ns, self._reached_ns))
+        ):
             return self._restart(frame, imu, "the time offset jumped back by more than a frame")
         gap_ns = _longest_gap_ns(imu, min(last_ns, self._reached_ns), self._reached_ns)
         if gap_ns > MAX_IMU_GAP_NS:
@@ -92,30 +97,30 @@ class Supervisor:
     def _check_time_offset(
         self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate | None
     ) -> None:
-        """If the estimator is far from a head's true offset, a new one starts there, at the next frame."""
-        if not isinstance(frame, StereoFeatures) or frame.head not in self._searches or estimate is None:
+        """If the estimator is far from a camera's true offset, a new one starts there, at the next frame."""
+        if not isinstance(frame, StereoFeatures) or frame.camera not in self._searches or estimate is None:
             return
-        found_s = self._searches[frame.head].add(frame, imu, self._reached_ns)
+        found_s = self._searches[frame.camera].add(frame, imu, self._reached_ns)
         if found_s is None:
             return
-        self._found_s[frame.head] = found_s
-        calibration = estimate.other_heads[frame.head - 1].calibration if frame.head else estimate.calibration
+        self._found_s[frame.camera] = found_s
+        calibration = estimate.other_cameras[frame.camera - 1].calibration if frame.camera else estimate.calibration
         if abs(found_s - calibration.time_offset_s) <= 2 * NEAR_S:
             return
         assert isinstance(self._rig, Rig)
-        given_s = self._rig.heads[frame.head].time_offset_s
+        given_s = self._rig.cameras[frame.camera].time_offset_s
         self._restart_cause = f"the time offset is {1e3 * found_s:.0f} ms, not {1e3 * given_s:.0f} ms"
-        # A head whose own offset is not yet found is taken to share the first one's error.
-        change_s = 0.0 if frame.head else found_s - given_s
+        # A camera whose own offset is not yet found is taken to share the first one's error.
+        change_s = 0.0 if frame.camera else found_s - given_s
         first, *others = (
-            replace(head, time_offset_s=self._found_s.get(number, head.time_offset_s + change_s))
-            for number, head in enumerate(self._rig.heads)
+            replace(camera, time_offset_s=self._found_s.get(number, camera.time_offset_s + change_s))
+            for number, camera in enumerate(self._rig.cameras)
         )
         self._rig = replace(first, others=tuple(others))
 
     def _lasting_disagreement(self, estimate: Estimate) -> str:
         """How vision disagrees with the IMU, once it has done so for too long."""
-        if estimate.outliers >= max(MIN_WITNESSES, 2 * estimate.inliers):
+        if estimate.outliers >= max(MIN_CONSENSUS, 2 * estimate.inliers):
             disagreement = f"{estimate.outliers} of {estimate.outliers + estimate.inliers} landmarks were rejected"
         elif estimate.missed_motion_m >= MAX_MISSED_MOTION_M:
             disagreement = f"they were {estimate.missed_motion_m:.3f} m apart in one frame"
@@ -146,12 +151,12 @@ class Supervisor:
         self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu))
         self._restarted_ns = frame.stamp_ns
         self._restart_cause = ""
-        if self._good is not None and not self._placed:
+        if self._good is not None and not self._was_reset:
             good = self._good.navigation
             gap_ns = self._estimator.imu_needed_until(frame.stamp_ns) - good.stamp_ns
             pose = Pose((diverged or good).T_world_imu.R, good.T_world_imu.t)
             unseen = unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
-            self._estimator.place(Placement(pose, good.pose_covariance + unseen))
+            self._estimator.reset_pose(PoseReset(pose, good.pose_covariance + unseen))
         estimate = self._estimator.step(frame, imu)
         if estimate is None:
             return None
@@ -170,7 +175,7 @@ class Supervisor:
 
     def _note_good(self, estimate: Estimate) -> None:
         self._good = estimate
-        self._placed = False
+        self._was_reset = False
 
     def _reported(self, estimate: Estimate) -> Estimate:
         """The estimate is `LOST` from a restart until vision has confirmed a pose again."""
@@ -184,8 +189,8 @@ class Supervisor:
 
 def _offset_searches(rig: ImuRig, settings: Settings) -> dict[int, OffsetSearch]:
     wanted = settings.topics.inertial and settings.calibrate.time_offset and settings.estimator != "vo"
-    heads = rig.heads if wanted and isinstance(rig, Rig) else ()
-    return {number: OffsetSearch(head) for number, head in enumerate(heads) if head.is_stereo}
+    cameras = rig.cameras if wanted and isinstance(rig, Rig) else ()
+    return {number: OffsetSearch(camera) for number, camera in enumerate(cameras) if camera.is_stereo}
 
 
 def _longest_gap_ns(imu: ImuSamples, start_ns: int, end_ns: int) -> int:

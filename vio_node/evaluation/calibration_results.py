@@ -31,7 +31,7 @@ def write_calibration(folder: Path, name: str, found: Calibrated, topics: TopicS
     rig = found.rig
     chain = kalibr.camera_chain(found.rig)
     lines = []
-    for side, (_, pose) in enumerate(rig.cameras()):
+    for side, (_, pose) in enumerate(rig.lenses()):
         chain[f"cam{side}"] |= {
             "rostopic": (topics.left, topics.right)[side],
             "cam_overlaps": [1 - side] if rig.is_stereo else [],
@@ -108,7 +108,7 @@ def _convergence(found: Calibrated) -> str:
 
 def _residuals(found: Calibrated) -> str:
     figure = pages.grid(1, 2, ["corners' residual (px RMS)", "χ² against the IMU's prediction (6 is ideal)"])
-    for side in range(len(found.rig.cameras())):
+    for side in range(len(found.rig.lenses())):
         rows = np.flatnonzero([shot.camera == side for shot in found.shots])
         rows = rows[:: len(found.shots) // pages.MAX_PLOTTED + 1]
         times = found.run.history["time_s"][rows]
@@ -120,7 +120,7 @@ def _residuals(found: Calibrated) -> str:
 
 def _coverage(found: Calibrated) -> str:
     counts = []
-    for side, (camera, _) in enumerate(found.rig.cameras()):
+    for side, (camera, _) in enumerate(found.rig.lenses()):
         pixels = np.vstack([shot.pixels for shot in found.shots if shot.camera == side])
         counts.append(
             np.histogram2d(pixels[:, 0], pixels[:, 1], COVERAGE_CELLS, [(0, camera.width), (0, camera.height)])[0].T

@@ -50,7 +50,7 @@ def note(text: str) -> str:
     return f'<p class="note">{escape(text)}</p>'
 
 
-def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+def table(title: str, heading: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     """A section with a table. A cell is text, a number or several numbers."""
 
     def cell(value: Any) -> str:
@@ -58,7 +58,7 @@ def table(title: str, head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str
         return f"<td>{text}</td>"
 
     body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
-    return f"<h2>{title}</h2><table><tr>{''.join(f'<th>{name}</th>' for name in head)}</tr>{body}</table>"
+    return f"<h2>{title}</h2><table><tr>{''.join(f'<th>{name}</th>' for name in heading)}</tr>{body}</table>"
 
 
 def figure() -> Any:

@@ -22,7 +22,7 @@ from vio_node.evaluation.sensor_results import AidResults
 from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
-from vio_node.geometry.optics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, RADIAL, READOUT, with_optics
+from vio_node.geometry.intrinsics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, RADIAL, READOUT, with_intrinsics
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.geometry.table import Table
@@ -31,7 +31,7 @@ from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import write_text
 from vio_node.io.text.trajectories import Trajectory, write_tum
-from vio_node.mapping.path import Travels
+from vio_node.mapping.path import RelativePoses
 from vio_node.settings import Settings, entries
 
 # Covers summary.json and the trajectory files beside it, whose formats have no room for a version.
@@ -74,7 +74,7 @@ class Results:
         self._knocks: list[Finding] = []
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
-        self._travels = Travels()
+        self._relative_poses = RelativePoses()
         self._aids = AidResults()
 
     def add(self, estimate: Estimate) -> None:
@@ -100,10 +100,10 @@ class Results:
             self._fallbacks[estimate.detail] += 1
         self.last = estimate
         self._remember(estimate.landmarks)
-        for head in estimate.other_heads:
-            self._remember(head.landmarks)
+        for camera in estimate.other_cameras:
+            self._remember(camera.landmarks)
         if self._settings.map.wanted():
-            self._travels.add(estimate)
+            self._relative_poses.add(estimate)
 
     def trajectory(self) -> Trajectory:
         """The poses so far, with their covariances."""
@@ -115,7 +115,7 @@ class Results:
         trajectory = self.trajectory()
         self.findings = distinct([*self.findings, *self._own_findings()])
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
-        # Without cameras the frames are the poses, and a further head may fill in for the first.
+        # Without cameras the frames are the poses, and a further camera may fill in for the first.
         self.frames = max(self.frames, len(self._poses))
         summary = self._summary() | self._aids.write(folder, self.notes)
         comparison = self._compare(trajectory, truth)
@@ -183,7 +183,7 @@ class Results:
             return None
 
     def _write_path(self, folder: Path, odometry: Trajectory, mapped: Mapped) -> Trajectory:
-        path = self._travels.in_map(odometry, mapped.keyframes, from_start=not self._settings.map.load)
+        path = self._relative_poses.in_map(odometry, mapped.keyframes, from_start=not self._settings.map.load)
         write_tum(path, folder / "trajectory_map.txt")
         if not len(path):
             self.notes.append(
@@ -221,12 +221,12 @@ class Results:
 
 def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
     """The given rig with an estimate's calibration put in."""
-    learnt = [head.calibration for head in estimate.other_heads]
-    others = tuple(map(_refined_head, rig.others, learnt)) or rig.others
-    return replace(_refined_head(rig, estimate.calibration), imu_scale=estimate.navigation.scale, others=others)
+    learnt = [camera.calibration for camera in estimate.other_cameras]
+    others = tuple(map(_refined_camera, rig.others, learnt)) or rig.others
+    return replace(_refined_camera(rig, estimate.calibration), imu_scale=estimate.navigation.scale, others=others)
 
 
-def _refined_head(rig: Rig, online: OnlineCalibration) -> Rig:
+def _refined_camera(rig: Rig, online: OnlineCalibration) -> Rig:
     T_rectified_imu = rig.T_imu_rectified.inverse()
     right = T_rectified_imu @ rig.T_imu_right
     refined = replace(
@@ -236,9 +236,9 @@ def _refined_head(rig: Rig, online: OnlineCalibration) -> Rig:
         time_offset_s=online.time_offset_s,
         imu_misalignment=online.misalignment,
     )
-    refined = with_optics(refined, online.optics)
+    refined = with_intrinsics(refined, online.intrinsics)
     # The next run would trust a readout time that this one has only guessed.
-    if not 0 < online.optics_sigma[READOUT] < KNOWN_READOUT_S:
+    if not 0 < online.intrinsics_sigma[READOUT] < KNOWN_READOUT_S:
         refined = replace(refined, readout_s=rig.readout_s)
     return refined if rig.is_stereo else refined.left_only()
 
@@ -270,7 +270,7 @@ def _calibration_summary(given: ImuRig, last: Estimate) -> dict[str, Any]:
             ("baseline_change", BASELINE, 1.0),
             ("readout_s", READOUT, 1.0),
         ):
-            parts[name] = online.optics[part] * unit, online.optics_sigma[part] * unit
+            parts[name] = online.intrinsics[part] * unit, online.intrinsics_sigma[part] * unit
         parts["imu_misalignment"] = online.misalignment, online.misalignment_sigma
     return {
         name: {"estimate": np.asarray(value).tolist(), "sigma": np.asarray(spread).tolist()}

@@ -40,7 +40,7 @@ class Troubles:
 
     def see(self, tracked: TrackedImage) -> None:
         """Take an image, whose estimate is still to come."""
-        if tracked.head == 0:
+        if tracked.camera == 0:
             self._images.append(tracked)
 
     def add(self, estimate: Estimate) -> None:

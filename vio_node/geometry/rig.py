@@ -43,7 +43,7 @@ class Rig(ImuRig):
 
     `readout_s` is the time from the first row's exposure to the last's: zero for a global shutter, None if unknown.
     A camera that `has_depth` is its own right camera, a nominal baseline away: a depth counts as a disparity.
-    `others` are the rig's further heads, each described as a rig of its own on the same IMU.
+    `others` are the rig's further cameras, each described as a rig of its own on the same IMU.
     """
 
     left: Camera
@@ -55,7 +55,7 @@ class Rig(ImuRig):
     others: tuple[Rig, ...] = ()
 
     @property
-    def heads(self) -> tuple[Rig, ...]:
+    def cameras(self) -> tuple[Rig, ...]:
         """This rig's own stereo pair, depth camera or camera, and then the others."""
         return self, *self.others
 
@@ -74,8 +74,8 @@ class Rig(ImuRig):
         """Whether there are two cameras."""
         return self.baseline_m > 0
 
-    def cameras(self) -> list[tuple[Camera, Pose]]:
-        """Each camera with its T_imu_camera, the left one first."""
+    def lenses(self) -> list[tuple[Camera, Pose]]:
+        """Each lens of the first camera with its T_imu_camera, the left one first."""
         if not self.is_stereo or self.has_depth:
             return [(self.left, self.T_imu_left)]
         return [(self.left, self.T_imu_left), (self.right, self.T_imu_right)]

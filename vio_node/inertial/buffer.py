@@ -123,7 +123,7 @@ class ImuBuffer:
         if len(window.samples):
             self._sent_ns = int(window.samples.stamps_ns[-1])
         self._sequence += 1
-        # Another head's frame may be announced a little out of turn.
+        # Another camera's frame may be announced a little out of turn.
         if stamp_ns > self._last_window_ns or jumped_back(stamp_ns, self._last_window_ns):
             self._last_window_ns = stamp_ns
         return window

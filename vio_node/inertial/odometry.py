@@ -12,7 +12,7 @@ from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, level_move, move_on_body, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import GYRO_BIAS, GYRO_SCALE, NAVIGATION_SIZE, VELOCITY, NavigationState, advance
-from vio_node.inertial.propagator import Reckoner
+from vio_node.inertial.propagator import ImuPropagator
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import OutputSettings
 
@@ -41,12 +41,12 @@ class ContinuousOdometry:
         self._noise = noise
         self._settings = settings
         self._estimate_ns = 0
-        self._head: NavigationState | None = None  # the latest estimate, carried on to the last odometry
+        self._latest: NavigationState | None = None  # the latest estimate, carried on to the last odometry
         self._before: NavigationState | None = None
 
     def correct(self, estimate: NavigationState, samples: ImuSamples) -> None:
         """Take a new estimate. If it moves the pose by more than a small step, map → odom takes the jump."""
-        old = self._head
+        old = self._latest
         new = estimate
         if old is not None and len(samples):
             if old.stamp_ns > new.stamp_ns > old.stamp_ns - MAX_PREDICTION_NS:
@@ -55,23 +55,23 @@ class ContinuousOdometry:
                 old = advance(old, samples, new.stamp_ns, self._noise)
             self._absorb(old.T_world_imu, new.T_world_imu)
 
-        self._head = new
+        self._latest = new
         self._before = old
         self._estimate_ns = estimate.stamp_ns
 
     def predict(self, samples: ImuSamples, T_imu_body: Pose) -> Odometry | None:
         """The odometry at the newest sample. None if there is nothing new, or no recent estimate."""
         stamp_ns = int(samples.stamps_ns[-1])
-        head = self._head
-        if head is None or not head.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
+        latest = self._latest
+        if latest is None or not latest.stamp_ns < stamp_ns < self._estimate_ns + MAX_PREDICTION_NS:
             return None
-        self._head = advance(head, samples, stamp_ns, self._noise)
-        return self._odometry(self._head, samples, T_imu_body)
+        self._latest = advance(latest, samples, stamp_ns, self._noise)
+        return self._odometry(self._latest, samples, T_imu_body)
 
-    def reckoner(self, reading: Sequence[float], T_imu_body: Pose) -> Reckoner:
+    def propagator(self, reading: Sequence[float], T_imu_body: Pose) -> ImuPropagator:
         """What carries the last odometry on in `odom` for COVARIANCE_PERIOD_NS, given the raw reading at its stamp."""
-        assert self._head is not None
-        return Reckoner(self._head, reading, self.T_map_odom.inverse(), T_imu_body)
+        assert self._latest is not None
+        return ImuPropagator(self._latest, reading, self.T_map_odom.inverse(), T_imu_body)
 
     def without_imu(self, state: NavigationState, T_imu_body: Pose) -> Odometry:
         """The odometry at the estimate just taken, with the turn rate since the one before it."""
@@ -81,11 +81,13 @@ class ContinuousOdometry:
         samples = ImuSamples(np.array([state.stamp_ns]), np.append(rate, np.zeros(3))[None])
         return self._odometry(state, samples, T_imu_body)
 
-    def _odometry(self, head: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> Odometry:
-        rate = samples.readings[-1, :3] * head.scale[:3] - head.bias[:3]
-        twist = np.array([head.velocity + rotations.skew(rate) @ T_imu_body.t, rate]) @ T_imu_body.R
-        T_odom_body = self.T_map_odom.inverse() @ head.T_world_imu @ T_imu_body
-        return Odometry(head.stamp_ns, T_odom_body, twist.ravel(), *self._body_covariances(head, samples, T_imu_body))
+    def _odometry(self, latest: NavigationState, samples: ImuSamples, T_imu_body: Pose) -> Odometry:
+        rate = samples.readings[-1, :3] * latest.scale[:3] - latest.bias[:3]
+        twist = np.array([latest.velocity + rotations.skew(rate) @ T_imu_body.t, rate]) @ T_imu_body.R
+        T_odom_body = self.T_map_odom.inverse() @ latest.T_world_imu @ T_imu_body
+        return Odometry(
+            latest.stamp_ns, T_odom_body, twist.ravel(), *self._body_covariances(latest, samples, T_imu_body)
+        )
 
     def _absorb(self, before: Pose, after: Pose) -> None:
         # Tilt is left out: odom has to stay level.

@@ -14,7 +14,7 @@ Vector = Sequence[float]
 Quaternion = Sequence[float]  # x, y, z, w
 
 
-class Reckoner:
+class ImuPropagator:
     """Carries a state's mean on, by the trapezoidal rule, in a level frame."""
 
     def __init__(self, state: NavigationState, reading: Vector, T_frame_world: Pose, T_imu_body: Pose) -> None:

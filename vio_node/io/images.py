@@ -115,14 +115,14 @@ def decode_depth(data: Array, source: str) -> Array:
 
 
 def frame_of(
-    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message, head: int = 0
+    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message, camera: int = 0
 ) -> Frame:
     """A frame from two image messages, or an image and its depth. One message given twice holds both views.
 
     None stands for a camera that is absent or dead.
     """
     if left is None:
-        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right), head=head)
+        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right), camera=camera)
     image = to_grey(left, topics.left)
     side_by_side = left is right
     width = image.shape[1] // 2 if side_by_side else image.shape[1]
@@ -144,7 +144,7 @@ def frame_of(
         except UnknownEncodingError:
             return None
 
-    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour, head, lag_ns)
+    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour, camera, lag_ns)
 
 
 def _check_aligned(image_frame: str, depth_frame: str, source: str) -> None:

@@ -41,7 +41,7 @@ class Recording(ABC):
 
     def image_size(self) -> str:
         """The first image's width and height, as 1280x720, or "" if there is none."""
-        frames = (event for event in self.events() if isinstance(event, Frame) and event.left.size and not event.head)
+        frames = (event for event in self.events() if isinstance(event, Frame) and event.left.size and not event.camera)
         return next((f"{frame.left.shape[1]}x{frame.left.shape[0]}" for frame in frames), "")
 
     @abstractmethod

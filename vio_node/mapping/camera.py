@@ -1,10 +1,10 @@
-"""One of the rig's heads as the mapper looks through it."""
+"""One of the rig's cameras as the mapper looks through it."""
 
 from __future__ import annotations
 
 from vio_node.estimators.interface import Keyframe
 from vio_node.estimators.start import NOMINAL_BASELINE_M
-from vio_node.geometry.optics import Optics
+from vio_node.geometry.intrinsics import IntrinsicsCorrection
 from vio_node.geometry.rig import Rig
 from vio_node.mapping.lens import Lens
 from vio_node.mapping.loops.view import View
@@ -14,20 +14,20 @@ from vio_node.tracking.frames import Masks, Pictures
 from vio_node.tracking.views import TrackedViews
 
 
-class Eye:
-    """Turns a head's keyframes and pictures into views."""
+class MapCamera:
+    """Turns a camera's keyframes and pictures into views."""
 
-    def __init__(self, head: Rig, settings: Settings, masks: Masks) -> None:
-        self.rig = head
-        self.cameras = TrackedViews.of(head, settings.tracker, masks)
-        self._dense = DenseDepth(head, self.cameras, settings.tracker)
-        self._baseline_m = head.baseline_m or NOMINAL_BASELINE_M
-        self._optics = Optics(head, self._baseline_m)
+    def __init__(self, rig: Rig, settings: Settings, masks: Masks) -> None:
+        self.rig = rig
+        self.views = TrackedViews.of(rig, settings.tracker, masks)
+        self._dense = DenseDepth(rig, self.views, settings.tracker)
+        self._baseline_m = rig.baseline_m or NOMINAL_BASELINE_M
+        self._intrinsics = IntrinsicsCorrection(rig, self._baseline_m)
         self._compiled = settings.tracker.compiled
 
     def view(self, keyframe: Keyframe, pictures: Pictures) -> View:
         """The left picture, ready for cutting and finding patches."""
-        lens = Lens(self.cameras.left, self._optics, self._baseline_m, keyframe.imaging)
+        lens = Lens(self.views.left, self._intrinsics, self._baseline_m, keyframe.imaging)
         return View(pictures.left, lens, keyframe.T_world_camera.R[2], self._compiled)
 
     def depths(self, pictures: Pictures, view: View) -> Depths:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import Imaging, Optics
+from vio_node.geometry.intrinsics import Imaging, IntrinsicsCorrection
 from vio_node.geometry.rectification import Rectifier
 
 
@@ -16,7 +16,7 @@ class Lens:
     """Raw points (n, 2) are what the rectifier gives. Ideal ones are free of lens errors and of the rolling shutter."""
 
     rectifier: Rectifier
-    optics: Optics
+    intrinsics: IntrinsicsCorrection
     baseline_m: float
     imaging: Imaging
 
@@ -35,4 +35,4 @@ class Lens:
         """Raw points with their disparities (n, 3), made ideal."""
         if not len(measured):
             return measured
-        return self.optics.correct(measured, self.imaging.optics, self.imaging.shutter).measured
+        return self.intrinsics.correct(measured, self.imaging.intrinsics, self.imaging.shutter).measured

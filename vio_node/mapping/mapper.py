@@ -13,12 +13,12 @@ from vio_node.geometry.rig import Rig
 from vio_node.geometry.table import Table
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.text.trajectories import Trajectory
-from vio_node.mapping.camera import Eye
+from vio_node.mapping.camera import MapCamera
 from vio_node.mapping.loops.closing import Closer, Closure, Scope
-from vio_node.mapping.loops.localisation import Hint, Whereabouts
-from vio_node.mapping.loops.observation import Search, Sighting, nearby, sight
+from vio_node.mapping.loops.localisation import Hint, Localisation
+from vio_node.mapping.loops.observation import LoopObservation, Search, nearby, sight
 from vio_node.mapping.loops.view import View
-from vio_node.mapping.occupancy.grid import Ground
+from vio_node.mapping.occupancy.grid import OccupancyGrid
 from vio_node.mapping.optimisation.adjustment import adjust
 from vio_node.mapping.optimisation.chaining import Chain
 from vio_node.mapping.store.atlas import NO_LOOP, Atlas
@@ -51,7 +51,9 @@ class Mapper:
     """Builds an atlas from keyframes, closes its loops, and tells where the estimator's world lies in it."""
 
     def __init__(self, rig: Rig, settings: Settings, masks: Masks = (None, None), atlas: Atlas | None = None) -> None:
-        self.eyes = [Eye(head, settings, (None, None) if number else masks) for number, head in enumerate(rig.heads)]
+        self.cameras = [
+            MapCamera(camera, settings, (None, None) if number else masks) for number, camera in enumerate(rig.cameras)
+        ]
         self._settings = settings
         self.load(atlas or Atlas())
 
@@ -65,12 +67,14 @@ class Mapper:
         self._database = Database(atlas)
         self._fading = Fading()
         self._chain = Chain()
-        self._closers = [Closer() for _ in self.eyes]
-        self._whereabouts = Whereabouts(self._loaded)
+        self._closers = [Closer() for _ in self.cameras]
+        self._localisation = Localisation(self._loaded)
         self._trail = Trail()
-        self.ground = Ground(atlas.cells, self._settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers))
+        self.occupancy = OccupancyGrid(
+            atlas.cells, self._settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers)
+        )
         self._loop = int(atlas.edges["loop"].max(initial=NO_LOOP))
-        self._looping_heads: set[int] = set()
+        self._looping_cameras: set[int] = set()
         self._banned: dict[int, int] = {}  # places, and until when
         self._unadjusted = self._passing = self._keyframes = 0
         self.localised = False
@@ -84,22 +88,22 @@ class Mapper:
     @property
     def covariance(self) -> Array | None:
         """That (6, 6) of the newest keyframe's place in a loaded map, in the map's axes. None if none is loaded."""
-        return self._whereabouts.covariance if self._loaded else None
+        return self._localisation.covariance if self._loaded else None
 
-    def add(self, keyframe: Keyframe, pictures: Pictures | None, hint: Hint | None = None) -> list[Sighting]:
+    def add(self, keyframe: Keyframe, pictures: Pictures | None, hint: Hint | None = None) -> list[LoopObservation]:
         """Take a keyframe, with its pictures unless those were lost. Returns what it saw of the map."""
         if self._passing >= MAX_PASSING:
             self._prune()
         self._append(keyframe, hint)
-        sightings = []
+        observations = []
         if pictures is not None:
-            view = self.eyes[keyframe.head].view(keyframe, pictures)
-            sightings = self._look(keyframe, view)
+            view = self.cameras[keyframe.camera].view(keyframe, pictures)
+            observations = self._look(keyframe, view)
             self._scan(keyframe, pictures, view)
         if self._unadjusted >= max(ADJUSTMENT_PERIOD, ADJUSTMENT_SHARE * len(self.atlas.nodes)):
             self.adjust()
         self._conclude()
-        return sightings
+        return observations
 
     def adjust(self, trusted_loop: int = NO_LOOP) -> None:
         """Adjust the graph now. Loops that the rest outvotes are thrown out."""
@@ -125,7 +129,7 @@ class Mapper:
         places = np.flatnonzero(np.isin(self.atlas.places["node"], edges["a"][wrong]))
         self._banned.update(dict.fromkeys(places.tolist(), int(self.atlas.nodes["frame_ns"][-1]) + BAN_NS))
         self._remove(wrong)
-        self._looping_heads.clear()
+        self._looping_cameras.clear()
         self._conclude()
 
     def trail(self) -> Trajectory:
@@ -140,7 +144,7 @@ class Mapper:
         if not self._growing:
             keep = np.arange(len(keep)) < self._loaded
         kept = pruned(atlas, keep)
-        kept.cells = self.ground.cells()
+        kept.cells = self.occupancy.cells()
         return kept
 
     def _append(self, keyframe: Keyframe, hint: Hint | None) -> None:
@@ -148,11 +152,11 @@ class Mapper:
         moves_map = hint is not None and not self._loaded and (self.localised or not len(self.atlas.nodes))
         if hint is not None and not moves_map:
             self._chain.begin_at(hint.T_map_world)
-        self._whereabouts.move(self.atlas, self._chain.append(self.atlas, keyframe, was_placed=hint is not None))
+        self._localisation.move(self.atlas, self._chain.append(self.atlas, keyframe, was_placed=hint is not None))
         if hint is not None and moves_map:
             self._move_map(hint.T_map_world @ keyframe.T_world_camera)
         elif hint is not None:
-            self._whereabouts.take_hint(hint)
+            self._localisation.take_hint(hint)
         self._keyframes += 1
         self._unadjusted += 1
         self._passing += 1
@@ -161,25 +165,25 @@ class Mapper:
     def _move_map(self, T_map_newest: Pose) -> None:
         move = level_move(self.atlas.pose(-1), T_map_newest)
         self.atlas.move(slice(None), move)
-        self.ground.move(move)
+        self.occupancy.move(move)
 
-    def _look(self, keyframe: Keyframe, view: View) -> list[Sighting]:
-        self._database.look_through(keyframe.head)
+    def _look(self, keyframe: Keyframe, view: View) -> list[LoopObservation]:
+        self._database.look_through(keyframe.camera)
         old = self._old_places(keyframe)
         search = self._follow_map(view, old & self._joined_places())
-        self._link(search.sightings, new_loop=not self._looping_heads)
-        sightings = search.sightings
-        if closure := self._seek_loop(keyframe, view, old, is_following=bool(sightings)):
+        self._link(search.observations, new_loop=not self._looping_cameras)
+        observations = search.observations
+        if closure := self._seek_loop(keyframe, view, old, is_following=bool(observations)):
             self._close(closure)
             search = closure.search
-            sightings = sightings + search.sightings
-        self._whereabouts.note(self.atlas, search)
-        self._looping_heads.discard(keyframe.head)
-        if sightings:
-            self._looping_heads.add(keyframe.head)
-        if self._growing and not self._closers[keyframe.head].confirming:
+            observations = observations + search.observations
+        self._localisation.note(self.atlas, search)
+        self._looping_cameras.discard(keyframe.camera)
+        if observations:
+            self._looping_cameras.add(keyframe.camera)
+        if self._growing and not self._closers[keyframe.camera].confirming:
             self._learn(keyframe, view, search)
-        return sightings
+        return observations
 
     def _follow_map(self, view: View, allowed: Array) -> Search:
         """Look for the map where the odometry expects it."""
@@ -188,15 +192,15 @@ class Mapper:
     def _seek_loop(self, keyframe: Keyframe, view: View, old: Array, is_following: bool) -> Closure | None:
         """Ask by the picture alone whether this is a place that the odometry does not expect."""
         atlas = self.atlas
-        closer = self._closers[keyframe.head]
-        doubted = self._whereabouts.doubted
-        is_due = self._keyframes % QUERY_PERIOD < len(self.eyes)
+        closer = self._closers[keyframe.camera]
+        doubted = self._localisation.doubted
+        is_due = self._keyframes % QUERY_PERIOD < len(self.cameras)
         if is_following and self.localised and not (closer.confirming or doubted or is_due):
             return None
         allowed = old.copy()
         if is_following:
             allowed[nearby(atlas, atlas.pose(-1), old & self._joined_places())] = False
-        scope = Scope(allowed, self._whereabouts.favoured(atlas), doubted)
+        scope = Scope(allowed, self._localisation.favoured(atlas), doubted)
         return closer.search(atlas, self._database.index, view, keyframe, scope)
 
     def _learn(self, keyframe: Keyframe, view: View, search: Search) -> None:
@@ -204,17 +208,19 @@ class Mapper:
         self._fading.note(atlas, search, keyframe.frame_ns)
         self._database.update(atlas, view, keyframe.landmarks, search.whole)
         # Movers and another day's corners would otherwise fill a map that is good as it is.
-        is_mapped = self._loaded and len(atlas.nodes) - self._whereabouts.anchored <= UNSEEN_KEYFRAMES * len(self.eyes)
+        is_mapped = self._loaded and len(atlas.nodes) - self._localisation.anchored <= UNSEEN_KEYFRAMES * len(
+            self.cameras
+        )
         if len(atlas.landmarks) < MAX_LANDMARKS and not is_mapped:
             self._database.add_place(atlas, view, keyframe.landmarks, self._joined_places())
 
     def _scan(self, keyframe: Keyframe, pictures: Pictures, view: View) -> None:
-        eye = self.eyes[keyframe.head]
+        camera = self.cameras[keyframe.camera]
         if not (self._growing and self._settings.map.dense and pictures.right.size):
             return
         self.atlas.nodes["scanned"][-1] = 1
-        if self.ground.wants(keyframe):
-            self.ground.add(self._keyframes, keyframe, eye.depths(pictures, view), view)
+        if self.occupancy.wants(keyframe):
+            self.occupancy.add(self._keyframes, keyframe, camera.depths(pictures, view), view)
 
     def _old_places(self, keyframe: Keyframe) -> Array:
         atlas = self.atlas
@@ -230,16 +236,16 @@ class Mapper:
         parts = self.atlas.parts()
         return parts[self.atlas.places["node"]] == parts[-1]
 
-    def _link(self, sightings: list[Sighting], new_loop: bool) -> None:
-        if sightings and new_loop:
+    def _link(self, observations: list[LoopObservation], new_loop: bool) -> None:
+        if observations and new_loop:
             self._loop += 1
-        for seen in sightings:
+        for seen in observations:
             self.atlas.link(seen.node, len(self.atlas.nodes) - 1, seen.T_node_camera, seen.covariance, self._loop)
 
     def _close(self, closure: Closure) -> None:
         atlas = self.atlas
         if closure.overrules:
-            self._cut_after(self._whereabouts.anchored)
+            self._cut_after(self._localisation.anchored)
         parts = atlas.parts()
         theirs = parts[closure.node]
         move = level_move(atlas.pose(-1), closure.T_map_camera)
@@ -252,8 +258,8 @@ class Mapper:
             if len(links):
                 loosest = links[traces(links["covariance"][:, 3:, 3:]).argmax()]
                 atlas.move(slice(loosest["b"], None), move)
-        self._link(closure.search.sightings, new_loop=True)
-        self._closers = [Closer() for _ in self.eyes]
+        self._link(closure.search.observations, new_loop=True)
+        self._closers = [Closer() for _ in self.cameras]
         self.adjust(self._loop)
 
     def _cut_after(self, node: int) -> None:
@@ -276,9 +282,9 @@ class Mapper:
         self.adjust()
         keep = needed(self.atlas)
         keep[: self._loaded] = keep[-MAX_PASSING // 2 :] = True
-        keep[self._whereabouts.anchored] = True
+        keep[self._localisation.anchored] = True
         self._trail.prune(self.atlas, keep)
         self._chain.start = int(np.count_nonzero(keep[: self._chain.start]))
-        self._whereabouts.anchored = int(np.count_nonzero(keep[: self._whereabouts.anchored]))
+        self._localisation.anchored = int(np.count_nonzero(keep[: self._localisation.anchored]))
         self._passing = 0
         self.atlas = pruned(self.atlas, keep)

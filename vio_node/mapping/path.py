@@ -23,22 +23,22 @@ _FRAME = np.dtype(
 )
 
 
-class Travels:
+class RelativePoses:
     """Remembers how far each frame was from its keyframe."""
 
     def __init__(self) -> None:
         self._frames = Table(np.zeros(0, _FRAME))
 
     def add(self, estimate: Estimate) -> None:
-        """Remember one frame's travel."""
-        travel = estimate.travel
+        """Remember one frame's relative pose."""
+        relative_pose = estimate.relative_pose
         mount = estimate.calibration.T_imu_rectified.matrix()
-        sigma = np.sqrt(max(travel.covariance[:3, :3].trace(), 0.0)) + 1e-9
+        sigma = np.sqrt(max(relative_pose.covariance[:3, :3].trace(), 0.0)) + 1e-9
         self._frames.append(
             frame_ns=estimate.frame_ns,
-            since_ns=travel.since_ns,
-            R=travel.T_then_now.R,
-            t=travel.T_then_now.t,
+            since_ns=relative_pose.since_ns,
+            R=relative_pose.T_then_now.R,
+            t=relative_pose.T_then_now.t,
             sigma=sigma,
             mount=mount,
         )
@@ -76,7 +76,9 @@ class Travels:
         return path if from_start else path[at[0] :]
 
     def _steps(self, odometry: Trajectory, origins: Array, chained: Array) -> tuple[Array, Array]:
-        """Each frame's camera in that of its origin. For the `chained` frames that is the estimator's own travel."""
+        """Each frame's camera in that of its origin. For the `chained` frames that is the estimator's own relative
+        pose.
+        """
         frames = self._frames.rows
         R = odometry.attitudes @ frames["mount"][:, :3, :3]
         t = apply(odometry.attitudes, frames["mount"][:, :3, 3]) + odometry.positions

@@ -13,7 +13,7 @@ from vio_node.mapping.store.atlas import Atlas
 
 MAX_TRAIL_KEYFRAMES = 400_000  # over a day
 _STEP = np.dtype(
-    [("frame_ns", "i8"), ("head", "u1"), ("number", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)]
+    [("frame_ns", "i8"), ("camera", "u1"), ("number", "i8"), ("node", "i8"), ("R", "f8", (3, 3)), ("t", "f8", 3)]
 )
 
 
@@ -25,7 +25,9 @@ class Trail:
 
     def add(self, keyframe: Keyframe, number: int, node: int) -> None:
         """Append the run's keyframe of this number, which is this node."""
-        self._steps.append(frame_ns=keyframe.frame_ns, head=keyframe.head, number=number, node=node, R=np.eye(3), t=0.0)
+        self._steps.append(
+            frame_ns=keyframe.frame_ns, camera=keyframe.camera, number=number, node=node, R=np.eye(3), t=0.0
+        )
 
     def prune(self, atlas: Atlas, keep: Array) -> None:
         """Before the atlas is pruned to the nodes in `keep`: hang each pose on a place that its node saw, or on an
@@ -50,8 +52,8 @@ class Trail:
         self._steps = Table(steps[same_part])
 
     def poses(self, atlas: Atlas) -> Trajectory:
-        """T_map_camera under the images' stamps, of the first head's keyframes that are joined to the map's frame."""
-        return _poses(atlas, self._steps[self._steps["head"] == 0])[0]
+        """T_map_camera under the images' stamps, of the first camera's keyframes that are joined to the map's frame."""
+        return _poses(atlas, self._steps[self._steps["camera"] == 0])[0]
 
     def numbered(self, atlas: Atlas, numbers: Array) -> dict[int, Pose]:
         """T_map_camera of those of these keyframes that are joined to the map's frame."""

@@ -18,14 +18,14 @@ from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.common.mounting import mounting_of
 from vio_node.sensors.magnetometer.iron_file import read_iron
-from vio_node.settings import DEFAULT_TOPICS, MAX_HEADS, Settings, TopicSettings, entries
+from vio_node.settings import DEFAULT_TOPICS, MAX_CAMERAS, Settings, TopicSettings, entries
 
 BUFFER = "imu_buffer"
 ESTIMATOR = "estimator"
 NODES = ("stereo_tracker", BUFFER, ESTIMATOR)
 MAPPER = "mapper"
-# The tracker of each head.
-TRACKERS = (NODES[0], *(f"{NODES[0]}_{head}" for head in range(1, MAX_HEADS)))
+# The tracker of each camera.
+TRACKERS = (NODES[0], *(f"{NODES[0]}_{camera}" for camera in range(1, MAX_CAMERAS)))
 
 FRAME_STAMP = "vio/frame_stamp"
 IMU_WINDOW = "vio/imu_window"
@@ -91,7 +91,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     read_masks(settings.tracker, rig)
     read_iron(settings.magnetometer)
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)
-    if unknown := set(chosen) - {*NODES, MAPPER, *TRACKERS[: len(settings.topics.heads())]}:
+    if unknown := set(chosen) - {*NODES, MAPPER, *TRACKERS[: len(settings.topics.per_camera())]}:
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
     if MAPPER in chosen:
         # Imported late: the other nodes should not wait for SciPy.
@@ -111,7 +111,7 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 def _usual_nodes(settings: Settings) -> tuple[str, ...]:
     if not settings.topics.has_images():
         return (BUFFER, ESTIMATOR)
-    nodes = (*NODES, *TRACKERS[1 : len(settings.topics.heads())])
+    nodes = (*NODES, *TRACKERS[1 : len(settings.topics.per_camera())])
     return (*nodes, MAPPER) if settings.map.wanted() else nodes
 
 
@@ -122,9 +122,9 @@ def program_of(node: str) -> tuple[str, list[str]]:
     return node, []
 
 
-def of_head(topic: str, head: int) -> str:
-    """A head's own version of a topic."""
-    return f"{topic}_{head}" if head else topic
+def of_camera(topic: str, camera: int) -> str:
+    """A camera's own version of a topic."""
+    return f"{topic}_{camera}" if camera else topic
 
 
 def played_topics(topics: TopicSettings) -> dict[str, str]:
@@ -132,8 +132,9 @@ def played_topics(topics: TopicSettings) -> dict[str, str]:
     played = dict.fromkeys(topics.named(), "")
     played |= {name: topic for name, topic in _PLAYED.items() if getattr(topics, name)}
     played["pairs"] = ", ".join(
-        f"cam{2 * number}/image_raw " + (f"depth{number}/image_raw" if head.depth else f"cam{2 * number + 1}/image_raw")
-        for number, head in enumerate(topics.heads()[1:], 1)
+        f"cam{2 * number}/image_raw "
+        + (f"depth{number}/image_raw" if camera.depth else f"cam{2 * number + 1}/image_raw")
+        for number, camera in enumerate(topics.per_camera()[1:], 1)
     )
     return {f"topics.{name}": topic for name, topic in played.items()}
 

@@ -21,8 +21,8 @@ _CLASSES = {
     "mapper": ("mapper", "MapperNode"),
 }
 _WITH_IMAGES = ("stereo_tracker", "mapper")
-# A further head's tracker is the same program, with this argument.
-_HEAD = "--head="
+# A further camera's tracker is the same program, with this argument.
+_CAMERA_OPTION = "--head="
 
 
 def main(name: str, arguments: Sequence[str]) -> int:
@@ -33,12 +33,16 @@ def main(name: str, arguments: Sequence[str]) -> int:
     try:
         tune_process(opencv=name in _WITH_IMAGES)
         require_ros()
-        heads = [int(word.removeprefix(_HEAD)) for word in arguments if word[:-1] == _HEAD and word[-1].isdecimal()]
+        cameras = [
+            int(word.removeprefix(_CAMERA_OPTION))
+            for word in arguments
+            if word[:-1] == _CAMERA_OPTION and word[-1].isdecimal()
+        ]
         folder, node_class = _CLASSES[name]
         with ros_session([name, *arguments]) as executor:
             make_node = getattr(import_module(f"vio_node.ros.{folder}.node"), node_class)
             with nullcontext() if name in _WITH_IMAGES else small_segment():
-                node = make_node(*heads[:1])
+                node = make_node(*cameras[:1])
             gc.freeze()
             gc.enable()
             with suppress(KeyboardInterrupt):

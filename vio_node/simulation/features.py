@@ -49,7 +49,7 @@ class Sight:
 
     `half_view` is in normalised coordinates, and the rates are per feature and frame. With a `layout`, all seeds
     of one motion see the same points. Each point slides by a random walk, with steps that look like
-    `slide_px`; the tracker does not own up to that.
+    `drift_px`; the tracker does not own up to that.
     """
 
     count: int = 80
@@ -58,7 +58,7 @@ class Sight:
     loss_rate: float = 0.02
     outlier_rate: float = 0.0
     layout: int | None = None
-    slide_px: float = 0.0
+    drift_px: float = 0.0
 
 
 PLAIN_SIGHT = Sight()
@@ -92,9 +92,9 @@ def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Itera
         ids = np.append(ids[keep], next_id + np.arange(born))
         points = np.vstack([points[keep], hits])
         next_id += born
-        if sight.slide_px:
+        if sight.drift_px:
             ranges_m = np.linalg.norm(points - T_world_camera.t, axis=1, keepdims=True)
-            points = points + rng.normal(0, sight.slide_px / rig.left.fx, points.shape) * ranges_m
+            points = points + rng.normal(0, sight.drift_px / rig.left.fx, points.shape) * ranges_m
 
         local = T_world_camera.inverse().apply(points)
         seen = len(ids)
@@ -119,7 +119,7 @@ def simulate_features(simulation: Simulation, given: Rig, sight: Sight) -> Itera
             right=right,
             left_covariance=covariance,
             disparity_variance=covariance[:, 0, 0],
-            slide=np.zeros(seen),
+            drift=np.zeros(seen),
             keyframe=keyframe,
         )
         yield features, points

@@ -43,7 +43,7 @@ def simulate_corners(simulation: Simulation, target: Target, noise_px: float = 0
     found = []
     points = T_WORLD_TARGET.apply(np.pad(target.points - target.points.mean(axis=0), [(0, 0), (0, 1)]))
     for stamp_ns, _, T_world_imu, _ in simulation.views():
-        for side, (camera, mount) in enumerate(simulation.rig.cameras()):
+        for side, (camera, mount) in enumerate(simulation.rig.lenses()):
             local = (T_world_imu @ mount).inverse().apply(points)
             pixels = camera.project(local) + rng.normal(0, noise_px, (len(local), 2))
             seen = (pixels > 0).all(axis=1) & (pixels < (camera.width, camera.height)).all(axis=1)

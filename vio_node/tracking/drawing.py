@@ -17,10 +17,10 @@ LEFT_ONLY_COLOUR = (0, 160, 255)
 
 @dataclass(frozen=True)
 class TrackedImage:
-    """A head's image, at the size in which it was tracked."""
+    """A camera's image, at the size in which it was tracked."""
 
     frame_ns: int
-    head: int
+    camera: int
     image: Array
     pixels: Array  # (n, 2)
     flow: Array  # (n, 2): the motion that the gyro did not explain, in pixels per second
@@ -31,16 +31,16 @@ class TrackedImage:
         """The frame that the tracker has just tracked."""
         tracks = tracker.tracks
         pixels = tracks.pixels.copy()
-        return TrackedImage(frame.stamp_ns, frame.head, tracker.image, pixels, tracks.flow.copy(), tracks.has_stereo)
+        return TrackedImage(frame.stamp_ns, frame.camera, tracker.image, pixels, tracks.flow.copy(), tracks.has_stereo)
 
     def drawn(self) -> Array:
         """The tracks on a BGR image: green with a stereo match, orange without. A tail shows the flow."""
         canvas = cv2.cvtColor(self.image, cv2.COLOR_GRAY2BGR)
-        heads = self.pixels.round().astype(int).tolist()
+        cameras = self.pixels.round().astype(int).tolist()
         tails = (self.pixels - 0.1 * self.flow).round().astype(int).tolist()
-        for head, tail, stereo in zip(heads, tails, self.has_stereo, strict=True):
+        for camera, tail, stereo in zip(cameras, tails, self.has_stereo, strict=True):
             colour = STEREO_COLOUR if stereo else LEFT_ONLY_COLOUR
             # Thick enough to show in a panel of half the size.
-            cv2.circle(canvas, tuple(head), 5, colour, 2, cv2.LINE_AA)
-            cv2.line(canvas, tuple(head), tuple(tail), colour, 1, cv2.LINE_AA)
+            cv2.circle(canvas, tuple(camera), 5, colour, 2, cv2.LINE_AA)
+            cv2.line(canvas, tuple(camera), tuple(tail), colour, 1, cv2.LINE_AA)
         return canvas

@@ -19,11 +19,11 @@ class StereoFeatures:
     right: Array
     left_covariance: Array
     disparity_variance: Array
-    slide: Array
+    drift: Array
     cpu_ms: float = 0.0
     keyframe: bool = False
     from_right: bool = False
-    head: int = 0
+    camera: int = 0
 
     @staticmethod
     def empty(stamp_ns: int) -> StereoFeatures:
@@ -35,7 +35,7 @@ class StereoFeatures:
             right=np.empty((0, 2)),
             left_covariance=np.empty((0, 2, 2)),
             disparity_variance=np.empty(0),
-            slide=np.empty(0),
+            drift=np.empty(0),
         )
 
     def select(self, mask: Array) -> StereoFeatures:
@@ -47,13 +47,13 @@ class StereoFeatures:
             right=self.right[mask],
             left_covariance=self.left_covariance[mask],
             disparity_variance=self.disparity_variance[mask],
-            slide=self.slide[mask],
+            drift=self.drift[mask],
         )
 
     @property
-    def restarts_travel(self) -> bool:
-        """Whether this is a keyframe of the first head, from which the travel is counted."""
-        return self.keyframe and self.head == 0
+    def resets_relative_pose(self) -> bool:
+        """Whether this is a keyframe of the first camera, from which the relative pose is counted."""
+        return self.keyframe and self.camera == 0
 
     def __len__(self) -> int:
         return len(self.ids)

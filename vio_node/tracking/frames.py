@@ -55,11 +55,11 @@ class Frame:
     left: Array
     right: Array
     colour: Callable[[], Array | None] = lambda: None
-    head: int = 0
+    camera: int = 0
     right_lag_ns: int = 0
 
     def size_mismatch(self, rig: Rig) -> SizeMismatch | None:
-        """The first image whose size is not that in its head's calibration, if there is one."""
+        """The first image whose size is not that in its camera's calibration, if there is one."""
         second = "depth" if rig.has_depth else "right"
         for name, image, camera in (("left", self.left, rig.left), (second, self.right, rig.right)):
             if image.size and (difference := camera.size_mismatch(image.shape)):
@@ -103,7 +103,7 @@ class FrameQueue(Generic[Queued]):
         return True
 
     def take_until(self, window: ImuWindow) -> list[Queued]:
-        """The frames that this window reaches past. With several heads it may be another's, and overtake their own."""
+        """The frames that this window reaches past. Another camera's window may overtake their own."""
         frames = []
         while self._frames and not window.silent and self._frames[0].stamp_ns <= window.stamp_ns:
             frames.append(self._frames.popleft())

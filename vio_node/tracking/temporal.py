@@ -72,7 +72,7 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
 
     # A point drifts over its surface as its patch is deformed, and a new anchor keeps this frame's whole error.
     deformed = np.where(anchored, np.sqrt(squared_norm(change.reshape(-1, 4))), 0.0)
-    tracks.slide = settings.drift * deformed + np.where(renewed, 1.0, 0.0)
+    tracks.drift = settings.drift * deformed + np.where(renewed, 1.0, 0.0)
     tracks.flow = (fit.pixels - turned) / step.elapsed_s
     tracks.pixels = fit.pixels
     tracks.shapes = fit.shapes

@@ -122,7 +122,7 @@ class StereoTracker:
 
     def _prepare(self, frame: Frame) -> _Images:
         """See which cameras work, and build their pyramids."""
-        alone = self._health.lone_survivor(frame) if len(self._rig.cameras()) == 2 else LEFT
+        alone = self._health.lone_survivor(frame) if len(self._rig.lenses()) == 2 else LEFT
         side = RIGHT if alone == RIGHT else LEFT
         if side != self._side:
             self._change_side(side)
@@ -255,13 +255,13 @@ class StereoTracker:
         pixel_noise = settings.fit_noise_scale**2 * tracks.covariance + settings.pixel_noise_px**2 * UPRIGHT
         return StereoFeatures(
             stamp_ns=frame.stamp_ns,
-            head=frame.head,
+            camera=frame.camera,
             ids=tracks.ids,
             left=tracks.points,
             right=tracks.points - tracks.parallax,
             left_covariance=sandwich(tracks.jacobians, pixel_noise),
             disparity_variance=tracks.disparity_variance,
-            slide=tracks.slide,
+            drift=tracks.drift,
             cpu_ms=1e3 * (time.process_time() - began),
             keyframe=keyframe,
             from_right=self._side == RIGHT,

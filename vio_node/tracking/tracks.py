@@ -26,7 +26,7 @@ class Tracks:
     deformation: Array  # the change of each shape that the gyro did not explain, per second
     flow: Array  # the image motion that the gyro did not explain, in pixels per second
     covariance: Array  # of the pixels
-    slide: Array  # how far the point may have slid over its surface in the last frame, in covariances
+    drift: Array  # how far the point may have slid over its surface in the last frame, in covariances
     parallax: Array  # rectified left minus right; NaN without a stereo match
     slants: Array  # how each patch is bent in the right image, beyond what the lenses do
     disparity_variance: Array
@@ -77,7 +77,7 @@ class Tracks:
             deformation=np.zeros((count, 2, 2)),
             flow=np.zeros((count, 2)),
             covariance=np.zeros((count, 2, 2)),
-            slide=np.zeros(count),
+            drift=np.zeros(count),
             parallax=np.full((count, 2), np.nan),
             slants=np.tile(np.eye(2), (count, 1, 1)),
             disparity_variance=np.ones(count),

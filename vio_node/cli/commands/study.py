@@ -47,8 +47,8 @@ def execute(arguments: Namespace) -> int:
     runs = int(arguments.runs or study.RUNS)
     began = time.monotonic()
     results = study.run(runs, on_all_cores)
-    head = {"format_version": FORMAT_VERSION, "vio_node_version": __version__, "study": arguments.name, "runs": runs}
-    text = json.dumps(as_json(head | results), indent=1, ensure_ascii=False)
+    heading = {"format_version": FORMAT_VERSION, "vio_node_version": __version__, "study": arguments.name, "runs": runs}
+    text = json.dumps(as_json(heading | results), indent=1, ensure_ascii=False)
     write_text(arguments.out / "results.json", text + "\n")
     write_text(arguments.out / "report.html", pages.page(f"{arguments.name}, {runs} runs", study.sections(results)))
     print(f"{runs} runs in {time.monotonic() - began:.0f} s. Report: {arguments.out / 'report.html'}")

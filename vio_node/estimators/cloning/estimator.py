@@ -11,8 +11,8 @@ import numpy as np
 from vio_node.estimators.cloning.inertial import PoseIncrement
 from vio_node.estimators.cloning.loose import Cloning, DeadReckoning, Fusion, Substitution
 from vio_node.estimators.cloning.visual import VisualOdometry
-from vio_node.estimators.interface import Estimate, Landmarks, Silence, Status, Travel
-from vio_node.estimators.pose_reset import Placement, unseen_motion
+from vio_node.estimators.interface import Estimate, Landmarks, RelativePose, Silence, Status
+from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import diagonal_covariance, sandwich
@@ -33,26 +33,26 @@ MAX_ODOMETRY_VARIANCE = 0.01  # of one increment, in m² and rad²
 
 
 class LooseEstimator:
-    """What the two kinds share: fusing an increment, and counting the travel since the last keyframe."""
+    """What the two kinds share: fusing an increment, and counting the relative pose since the last keyframe."""
 
     def __init__(self, make_fusion: FusionMaker, rig: ImuRig, settings: Settings, frame_ns: int, start: Start) -> None:
         self._fusion = make_fusion(start.navigation, ProcessNoise.of(rig.imu_noise, settings.imu))
         if isinstance(self._fusion, Cloning) and settings.magnetometer.fusion != "compass":
             self._fusion.field = FieldUpdate(settings.magnetometer)
-        self._calibration = start.calibration.held()
+        self._calibration = start.calibration.fixed()
         self._offset_ns = start.navigation.stamp_ns - frame_ns
         self._step_error = settings.cloning.step_error
         self._has_tracked = False
-        self._travelled = Travel(frame_ns, Pose.identity(), np.zeros((6, 6)))
+        self._since_keyframe = RelativePose(frame_ns, Pose.identity(), np.zeros((6, 6)))
         self._unseen_ns = 0  # the time since the last keyframe that had no increments
 
     def imu_needed_until(self, frame_ns: int) -> int:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         return frame_ns + self._offset_ns + RATE_SPAN_NS
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self._fusion.place(placement)
+        self._fusion.reset_pose(pose_reset)
 
     def _fuse(self, frame_ns: int, increment: PoseIncrement | None, imu: ImuSamples) -> Estimate:
         before = self._fusion.state
@@ -68,15 +68,15 @@ class LooseEstimator:
             navigation=self._fusion.state,
             calibration=self._calibration,
             landmarks=Landmarks.empty(),
-            travel=self._travel(increment, before),
+            relative_pose=self._relative_pose(increment, before),
             status=Status.of(increment is not None, self._has_tracked),
             missed_motion_m=missed_motion_m,
         )
 
-    def _travel(self, increment: PoseIncrement | None, before: NavigationState) -> Travel:
+    def _relative_pose(self, increment: PoseIncrement | None, before: NavigationState) -> RelativePose:
         """Chain the increments themselves, which hold no correction of earlier errors."""
         mount = self._calibration.T_imu_rectified
-        drift = self._travelled.covariance
+        drift = self._since_keyframe.covariance
         jitter = np.zeros((6, 6))
         if increment is None:
             motion = before.T_world_imu.inverse() @ self._fusion.state.T_world_imu
@@ -85,12 +85,12 @@ class LooseEstimator:
             motion = increment.T_old_new
             drift = drift + turn_covariance(mount.R.T, increment.drift)
             jitter = turn_covariance(mount.R.T, 2 * increment.jitter)
-        T_then_now = self._travelled.T_then_now @ mount.inverse() @ motion @ mount
-        self._travelled = Travel(self._travelled.since_ns, T_then_now, drift)
-        return replace(self._travelled, covariance=drift + jitter + unseen_motion(self._unseen_ns))
+        T_then_now = self._since_keyframe.T_then_now @ mount.inverse() @ motion @ mount
+        self._since_keyframe = RelativePose(self._since_keyframe.since_ns, T_then_now, drift)
+        return replace(self._since_keyframe, covariance=drift + jitter + unseen_motion(self._unseen_ns))
 
-    def _restart_travel(self, frame_ns: int) -> None:
-        self._travelled = Travel(frame_ns, Pose.identity(), np.zeros((6, 6)))
+    def _reset_relative_pose(self, frame_ns: int) -> None:
+        self._since_keyframe = RelativePose(frame_ns, Pose.identity(), np.zeros((6, 6)))
         self._unseen_ns = 0
 
 
@@ -114,7 +114,7 @@ class VisualFusion(LooseEstimator):
         """Take in a frame, later than the last."""
         estimate = self._fuse(features.stamp_ns, self._odometry.step(features), imu)
         if features.keyframe:
-            self._restart_travel(features.stamp_ns)
+            self._reset_relative_pose(features.stamp_ns)
         return replace(
             estimate,
             landmarks=self._odometry.landmarks(estimate.navigation.T_world_imu),

@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update, transform_rows
 from vio_node.estimators.ekf.vision.jumps import missed_share
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
@@ -104,8 +104,8 @@ class InertialFilter:
         self._clone = self._clone.plus(error[_CLONE])
         self._mean = self._mean.plus(error)
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading. The next increment starts there."""
-        self._mean = placement.applied_to(self.state)
+        self._mean = pose_reset.applied_to(self.state)
         self._P[_STATE, _STATE] = self._mean.covariance
         self.clone()

@@ -9,7 +9,7 @@ import numpy as np
 
 from vio_node.estimators.cloning.attitude import AttitudeFilter
 from vio_node.estimators.cloning.inertial import InertialFilter, PoseIncrement
-from vio_node.estimators.pose_reset import Placement, unseen_motion
+from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
@@ -30,9 +30,9 @@ class Fusion(ABC):
     def advance(self, increment: PoseIncrement | None, imu: ImuSamples, stamp_ns: int) -> float:
         """Bring `state` to a later time, with an increment if there is one. Returns the motion the IMU missed, in m."""
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self.state = placement.applied_to(self.state)
+        self.state = pose_reset.applied_to(self.state)
 
 
 class DeadReckoning(Fusion):
@@ -104,10 +104,10 @@ class Substitution(DeadReckoning):
         self.state = replace(inertial, T_world_imu=pose, velocity=chained.velocity, covariance=P)
         return 0.0
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        super().place(placement)
-        self._attitude.place(placement)
+        super().reset_pose(pose_reset)
+        self._attitude.reset_pose(pose_reset)
 
 
 class Cloning(Fusion):
@@ -132,9 +132,9 @@ class Cloning(Fusion):
         self.state = self._filter.state
         return missed_motion_m
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self._filter.place(placement)
+        self._filter.reset_pose(pose_reset)
         if self.field:
             self.field.restart()
         self.state = self._filter.state

@@ -14,7 +14,7 @@ from vio_node.estimators.ekf.landmarks.point_disparity import transfer
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
-from vio_node.geometry.optics import OPTICS_SIZE, READOUT, Corrected, Optics, ShutterMotion
+from vio_node.geometry.intrinsics import INTRINSICS_SIZE, READOUT, Corrected, IntrinsicsCorrection, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.settings import CalibrateSettings
@@ -43,7 +43,7 @@ class Shutter:
     """Finds the readout time by recursive least squares, from what a rigid motion leaves unexplained."""
 
     def __init__(self, rig: Rig, settings: CalibrateSettings) -> None:
-        self._optics = Optics(rig, rig.baseline_m)
+        self._intrinsics = IntrinsicsCorrection(rig, rig.baseline_m)
         self._baseline_m = rig.baseline_m
         self._learns = settings.readout and rig.readout_s is None
         self._information = settings.readout_sigma_s**-2
@@ -65,13 +65,13 @@ class Shutter:
         expected = transfer(old.measured, step.T_old_new, self._baseline_m)
         residuals = apply(step.whitening, new.measured - expected.value).ravel()
         by_pose = (step.whitening @ expected.by_pose).reshape(-1, 6)
-        by_readout = new.by_optics[..., READOUT] - apply(expected.by_point, old.by_optics[..., READOUT])
+        by_readout = new.by_intrinsics[..., READOUT] - apply(expected.by_point, old.by_intrinsics[..., READOUT])
         by_readout = apply(step.whitening, by_readout).ravel()
         unexplained = by_readout - by_pose @ np.linalg.lstsq(by_pose, by_readout, rcond=None)[0]
         self._information += unexplained @ unexplained / DISCOUNT
         self.readout_s -= float(unexplained @ residuals / DISCOUNT / self._information)
 
     def _corrected(self, measured: Array, turn_rate: Array) -> Corrected:
-        optics = np.zeros(OPTICS_SIZE)
-        optics[READOUT] = self.readout_s
-        return self._optics.correct(measured, optics, ShutterMotion(np.zeros(3), turn_rate, np.zeros(3)))
+        intrinsics = np.zeros(INTRINSICS_SIZE)
+        intrinsics[READOUT] = self.readout_s
+        return self._intrinsics.correct(measured, intrinsics, ShutterMotion(np.zeros(3), turn_rate, np.zeros(3)))

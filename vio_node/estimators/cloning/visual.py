@@ -97,7 +97,7 @@ class VisualOdometry:
         self._motion = fit.T_old_new
         self.inliers = int(np.count_nonzero(inliers))
         self.outliers = len(rows) - self.inliers
-        lasting = self._lasting_share(seen.ids[rows[inliers]], float(seen.slide[rows].mean()))
+        lasting = self._lasting_share(seen.ids[rows[inliers]], float(seen.drift[rows].mean()))
         return PoseIncrement(
             T_old_new=self._mount @ fit.T_old_new @ self._mount.inverse(),
             drift=self._at_imu(fit.T_old_new, lasting * fit.covariance),
@@ -137,14 +137,14 @@ class VisualOdometry:
             motion = motion.plus(covariance @ weighted @ residuals.ravel())
         return _Fit(motion, covariance, chi2, root)
 
-    def _lasting_share(self, used_ids: Array, mean_slide: float) -> float:
+    def _lasting_share(self, used_ids: Array, mean_drift: float) -> float:
         """The share of this increment's error that the neighbouring ones do not cancel.
 
         A feature that also served the last increment has the opposite error there, unless it has slid.
         """
         used_before = len(set(self._used_ids.tolist()) & set(used_ids.tolist()))
         self._used_ids = used_ids
-        return min(1 - used_before / len(used_ids) + mean_slide + LASTING, 1.0)
+        return min(1 - used_before / len(used_ids) + mean_drift + LASTING, 1.0)
 
     def _at_imu(self, motion: Pose, covariance: Array) -> Array:
         """The covariance of the camera's motion as that of the IMU's."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.interface import Estimate
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.vision.movers import MEMORY_S
 from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.tracking.features import StereoFeatures
@@ -26,7 +26,7 @@ class Hindsight:
         self.filter = make()
         self._make = make
         self._until_ns = frame_ns + nanoseconds(MEMORY_S)
-        self._inputs: list[StereoFeatures | Placement] | None = []  # None once it is too late to start again
+        self._inputs: list[StereoFeatures | PoseReset] | None = []  # None once it is too late to start again
         # For each camera, the tracks that have updated the filter, and those that a new one must not see.
         self._used_ids: defaultdict[int, set[int]] = defaultdict(set)
         self._barred_ids: defaultdict[int, list[int]] = defaultdict(list)
@@ -35,11 +35,11 @@ class Hindsight:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         return self.filter.imu_needed_until(frame_ns)
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self.filter.place(placement)
+        self.filter.reset_pose(pose_reset)
         if self._inputs is not None:
-            self._inputs.append(placement)
+            self._inputs.append(pose_reset)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, no earlier than the last."""
@@ -50,20 +50,20 @@ class Hindsight:
         if self._inputs is None or look is None:
             return estimate
         self._inputs.append(features)
-        used_ids = self._used_ids[features.head]
+        used_ids = self._used_ids[features.camera]
         used_ids.update(look.view.seen.ids[look.outcome.rows[look.outcome.passed]].tolist())
         consensus = look.consensus
         if consensus is None or used_ids.isdisjoint(consensus.outliers):
             return estimate
-        self._barred_ids[features.head] += [*consensus.outliers, *consensus.lost]
+        self._barred_ids[features.camera] += [*consensus.outliers, *consensus.lost]
         return self._start_again(self._inputs, imu)
 
-    def _start_again(self, inputs: list[StereoFeatures | Placement], imu: ImuSamples) -> Estimate | None:
+    def _start_again(self, inputs: list[StereoFeatures | PoseReset], imu: ImuSamples) -> Estimate | None:
         self.filter = self._make()
         estimate = None
         for each in inputs:
-            if isinstance(each, Placement):
-                self.filter.place(each)
+            if isinstance(each, PoseReset):
+                self.filter.reset_pose(each)
             else:
-                estimate = self.filter.step(each.select(~np.isin(each.ids, self._barred_ids[each.head])), imu)
+                estimate = self.filter.step(each.select(~np.isin(each.ids, self._barred_ids[each.camera])), imu)
         return estimate

@@ -91,26 +91,26 @@ class Mechanisation:
         """As `imu_motion`, for a settled state."""
         return imu_motion(state)
 
-    def travel(self, state: FilterState) -> tuple[Pose, Array]:
+    def relative_pose(self, state: FilterState) -> tuple[Pose, Array]:
         """Of a settled state: the camera in that of the last keyframe, and its covariance (6, 6)."""
-        pose, by_core = _travelled(state, self.camera(state))
+        pose, by_core = _since_keyframe(state, self.camera(state))
         return pose, state.covariance_of(by_core)
 
     def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
         """Before the state is settled: the camera in that of the last frame, and a bound on its covariance (6, 6)."""
-        T_keyframe_now, covariance = self.travel(state)
+        T_keyframe_now, covariance = self.relative_pose(state)
         return T_keyframe_last.inverse() @ T_keyframe_now, turn_covariance(T_keyframe_last.R.T, covariance)
 
-    def restart_travel(self, state: FilterState) -> None:
-        """Count the travel from the present camera, which is a keyframe's."""
+    def reset_relative_pose(self, state: FilterState) -> None:
+        """Count the relative pose from the present camera, which is a keyframe's."""
         camera = self.settled_camera(state)
-        state.T_travel = camera.pose.inverse()
+        state.T_relative = camera.pose.inverse()
         by_shared = lever_arm_jacobian(-camera.pose.t) @ camera.by_shared
-        transform_rows(state.P, state.travel.rows, _turned_by_core(state, -camera.pose.R.T, by_shared))
+        transform_rows(state.P, state.relative_pose.rows, _turned_by_core(state, -camera.pose.R.T, by_shared))
 
     def _transfer_landmarks(self, state: FilterState, new_frame: CameraPose) -> None:
         transferred = self.form.transfer(state.landmarks, new_frame.pose, self.baseline_m)
-        if len(state.heads) > 1:
+        if len(state.cameras) > 1:
             foreign = state.owners != state.looking
             transferred.value[foreign] = state.landmarks[foreign]
             transferred.by_point[foreign] = np.eye(self.form.size)
@@ -151,12 +151,12 @@ class Triggered(Mechanisation):
         motion = imu_motion(state)
         by_core = motion.by_core.copy()
         by_core[VELOCITY] = R_imu_frame.T @ by_core[VELOCITY]
-        travel, travel_by_core = _travelled(state, new_frame)
+        relative_pose, relative_by_core = _since_keyframe(state, new_frame)
         state.T_world_frame = motion.T_world_imu @ T_imu_frame
         state.velocity.value = motion.velocity @ R_imu_frame
-        state.T_travel = travel
+        state.T_relative = relative_pose
         state.T_local = T_imu_frame.inverse()
-        _move_core(state, by_core, travel_by_core)
+        _move_core(state, by_core, relative_by_core)
 
 
 class WorldCentric(Mechanisation):
@@ -204,12 +204,12 @@ class Composing(Mechanisation):
         camera = self.camera(state)
         self._transfer_landmarks(state, camera)
         motion = imu_motion(state)
-        travel, travel_by_core = _travelled(state, camera)
+        relative_pose, relative_by_core = _since_keyframe(state, camera)
         state.T_world_frame = motion.T_world_imu
         state.velocity.value = motion.velocity
-        state.T_travel = travel
+        state.T_relative = relative_pose
         state.T_local = Pose.identity()
-        _move_core(state, motion.by_core, travel_by_core)
+        _move_core(state, motion.by_core, relative_by_core)
 
     def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
         """Before the state is settled: the camera in that of the last frame, and its covariance (6, 6)."""
@@ -217,7 +217,7 @@ class Composing(Mechanisation):
         return camera.pose, sandwich(camera.by_shared, state.P[state.shared.square])
 
     def carry_landmarks(self, state: FilterState) -> None:
-        """Before the state is settled: move a further head's landmarks into its new camera."""
+        """Before the state is settled: move a further camera's landmarks into its new camera."""
         self._transfer_landmarks(state, self.camera(state))
 
     def settled_camera(self, state: FilterState) -> CameraPose:
@@ -229,19 +229,21 @@ class Composing(Mechanisation):
         by_core = state.core.dense(state.navigation.split(np.eye(9, NAVIGATION_SIZE)))
         return ImuMotion(state.T_world_frame, state.velocity.value, by_core, state.core)
 
-    def travel(self, state: FilterState) -> tuple[Pose, Array]:
+    def relative_pose(self, state: FilterState) -> tuple[Pose, Array]:
         """Of a settled state: the camera in that of the last keyframe, and its covariance (6, 6)."""
-        return state.T_travel, state.P[state.travel.square]
+        return state.T_relative, state.P[state.relative_pose.square]
 
 
 MECHANISATION_TYPES = {"composed": Composing, "sensor": Mechanisation, "world": WorldCentric, "triggered": Triggered}
 
 
-def _move_core(state: FilterState, motion_by_core: Array, travel_by_core: Array) -> None:
+def _move_core(state: FilterState, motion_by_core: Array, relative_by_core: Array) -> None:
     """Carry the covariance to a strapdown frame at the IMU, where the local pose is certain."""
-    rows = np.concatenate([state.frame_pose.rows, state.velocity.indices, state.travel.rows, state.local_pose.rows])
+    rows = np.concatenate(
+        [state.frame_pose.rows, state.velocity.indices, state.relative_pose.rows, state.local_pose.rows]
+    )
     local_pose_by_core = np.zeros((6, state.core.size))
-    transform_rows(state.P, rows, np.vstack([motion_by_core, travel_by_core, local_pose_by_core]))
+    transform_rows(state.P, rows, np.vstack([motion_by_core, relative_by_core, local_pose_by_core]))
     core = state.P[state.core_rows, state.core_rows]
     core[:] = 0.5 * (core + core.T)
 
@@ -255,12 +257,12 @@ def _turn_frame(state: FilterState, R_world_frame: Array) -> None:
     transform_rows(state.P, state.velocity.rows, state.core.dense({state.velocity: R_local}))
 
 
-def _travelled(state: FilterState, camera: CameraPose) -> tuple[Pose, Array]:
+def _since_keyframe(state: FilterState, camera: CameraPose) -> tuple[Pose, Array]:
     """The camera in that of the last keyframe, and its Jacobian (6, core size)."""
-    T_travel = state.T_travel
-    by_core = _turned_by_core(state, T_travel.R, camera.by_shared)
-    by_core[:, state.travel.rows] = lever_arm_jacobian(T_travel.R @ camera.pose.t)
-    return T_travel @ camera.pose, by_core
+    T_relative = state.T_relative
+    by_core = _turned_by_core(state, T_relative.R, camera.by_shared)
+    by_core[:, state.relative_pose.rows] = lever_arm_jacobian(T_relative.R @ camera.pose.t)
+    return T_relative @ camera.pose, by_core
 
 
 def _turned_by_core(state: FilterState, R: Array, by_shared: Array) -> Array:

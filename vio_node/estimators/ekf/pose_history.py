@@ -16,7 +16,7 @@ from vio_node.inertial.samples import SECOND_NS
 SPAN_NS = 5 * SECOND_NS // 2
 
 
-class RecentWay:
+class PoseHistory:
     """The IMU's pose at each recent frame, seen from its present one.
 
     The part of each position that the present velocity explains is left out, so that no correction outdates the rest.

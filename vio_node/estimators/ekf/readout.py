@@ -62,7 +62,7 @@ def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> Na
 
 
 def online_calibration(state: FilterState) -> OnlineCalibration:
-    """The calibration of the head that is looking, as it now stands."""
+    """The calibration of the camera that is looking, as it now stands."""
     blocks = (
         state.delay if state.looking else state.time_offset,
         state.camera_rotation,
@@ -75,8 +75,8 @@ def online_calibration(state: FilterState) -> OnlineCalibration:
         T_imu_rectified=state.T_imu_camera,
         R_stereo=state.stereo_rotation.value,
         sigma=sigma,
-        optics=state.optics.value,
-        optics_sigma=state.sigma(state.optics),
+        intrinsics=state.intrinsics.value,
+        intrinsics_sigma=state.sigma(state.intrinsics),
         misalignment=state.misalignment.value,
         misalignment_sigma=state.sigma(state.misalignment),
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from vio_node.estimators.ekf.blocks import Block
-from vio_node.estimators.ekf.pose_history import RecentWay
+from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.estimators.sensor_channels import Aiding
@@ -20,7 +20,7 @@ class Aids:
     def __init__(self, aiding: Aiding, settings: Settings, stamp_ns: int) -> None:
         self.wheels = WheelSource(aiding.wheels) if aiding.has_wheels else None
         self.gnss = GnssSource(aiding, settings.gnss) if aiding.has_gnss else None
-        self.way = RecentWay(stamp_ns) if self.wheels or self.gnss else None
+        self.way = PoseHistory(stamp_ns) if self.wheels or self.gnss else None
 
     @property
     def blocks(self) -> list[Block]:

@@ -13,21 +13,21 @@ from vio_node.estimators.ekf.blocks import Block, BlockGroup, RotationBlock, lay
 from vio_node.estimators.interface import OnlineCalibration
 from vio_node.estimators.start import Start
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.optics import BASELINE
+from vio_node.geometry.intrinsics import BASELINE
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import ACCEL_SCALE, GYRO_SCALE, NAVIGATION_SIZE
 from vio_node.inertial.samples import nanoseconds
 
 FREE_SLOT = -1  # in place of a landmark's id
 WARM_UP_SIGMA = 5e-5  # rad/s²: the rate of the gyro's bias, as the gyro warms up or cools
-# The correlation of two heads' baseline errors. One target, or one production line, has given both their scale.
+# The correlation of two cameras' baseline errors. One target, or one production line, has given both their scale.
 SHARED_BASELINE_ERROR = 0.9
 CLOCK_DRIFT_SIGMA = 1e-4  # s/s: the rate of the time offset, where camera and IMU have a clock each
 
 
-class HeadBlocks:
+class CameraBlocks:
     """The calibration of one stereo pair or camera. Its `delay` is how much later its images are taken than those that
-    the first head stamps alike.
+    the first camera stamps alike.
     """
 
     shared: BlockGroup  # all that one of its features depends on besides its own landmark
@@ -39,36 +39,36 @@ class HeadBlocks:
         self.stereo_rotation = _calibration(
             RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
         )
-        self.optics = _calibration(Block, "optics", given.optics, given.optics_sigma)
+        self.intrinsics = _calibration(Block, "intrinsics", given.intrinsics, given.intrinsics_sigma)
         delay_sigma_s = 0.0 if given is first else given.time_offset_sigma_s
         self.delay = _calibration(Block, "delay", given.time_offset_s - first.time_offset_s, delay_sigma_s)
-        self.blocks = self.rotation, self.translation, self.stereo_rotation, self.optics, self.delay
+        self.blocks = self.rotation, self.translation, self.stereo_rotation, self.intrinsics, self.delay
 
 
 class FilterState:
     """`P` is the covariance of the errors of `core`, which is all the blocks, and then of the landmarks.
 
     Landmarks sit in fixed slots, so `P` is never resized. A free slot's rows are zero. Each landmark belongs to one
-    of the `heads`. The camera's blocks are those of the head that is `looking`, which between frames is the first.
+    of the `cameras`. The camera's blocks are those of the camera that is `looking`, which between frames is the first.
     """
 
     def __init__(self, start: Start, slots: int, landmark_size: int, source_blocks: Sequence[Block] = ()) -> None:
         self._make_blocks(start)
         navigation = self.position, self.attitude, self.velocity, self.bias, self.gyro_scale, self.accel_scale
-        camera = [block for head in self.heads for block in head.blocks]
+        mounts = [block for camera in self.cameras for block in camera.blocks]
         local_pose = self.local_translation, self.local_rotation
-        travel = self.travel_translation, self.travel_rotation
+        relative_pose = self.relative_translation, self.relative_rotation
         imu = *navigation, self.warm_up, self.misalignment
-        blocks = *imu, self.time_offset, self.clock_drift, *camera, *local_pose, *travel, *source_blocks
+        blocks = *imu, self.time_offset, self.clock_drift, *mounts, *local_pose, *relative_pose, *source_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
         self.frame_pose = BlockGroup(self.position, self.attitude)
         self.local_pose = BlockGroup(*local_pose)
         self.local_motion = BlockGroup(*local_pose, self.velocity)
-        self.travel = BlockGroup(*travel)
-        for head in self.heads:
-            head.shared = BlockGroup(*head.blocks, *local_pose)
+        self.relative_pose = BlockGroup(*relative_pose)
+        for camera in self.cameras:
+            camera.shared = BlockGroup(*camera.blocks, *local_pose)
         self.look_through(0)
         self.core_rows = slice(0, core_size)
         self.landmark_rows = slice(core_size, None)
@@ -76,7 +76,7 @@ class FilterState:
         # These rows are held fixed in updates, but their uncertainty still counts (Schmidt, or consider, states).
         self.considered = np.empty(0, np.intp)
         self.ids = np.full(slots, FREE_SLOT, np.int64)
-        self.owners = np.zeros(slots, int)  # the head of each slot's landmark
+        self.owners = np.zeros(slots, int)  # the camera of each slot's landmark
         self.landmarks = np.zeros((slots, landmark_size))
         self.size = core_size + self.landmarks.size
         self.P = np.zeros((self.size, self.size))
@@ -98,19 +98,19 @@ class FilterState:
         self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)
         self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
         self.clock_drift = Block("clock drift", 0.0, CLOCK_DRIFT_SIGMA, estimated=self.time_offset.estimated)
-        self.heads = [HeadBlocks(calibration, given) for calibration in (given, *start.other_heads)]
+        self.cameras = [CameraBlocks(calibration, given) for calibration in (given, *start.other_cameras)]
         # The IMU in the strapdown frame.
         self.local_translation = Block("local translation", np.zeros(3))
         self.local_rotation = RotationBlock("local rotation", np.eye(3))
         # The landmarks' frame, seen from the camera at the last keyframe. No measurement depends on it.
-        self.travel_translation = Block("travel translation", np.zeros(3))
-        self.travel_rotation = RotationBlock("travel rotation", np.eye(3))
+        self.relative_translation = Block("relative translation", np.zeros(3))
+        self.relative_rotation = RotationBlock("relative rotation", np.eye(3))
 
     def _set_prior(self, navigation_covariance: Array) -> None:
         for block in self.core.blocks:
             if block.estimated:
                 self.P[block.rows, block.rows] = np.diag(block.prior_sigma**2)
-        baselines = [head.optics.indices[BASELINE] for head in self.heads if head.optics.estimated]
+        baselines = [camera.intrinsics.indices[BASELINE] for camera in self.cameras if camera.intrinsics.estimated]
         sigmas = np.sqrt(self.P[baselines, baselines])
         correlations = np.maximum(np.eye(len(sigmas)), SHARED_BASELINE_ERROR)
         self.P[np.ix_(baselines, baselines)] = np.outer(sigmas, sigmas) * correlations
@@ -119,20 +119,20 @@ class FilterState:
         self.P[self.navigation.square] = sandwich(selection.T, navigation_covariance)
 
     def look_through(self, number: int) -> None:
-        """Make the camera's blocks those of a head."""
-        head = self.heads[number]
+        """Make the camera's blocks those of a camera."""
+        camera = self.cameras[number]
         self.looking = number
-        self.camera_rotation = head.rotation
-        self.camera_translation = head.translation
-        self.stereo_rotation = head.stereo_rotation
-        self.optics = head.optics
-        self.delay = head.delay
-        self.shared = head.shared
+        self.camera_rotation = camera.rotation
+        self.camera_translation = camera.translation
+        self.stereo_rotation = camera.stereo_rotation
+        self.intrinsics = camera.intrinsics
+        self.delay = camera.delay
+        self.shared = camera.shared
 
     @property
     def own_ids(self) -> Array:
-        """`ids`, but with FREE_SLOT for the landmarks of the heads that are not looking."""
-        return self.ids if len(self.heads) == 1 else np.where(self.owners == self.looking, self.ids, FREE_SLOT)
+        """`ids`, but with FREE_SLOT for the landmarks of the cameras that are not looking."""
+        return self.ids if len(self.cameras) == 1 else np.where(self.owners == self.looking, self.ids, FREE_SLOT)
 
     def reopen(self, block: Block, sigma: float) -> None:
         """Forget all that is known of a block's error, and give it this σ."""
@@ -161,14 +161,14 @@ class FilterState:
         self.local_translation.value = pose.t
 
     @property
-    def T_travel(self) -> Pose:
+    def T_relative(self) -> Pose:
         """The landmarks' frame in the camera of the last keyframe."""
-        return Pose(self.travel_rotation.value, self.travel_translation.value)
+        return Pose(self.relative_rotation.value, self.relative_translation.value)
 
-    @T_travel.setter
-    def T_travel(self, pose: Pose) -> None:
-        self.travel_rotation.value = pose.R
-        self.travel_translation.value = pose.t
+    @T_relative.setter
+    def T_relative(self, pose: Pose) -> None:
+        self.relative_rotation.value = pose.R
+        self.relative_translation.value = pose.t
 
     @property
     def T_imu_camera(self) -> Pose:

@@ -84,9 +84,9 @@ def gated_update(state: FilterState, residual: Residual) -> bool:
 
 def apply_update(state: FilterState, HP: Array, L: Array, error: Array) -> None:
     """The Kalman update, given the lower factor L of the innovation covariance. It overwrites HP."""
-    held = state.considered
-    held_covariance = state.P[held[:, None], held]
+    considered = state.considered
+    considered_covariance = state.P[considered[:, None], considered]
     correction = kalman_update(state.P, HP, L, error)
-    state.P[held[:, None], held] = held_covariance
-    correction[held] = 0.0
+    state.P[considered[:, None], considered] = considered_covariance
+    correction[considered] = 0.0
     state.correct(correction)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vio_node.estimators.smoothing.factors import preintegration
-from vio_node.estimators.smoothing.factors.reprojection import views_of
+from vio_node.estimators.smoothing.factors.reprojection import reprojections_of
 from vio_node.estimators.smoothing.graph import FactorGraph
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array
@@ -17,14 +17,14 @@ from vio_node.inertial.samples import ImuSamples
 from vio_node.tracking.features import StereoFeatures
 
 
-def link_frames(graph: FactorGraph, imu: ImuSamples, noise: ProcessNoise) -> None:
-    """Add the IMU's link from each frame to the next, where there is none yet."""
+def add_imu_factors(graph: FactorGraph, imu: ImuSamples, noise: ProcessNoise) -> None:
+    """Add the IMU factor from each frame to the next, where there is none yet."""
     stamps = graph.frames["frame_ns"].tolist()
-    links = (
-        preintegration.link(imu, (k, k + 1), (stamps[k], stamps[k + 1]), graph.values, noise, timed=True)
-        for k in range(len(graph.links), len(stamps) - 1)
+    imu_factors = (
+        preintegration.imu_factor(imu, (k, k + 1), (stamps[k], stamps[k + 1]), graph.values, noise, timed=True)
+        for k in range(len(graph.imu_factors), len(stamps) - 1)
     )
-    graph.links = np.concatenate([graph.links, *links])
+    graph.imu_factors = np.concatenate([graph.imu_factors, *imu_factors])
 
 
 def add_tracks(
@@ -32,35 +32,38 @@ def add_tracks(
 ) -> None:
     """A landmark for each unbroken track through two or more frames. `inverse_depths` has the features' inverse depths.
 
-    It starts from the track's middle view of those whose inverse depth is not NaN.
+    It starts from the track's middle reprojection of those whose inverse depth is not NaN.
     """
-    views = np.concatenate(
-        [views_of(Observations.of(each, IDENTITY, noise_scale), k) for k, each in enumerate(features)]
+    reprojections = np.concatenate(
+        [reprojections_of(Observations.of(each, IDENTITY, noise_scale), k) for k, each in enumerate(features)]
     )
     ids = np.concatenate([each.ids for each in features])
     known = np.concatenate(inverse_depths)
-    order = np.lexsort((views["frame"], ids))
-    views = views[order]
+    order = np.lexsort((reprojections["frame"], ids))
+    reprojections = reprojections[order]
     ids = ids[order]
     known = known[order]
-    tracks = np.cumsum(np.append(False, (np.diff(ids) != 0) | (np.diff(views["frame"]) != 1)))
+    tracks = np.cumsum(np.append(False, (np.diff(ids) != 0) | (np.diff(reprojections["frame"]) != 1)))
     placed = np.flatnonzero(np.isfinite(known) & (np.bincount(tracks)[tracks] > 1))
     chosen, first, counts = np.unique(tracks[placed], return_index=True, return_counts=True)
     seeds = placed[first + counts // 2]
     used = np.isin(tracks, chosen)
-    add_landmarks(graph, views[seeds], known[seeds], views[used], chosen.searchsorted(tracks[used]))
+    add_landmarks(graph, reprojections[seeds], known[seeds], reprojections[used], chosen.searchsorted(tracks[used]))
 
 
-def add_landmarks(graph: FactorGraph, seeds: Array, inverse_depths: Array, views: Array, owners: Array) -> Array:
-    """Start a landmark from each view in `seeds`, and add all the `views`. Returns the landmarks' indices.
+def add_landmarks(
+    graph: FactorGraph, seeds: Array, inverse_depths: Array, reprojections: Array, owners: Array
+) -> Array:
+    """Start a landmark from each reprojection in `seeds`, and add all the `reprojections`. Returns the landmarks'
+    indices.
 
-    `owners` has the number of each view's seed.
+    `owners` has the number of each reprojection's seed.
     """
     points = np.zeros((len(seeds), graph.form.size))
     for frame in np.unique(seeds["frame"]).tolist():
         here = seeds["frame"] == frame
         points[here] = graph.form.create(seeds["measured"][here, :2], inverse_depths[here], graph.values, frame)
     new = graph.add_landmarks(np.arange(len(seeds)), points, seeds["frame"])
-    views["landmark"] = new[owners]
-    graph.views = np.append(graph.views, views)
+    reprojections["landmark"] = new[owners]
+    graph.reprojections = np.append(graph.reprojections, reprojections)
     return new

@@ -22,13 +22,13 @@ from vio_node.estimators.smoothing.factors.values import (
 from vio_node.estimators.smoothing.graph import FactorGraph
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
-from vio_node.geometry.optics import OPTICS_SIZE
+from vio_node.geometry.intrinsics import INTRINSICS_SIZE
 from vio_node.inertial.navigation import ATTITUDE, BIAS, GAUGE, NAVIGATION_SIZE, POSITION, SCALE, VELOCITY
 
 # What defines the world is certain, but an information matrix cannot hold that.
 CERTAIN = 1e-6
 # From a navigation state and its calibration to the shared unknowns and a frame's motion.
-_ORDER = np.r_[POSITION, ATTITUDE, SCALE.start : NAVIGATION_SIZE + 10 + OPTICS_SIZE, VELOCITY, BIAS]
+_ORDER = np.r_[POSITION, ATTITUDE, SCALE.start : NAVIGATION_SIZE + 10 + INTRINSICS_SIZE, VELOCITY, BIAS]
 
 
 def first_graph(start: Start, frame_ns: int, form: PointForm, baseline_m: float, first_estimates: bool) -> FactorGraph:
@@ -49,7 +49,7 @@ def first_graph(start: Start, frame_ns: int, form: PointForm, baseline_m: float,
         attitudes=np.empty((0, 3, 3)),
         points=np.empty((0, form.size)),
     )
-    covariance = block_diag(known.covariance, np.diag(given.sigma**2), np.zeros((OPTICS_SIZE, OPTICS_SIZE)))[
+    covariance = block_diag(known.covariance, np.diag(given.sigma**2), np.zeros((INTRINSICS_SIZE, INTRINSICS_SIZE)))[
         np.ix_(_ORDER, _ORDER)
     ]
     covariance[GAUGE, GAUGE] += CERTAIN**2

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vio_node.estimators.smoothing.factors.landmarks import PointForm
-from vio_node.estimators.smoothing.factors.preintegration import LINK, Preintegration
+from vio_node.estimators.smoothing.factors.preintegration import IMU_FACTOR, Preintegration
 from vio_node.estimators.smoothing.factors.prior import Prior
-from vio_node.estimators.smoothing.factors.reprojection import VIEW, Reprojection
+from vio_node.estimators.smoothing.factors.reprojection import REPROJECTION, Reprojection
 from vio_node.estimators.smoothing.factors.values import (
     FRAME_MOTION,
     FRAME_POSE,
@@ -31,8 +31,8 @@ GRAPH_LANDMARK = np.dtype(
     [("serial", "i8"), ("id", "i8"), ("anchor", "i8"), ("kept", "?"), ("fixed", "?"), ("age", "i8")]
 )
 # χ² at which a term has half its weight.
-VIEW_SCALE = 9.0
-LINK_SCALE = 50.0
+REPROJECTION_SCALE = 9.0
+IMU_FACTOR_SCALE = 50.0
 MIN_GROWTH = 0.05
 _FRAME_KEYS = 32
 _LANDMARK_KEYS = 2**60
@@ -49,10 +49,10 @@ class Trial:
 
 
 class FactorGraph:
-    """Tables of frames, landmarks, views and links, with their values and a prior.
+    """Tables of frames, landmarks, reprojections and IMU factors, with their values and a prior.
 
     The pose of frame `origin` is the strapdown frame, and is held; there need be none. `noise_scale` multiplies
-    the variance of every view. With `first_estimates`, Jacobians by a pose that the prior knows are taken where
+    the variance of every reprojection. With `first_estimates`, Jacobians by a pose that the prior knows are taken where
     it entered the prior.
     """
 
@@ -65,14 +65,16 @@ class FactorGraph:
         self.prior = Prior(np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0))
         self.frames = np.zeros(0, FRAME)
         self.landmarks = np.zeros(0, GRAPH_LANDMARK)
-        self.views = np.zeros(0, VIEW)
-        self.links = np.zeros(0, LINK)
-        self.by_optics: Array | None = None  # (views, 3, 7): of what they measure, if the optics are refined
+        self.reprojections = np.zeros(0, REPROJECTION)
+        self.imu_factors = np.zeros(0, IMU_FACTOR)
+        self.by_intrinsics: Array | None = (
+            None  # (reprojections, 3, 7): of what they measure, if the intrinsics are refined
+        )
         self.origin: int | None = 0
         self.inertial = True  # otherwise no frame has a velocity or biases to solve for
         self.noise_scale = 1.0
-        self.view_scale = VIEW_SCALE
-        self.link_scale = LINK_SCALE
+        self.reprojection_scale = REPROJECTION_SCALE
+        self.imu_factor_scale = IMU_FACTOR_SCALE
         self.free_shared = free_shared
         self._first_estimates = first_estimates
         self._serial = 0
@@ -102,10 +104,15 @@ class FactorGraph:
         self.values = replace(self.values, points=np.vstack([self.values.points, points]))
         return np.arange(len(self.landmarks) - len(ids), len(self.landmarks))
 
-    def reproject(self, views: Array, values: Values | None = None) -> Reprojection:
-        """Evaluate views at the graph's own values, or at others."""
+    def reproject(self, reprojections: Array, values: Values | None = None) -> Reprojection:
+        """Evaluate reprojections at the graph's own values, or at others."""
         return Reprojection(
-            views, values or self.values, self.form, self.landmarks["anchor"], self.baseline_m, self.by_optics
+            reprojections,
+            values or self.values,
+            self.form,
+            self.landmarks["anchor"],
+            self.baseline_m,
+            self.by_intrinsics,
         )
 
     def keys(self, kept: Array | None = None) -> Array:
@@ -128,7 +135,7 @@ class FactorGraph:
         raises.
         """
         self._quadratic = self.prior.among(self.keys())
-        start = self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links)
+        start = self._trial(self.values, np.zeros(len(self.keys())), self.reprojections, self.imu_factors)
         trial, system = minimise(self, start, iterations, tolerance, deadline_s)
         self.values = trial.values
         self.prior = replace(self.prior, g=self._quadratic.about(trial.moved).g)
@@ -138,15 +145,19 @@ class FactorGraph:
     def standing(self) -> System:
         """The system at the values as they are."""
         self._quadratic = self.prior.among(self.keys())
-        return self.system(self._trial(self.values, np.zeros(len(self.keys())), self.views, self.links), 0.0)
+        return self.system(
+            self._trial(self.values, np.zeros(len(self.keys())), self.reprojections, self.imu_factors), 0.0
+        )
 
     def cost(self, point: Trial) -> float:
         """The robust cost of all terms and the prior at a point."""
-        return self._weigh_views(point)[0] + self._weigh_links(point)[0] + self._quadratic.cost(point.moved)
+        return (
+            self._weigh_reprojections(point)[0] + self._weigh_imu_factors(point)[0] + self._quadratic.cost(point.moved)
+        )
 
     def system(self, point: Trial, damping: float) -> System:
         """The normal equations at a point, damped and factorised."""
-        system = self._linearise(point, self.views, self.links, self.landmarks["kept"], damping)
+        system = self._linearise(point, self.reprojections, self.imu_factors, self.landmarks["kept"], damping)
         system.factorise(self.free())
         return system
 
@@ -155,11 +166,11 @@ class FactorGraph:
         before = point.values
         values = point.values.plus(step)
         growth = 1.0
-        if not self.views["by_stereo"].any():
+        if not self.reprojections["by_stereo"].any():
             path = before.frames[:, :3].ravel()
             growth = max(1 + (values.frames[:, :3].ravel() - path) @ path / (path @ path + 1e-8), MIN_GROWTH)
         values = replace(values, points=self.form.plus(before.points, landmark_steps, growth))
-        return self._trial(values, point.moved + step, self.views, self.links)
+        return self._trial(values, point.moved + step, self.reprojections, self.imu_factors)
 
     def move_origin(self, frame: int) -> None:
         """Make this frame's pose the strapdown frame. It is an exact change of the unknowns."""
@@ -188,20 +199,22 @@ class FactorGraph:
         border = np.intersect1d(self.keys()[columns], self.prior.keys)
         self.prior = self.prior.loosened(border, np.full(len(border), sigma))
 
-    def marginalise(self, poses: Array, motions: Array, landmarks: Array, views: Array) -> None:
+    def marginalise(self, poses: Array, motions: Array, landmarks: Array, reprojections: Array) -> None:
         """Eliminate what the masks mark: frames' poses, their velocities and biases, and landmarks.
 
-        The marked views, and the links of those motions, enter the prior. Other views from a leaving pose are
-        dropped.
+        The marked reprojections, and the IMU factors of those motions, enter the prior. Other reprojections from a
+        leaving pose are dropped.
         """
-        links = motions[self.links["frame"]] | motions[self.links["next"]]
+        imu_factors = motions[self.imu_factors["frame"]] | motions[self.imu_factors["next"]]
         kept = self.landmarks["kept"].copy()
-        kept[self.views["landmark"][views]] |= ~landmarks[self.views["landmark"][views]]
+        kept[self.reprojections["landmark"][reprojections]] |= ~landmarks[self.reprojections["landmark"][reprojections]]
         keys = self.keys(kept)
         size = self.values.size
         self._quadratic = self.prior.among(keys)
-        trial = self._trial(self.values, np.zeros(len(keys)), self.views[views], self.links[links])
-        system = self._linearise(trial, self.views[views], self.links[links], kept, 0.0)
+        trial = self._trial(
+            self.values, np.zeros(len(keys)), self.reprojections[reprojections], self.imu_factors[imu_factors]
+        )
+        system = self._linearise(trial, self.reprojections[reprojections], self.imu_factors[imu_factors], kept, 0.0)
         leaving = np.zeros(len(keys), bool)
         free = system.H.diagonal() != 0
         leaving[columns_of(np.flatnonzero(poses), FRAME_POSE)] = True
@@ -212,25 +225,30 @@ class FactorGraph:
         self.prior = Prior(keys[staying], *marginalise(system.H, system.g, np.flatnonzero(free & leaving), staying))
         self.landmarks["kept"] = kept & ~landmarks
         self.frames["moving"] &= ~motions
-        self.links = self.links[~links]
-        self.views = self.views[~views]
+        self.imu_factors = self.imu_factors[~imu_factors]
+        self.reprojections = self.reprojections[~reprojections]
         self.drop(poses)
 
     def drop(self, frames: Array) -> None:
         """Remove frames that the prior does not know, with their terms, and the landmarks that nothing else holds."""
-        self.views = self.views[~frames[self.views["frame"]]]
-        self.links = self.links[~frames[self.links["next"]]]
-        held = self.landmarks["kept"].copy()
-        held[self.views["landmark"]] = True
+        self.reprojections = self.reprojections[~frames[self.reprojections["frame"]]]
+        self.imu_factors = self.imu_factors[~frames[self.imu_factors["next"]]]
+        in_use = self.landmarks["kept"].copy()
+        in_use[self.reprojections["landmark"]] = True
         values = self.values
         numbers = np.cumsum(~frames) - 1
         self.values = replace(
-            values, frames=values.frames[~frames], attitudes=values.attitudes[~frames], points=values.points[held]
+            values, frames=values.frames[~frames], attitudes=values.attitudes[~frames], points=values.points[in_use]
         )
         self.frames = self.frames[~frames]
-        self.landmarks = self.landmarks[held]
-        self.views["landmark"] = (np.cumsum(held) - 1)[self.views["landmark"]]
-        for indices in (self.views["frame"], self.links["frame"], self.links["next"], self.landmarks["anchor"]):
+        self.landmarks = self.landmarks[in_use]
+        self.reprojections["landmark"] = (np.cumsum(in_use) - 1)[self.reprojections["landmark"]]
+        for indices in (
+            self.reprojections["frame"],
+            self.imu_factors["frame"],
+            self.imu_factors["next"],
+            self.landmarks["anchor"],
+        ):
             indices[:] = numbers[indices]
         self.origin = None if self.origin is None else int(numbers[self.origin])
 
@@ -240,15 +258,15 @@ class FactorGraph:
         self._serial += count
         return rows
 
-    def _trial(self, values: Values, moved: Array, views: Array, links: Array) -> Trial:
-        return Trial(values, moved, self.reproject(views, values), Preintegration(links, values))
+    def _trial(self, values: Values, moved: Array, reprojections: Array, imu_factors: Array) -> Trial:
+        return Trial(values, moved, self.reproject(reprojections, values), Preintegration(imu_factors, values))
 
-    def _weigh_views(self, point: Trial) -> tuple[float, Array]:
-        cost, weights = cauchy(squared_norm(point.seen.residuals) / self.noise_scale, self.view_scale)
+    def _weigh_reprojections(self, point: Trial) -> tuple[float, Array]:
+        cost, weights = cauchy(squared_norm(point.seen.residuals) / self.noise_scale, self.reprojection_scale)
         return cost, weights / np.sqrt(self.noise_scale)
 
-    def _weigh_links(self, point: Trial) -> tuple[float, Array]:
-        cost, weights = cauchy(squared_norm(point.sensed.residuals[:, POSE_AND_VELOCITY]), self.link_scale)
+    def _weigh_imu_factors(self, point: Trial) -> tuple[float, Array]:
+        cost, weights = cauchy(squared_norm(point.sensed.residuals[:, POSE_AND_VELOCITY]), self.imu_factor_scale)
         return cost + float(squared_norm(point.sensed.residuals[:, BIAS]).sum()), weights
 
     def _drift(self, moved: Array) -> Array:
@@ -256,14 +274,14 @@ class FactorGraph:
         known[self._quadratic.columns] = moved[self._quadratic.columns]
         return self.frames["drift"] + known[columns_of(np.arange(len(self.frames)), FRAME_POSE)]
 
-    def _linearise(self, point: Trial, views: Array, links: Array, kept: Array, damping: float) -> System:
+    def _linearise(self, point: Trial, reprojections: Array, imu_factors: Array, kept: Array, damping: float) -> System:
         at = point
         if self._first_estimates:
             back = np.zeros(point.values.size)
             back[columns_of(np.arange(len(self.frames)), FRAME_POSE)] = -self._drift(point.moved)
-            at = self._trial(point.values.plus(back), back, views, links)
-        seen = at.seen.terms(point.seen.residuals, self._weigh_views(point)[1])
+            at = self._trial(point.values.plus(back), back, reprojections, imu_factors)
+        seen = at.seen.terms(point.seen.residuals, self._weigh_reprojections(point)[1])
         seen.by_landmark[self.landmarks["fixed"][seen.landmarks]] = 0.0
-        sensed = at.sensed.terms(point.sensed.residuals, self._weigh_links(point)[1])
+        sensed = at.sensed.terms(point.sensed.residuals, self._weigh_imu_factors(point)[1])
         prior = self._quadratic.about(point.moved)
         return System(point.values.size, kept, seen, others=[sensed], prior=prior, damping=damping)

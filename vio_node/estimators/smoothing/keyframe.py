@@ -27,7 +27,7 @@ TURNED_DEG = 2.0
 
 
 class KeyframeWindow(Window):
-    """Keeps the keyframes' poses and views, and velocities and biases only for the latest frames."""
+    """Keeps the keyframes' poses and reprojections, and velocities and biases only for the latest frames."""
 
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
@@ -44,7 +44,7 @@ class KeyframeWindow(Window):
         usable = can_start_landmark(seen)
         if np.count_nonzero(usable) < MIN_FEATURES:
             return False
-        in_keyframes = graph.views["landmark"][graph.frames["keyframe"][graph.views["frame"]]]
+        in_keyframes = graph.reprojections["landmark"][graph.frames["keyframe"][graph.reprojections["frame"]]]
         rows = matches.rows[np.isin(matches.landmarks, in_keyframes)]
         # As angles, or the rim of a fisheye would be all that counts.
         points = np.arctan(seen.measured[:, :2]).astype(np.float32)
@@ -77,23 +77,23 @@ class KeyframeWindow(Window):
         surplus = old_keyframes & (_count_from_end(old_keyframes) > limit)
 
         # A surplus keyframe takes with it the landmarks that the newest keyframe does not see.
-        view_frames = graph.views["frame"]
-        view_landmarks = graph.views["landmark"]
+        seen_from = graph.reprojections["frame"]
+        seen_landmarks = graph.reprojections["landmark"]
         leaving = np.zeros(len(graph.landmarks), bool)
-        leaving[view_landmarks[surplus[view_frames]]] = True
+        leaving[seen_landmarks[surplus[seen_from]]] = True
         if limit and surplus.any():
-            leaving[view_landmarks[view_frames >= np.flatnonzero(frames["keyframe"])[-1]]] = False
+            leaving[seen_landmarks[seen_from >= np.flatnonzero(frames["keyframe"])[-1]]] = False
 
-        # Any other view from an old frame is dropped: it would tie a landmark that stays into the prior.
-        into_prior = leaving[view_landmarks] & old_keyframes[view_frames]
+        # Any other reprojection from an old frame is dropped: it would tie a landmark that stays into the prior.
+        into_prior = leaving[seen_landmarks] & old_keyframes[seen_from]
         staying_frames = ~old | (old_keyframes & ~surplus)
-        kept_views = into_prior | (~leaving[view_landmarks] & staying_frames[view_frames])
-        graph.views = graph.views[kept_views]
+        kept_reprojections = into_prior | (~leaving[seen_landmarks] & staying_frames[seen_from])
+        graph.reprojections = graph.reprojections[kept_reprojections]
         frames["keyframe"] &= ~surplus
         leaving_poses = old & ~frames["keyframe"] & (frames["frame_ns"] != self.since_ns)
         if leaving_poses[graph.origin] or surplus[graph.origin]:
             graph.move_origin(int(np.flatnonzero(frames["keyframe"] | ~old)[0]))
-        graph.marginalise(leaving_poses, leaving_motions, leaving, into_prior[kept_views])
+        graph.marginalise(leaving_poses, leaving_motions, leaving, into_prior[kept_reprojections])
 
 
 def _count_from_end(marked: Array) -> Array:

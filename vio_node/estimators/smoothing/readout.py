@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.estimators.interface import Landmarks, OnlineCalibration, Travel
+from vio_node.estimators.interface import Landmarks, OnlineCalibration, RelativePose
 from vio_node.estimators.smoothing.factors.values import (
     FRAME_POSE,
     FRAME_SIZE,
@@ -40,7 +40,7 @@ _SINCE = slice(_NEWEST.stop, _NEWEST.stop + 6)
 
 
 class Readout:
-    """Reads the newest frame off a graph and its factorised system. The travel counts from the frame `since`."""
+    """Reads the newest frame off a graph and its factorised system. The relative pose counts from the frame `since`."""
 
     def __init__(self, graph: FactorGraph, system: System, since: int) -> None:
         self._graph = graph
@@ -81,7 +81,7 @@ class Readout:
         R_stereo = rotations.exp(values.shared[STEREO_ROTATION])
         return OnlineCalibration(float(values.shared[TIME_OFFSET]), values.T_imu_camera, R_stereo, sigma)
 
-    def travel(self) -> Travel:
+    def relative_pose(self) -> RelativePose:
         """The newest camera in that of the frame `since`."""
         values = self._graph.values
         imu_then = values.pose(self._since)
@@ -92,7 +92,7 @@ class Readout:
         J[:, _NEWEST][:, FRAME_POSE] = lever_arm_jacobian(now.t - imu_now.t)
         J[:, _SINCE] = -lever_arm_jacobian(now.t - imu_then.t)
         covariance = turn_covariance(then.R.T, sandwich(J, self._P))
-        return Travel(int(self._graph.frames["frame_ns"][self._since]), then.inverse() @ now, covariance)
+        return RelativePose(int(self._graph.frames["frame_ns"][self._since]), then.inverse() @ now, covariance)
 
     def landmarks(self, chosen: Array, covariances: Array) -> Landmarks:
         """Those of the chosen landmarks whose depth is known to a third. `covariances` are those of all of them."""

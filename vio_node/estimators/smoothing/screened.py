@@ -9,13 +9,13 @@ import numpy as np
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.ekf.landmarks.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.smoothing.keyframe import KeyframeWindow
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import READOUT, STILL_SHUTTER, Optics
+from vio_node.geometry.intrinsics import READOUT, STILL_SHUTTER, IntrinsicsCorrection
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import ImuSamples
 from vio_node.settings import Settings
@@ -25,7 +25,7 @@ MIN_CHANGE_PX = 0.15
 
 
 class ScreenedWindow:
-    """The pose and the biases are the window's own. The optics are the filter's, which says what their errors add."""
+    """Pose and biases are the window's own. The intrinsics are the filter's, which says what their errors add."""
 
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
@@ -33,9 +33,9 @@ class ScreenedWindow:
         composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
         self._filter = Filter(PointDisparity(), rig, composed, frame_ns, imu, start)
         self._misalignment = rig.imu_misalignment
-        self._optics = Optics(rig, rig.baseline_m)
+        self._intrinsics = IntrinsicsCorrection(rig, rig.baseline_m)
         self._focal_px = rig.left.fx
-        # What the window's views are corrected by, and what the next frame's features will be.
+        # What the window's reprojections are corrected by, and what the next frame's features will be.
         self._calibration = (start or Start.level(rig, settings, frame_ns, imu)).calibration
         self._next_calibration = self._calibration
         self._window = KeyframeWindow(rig, settings, frame_ns, imu, start)
@@ -44,10 +44,10 @@ class ScreenedWindow:
         """The IMU time that the samples must reach before `step` is called for this frame."""
         return max(self._filter.imu_needed_until(frame_ns), self._window.imu_needed_until(frame_ns))
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
-        self._filter.place(placement)
-        self._window.place(placement)
+        self._filter.reset_pose(pose_reset)
+        self._window.reset_pose(pose_reset)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, later than the last."""
@@ -58,18 +58,18 @@ class ScreenedWindow:
         self._next_calibration = screened.calibration
         if self._filter.standing:
             self._window.hold_still()
-        estimate = self._window.step(_as_features(features, look.view.seen, look.verdicts.likely_static), imu)
+        estimate = self._window.step(_as_features(features, look.view.seen, look.classes.likely_static), imu)
         if estimate is None:
             return None
         calibration = replace(
             estimate.calibration,
             R_stereo=estimate.calibration.R_stereo @ screened.calibration.R_stereo,
             misalignment=self._misalignment,
-            optics=screened.calibration.optics,
-            optics_sigma=screened.calibration.optics_sigma,
+            intrinsics=screened.calibration.intrinsics,
+            intrinsics_sigma=screened.calibration.intrinsics_sigma,
         )
         outliers = estimate.outliers if screened.inliers else max(estimate.outliers, screened.outliers)
-        covariance = estimate.navigation.covariance + self._filter.covariance_from_optics()
+        covariance = estimate.navigation.covariance + self._filter.covariance_from_intrinsics()
         return replace(
             estimate,
             navigation=replace(estimate.navigation, covariance=covariance),
@@ -81,19 +81,19 @@ class ScreenedWindow:
         )
 
     def _follow_calibration(self) -> None:
-        """Correct the window's views as the newest features are, once the two have grown apart."""
+        """Correct the window's reprojections as the newest features are, once the two have grown apart."""
         old = self._calibration
         new = self._next_calibration
-        change = new.optics - old.optics
+        change = new.intrinsics - old.intrinsics
         turn = rotations.log(new.R_stereo @ old.R_stereo.T)
         if self._focal_px * max(abs(np.delete(change, READOUT)).max(), abs(turn[1])) < MIN_CHANGE_PX:
             return
         self._calibration = new
-        views = self._window.graph.views
-        if len(views):
-            shift = self._optics.jacobian(views["measured"], STILL_SHUTTER) @ change
-            shift[:, 2] -= views["by_stereo"] @ turn
-            self._window.shift_views(shift)
+        reprojections = self._window.graph.reprojections
+        if len(reprojections):
+            shift = self._intrinsics.jacobian(reprojections["measured"], STILL_SHUTTER) @ change
+            shift[:, 2] -= reprojections["by_stereo"] @ turn
+            self._window.shift_reprojections(shift)
 
 
 def _as_features(features: StereoFeatures, seen: Observations, static: Array) -> StereoFeatures:

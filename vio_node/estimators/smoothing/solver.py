@@ -18,7 +18,7 @@ from vio_node.geometry.rotations import IDENTITY
 
 # Up to this many unknowns, dense arithmetic is the faster.
 MAX_DENSE = 1200
-# Keeps a landmark without parallax invertible. Far below what any sighting says.
+# Keeps a landmark without parallax invertible. Far below what any loop observation says.
 LANDMARK_FLOOR = 1e-6
 DAMPINGS = (0.0, 1.0, 1e2, 1e4, 1e6, 1e8)
 # Of a step that makes things worse, less is tried before a new factorisation is paid for.
@@ -174,7 +174,7 @@ class System:
 
 
 def _normal_equations(all_terms: Sequence[Terms], size: int, dense: bool) -> tuple[Any, Array]:
-    """Terms with the same columns, such as a frame's views, are multiplied out together."""
+    """Terms with the same columns, such as a frame's reprojections, are multiplied out together."""
     parts = []
     g = np.zeros(size)
     for terms in (each for each in all_terms if len(each.residuals)):

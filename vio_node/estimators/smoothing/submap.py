@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from vio_node.estimators.interface import Estimate, Status
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.smoothing.association import ENDED
 from vio_node.estimators.smoothing.factors.landmarks import Bundled
-from vio_node.estimators.smoothing.graph import LINK_SCALE
+from vio_node.estimators.smoothing.graph import IMU_FACTOR_SCALE
 from vio_node.estimators.smoothing.window import COST_TOLERANCE, Matches, Window
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.observations import Observations
@@ -47,11 +47,11 @@ class Submaps(Window):
         super().__init__(form, rig, settings, frame_ns, start, first_estimates=False)
         self.scale_is_known = scale_is_known
         self._tracking_since_ns = frame_ns
-        self._placement = Placement(start.navigation.T_world_imu, np.zeros((6, 6)))
+        self._pose_reset = PoseReset(start.navigation.T_world_imu, np.zeros((6, 6)))
         if not scale_is_known:
             self.iterations = START_ITERATIONS
             self.tolerance = START_TOLERANCE
-            self.graph.link_scale = 1e9  # the links alone hold the scale, so none may count as an outlier
+            self.graph.imu_factor_scale = 1e9  # the IMU factors alone hold the scale, so none may count as an outlier
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, later than the last. None means that the scale is not known yet."""
@@ -67,17 +67,17 @@ class Submaps(Window):
         self.scale_is_known = True
         self.iterations = self.settings.iterations
         self.tolerance = COST_TOLERANCE
-        self.graph.link_scale = LINK_SCALE
+        self.graph.imu_factor_scale = IMU_FACTOR_SCALE
         # The world starts at the first pose that is given out.
-        self.place(self._placement)
-        landmarks = estimate.landmarks.moved(self._placement.move_from(estimate.navigation.T_world_imu))
-        return replace(estimate, navigation=self._placement.applied_to(estimate.navigation), landmarks=landmarks)
+        self.reset_pose(self._pose_reset)
+        landmarks = estimate.landmarks.moved(self._pose_reset.move_from(estimate.navigation.T_world_imu))
+        return replace(estimate, navigation=self._pose_reset.applied_to(estimate.navigation), landmarks=landmarks)
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading now, or at the first estimate if that is still to come."""
         if self.scale_is_known:
-            super().place(placement)
-        self._placement = placement
+            super().reset_pose(pose_reset)
+        self._pose_reset = pose_reset
 
     def is_keyframe(self, features: StereoFeatures, seen: Observations, matches: Matches) -> bool:
         """Whether the tracker marked the frame, or the last keyframe has grown too old."""
@@ -108,18 +108,18 @@ class Submaps(Window):
         first = int(moving[len(moving) // 2])
         old = np.arange(len(frames)) < first
         anchors = graph.landmarks["anchor"]
-        view_frames = graph.views["frame"]
-        view_landmarks = graph.views["landmark"]
+        seen_from = graph.reprojections["frame"]
+        seen_landmarks = graph.reprojections["landmark"]
         leaving = np.ones(len(anchors), bool)
-        leaving[view_landmarks[~old[view_frames]]] = False
+        leaving[seen_landmarks[~old[seen_from]]] = False
         # What will not be seen again has nothing to gain by staying in the prior.
-        in_view = np.isin(np.arange(len(anchors)), view_landmarks[view_frames == graph.newest])
+        in_view = np.isin(np.arange(len(anchors)), seen_landmarks[seen_from == graph.newest])
         leaving |= old[anchors] & ~in_view
         needed_anchors = np.unique(anchors[~leaving & old[anchors]])[-MAX_ANCHORS:]
         leaving |= old[anchors] & ~np.isin(anchors, needed_anchors)
         leaving_poses = old & (frames["frame_ns"] != self.since_ns)
         leaving_poses[needed_anchors] = False
         graph.move_origin(first)
-        graph.marginalise(leaving_poses, old & frames["moving"], leaving, old[view_frames] | leaving[view_landmarks])
+        graph.marginalise(leaving_poses, old & frames["moving"], leaving, old[seen_from] | leaving[seen_landmarks])
         if self.settings.transformation_sigma:
             graph.loosen_border(self.settings.transformation_sigma)

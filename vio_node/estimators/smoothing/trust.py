@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.geometry.arrays import Array, diagonal_covariance
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.inertial.navigation import POSITION
@@ -26,7 +26,7 @@ class ImuDoubt:
     def applies(self, passed: Array, tested: Array) -> bool:
         """Whether so few of the tested features passed the gate that the IMU is the suspect. Both are masks."""
         count = np.count_nonzero(tested)
-        return bool(count >= MIN_WITNESSES and np.count_nonzero(passed & tested) < self.min_passing_share * count)
+        return bool(count >= MIN_CONSENSUS and np.count_nonzero(passed & tested) < self.min_passing_share * count)
 
     @property
     def covariance(self) -> Array:

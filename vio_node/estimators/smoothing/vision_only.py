@@ -32,7 +32,8 @@ class VisionWindow(KeyframeWindow):
     def see(self, features: StereoFeatures) -> Estimate | None:
         """Take in a frame, later than the last. Raises ArithmeticError if it has too little in common with that."""
         self._increment = self._odometry.step(features)
-        # Nothing would hold an old pose that is kept without its views, so the travel counts from the last frame.
+        # Nothing would hold an old pose that is kept without its reprojections, so the relative pose counts from the
+        # last frame.
         return self.step(replace(features, keyframe=True), _NO_READINGS)
 
     def _predict(self, frame_ns: int, imu: ImuSamples) -> Array:

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from vio_node.estimators.ekf.standstill import STILL_SPEED_SIGMA
-from vio_node.estimators.interface import MIN_TRACKING_INLIERS, MIN_WITNESSES, Estimate, Landmarks, Status
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.interface import MIN_CONSENSUS, MIN_TRACKING_INLIERS, Estimate, Landmarks, Status
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.smoothing.association import ENDED, Candidates, start_landmarks
 from vio_node.estimators.smoothing.beginning import CERTAIN, first_graph
 from vio_node.estimators.smoothing.factors import preintegration
 from vio_node.estimators.smoothing.factors.landmarks import PointForm
-from vio_node.estimators.smoothing.factors.preintegration import LINK_GYRO_BIAS, LINK_TIME_OFFSET
+from vio_node.estimators.smoothing.factors.preintegration import IMU_FACTOR_GYRO_BIAS, IMU_FACTOR_TIME_OFFSET
 from vio_node.estimators.smoothing.factors.values import (
     GLOBAL_ATTITUDE,
     GLOBAL_POSE,
@@ -25,7 +25,7 @@ from vio_node.estimators.smoothing.factors.values import (
     columns_of,
     frame_states,
 )
-from vio_node.estimators.smoothing.graph import VIEW_SCALE
+from vio_node.estimators.smoothing.graph import REPROJECTION_SCALE
 from vio_node.estimators.smoothing.readout import Readout
 from vio_node.estimators.smoothing.solver import System
 from vio_node.estimators.smoothing.timing import OffsetExcitation
@@ -44,7 +44,7 @@ from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-VIEW_GATE = chi2_gate(3, 0.999)
+REPROJECTION_GATE = chi2_gate(3, 0.999)
 # Of the velocity that the IMU may have missed in a frame when it is in doubt, in m/s.
 MISSED_SPEED_SIGMA = 0.1
 # The solver stops when a step gains less χ² than this.
@@ -52,13 +52,13 @@ COST_TOLERANCE = 3.0
 # A prediction that misses by this χ² is first put right under a loss that is as wide.
 FAR_OFF = 50.0
 FAR_OFF_ITERATIONS = 6
-# A link is integrated again when its correction for the gyro's bias, or the time offset, has changed this much.
-RELINK_RAD = 1e-3
-RELINK_S = 5e-4
+# An IMU factor is integrated again when its correction for the gyro's bias, or the time offset, has changed this much.
+REINTEGRATE_RAD = 1e-3
+REINTEGRATE_S = 5e-4
 # A residual after the solve shows only this share of its noise's variance.
 VISIBLE_SHARE = 2 / 3
-# Until one camera has found its scale, nothing is rejected, and views count for less: fitted closely, the first few
-# would lead into a wrong minimum.
+# Until one camera has found its scale, nothing is rejected, and reprojections count for less: fitted closely, the first
+# few would lead into a wrong minimum.
 FIRST_NOISE_SCALE = 30.0
 
 
@@ -92,7 +92,7 @@ class Window(ABC):
     ) -> None:
         self.graph = first_graph(start, frame_ns, form, rig.baseline_m or NOMINAL_BASELINE_M, first_estimates)
         self.settings = settings.smoothing
-        self.since_ns = frame_ns  # the frame from which the travel counts
+        self.since_ns = frame_ns  # the frame from which the relative pose counts
         self.iterations = self.settings.iterations
         self.tolerance = COST_TOLERANCE
         self.scale_is_known = True
@@ -141,23 +141,23 @@ class Window(ABC):
         solution = self._solve(matches, deadline_s)
         estimate = self._read_out(features, imu, matches, solution)
         self._learn_depth(estimate.landmarks)
-        self._loosen(estimate, seen.slide[matches.rows])
+        self._loosen(estimate, seen.drift[matches.rows])
         self._close_frame(features)
         self.shrink()
         return estimate
 
-    def place(self, placement: Placement) -> None:
+    def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading, by making the newest pose the strapdown frame and moving that."""
         graph = self.graph
         if graph.origin != graph.newest:
             graph.move_origin(graph.newest)
-        move = placement.move_from(graph.values.T_world_frame)
+        move = pose_reset.move_from(graph.values.T_world_frame)
         graph.values = graph.values.placed(move @ graph.values.T_world_frame)
         prior = graph.prior.forgetting(GAUGE)
         turn = np.eye(len(prior.keys))
         turn[GLOBAL_ATTITUDE, GLOBAL_ATTITUDE] = move.R
         turned = replace(prior, H=sandwich(turn, prior.H), g=turn @ prior.g)
-        given = np.linalg.inv(placement.gauge_covariance + CERTAIN**2 * np.eye(len(GAUGE)))
+        given = np.linalg.inv(pose_reset.gauge_covariance + CERTAIN**2 * np.eye(len(GAUGE)))
         graph.prior = turned.plus(GAUGE, given, np.zeros(len(GAUGE)))
 
     def hold_still(self) -> None:
@@ -169,9 +169,9 @@ class Window(ABC):
             information = rotations.IDENTITY / STILL_SPEED_SIGMA**2
             graph.prior = graph.prior.plus(keys, information, information @ graph.values.frames[oldest, VELOCITY])
 
-    def shift_views(self, shift: Array) -> None:
-        """Move every view (n, 3), as a refined calibration does, and let the landmarks and poses follow."""
-        self.graph.views["measured"] += shift
+    def shift_reprojections(self, shift: Array) -> None:
+        """Move every reprojection (n, 3), as a refined calibration does, and let the landmarks and poses follow."""
+        self.graph.reprojections["measured"] += shift
         self.graph.solve(1, self.tolerance)
 
     def _on_imu_clock(self, frame_ns: int) -> int:
@@ -204,49 +204,51 @@ class Window(ABC):
         self.make_room()
         states = frame_states(pose.t[None], (before.R @ motion.velocity)[None], last.bias[None])
         graph.add_frames(np.array([frame_ns]), states, pose.R[None])
-        self._refresh_links(imu)
-        graph.links = np.append(graph.links, self._link(imu, graph.newest - 1, graph.newest, self._excitation.brisk))
+        self._refresh_imu_factors(imu)
+        graph.imu_factors = np.append(
+            graph.imu_factors, self._imu_factor(imu, graph.newest - 1, graph.newest, self._excitation.brisk)
+        )
         covariance = sandwich(motion.by_navigation, last.covariance) + increment.covariance
         return turn_covariance(before.R, covariance[POSE, POSE])
 
-    def _refresh_links(self, imu: ImuSamples) -> None:
-        """Integrate the links again whose linearisation has grown stale, if their samples are still at hand."""
-        links = self.graph.links
-        change = abs(preintegration.sensor_of(self.graph.values, links["frame"]) - links["at"])
-        turned_rad = change[:, LINK_GYRO_BIAS].max(axis=1) * links["duration_s"]
-        stale = (turned_rad > RELINK_RAD) | (change[:, LINK_TIME_OFFSET] > RELINK_S)
-        at_hand = self.graph.frames["frame_ns"][links["frame"]] > imu.stamps_ns[0] - SECOND_NS // 4
+    def _refresh_imu_factors(self, imu: ImuSamples) -> None:
+        """Integrate the IMU factors again whose linearisation has grown stale, if their samples are still at hand."""
+        imu_factors = self.graph.imu_factors
+        change = abs(preintegration.sensor_of(self.graph.values, imu_factors["frame"]) - imu_factors["at"])
+        turned_rad = change[:, IMU_FACTOR_GYRO_BIAS].max(axis=1) * imu_factors["duration_s"]
+        stale = (turned_rad > REINTEGRATE_RAD) | (change[:, IMU_FACTOR_TIME_OFFSET] > REINTEGRATE_S)
+        at_hand = self.graph.frames["frame_ns"][imu_factors["frame"]] > imu.stamps_ns[0] - SECOND_NS // 4
         for k in np.flatnonzero(stale & at_hand):
-            timed = bool(links["by_sensor"][k, :, LINK_TIME_OFFSET].any())
-            fresh = self._link(imu, links["frame"][k], links["next"][k], timed)
-            fresh["covariance"] = links["covariance"][k]
-            fresh["root"] = links["root"][k]
-            links[k] = fresh[0]
+            timed = bool(imu_factors["by_sensor"][k, :, IMU_FACTOR_TIME_OFFSET].any())
+            fresh = self._imu_factor(imu, imu_factors["frame"][k], imu_factors["next"][k], timed)
+            fresh["covariance"] = imu_factors["covariance"][k]
+            fresh["root"] = imu_factors["root"][k]
+            imu_factors[k] = fresh[0]
 
-    def _link(self, imu: ImuSamples, first: int, second: int, timed: bool) -> Array:
+    def _imu_factor(self, imu: ImuSamples, first: int, second: int, timed: bool) -> Array:
         stamps = self.graph.frames["frame_ns"]
         ends = int(stamps[first]), int(stamps[second])
-        return preintegration.link(imu, (first, second), ends, self.graph.values, self._noise, timed)
+        return preintegration.imu_factor(imu, (first, second), ends, self.graph.values, self._noise, timed)
 
     def _match(self, seen: Observations, step_covariance: Array) -> Matches:
-        """Gate the features of known landmarks by χ² against the IMU's prediction, and add their views."""
+        """Gate the features of known landmarks by χ² against the IMU's prediction, and add their reprojections."""
         graph = self.graph
         covariances = self._landmark_covariances[self._solved_serials.searchsorted(graph.landmarks["serial"])]
         candidates = Candidates(graph, seen, covariances)
         followed = np.isin(seen.ids[candidates.rows], self._previous_ids)
         # A feature that was lost and recovered meets a landmark that older poses have placed.
         covariance = step_covariance + np.where(followed[:, None, None], 0.0, 2 * self.local_covariance)
-        passed = candidates.distances(covariance) < VIEW_GATE
+        passed = candidates.distances(covariance) < REPROJECTION_GATE
         imu_in_doubt = self.scale_is_known and WINDOW_DOUBT.applies(passed, followed)
         if imu_in_doubt:
             missed = block_diag(WINDOW_DOUBT.covariance, diagonal_covariance(MISSED_SPEED_SIGMA))
-            preintegration.widen(graph.links[-1:], missed)
-            passed = followed & (candidates.distances(WINDOW_DOUBT.covariance + step_covariance) < VIEW_GATE)
+            preintegration.widen(graph.imu_factors[-1:], missed)
+            passed = followed & (candidates.distances(WINDOW_DOUBT.covariance + step_covariance) < REPROJECTION_GATE)
         if not self.scale_is_known:
             passed[:] = True
         candidates.accept(passed)
         return Matches(
-            landmarks=candidates.views["landmark"][passed],
+            landmarks=candidates.reprojections["landmark"][passed],
             rows=candidates.rows[passed],
             followed=int(np.count_nonzero(followed)),
             misfit=candidates.misfit(passed),
@@ -260,29 +262,33 @@ class Window(ABC):
             start_landmarks(graph, seen, graph.newest, self._usual_inverse_depth)
 
     def _solve(self, matches: Matches, deadline_s: float) -> Solution:
-        """Optimise, and end the landmarks whose new views do not fit. If that fails, the IMU's prediction stands."""
+        """Optimise, and end the landmarks whose new reprojections do not fit. If that fails, the IMU's prediction
+        stands.
+        """
         graph = self.graph
-        matched = (graph.views["frame"] == graph.newest) & np.isin(graph.views["landmark"], matches.landmarks)
+        matched = (graph.reprojections["frame"] == graph.newest) & np.isin(
+            graph.reprojections["landmark"], matches.landmarks
+        )
         before = graph.values, graph.prior, graph.frames.copy()
         iterations = self.iterations
         try:
             if matches.misfit > FAR_OFF:
-                graph.view_scale = matches.misfit
+                graph.reprojection_scale = matches.misfit
                 graph.solve(FAR_OFF_ITERATIONS, COST_TOLERANCE, deadline_s)
                 iterations += 2
-            graph.view_scale = VIEW_SCALE
+            graph.reprojection_scale = REPROJECTION_SCALE
             trial, system = graph.solve(iterations, self.tolerance, deadline_s)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             graph.values, graph.prior, graph.frames = before
-            graph.view_scale = VIEW_SCALE
-            graph.views = graph.views[~matched]
+            graph.reprojection_scale = REPROJECTION_SCALE
+            graph.reprojections = graph.reprojections[~matched]
             return Solution(graph.standing(), matches.landmarks[:0], f"the solver {error}")
         chi2 = squared_norm(trial.seen.residuals) / graph.noise_scale
-        inliers = graph.views["landmark"][matched & (chi2 <= VIEW_GATE)]
+        inliers = graph.reprojections["landmark"][matched & (chi2 <= REPROJECTION_GATE)]
         if self.scale_is_known:
-            wrong = matched & (chi2 > VIEW_GATE)
-            graph.landmarks["id"][graph.views["landmark"][wrong]] = ENDED
-            graph.views = graph.views[~wrong]
+            wrong = matched & (chi2 > REPROJECTION_GATE)
+            graph.landmarks["id"][graph.reprojections["landmark"][wrong]] = ENDED
+            graph.reprojections = graph.reprojections[~wrong]
         graph.noise_scale = adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE)
         return Solution(system, inliers)
 
@@ -293,20 +299,22 @@ class Window(ABC):
         self._solved_serials = graph.landmarks["serial"]
         self._landmark_covariances = solution.system.landmark_covariances()
         self.local_covariance = readout.local_covariance
-        in_view = np.union1d(solution.inliers, graph.views["landmark"][graph.views["frame"] == graph.newest])
+        in_view = np.union1d(
+            solution.inliers, graph.reprojections["landmark"][graph.reprojections["frame"] == graph.newest]
+        )
         inliers = len(solution.inliers)
         tracking = inliers >= MIN_TRACKING_INLIERS
         self._has_tracked = self._has_tracked or tracking
         missed_motion_m = 0.0
         if matches.imu_in_doubt:
-            errors = preintegration.Preintegration(graph.links[-1:], graph.values).errors
+            errors = preintegration.Preintegration(graph.imu_factors[-1:], graph.values).errors
             missed_motion_m = float(np.linalg.norm(errors[:, POSITION]))
         return Estimate(
             frame_ns=features.stamp_ns,
             navigation=self._last,
             calibration=readout.calibration(),
             landmarks=readout.landmarks(in_view, self._landmark_covariances),
-            travel=readout.travel(),
+            relative_pose=readout.relative_pose(),
             status=Status.of(tracking, self._has_tracked),
             features=len(features),
             inliers=inliers,
@@ -316,7 +324,7 @@ class Window(ABC):
         )
 
     def _learn_depth(self, landmarks: Landmarks) -> None:
-        if self.scale_is_known and len(landmarks.ids) >= MIN_WITNESSES:
+        if self.scale_is_known and len(landmarks.ids) >= MIN_CONSENSUS:
             squared_distances = squared_norm(landmarks.positions - self._last.T_world_imu.t)
             self._usual_inverse_depth = float(np.median(squared_distances)) ** -0.5
 
@@ -324,12 +332,12 @@ class Window(ABC):
         """Add process noise to the prior: the frame's drift to the global pose, and the time offset's walk."""
         if not self._frames:
             return
-        travel = estimate.travel
-        slide = float(slides.mean()) if estimate.status == Status.TRACKING else 0.0
-        share_of_travel = self._elapsed_s * SECOND_NS / (estimate.frame_ns - travel.since_ns)
-        # The prior takes independent steps, so the travel's variances are averaged over the axes.
-        isotropic = np.diag(travel.covariance.diagonal().reshape(2, 3).mean(axis=1).repeat(3))
-        share = self.settings.drift * slide * share_of_travel
+        relative_pose = estimate.relative_pose
+        drift = float(slides.mean()) if estimate.status == Status.TRACKING else 0.0
+        share_of_travel = self._elapsed_s * SECOND_NS / (estimate.frame_ns - relative_pose.since_ns)
+        # The prior takes independent steps, so the relative pose's variances are averaged over the axes.
+        isotropic = np.diag(relative_pose.covariance.diagonal().reshape(2, 3).mean(axis=1).repeat(3))
+        share = self.settings.drift * drift * share_of_travel
         variances = drift_covariance(isotropic, share, estimate.missed_motion_m).diagonal()
         keys = np.arange(GLOBAL_POSE.start, GLOBAL_POSE.stop)
         if self._given.time_offset_sigma_s:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.geometry.arrays import Array
 
 # The world, unlike a thing that passes, has far features this many times as deep as its near ones.
@@ -18,17 +18,17 @@ class Evidence:
     """What is known besides the landmarks' residuals."""
 
     knocked: bool  # the IMU shows a jolt, clipping or a gap
-    borne_out: bool  # the rig stands, or wheels that grip or another head agree with the IMU
+    borne_out: bool  # the rig stands, or wheels that grip or another camera agree with the IMU
     proven: Array  # (slots,): the landmark has a good record
 
-    def lets_overrule(self, inliers: Array, disparities: Array) -> bool:
+    def favours_vision(self, inliers: Array, disparities: Array) -> bool:
         """Whether the landmarks that a mask marks, which agree with each other, are to be believed over the IMU."""
-        if np.count_nonzero(inliers) < MIN_WITNESSES:
+        if np.count_nonzero(inliers) < MIN_CONSENSUS:
             return False
         if self.knocked or spans_many_depths(disparities[inliers]):
             return True
         # They could all lie on one thing. That thing has driven off, if something bears the IMU out.
-        return not self.borne_out and bool(np.count_nonzero(inliers & self.proven) >= MIN_WITNESSES)
+        return not self.borne_out and bool(np.count_nonzero(inliers & self.proven) >= MIN_CONSENSUS)
 
 
 def surfaces(disparities: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from vio_node.estimators.ekf.landmarks.compiled import chi2_of
 from vio_node.estimators.ekf.landmarks.point_disparity import transfer
-from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array, apply, dot, sandwich, transposed
 from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_gate
@@ -34,7 +34,7 @@ NEAR_DEPTH_M = 2.0
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class TrackClasses:
     """One row for each of a frame's features."""
 
     log_odds: Array  # of being static
@@ -102,7 +102,7 @@ class TrackRecords:
             return self._baseline_m / UNSENSED_DEPTH_M, self._baseline_m / NEAR_DEPTH_M
         return self._usual_disparity, self._usual_disparity
 
-    def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, elapsed_s: float) -> Verdicts:
+    def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, elapsed_s: float) -> TrackClasses:
         """Take a frame, and the camera's motion since the last one with its covariance (6, 6)."""
         noise = seen.covariance.copy()
         noise[~seen.stereo, 2, 2] = self.disparity_prior()[1] ** 2
@@ -126,13 +126,13 @@ class TrackRecords:
             log_odds[np.isin(seen.ids, self._barred_ids)] = -PRIOR_LOG_ODDS
             self._barred_ids = self._barred_ids[:0]
         records.static_s[log_odds < 0] = 0.0
-        verdicts = Verdicts(log_odds, records.static_s, records.points[:, 2], records.covariances[:, 2, 2])
+        classes = TrackClasses(log_odds, records.static_s, records.points[:, 2], records.covariances[:, 2, 2])
         self._records = records
-        self._proven_ids = seen.ids[verdicts.proven]
-        ahead = verdicts.disparities[verdicts.trusted & (verdicts.disparities > 0)]
-        if len(ahead) >= MIN_WITNESSES:
+        self._proven_ids = seen.ids[classes.proven]
+        ahead = classes.disparities[classes.trusted & (classes.disparities > 0)]
+        if len(ahead) >= MIN_CONSENSUS:
             self._usual_disparity = float(np.sort(ahead)[len(ahead) // 2])
-        return verdicts
+        return classes
 
     def forget(self) -> None:
         """Start every record again."""
@@ -171,7 +171,7 @@ def _follow(records: _Records, rows: Array, seen: Observations, expected: Array,
     """Update these rows' filters from their predictions, and set their pulls and information to this frame's."""
     noise = seen.repeated_noise(rows)
     stereo = seen.stereo[rows]
-    spread[:, :2, :2] += noise[:, :2, :2] * seen.slide[rows, None, None]
+    spread[:, :2, :2] += noise[:, :2, :2] * seen.drift[rows, None, None]
     H = np.zeros_like(spread) + IDENTITY
     H[:, :2, 2] = seen.by_disparity[rows]
     H[:, 2, 2] = stereo

@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.estimators.ekf.landmarks.point_disparity import measure_pairs
 from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.chi2 import chi2_quantile
-from vio_node.geometry.optics import Corrected
+from vio_node.geometry.intrinsics import Corrected
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.tracking.features import StereoFeatures
 
@@ -32,7 +32,7 @@ class Observations:
     measured: Array  # (n, 3): x, y and disparity, in rectified normalised coordinates
     covariance: Array  # (n, 3, 3)
     stereo: Array  # (n,): whether the feature has a good stereo match
-    slide: Array  # (n,): the variance by which it may have slid since the last frame, over that of its position
+    drift: Array  # (n,): the variance by which it may have slid since the last frame, over that of its position
     epipolar: Array  # (n,): left y minus right y
     by_stereo_rotation: Array  # (n, 2, 3): of the corrected right point
     from_right: bool  # x and y are the right camera's
@@ -64,7 +64,7 @@ class Observations:
             measured=measured,
             covariance=covariance,
             stereo=stereo,
-            slide=features.slide,
+            drift=features.drift,
             epipolar=pairs.epipolar,
             by_stereo_rotation=pairs.by_stereo_rotation,
             from_right=features.from_right,

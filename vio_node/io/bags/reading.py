@@ -23,7 +23,7 @@ from vio_node.io.bags import topics
 from vio_node.io.bags.storage import Bag
 from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.loading import read_parts
-from vio_node.io.calibration.parts import Part, as_further_head, assemble
+from vio_node.io.calibration.parts import Part, as_further_camera, assemble
 from vio_node.io.matching import DepthPairs, RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
 from vio_node.io.text.trajectories import Trajectory
@@ -59,16 +59,16 @@ class BagRecording(Recording):
             yield from read_parts([file], self.topics)
             return
         known = set(topics.candidates(self._bag, ("CameraInfo",)))
-        for number, head in enumerate(self.topics.heads()):
-            if not set(head.info_topics()) <= known:
+        for number, camera in enumerate(self.topics.per_camera()):
+            if not set(camera.info_topics()) <= known:
                 continue
             if number:
-                yield as_further_head(assemble(list(self._described(head)), head), number, head.left)
+                yield as_further_camera(assemble(list(self._described(camera)), camera), number, camera.left)
             else:
-                yield from self._described(head)
+                yield from self._described(camera)
 
     def _described(self, names: TopicSettings) -> Iterator[Part]:
-        """What CameraInfo and tf say about one head."""
+        """What CameraInfo and tf say about one camera."""
         infos = [
             camera_info.from_message(self._first(topic), topic, names.is_rectified()) for topic in names.info_topics()
         ]
@@ -114,9 +114,10 @@ class _EventReader:
     def __init__(self, names: TopicSettings, tree: FrameTree) -> None:
         self._names = names
         self._tree = tree
-        self._heads = names.heads()
+        self._cameras = names.per_camera()
         self._pairs: list[RecordedPairs[Any] | DepthPairs[Any]] = [
-            DepthPairs() if head.depth else RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH) for head in self._heads
+            DepthPairs() if camera.depth else RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
+            for camera in self._cameras
         ]
         self._split = SplitImu()
         self._imu_rows: list[tuple[int, Array]] = []
@@ -157,15 +158,15 @@ class _EventReader:
             return [messages.wheel_speed_of(message, topic, self._tree, self._imu_frame, OutputSettings.base_frame)]
         if topic == names.gnss:
             return [messages.fix_of(message, topic, self._tree, self._imu_frame)]
-        number, head = next(each for each in enumerate(self._heads) if topic in each[1].images())
-        if len(head.images()) == 1:
-            left, right = head.as_pair(message)
-            return [images.frame_of(left, right, head, head=number)]
+        number, camera = next(each for each in enumerate(self._cameras) if topic in each[1].images())
+        if len(camera.images()) == 1:
+            left, right = camera.as_pair(message)
+            return [images.frame_of(left, right, camera, camera=number)]
         pairs = self._pairs[number].add(
-            LEFT if topic == head.left else RIGHT, messages.stamp_of(message.header), message
+            LEFT if topic == camera.left else RIGHT, messages.stamp_of(message.header), message
         )
         self.has_paired = self.has_paired or bool(pairs and not number)
-        return [images.frame_of(left, right, head, head=number) for left, right in pairs]
+        return [images.frame_of(left, right, camera, camera=number) for left, right in pairs]
 
     def _odometry_poses(self, topic: str, message: Any) -> list[OdometryPose]:
         stamp_ns = messages.stamp_of(message.header)
@@ -179,7 +180,7 @@ class _EventReader:
 
 def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
     reader = _EventReader(names, _static_tree(bag) if names.odometry or names.wheels or names.gnss else FrameTree())
-    pictures = [topic for head in names.heads() for topic in head.images()]
+    pictures = [topic for camera in names.per_camera() for topic in camera.images()]
     optional = names.mag, names.wheels, names.gnss
     dropped = 0
     first_cause = ""

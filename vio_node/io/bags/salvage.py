@@ -68,8 +68,8 @@ def read_mcap(path: Path) -> Iterator[Raw]:
     channels: dict[bytes, tuple[str, str]] = {}
 
     def records(stream: IO[bytes], inner: bool) -> Iterator[Raw]:
-        while (head := stream.read(9)) or not inner:
-            kind, size = struct.unpack("<BQ", head)
+        while (camera := stream.read(9)) or not inner:
+            kind, size = struct.unpack("<BQ", camera)
             if kind in (_MCAP_FOOTER, _MCAP_DATA_END):
                 return
             if kind == _MCAP_CHUNK and not inner:

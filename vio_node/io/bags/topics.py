@@ -31,7 +31,7 @@ def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
     """The chosen topics as the bag spells them, and the others where there is only one choice."""
     left, right = (_named(bag, topic, IMAGE_KINDS) for topic in (chosen.left, chosen.right))
     depth = _named(bag, chosen.depth, IMAGE_KINDS)
-    pairs = [[_named(bag, topic, IMAGE_KINDS) for topic in head.images()] for head in chosen.heads()[1:]]
+    pairs = [[_named(bag, topic, IMAGE_KINDS) for topic in camera.images()] for camera in chosen.per_camera()[1:]]
     taken = {depth, *(topic for pair in pairs for topic in pair)}
     found = [topic for topic in candidates(bag, IMAGE_KINDS) if topic not in taken]
     if not chosen.has_images():
@@ -91,7 +91,12 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
 
 def unused(bag: Bag, chosen: TopicSettings) -> list[str]:
     """A note for each kind of sensor that the bag has and that is not used."""
-    used = {chosen.wheels, chosen.gnss, chosen.odometry, *(topic for head in chosen.heads() for topic in head.images())}
+    used = {
+        chosen.wheels,
+        chosen.gnss,
+        chosen.odometry,
+        *(topic for camera in chosen.per_camera() for topic in camera.images()),
+    }
     images = candidates(bag, IMAGE_KINDS)
     notes = []
     for option, found in (

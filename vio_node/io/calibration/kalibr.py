@@ -41,7 +41,7 @@ def read(document: Document, topics: TopicSettings) -> Part:
     for name in listed:
         check_version(document[name])
     chosen = _chosen(document, listed, topics)
-    part, *further = (_head(document, listed, names, 2 * number) for number, names in enumerate(chosen))
+    part, *further = (_camera(document, listed, names, 2 * number) for number, names in enumerate(chosen))
     part.further = further
     used = [name for names in chosen for name in names]
     if len(listed) > 2 and (left_out := [name for name in listed if name not in used]):
@@ -53,7 +53,7 @@ def read(document: Document, topics: TopicSettings) -> Part:
     return part
 
 
-def _head(document: Document, listed: list[str], names: list[str], side: int) -> Part:
+def _camera(document: Document, listed: list[str], names: list[str], side: int) -> Part:
     part = Part(document.source, side=side)
     for name in names:
         sensor = document[name]
@@ -84,20 +84,20 @@ def _read_imu(imu: Document, part: Part) -> None:
 
 
 def _chosen(document: Document, listed: list[str], topics: TopicSettings) -> list[list[str]]:
-    """Each head's cameras: in a longer chain those whose `rostopic` are in use, and else the next in turn."""
-    heads = topics.heads()
-    if len(heads) <= 1 and len(listed) <= 2 and not (topics.mono or topics.depth):
+    """Each camera's entries: in a longer chain those whose `rostopic` are in use, and else the next in turn."""
+    cameras = topics.per_camera()
+    if len(cameras) <= 1 and len(listed) <= 2 and not (topics.mono or topics.depth):
         return [listed]
-    wanted = [[head.left] if head.mono or head.depth else [head.left, head.right] for head in heads]
+    wanted = [[camera.left] if camera.mono or camera.depth else [camera.left, camera.right] for camera in cameras]
     by_topic = {_bare(document[name]["rostopic"].text()): name for name in listed if "rostopic" in document[name]}
-    if wanted and all(_bare(topic) in by_topic for head in wanted for topic in head):
-        return [[by_topic[_bare(topic)] for topic in head] for head in wanted]
-    if len(heads) <= 1:
+    if wanted and all(_bare(topic) in by_topic for camera in wanted for topic in camera):
+        return [[by_topic[_bare(topic)] for topic in camera] for camera in wanted]
+    if len(cameras) <= 1:
         return [listed[:2]]
-    # Where the first head has depth, a chain that lists every camera of a folder still has its right one.
+    # Where the first camera has depth, a chain that lists every camera of a folder still has its right one.
     skipped = 1 if topics.depth and len(listed) > sum(map(len, wanted)) else 0
     remaining = iter(listed[: len(wanted[0])] + listed[len(wanted[0]) + skipped :])
-    return [list(islice(remaining, len(head))) for head in wanted]
+    return [list(islice(remaining, len(camera))) for camera in wanted]
 
 
 def _bare(topic: str) -> str:
@@ -169,18 +169,18 @@ def dumps(rig: ImuRig) -> str:
 
 
 def camera_chain(rig: Rig) -> dict[str, Any]:
-    """The entries `cam0`, `cam1` and so on, for the cameras of each head in turn."""
+    """The entries `cam0`, `cam1` and so on, for the lenses of each camera in turn."""
     document: dict[str, Any] = {}
     T_imu_previous = None
-    for head in rig.heads:
-        for side, (camera, T_imu_camera) in enumerate(head.cameras()):
+    for camera in rig.cameras:
+        for side, (lens, T_imu_camera) in enumerate(camera.lenses()):
             entry = {
-                **camera_fields(camera, "distortion_coeffs"),
+                **camera_fields(lens, "distortion_coeffs"),
                 "T_cam_imu": T_imu_camera.inverse().matrix().tolist(),
-                "timeshift_cam_imu": float(head.time_offset_s),
+                "timeshift_cam_imu": float(camera.time_offset_s),
             }
-            if side == 0 and head.readout_s is not None:
-                entry["readout_time"] = float(head.readout_s)
+            if side == 0 and camera.readout_s is not None:
+                entry["readout_time"] = float(camera.readout_s)
             if T_imu_previous is None:
                 entry[VERSION_KEY] = FORMAT_VERSION
             else:

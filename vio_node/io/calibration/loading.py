@@ -34,14 +34,14 @@ def read_part(document: Document, topics: TopicSettings = DEFAULT_TOPICS) -> Par
     raise document.error(f"is not a calibration in a known format ({', '.join(FORMATS)}, camera_info)")
 
 
-def read_documents(paths: Sequence[Path], heads: int = 1) -> list[Document]:
+def read_documents(paths: Sequence[Path], cameras: int = 1) -> list[Document]:
     """Parse calibration files. An EuRoC folder stands for its sensor files."""
-    return [read_document(file) for path in paths for file in _files(path, heads)]
+    return [read_document(file) for path in paths for file in _files(path, cameras)]
 
 
 def read_parts(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> list[Part]:
     """What each of these files or EuRoC folders says about the rig."""
-    return parts_of(read_documents(paths, len(topics.heads())), topics)
+    return parts_of(read_documents(paths, len(topics.per_camera())), topics)
 
 
 def parts_of(documents: Sequence[Document], topics: TopicSettings) -> list[Part]:
@@ -63,11 +63,11 @@ def load_rig(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> R
     return assemble(read_parts(paths, topics), topics)
 
 
-def _files(path: Path, heads: int) -> list[Path]:
+def _files(path: Path, cameras: int) -> list[Path]:
     if not os.path.isdir(path):
         return [path]
     files = euroc.files_of(path)
     if not files:
         raise InputError(f"{path}: is a folder without EuRoC's cam0/sensor.yaml; name the calibration files")
-    further = (euroc.root_of(path) / f"cam{number}/sensor.yaml" for number in range(2, 2 * heads))
+    further = (euroc.root_of(path) / f"cam{number}/sensor.yaml" for number in range(2, 2 * cameras))
     return files + [file for file in further if file.exists()]

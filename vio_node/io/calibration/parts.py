@@ -47,12 +47,12 @@ class Part:
     imu_scale: Array | None = None
     imu_misalignment: Array | None = None
     readout_s: float | None = None
-    further: list[Part] = field(default_factory=list)  # what the same file says of further heads
+    further: list[Part] = field(default_factory=list)  # what the same file says of further cameras
     notes: list[str] = field(default_factory=list)  # what a user should know of how it was read
 
 
 def side_named(name: str) -> int | None:
-    """0 or 1 if a file's name says that it is the left or the right camera; 2 and up for a further head's."""
+    """0 or 1 if a file's name says that it is the left or the right camera; 2 and up for a further camera's."""
     if further := re.search(r"cam([2-7])(?!\d)", name):
         return int(further[1])
     sides = [side for side, word in enumerate(("left", "right")) if word in name.lower() or f"cam{side}" in name]
@@ -143,7 +143,7 @@ class Gathered:
     cameras: dict[int, Camera]
     T_body_cameras: dict[int, Pose]
     rest: Part
-    heads: dict[int, Part]  # the last part that told of each further head
+    further: dict[int, Part]  # the last part that told of each further camera
 
 
 def gather(parts: Sequence[Part]) -> Gathered:
@@ -151,7 +151,7 @@ def gather(parts: Sequence[Part]) -> Gathered:
     cameras: dict[int, Camera] = {}
     poses: dict[int, Pose] = {}
     rest = Part(", ".join(dict.fromkeys(part.source for part in parts)))
-    heads: dict[int, Part] = {}
+    further: dict[int, Part] = {}
     next_side = 0
     for part in (each for whole in parts for each in (whole, *whole.further)):
         first = 0 if part.side is None else part.side
@@ -163,7 +163,7 @@ def gather(parts: Sequence[Part]) -> Gathered:
         if part.T_right_left is not None and len(part.T_body_cameras) < 2:
             poses.pop(1, None)
         if first >= 2:
-            heads[first // 2] = part
+            further[first // 2] = part
             continue
         for name in (
             "T_right_left",
@@ -176,7 +176,7 @@ def gather(parts: Sequence[Part]) -> Gathered:
         ):
             if getattr(part, name) is not None:
                 setattr(rest, name, getattr(part, name))
-    return Gathered(cameras, poses, rest, heads)
+    return Gathered(cameras, poses, rest, further)
 
 
 def assemble_imu(parts: Sequence[Part]) -> ImuRig:
@@ -227,19 +227,21 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
     if not single:
         _check_stereo(rig, rest.source)
     _check(rig, rest.source)
-    others = [_further(gathered, number, head, rig, T_imu_body) for number, head in enumerate(topics.heads()[1:], 1)]
+    others = [
+        _further(gathered, number, camera, rig, T_imu_body) for number, camera in enumerate(topics.per_camera()[1:], 1)
+    ]
     return replace(rig.with_depth() if topics.depth else rig, others=tuple(others))
 
 
 def _further(gathered: Gathered, number: int, topics: TopicSettings, first: Rig, T_imu_body: Pose) -> Rig:
-    """A further head, whose cameras are the sides 2·number and the next."""
+    """A further camera, whose lenses are the sides 2·number and the next."""
     left = 2 * number
     right = left if topics.depth else left + 1
     source = gathered.rest.source
     if not {left, right} <= gathered.cameras.keys() & gathered.T_body_cameras.keys():
-        raise InputError(f"{source}: the calibration lacks the head {topics.left}, or its place on the IMU")
-    part = gathered.heads.get(number, Part(source))
-    head = replace(
+        raise InputError(f"{source}: the calibration lacks the camera {topics.left}, or its place on the IMU")
+    part = gathered.further.get(number, Part(source))
+    camera = replace(
         first,
         left=gathered.cameras[left],
         right=gathered.cameras[right],
@@ -249,15 +251,15 @@ def _further(gathered: Gathered, number: int, topics: TopicSettings, first: Rig,
         readout_s=part.readout_s,
     )
     if not topics.depth:
-        _check_stereo(head, source)
-    _check(head, source)
-    return head.with_depth() if topics.depth else head
+        _check_stereo(camera, source)
+    _check(camera, source)
+    return camera.with_depth() if topics.depth else camera
 
 
-def as_further_head(head: Rig, number: int, source: str) -> Part:
-    """A rig of one head, as the part that makes it a further head of another."""
-    cameras = head.cameras()
-    return Part(source, [camera for camera, _ in cameras], [pose for _, pose in cameras], side=2 * number)
+def as_further_camera(camera: Rig, number: int, source: str) -> Part:
+    """A rig of one camera, as the part that makes it a further camera of another."""
+    lenses = camera.lenses()
+    return Part(source, [lens for lens, _ in lenses], [pose for _, pose in lenses], side=2 * number)
 
 
 def _check_stereo(rig: Rig, source: str) -> None:

@@ -72,14 +72,14 @@ class FolderRecording(Recording):
         self._imu = read_imu(path, self.notes) if topics.inertial else ImuSamples.empty()
         self._wheels = read_wheels(self._folder(topics.wheels), self.notes) if topics.wheels else []
         self._fixes = read_fixes(self._folder(topics.gnss), self.notes) if topics.gnss else []
-        self._heads = replace(self.topics, left="cam0", right="cam1").heads()
-        if self._heads and not (self._root / "cam0").is_dir():
+        self._cameras = replace(self.topics, left="cam0", right="cam1").per_camera()
+        if self._cameras and not (self._root / "cam0").is_dir():
             raise NoCameraError(f"{path}: lacks the folder cam0")
-        if self._heads and not (topics.mono or topics.depth or (self._root / "cam1").is_dir()):
+        if self._cameras and not (topics.mono or topics.depth or (self._root / "cam1").is_dir()):
             depths = [folder.name for folder in self._root.glob("depth*")]
             raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair", *depths[:1])
         self.frame_count = 0
-        self._frames = [self._frames_of(number, head) for number, head in enumerate(self._heads)]
+        self._frames = [self._frames_of(number, camera) for number, camera in enumerate(self._cameras)]
         self._note_unused()
 
     def events(self) -> Iterator[Event]:
@@ -90,8 +90,8 @@ class FolderRecording(Recording):
     def calibration(self) -> list[Part]:
         """What the folder's sensor.yaml files say."""
         parts = read_parts(euroc.files_of(self._root))
-        for number, head in enumerate(self._heads[1:], 1):
-            for side, name in enumerate(filter(None, (head.left, head.right)), 2 * number):
+        for number, camera in enumerate(self._cameras[1:], 1):
+            for side, name in enumerate(filter(None, (camera.left, camera.right)), 2 * number):
                 if (file := self._folder(name) / "sensor.yaml").exists():
                     parts += [replace(part, side=side) for part in read_parts([file])]
         return parts
@@ -115,15 +115,15 @@ class FolderRecording(Recording):
         names = read_file_names(folder / "data.csv", notes=self.notes)
         return {stamp_ns: folder / "data" / Path(name).name for stamp_ns, name in names.items()}
 
-    def _frames_of(self, number: int, head: TopicSettings) -> list[ImageFiles]:
-        left = self._files_of(head.left)
+    def _frames_of(self, number: int, camera: TopicSettings) -> list[ImageFiles]:
+        left = self._files_of(camera.left)
         if not number:
             self.frame_count = len(left)
-        if head.depth:
-            frames = with_depth(left, self._files_of(head.depth), self._root)
+        if camera.depth:
+            frames = with_depth(left, self._files_of(camera.depth), self._root)
         else:
-            frames = paired(left, None if head.mono else self._files_of(head.right), self._root)
-        return [replace(files, head=number) for files in frames] if number else frames
+            frames = paired(left, None if camera.mono else self._files_of(camera.right), self._root)
+        return [replace(files, camera=number) for files in frames] if number else frames
 
     def _note_unused(self) -> None:
         unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]

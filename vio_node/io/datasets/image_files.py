@@ -29,7 +29,7 @@ class ImageFiles:
     stamp_ns: int
     left: Path | None
     right: Path | None
-    head: int = 0
+    camera: int = 0
     depth_unit_m: float = 0.0  # if `right` is a depth image
     right_lag_ns: int = 0
 
@@ -96,7 +96,7 @@ def _frame(files: ImageFiles) -> Frame:
         stamp_ns=files.stamp_ns,
         left=read_image(files.left) if files.left else MISSING,
         right=_second(files),
-        head=files.head,
+        camera=files.camera,
         right_lag_ns=files.right_lag_ns,
         colour=partial(read_image, first, colour=True),
     )

@@ -48,7 +48,7 @@ class RerunFile:
         if not tracked.image.size:
             return
         self._set_time(tracked.frame_ns)
-        name = f"images/head{tracked.head}"
+        name = f"images/head{tracked.camera}"
         jpeg = cv2.imencode(".jpg", tracked.image, (cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY))[1].tobytes()
         self._stream.log(name, self._rr.EncodedImage(contents=jpeg, media_type="image/jpeg"))
         colours = np.where(tracked.has_stereo[:, None], STEREO_COLOUR[::-1], LEFT_ONLY_COLOUR[::-1]).astype(np.uint8)
@@ -62,7 +62,9 @@ class RerunFile:
         pose = estimate.navigation.T_world_imu
         self._stream.log("world/imu", rr.Transform3D(translation=pose.t, mat3x3=pose.R))
         self._extend_path(pose.t, int(time_s))
-        points = np.vstack([estimate.landmarks.positions, *(head.landmarks.positions for head in estimate.other_heads)])
+        points = np.vstack(
+            [estimate.landmarks.positions, *(camera.landmarks.positions for camera in estimate.other_cameras)]
+        )
         self._stream.log(
             "world/landmarks", rr.Points3D(points, colors=_LANDMARK_COLOUR, radii=rr.Radius.ui_points(2.0))
         )

@@ -14,8 +14,8 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import GAUGE
 from vio_node.mapping.lens import Lens
 from vio_node.mapping.loops.descriptors import Index, Query
-from vio_node.mapping.loops.observation import MAX_SIGHTING_SIGMA_M, Search, Sighting, sight
-from vio_node.mapping.loops.place_recognition import Guess, guess_poses
+from vio_node.mapping.loops.observation import MAX_OBSERVATION_SIGMA_M, LoopObservation, Search, sight
+from vio_node.mapping.loops.place_recognition import PlaceMatch, match_places
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.optimisation.uncertainty import Chains
 from vio_node.mapping.store.atlas import Atlas
@@ -87,7 +87,7 @@ class _Pending:
 
 
 class Closer:
-    """Looks for a loop at the atlas's newest node, through one head."""
+    """Looks for a loop at the atlas's newest node, through one camera."""
 
     def __init__(self) -> None:
         self._pending: _Pending | None = None
@@ -104,10 +104,10 @@ class Closer:
         self._pending = None
         if not scope.allowed.any():
             return None
-        guesses = guess_poses(atlas, index, Query.of(view), view, scope.allowed, scope.favoured)
+        matches = match_places(atlas, index, Query.of(view), view, scope.allowed, scope.favoured)
         if pending is not None:
-            guesses.insert(0, Guess(pending.move @ here, pending.node))
-        closures = [_verify(atlas, view, keyframe, guess, scope) for guess in guesses]
+            matches.insert(0, PlaceMatch(pending.move @ here, pending.node))
+        closures = [_verify(atlas, view, keyframe, guess, scope) for guess in matches]
         best = _unrivalled(atlas, [closure for closure in closures if closure is not None], scope)
         if best is None:
             if pending is not None and pending.lapses < MAX_LAPSES:
@@ -122,12 +122,12 @@ class Closer:
         return None
 
 
-def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: Guess, scope: Scope) -> Closure | None:
+def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: PlaceMatch, scope: Scope) -> Closure | None:
     """Geometry first: enough landmarks are where they should be, upright and at the right size. Then the odometry."""
     # Parts of the map that nothing joins may overlap by chance.
     parts = atlas.parts()
     allowed = scope.allowed & (parts[atlas.places["node"]] == parts[guess.node])
-    max_sigma_m = MAX_SIGHTING_SIGMA_M if parts[guess.node] == parts[-1] else MAX_JOINING_SIGMA_M
+    max_sigma_m = MAX_OBSERVATION_SIGMA_M if parts[guess.node] == parts[-1] else MAX_JOINING_SIGMA_M
     pose = guess.T_map_camera
     for _ in range(2):  # a rough guess misses near landmarks
         search = sight(atlas, view, pose, allowed, max_sigma_m)
@@ -164,9 +164,9 @@ def _unrivalled(atlas: Atlas, closures: list[Closure], scope: Scope) -> Closure 
     return None if any(_rivals(atlas, best, other) for other in close_seconds) else best
 
 
-def _same_size(sighting: Sighting, measured: Array, lens: Lens) -> bool:
+def _same_size(observation: LoopObservation, measured: Array, lens: Lens) -> bool:
     """Whether stereo allows the depths that the map gives. A larger copy further off looks the same to one camera."""
-    mapped = sighting.points
+    mapped = observation.points
     if len(measured) < MIN_DEPTHS:
         return False
     apart = squared_norm((mapped[:, :2] / mapped[:, 2:])[:, None] - measured[:, :2] / measured[:, 2:])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.interface import Travel
+from vio_node.estimators.interface import RelativePose
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.mapping.loops.observation import Search
@@ -31,7 +31,7 @@ class Hint:
     sigma_m: float
 
 
-class Whereabouts:
+class Localisation:
     """`covariance` (6, 6) is that of the newest node among the loaded places around it, in the map's axes.
 
     `anchored` is the last node that saw one of those.
@@ -49,16 +49,16 @@ class Whereabouts:
         """Whether the map is not where the odometry says that it is."""
         return self._misses >= DOUBT_KEYFRAMES
 
-    def move(self, atlas: Atlas, travel: Travel | None) -> None:
-        """Go on to the newest node, by this travel from the one before. None is a break."""
-        if travel is None:
+    def move(self, atlas: Atlas, relative_pose: RelativePose | None) -> None:
+        """Go on to the newest node, by this relative pose from the one before. None is a break."""
+        if relative_pose is None:
             self.covariance = ANYWHERE
             self._hint_sigma_m = None
             self._misses = 0
             return
         R_last = atlas.nodes["R"][-2]
-        carried = sandwich(lever_arm_jacobian(R_last @ travel.T_then_now.t), self.covariance)
-        self.covariance = carried + turn_covariance(R_last, travel.covariance)
+        carried = sandwich(lever_arm_jacobian(R_last @ relative_pose.T_then_now.t), self.covariance)
+        self.covariance = carried + turn_covariance(R_last, relative_pose.covariance)
 
     def take_hint(self, hint: Hint) -> None:
         """The newest node stands where the hint has put it."""

@@ -23,7 +23,7 @@ MIN_SIGHTED_SHARE = 0.15
 # Lamps and floors repeat from aisle to aisle. What tells places apart stands within this angle of the horizontal.
 LEVEL_SINE = np.sin(np.radians(15.0))
 # A few far landmarks fit almost any position.
-MAX_SIGHTING_SIGMA_M = 0.12
+MAX_OBSERVATION_SIGMA_M = 0.12
 # How well two nearby places are known from each other: a share of their distance, and an angle.
 NEIGHBOUR_SHARE = 0.003
 NEIGHBOUR_RAD = 0.0005
@@ -50,7 +50,7 @@ class Expected:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class LoopObservation:
     """A place seen again: the camera's pose in its node's frame, and the landmarks found.
 
     The landmarks may be its neighbours' too. `points` are they in the camera, and `seen` their ideal image points.
@@ -72,15 +72,16 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Search:
-    """The rows of the landmarks that were sought, the one sighting of all that were found, and the graph's edges.
+    """The rows of the landmarks that were sought, the one loop observation of all that were found, and the graph's
+    edges.
 
     `share` is how many of them were found: of all, or of those at the camera's level if that is less.
     """
 
     sought: Array
-    whole: Sighting | None = None
+    whole: LoopObservation | None = None
     share: float = 0.0
-    sightings: list[Sighting] = field(default_factory=list)
+    observations: list[LoopObservation] = field(default_factory=list)
 
     @property
     def found(self) -> int:
@@ -119,7 +120,7 @@ def expect(atlas: Atlas, view: View, T_map_camera: Pose, places: Array) -> Expec
 
 
 def sight(
-    atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array, max_sigma_m: float = MAX_SIGHTING_SIGMA_M
+    atlas: Atlas, view: View, T_map_camera: Pose, allowed: Array, max_sigma_m: float = MAX_OBSERVATION_SIGMA_M
 ) -> Search:
     """Look for the places that a mask allows, which must all be in one part of the map.
 
@@ -143,7 +144,7 @@ def sight(
     nodes, counts = np.unique(anchors[patches.found], return_counts=True)
     fullest = nodes[np.argsort(-counts, kind="stable")[:MAX_EDGES]]
     fits = (_fit(atlas, rows, patches, patches.found & (anchors == node), T_map_camera, MIN_ALONE) for node in fullest)
-    alone = [fit for fit in fits if fit is not None and fit.sigma_m < MAX_SIGHTING_SIGMA_M]
+    alone = [fit for fit in fits if fit is not None and fit.sigma_m < MAX_OBSERVATION_SIGMA_M]
     if 2 * sum(len(fit.rows) for fit in alone) < len(whole.rows):
         return Search(rows, whole, share, [whole])
     return Search(rows, whole, share, alone)
@@ -166,7 +167,7 @@ def _of_best_places(atlas: Atlas, expected: Expected) -> Expected:
 
 def _fit(
     atlas: Atlas, rows: Array, patches: FoundPatches, chosen: Array, guess: Pose, needed: float
-) -> Sighting | None:
+) -> LoopObservation | None:
     """The pose that the chosen landmarks give, in the node that anchors most of them. None if too few fit it."""
     if np.count_nonzero(chosen) < needed:
         return None
@@ -189,4 +190,4 @@ def _fit(
     covariance[:3, :3] += SCALE_SIGMA**2 * np.outer(fit.pose.t, fit.pose.t)
     covariance[:3, :3] += (FOCAL_SIGMA / np.mean(1 / in_camera[:, 2])) ** 2 * IDENTITY
 
-    return Sighting(node, fit.pose, covariance, rows[kept], in_camera, seen[kept], noise[kept])
+    return LoopObservation(node, fit.pose, covariance, rows[kept], in_camera, seen[kept], noise[kept])

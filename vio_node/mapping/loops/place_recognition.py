@@ -24,19 +24,21 @@ RANSAC_PX = 4.0
 
 
 @dataclass(frozen=True)
-class Guess:
+class PlaceMatch:
     """A rough pose, and the node of the place that suggests it."""
 
     T_map_camera: Pose
     node: int
 
 
-def guess_poses(atlas: Atlas, index: Index, query: Query, view: View, allowed: Array, favoured: Array) -> list[Guess]:
+def match_places(
+    atlas: Atlas, index: Index, query: Query, view: View, allowed: Array, favoured: Array
+) -> list[PlaceMatch]:
     """A guess for each of the few places, apart from each other, that the picture resembles most."""
     rows, weights = index.similar(query.descriptors)
     places = atlas.places["first"].searchsorted(rows, "right") - 1
     votes = np.where(allowed, np.bincount(places, weights, len(allowed)) + HINT_VOTES * favoured, 0.0)
-    guesses = []
+    matches = []
     left = allowed.copy()
     for _ in range(CANDIDATES):
         if votes.max() < MIN_VOTES or not len(query.points):
@@ -47,8 +49,8 @@ def guess_poses(atlas: Atlas, index: Index, query: Query, view: View, allowed: A
         votes[around] = 0.0
         left[around] = False
         if pose := _matched_pose(atlas, index, query, view, atlas.rows_of(around)):
-            guesses.append(Guess(pose, node))
-    return guesses
+            matches.append(PlaceMatch(pose, node))
+    return matches
 
 
 def _matched_pose(atlas: Atlas, index: Index, query: Query, view: View, rows: Array) -> Pose | None:

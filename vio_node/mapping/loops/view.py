@@ -81,20 +81,20 @@ class View:
         values = self._picture[rows, columns]
         return np.repeat(values[:, None], 3, axis=1) if values.ndim == 1 else values[:, ::-1]
 
-    def find(self, patches: Array, guesses: Array, shapes: Array, depths: Array) -> FoundPatches:
+    def find(self, patches: Array, matches: Array, shapes: Array, depths: Array) -> FoundPatches:
         """Search for patches (n, levels, 256) near the pixels guessed, coarse to fine."""
-        pixels = guesses
+        pixels = matches
         for level in range(PATCH_LEVELS - 1, 0, -1):
             moved, correlation = self.pyramid.seek(patches[:, level].astype(np.float32), pixels, shapes, level)
             pixels = np.where(correlation[:, None] > 0.6, moved, pixels)
         # Where near and far share a coarse patch it misleads, so the guess gets a try of its own.
         fine = np.tile(patches[:, 0].astype(np.float32), (2, 1))
         count = len(patches)
-        fit = self.pyramid.refine(fine, np.vstack([pixels, guesses]), np.vstack([shapes, shapes]), STIFFNESS)
+        fit = self.pyramid.refine(fine, np.vstack([pixels, matches]), np.vstack([shapes, shapes]), STIFFNESS)
         best = np.arange(count) + np.where(fit.correlation[count:] > fit.correlation[:count], count, 0)
         pixels = fit.pixels[best]
         found = (fit.correlation[best] > MIN_CORRELATION) & self.pyramid.contains(pixels)
-        found &= squared_norm(pixels - guesses) < MAX_SHIFT_PX**2
+        found &= squared_norm(pixels - matches) < MAX_SHIFT_PX**2
         points, jacobians = self.rectifier.rectify(np.where(found[:, None], pixels, 0.0))
         covariance = sandwich(jacobians, FIT_NOISE_SCALE**2 * fit.covariance[best] + NOISE_PX**2 * UPRIGHT)
         found &= np.isfinite(squared_norm(points) + covariance.sum(axis=(1, 2)))

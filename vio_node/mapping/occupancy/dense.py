@@ -45,15 +45,15 @@ class Depths:
 
 
 class DenseDepth:
-    """Measures one head's depths on a grid of its rectified left camera."""
+    """Measures one camera's depths on a grid of its rectified left camera."""
 
-    def __init__(self, head: Rig, cameras: TrackedViews, settings: TrackerSettings) -> None:
-        self._head = head
-        self._cameras = cameras
+    def __init__(self, rig: Rig, views: TrackedViews, settings: TrackerSettings) -> None:
+        self._rig = rig
+        self._views = views
         self._settings = settings
-        camera = cameras.left.camera
-        halves = np.minimum(np.array([camera.width, camera.height]) / (2 * cameras.left.focal_px), MAX_TANGENTS)
-        self._focal_px = min(cameras.left.focal_px, MAX_WIDTH_PX / (2 * halves[0]))
+        camera = views.left.camera
+        halves = np.minimum(np.array([camera.width, camera.height]) / (2 * views.left.focal_px), MAX_TANGENTS)
+        self._focal_px = min(views.left.focal_px, MAX_WIDTH_PX / (2 * halves[0]))
         self._points = np.stack(np.meshgrid(*(np.arange(-half, half, 1 / self._focal_px) for half in halves)), axis=-1)
         self._left_map: Array | None = None
         self._right_map: Array | None = None
@@ -62,9 +62,9 @@ class DenseDepth:
     def measure(self, view: View, right: Array) -> Depths:
         """The depths in a view, given its right image or depth image."""
         if self._left_map is None:
-            self._left_map = _map_of(self._cameras.left, self._points)
-        baseline_m = self._head.baseline_m
-        if self._head.has_depth:
+            self._left_map = _map_of(self._views.left, self._points)
+        baseline_m = self._rig.baseline_m
+        if self._rig.has_depth:
             disparities = baseline_m * self._inverse_depths(right)
             sigma = self._settings.depth_noise
         else:
@@ -97,8 +97,8 @@ class DenseDepth:
         ):
             self._R_stereo = R_stereo
             rays = homogeneous(self._points) @ R_stereo
-            self._right_map = _map_of(self._cameras.right, rays[..., :2] / rays[..., 2:])
-        count = min(16 * int(np.ceil(self._focal_px * self._head.baseline_m / NEAREST_M / 16)), MAX_DISPARITIES)
+            self._right_map = _map_of(self._views.right, rays[..., :2] / rays[..., 2:])
+        count = min(16 * int(np.ceil(self._focal_px * self._rig.baseline_m / NEAREST_M / 16)), MAX_DISPARITIES)
         left, right = (
             # The matcher gives nothing for the first columns, so it gets some to spare.
             np.pad(cv2.remap(image, places[..., 0], places[..., 1], cv2.INTER_LINEAR), ((0, 0), (count, 0)))

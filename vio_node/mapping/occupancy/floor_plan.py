@@ -39,7 +39,7 @@ class FloorPlan:
         cloud = Cloud.of(atlas)
         cloud = cloud.select(atlas.nodes["scanned"][atlas.landmarks["anchor"][cloud.rows]] == 0)
         centres = (np.column_stack([dense.rows["column"], dense.rows["row"]]) + 0.5) * dense.side_m
-        everything = np.vstack([cloud.eyes[:, :2], cloud.points[:, :2], centres])
+        everything = np.vstack([cloud.cameras[:, :2], cloud.points[:, :2], centres])
         side_m = max(settings.plan_resolution_m, dense.side_m)
         if not len(everything):
             return FloorPlan(np.full((1, 1), UNKNOWN, np.int8), np.zeros(2), side_m)
@@ -95,9 +95,9 @@ class FloorPlan:
 
     def _draw_landmarks(self, cloud: Cloud, settings: MapSettings) -> None:
         """The kernel density of the points between floor and ceiling, and the space through which they were seen."""
-        height = cloud.points[:, 2] - cloud.eyes[:, 2]
+        height = cloud.points[:, 2] - cloud.cameras[:, 2]
         standing = (height > -settings.plan_below_m) & (height < settings.plan_above_m)
-        ends = self._places(np.stack([cloud.eyes, cloud.points], axis=1))
+        ends = self._places(np.stack([cloud.cameras, cloud.points], axis=1))
         # A point on its own is more often a mismatch than an obstacle.
         standing &= KDTree(cloud.points).query(cloud.points, 2)[0][:, 1] < LONELY_M
         density: Array = np.zeros(self.cells.shape, np.float32)

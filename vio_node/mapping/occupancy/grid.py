@@ -13,12 +13,12 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.occupancy.dense import Depths
-from vio_node.mapping.occupancy.log_odds import OBSTACLE, Evidence
+from vio_node.mapping.occupancy.log_odds import OBSTACLE, LogOddsGrid
 from vio_node.mapping.occupancy.scan import Scan
 from vio_node.mapping.store.atlas import Cells
 from vio_node.settings import MapSettings
 
-# A head scans again once it has moved or turned this much, or after this long.
+# A camera scans again once it has moved or turned this much, or after this long.
 MIN_MOVE_M = 0.1
 MIN_TURN_DEG = 5.0
 MAX_PAUSE_NS = 2 * SECOND_NS
@@ -28,7 +28,7 @@ VOXEL_M = 0.04
 MAX_CLOUD_POINTS = 2_000_000
 
 
-class Ground:
+class OccupancyGrid:
     """`poses_of` gives the T_map_camera of those of some numbered keyframes that are joined to the map's frame."""
 
     def __init__(self, loaded: Cells, settings: MapSettings, poses_of: Callable[[Array], dict[int, Pose]]) -> None:
@@ -38,11 +38,11 @@ class Ground:
         self._settled_points = np.zeros((0, 3))
         self._settled_colours = np.zeros((0, 3), np.uint8)
         self._scans: dict[int, Scan] = {}
-        self._latest: dict[int, Keyframe] = {}  # by head
+        self._latest: dict[int, Keyframe] = {}  # by camera
 
     def wants(self, keyframe: Keyframe) -> bool:
         """Whether this keyframe would show something new."""
-        latest = self._latest.get(keyframe.head)
+        latest = self._latest.get(keyframe.camera)
         if latest is None or abs(keyframe.frame_ns - latest.frame_ns) >= MAX_PAUSE_NS:
             return True
         step = latest.T_world_camera.inverse() @ keyframe.T_world_camera
@@ -50,7 +50,7 @@ class Ground:
 
     def add(self, number: int, keyframe: Keyframe, depths: Depths, view: View) -> None:
         """Take the depths of the run's keyframe of this number."""
-        self._latest[keyframe.head] = keyframe
+        self._latest[keyframe.camera] = keyframe
         self._scans[number] = Scan.of(depths, view, self._settings)
         if len(self._scans) > MAX_SCANS:
             older = list(self._scans)[: MAX_SCANS // 2]
@@ -76,11 +76,11 @@ class Ground:
         """The dense cloud's points (n, 3) in the map, and their colours."""
         return self._cloud(list(self._scans))
 
-    def _drawn(self, numbers: list[int]) -> Evidence:
-        evidence = Evidence(self._settled, self._settings.plan_kernel_m)
+    def _drawn(self, numbers: list[int]) -> LogOddsGrid:
+        log_odds = LogOddsGrid(self._settled, self._settings.plan_kernel_m)
         for number, pose in self._poses_of(np.array(numbers)).items():
-            evidence.add(self._scans[number], pose)
-        return evidence
+            log_odds.add(self._scans[number], pose)
+        return log_odds
 
     def _cloud(self, numbers: list[int]) -> tuple[Array, Array]:
         poses = self._poses_of(np.array(numbers))

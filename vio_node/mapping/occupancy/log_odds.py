@@ -21,7 +21,7 @@ OWN_RADIUS_M = 0.15
 TILE = 128  # cells
 
 
-class Evidence:
+class LogOddsGrid:
     """The grid is held in tiles, so it has no bounds. A cell of which nothing is known holds zero."""
 
     def __init__(self, cells: Cells, spread_m: float) -> None:
@@ -39,9 +39,9 @@ class Evidence:
         """Take a scan, later than the others."""
         outline = T_map_camera.apply(scan.outline)[:, :2] / self.side_m
         obstacles = T_map_camera.apply(scan.obstacles)[:, :2] / self.side_m
-        eye = T_map_camera.t[:2] / self.side_m
+        camera = T_map_camera.t[:2] / self.side_m
         radius = round(OWN_RADIUS_M / self.side_m)
-        corners = np.floor(np.vstack([outline, obstacles, eye])).astype(int)
+        corners = np.floor(np.vstack([outline, obstacles, camera])).astype(int)
         margin = max(self._spread, radius) + 1
         low = corners.min(axis=0) - margin
         width, height = corners.max(axis=0) + margin + 1 - low

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.estimators.interface import Keyframe, Travel
+from vio_node.estimators.interface import Keyframe, RelativePose
 from vio_node.estimators.pose_reset import unseen_motion
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis, sandwich, transposed
@@ -26,7 +26,7 @@ MAX_CORRECTION_SIGMAS = 30.0
 
 
 class Chain:
-    """All heads' keyframes form one chain.
+    """All cameras' keyframes form one chain.
 
     `T_map_world` takes the estimator's frame into the map's. `start` is the first node since the last break.
     """
@@ -36,28 +36,30 @@ class Chain:
         self.start = 0
         self._last: Keyframe | None = None
 
-    def append(self, atlas: Atlas, keyframe: Keyframe, was_placed: bool = False) -> Travel | None:
-        """Add a keyframe's node. Returns its travel from the last node, or None if the odometry broke in between."""
+    def append(self, atlas: Atlas, keyframe: Keyframe, was_placed: bool = False) -> RelativePose | None:
+        """Add a keyframe's node. Returns its relative pose from the last node, or None if the odometry broke in
+        between.
+        """
         node = len(atlas.nodes)
-        travel = self._travel_since_last(keyframe)
-        if travel is None:
+        relative_pose = self._relative_pose_since_last(keyframe)
+        if relative_pose is None:
             pose = self.T_map_world @ keyframe.T_world_camera
             self.start = node
         else:
-            pose = atlas.pose(node - 1) @ travel.T_then_now
-            atlas.link(node - 1, node, travel.T_then_now, travel.covariance + _FLOOR)
+            pose = atlas.pose(node - 1) @ relative_pose.T_then_now
+            atlas.link(node - 1, node, relative_pose.T_then_now, relative_pose.covariance + _FLOOR)
         atlas.nodes.append(
             frame_ns=keyframe.frame_ns,
             R=pose.R,
             t=pose.t,
             up=keyframe.T_world_camera.R[2],
             tilt_variance=max(keyframe.tilt_variance, MIN_TILT_VARIANCE),
-            head=keyframe.head,
+            camera=keyframe.camera,
         )
-        if travel is not None and self._last is not None and not was_placed:
-            self._share_correction(atlas, self._last, travel, keyframe)
+        if relative_pose is not None and self._last is not None and not was_placed:
+            self._share_correction(atlas, self._last, relative_pose, keyframe)
         self._last = keyframe
-        return travel
+        return relative_pose
 
     def begin_at(self, T_map_world: Pose) -> None:
         """Break the chain, and put the next keyframe where this correction says."""
@@ -69,14 +71,15 @@ class Chain:
         if self._last is not None:
             self.T_map_world = level_move(self._last.T_world_camera, atlas.pose(-1))
 
-    def _share_correction(self, atlas: Atlas, last: Keyframe, travel: Travel, keyframe: Keyframe) -> None:
-        """Where the filter's pose has moved by more than its travel, it has found an error in earlier increments.
+    def _share_correction(self, atlas: Atlas, last: Keyframe, relative_pose: RelativePose, keyframe: Keyframe) -> None:
+        """Where the filter's pose has moved by more than its relative pose, it has found an error in earlier
+        increments.
 
         As a smoother would, give each a share by its covariance: after a coast, that gets nearly all.
         """
         nodes = atlas.nodes
         edges = atlas.edges.rows
-        expected = last.T_world_camera @ travel.T_then_now
+        expected = last.T_world_camera @ relative_pose.T_then_now
         found = keyframe.T_world_camera
         correction = np.array([found.t - expected.t, rotations.log(found.R @ expected.R.T)])
         correction = (correction @ expected.R @ nodes["R"][-1].T).ravel()
@@ -95,32 +98,36 @@ class Chain:
         edges["t"][rows] += shares[:, :3]
         edges["R"][rows] = rotations.exp(shares[:, 3:]) @ edges["R"][rows]
 
-    def _travel_since_last(self, keyframe: Keyframe) -> Travel | None:
+    def _relative_pose_since_last(self, keyframe: Keyframe) -> RelativePose | None:
         last = self._last
-        # Of the keyframes of one moment, the first head's comes last.
-        if last is None or (keyframe.frame_ns, -keyframe.head) <= (last.frame_ns, -last.head):
+        # Of the keyframes of one moment, the first camera's comes last.
+        if last is None or (keyframe.frame_ns, -keyframe.camera) <= (last.frame_ns, -last.camera):
             return None
-        if last.head == 0 and keyframe.travel.since_ns == last.frame_ns:
-            return keyframe.travel
-        if last.head != 0 and keyframe.travel.since_ns == last.travel.since_ns:
-            return _rest_of(keyframe.travel, last.travel, last.frame_ns)
+        if last.camera == 0 and keyframe.relative_pose.since_ns == last.frame_ns:
+            return keyframe.relative_pose
+        if last.camera != 0 and keyframe.relative_pose.since_ns == last.relative_pose.since_ns:
+            return _rest_of(keyframe.relative_pose, last.relative_pose, last.frame_ns)
         # A keyframe was lost, or the estimator started again. Its poses bridge that, unless they were reset.
         step = last.T_world_camera.inverse() @ keyframe.T_world_camera
         covariance = unseen_motion(max(keyframe.frame_ns - last.frame_ns, SECOND_NS // 10), BRIDGE_SPEED)
-        if keyframe.head != last.head:
-            # Two heads stand apart and look different ways, so only a reset, which starts at the origin, is a break.
-            return Travel(last.frame_ns, step, covariance) if keyframe.travel.since_ns < keyframe.frame_ns else None
+        if keyframe.camera != last.camera:
+            # Two cameras stand apart and look different ways, so only a reset, which starts at the origin, is a break.
+            return (
+                RelativePose(last.frame_ns, step, covariance)
+                if keyframe.relative_pose.since_ns < keyframe.frame_ns
+                else None
+            )
         if mahalanobis(np.append(step.t, rotations.log(step.R)), covariance) < BRIDGE_GATE:
-            return Travel(last.frame_ns, step, covariance)
+            return RelativePose(last.frame_ns, step, covariance)
         return None
 
 
-def _rest_of(whole: Travel, first_part: Travel, since_ns: int) -> Travel:
-    """The travel from the end of one to the end of a longer one, both from the same keyframe."""
+def _rest_of(whole: RelativePose, first_part: RelativePose, since_ns: int) -> RelativePose:
+    """The relative pose from the end of one to the end of a longer one, both from the same keyframe."""
     T_start_middle = first_part.T_then_now
     carried = sandwich(lever_arm_jacobian(whole.T_then_now.t - T_start_middle.t), first_part.covariance)
     covariance = turn_covariance(T_start_middle.R.T, _positive_part(whole.covariance - carried))
-    return Travel(since_ns, T_start_middle.inverse() @ whole.T_then_now, covariance)
+    return RelativePose(since_ns, T_start_middle.inverse() @ whole.T_then_now, covariance)
 
 
 def _positive_part(symmetric: Array) -> Array:

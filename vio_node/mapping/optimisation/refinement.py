@@ -13,12 +13,12 @@ from vio_node.estimators.smoothing.beginning import first_graph
 from vio_node.estimators.smoothing.factors import preintegration
 from vio_node.estimators.smoothing.factors.landmarks import Homogeneous
 from vio_node.estimators.smoothing.factors.prior import Prior
-from vio_node.estimators.smoothing.factors.reprojection import VIEW
-from vio_node.estimators.smoothing.factors.values import GLOBAL_POSE, OPTICS_CHANGE, SHARED_SIZE, frame_states
-from vio_node.estimators.smoothing.graph import VIEW_SCALE, FactorGraph
+from vio_node.estimators.smoothing.factors.reprojection import REPROJECTION
+from vio_node.estimators.smoothing.factors.values import GLOBAL_POSE, INTRINSICS_CHANGE, SHARED_SIZE, frame_states
+from vio_node.estimators.smoothing.graph import REPROJECTION_SCALE, FactorGraph
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.geometry.arrays import Array, apply, squared_norm, traces, transposed
-from vio_node.geometry.optics import BASELINE, OPTICS_SIZE
+from vio_node.geometry.intrinsics import BASELINE, INTRINSICS_SIZE
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
@@ -26,38 +26,38 @@ from vio_node.inertial.navigation import GAUGE
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.recording import joined
 from vio_node.io.text.trajectories import Trajectory
-from vio_node.mapping.loops.observation import Sighting
+from vio_node.mapping.loops.observation import LoopObservation
 from vio_node.mapping.optimisation.recorrection import Recorrection
 from vio_node.mapping.store.atlas import Atlas, pose_in
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-OPTICS_INFLATION = 10.0  # of the filter's σ
+INTRINSICS_INFLATION = 10.0  # of the filter's σ
 # A track's own residuals outweigh the tracker's claim once they have this many degrees of freedom.
 PRIOR_FREEDOM = 4.0
 MAX_KEYFRAMES = 5000  # twenty minutes
-# More sightings of one landmark add little, and make the equations dense.
-MAX_SIGHTINGS = 40
+# More loop observations of one landmark add little, and make the equations dense.
+MAX_OBSERVATIONS = 40
 ANCHOR_SIGMA = 5e-5  # of the direction in which a mapped landmark's patch was cut
 # Factors on the variances that the tracker and the mapper claim.
 TRACK_NOISE = 1.0
-SIGHTING_NOISE = 0.5
+OBSERVATION_NOISE = 0.5
 # A mapped range came from the same tracks, so it only has to keep a landmark with little parallax in place.
 RANGE_INFLATION = 100.0
-# Factors on the σ of a link's position, rotation and velocity. With loops and stereo the images fix the shape far
-# better than the IMU, whose errors last for many links and would bend it. They apply as far as keyframes see the map
-# again. One camera needs the IMU in full.
+# Factors on the σ of an IMU factor's position, rotation and velocity. With loops and stereo the images fix the shape
+# far better than the IMU, whose errors last for many IMU factors and would bend it. They apply as far as keyframes see
+# the map again. One camera needs the IMU in full.
 IMU_INFLATION = np.repeat([20.0, 4.0, 20.0], 3)
 # The loss narrows in these steps, each with its iterations.
-ROUGH_STAGE = (20 * VIEW_SCALE, 2)
-FINE_STAGE = (VIEW_SCALE, 4)
+ROUGH_STAGE = (20 * REPROJECTION_SCALE, 2)
+FINE_STAGE = (REPROJECTION_SCALE, 4)
 
 
 @dataclass(frozen=True)
 class _Kept:
     estimate: Estimate
     features: StereoFeatures
-    sightings: list[Sighting]
+    observations: list[LoopObservation]
 
 
 class Refiner:
@@ -75,10 +75,10 @@ class Refiner:
         if len(self._kept) <= MAX_KEYFRAMES:
             self._imu.append(samples)
 
-    def add(self, estimate: Estimate, features: StereoFeatures, sightings: list[Sighting]) -> None:
+    def add(self, estimate: Estimate, features: StereoFeatures, observations: list[LoopObservation]) -> None:
         """Keep a keyframe's estimate, its features, and what it saw of the map."""
         if len(self._kept) <= MAX_KEYFRAMES:
-            self._kept[estimate.frame_ns] = _Kept(estimate, features, sightings)
+            self._kept[estimate.frame_ns] = _Kept(estimate, features, observations)
 
     def refine(self, atlas: Atlas, trail: Trajectory) -> Trajectory:
         """Moves the map, and returns the trail anew. If it raises InputError, the map is as it was."""
@@ -95,7 +95,7 @@ class Refiner:
         rows, indices = self._add_map(graph, atlas, kept, recorrection)
         try:
             _solve(graph, *ROUGH_STAGE)
-            self._free_optics(graph, kept, recorrection)
+            self._free_intrinsics(graph, kept, recorrection)
             _solve(graph, *FINE_STAGE)
             _weigh_tracks(graph)
             _solve(graph, *FINE_STAGE)
@@ -139,10 +139,12 @@ class Refiner:
         graph.prior = _with_keys(graph.prior, gauge).plus(
             gauge, np.eye(4) * (1.0 if self._loaded else 1e10), np.zeros(4)
         )
-        batch.link_frames(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu))
+        batch.add_imu_factors(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu))
         if self._rig.is_stereo:
-            inflation = IMU_INFLATION ** np.mean([bool(each.sightings) for each in kept])
-            preintegration.widen(graph.links, (np.outer(inflation, inflation) - 1) * graph.links["covariance"])
+            inflation = IMU_INFLATION ** np.mean([bool(each.observations) for each in kept])
+            preintegration.widen(
+                graph.imu_factors, (np.outer(inflation, inflation) - 1) * graph.imu_factors["covariance"]
+            )
 
         return graph
 
@@ -150,31 +152,31 @@ class Refiner:
         self, graph: FactorGraph, atlas: Atlas, kept: list[_Kept], recorrection: Recorrection
     ) -> tuple[Array, Array]:
         """The mapped landmarks that were seen again: their rows in the atlas, and their indices in the graph."""
-        found = [(frame, seen) for frame, each in enumerate(kept) for seen in each.sightings]
+        found = [(frame, seen) for frame, each in enumerate(kept) for seen in each.observations]
         if not found:
             return np.empty(0, np.intp), np.empty(0, np.intp)
         rows = np.concatenate([seen.rows for _, seen in found])
-        views = np.zeros(len(rows), VIEW)
+        reprojections = np.zeros(len(rows), REPROJECTION)
         stamps = graph.frames["frame_ns"]
-        views["frame"] = np.concatenate([np.full(len(seen.rows), frame) for frame, seen in found])
-        views["measured"][:, :2] = np.vstack(
+        reprojections["frame"] = np.concatenate([np.full(len(seen.rows), frame) for frame, seen in found])
+        reprojections["measured"][:, :2] = np.vstack(
             [recorrection.points(seen.seen, seen.points[:, 2], kept[frame].estimate)[:, :2] for frame, seen in found]
         )
-        noise = SIGHTING_NOISE * np.concatenate([seen.noise for _, seen in found])
-        views["root"][:, :2, :2] = np.linalg.inv(np.linalg.cholesky(noise))
+        noise = OBSERVATION_NOISE * np.concatenate([seen.noise for _, seen in found])
+        reprojections["root"][:, :2, :2] = np.linalg.inv(np.linalg.cholesky(noise))
         anchors = atlas.landmarks["anchor"][rows]
         usable = (anchors < self._loaded) | _is_among(atlas.nodes[anchors], stamps)
-        usable &= np.random.default_rng(0).random(len(rows)) * np.bincount(rows)[rows] < MAX_SIGHTINGS
+        usable &= np.random.default_rng(0).random(len(rows)) * np.bincount(rows)[rows] < MAX_OBSERVATIONS
         rows, owners = np.unique(rows[usable], return_inverse=True)
         known = atlas.landmarks[rows]
         points = graph.form.seen_from(np.column_stack([atlas.points(rows), np.ones(len(rows))]), Pose.identity())
         indices = graph.add_landmarks(rows, points, 0)
-        views = views[usable]
+        reprojections = reprojections[usable]
         fixed = known["anchor"] < self._loaded
-        views["landmark"] = indices[owners]
+        reprojections["landmark"] = indices[owners]
         graph.landmarks["fixed"][indices] = fixed
 
-        first = np.zeros(len(rows), VIEW)
+        first = np.zeros(len(rows), REPROJECTION)
 
         first["frame"] = stamps.searchsorted(atlas.nodes["frame_ns"][known["anchor"]])
         first["landmark"] = indices
@@ -188,20 +190,20 @@ class Refiner:
         spread = RANGE_INFLATION * np.sqrt(traces(known["covariance"]) / squared_norm(known["position"]))
         first["root"][:, :2, :2] = np.eye(2) / ANCHOR_SIGMA
         first["root"][:, 2, 2] = 1 / (spread * first["measured"][:, 2])
-        graph.views = np.concatenate([graph.views, views, first[~fixed]])
+        graph.reprojections = np.concatenate([graph.reprojections, reprojections, first[~fixed]])
         return rows[~fixed], indices[~fixed]
 
-    def _free_optics(self, graph: FactorGraph, kept: list[_Kept], recorrection: Recorrection) -> None:
-        """Make the optics unknowns. Their Jacobians are taken at the expected points, which hold no noise."""
-        expected = graph.reproject(graph.views).expected
-        graph.by_optics = np.zeros((len(expected), 3, OPTICS_SIZE))
+    def _free_intrinsics(self, graph: FactorGraph, kept: list[_Kept], recorrection: Recorrection) -> None:
+        """Make the intrinsics unknowns. Their Jacobians are taken at the expected points, which hold no noise."""
+        expected = graph.reproject(graph.reprojections).expected
+        graph.by_intrinsics = np.zeros((len(expected), 3, INTRINSICS_SIZE))
         for frame, each in enumerate(kept):
-            own = graph.views["frame"] == frame
-            graph.by_optics[own] = recorrection.jacobian(np.clip(expected[own], -3, 3), each.estimate)
+            own = graph.reprojections["frame"] == frame
+            graph.by_intrinsics[own] = recorrection.jacobian(np.clip(expected[own], -3, 3), each.estimate)
         # The lens was learnt from these same images, so it is only where to start. The baseline was the IMU's.
-        sigma = OPTICS_INFLATION * kept[-1].estimate.calibration.optics_sigma
-        sigma[BASELINE] = kept[-1].estimate.calibration.optics_sigma[BASELINE]
-        keys = OPTICS_CHANGE.start + np.flatnonzero(sigma)
+        sigma = INTRINSICS_INFLATION * kept[-1].estimate.calibration.intrinsics_sigma
+        sigma[BASELINE] = kept[-1].estimate.calibration.intrinsics_sigma[BASELINE]
+        keys = INTRINSICS_CHANGE.start + np.flatnonzero(sigma)
         graph.free_shared[keys] = True
         graph.prior = _with_keys(graph.prior, keys).plus(keys, np.diag(sigma[sigma > 0] ** -2), np.zeros(len(keys)))
 
@@ -215,7 +217,7 @@ class Refiner:
         nodes["R"][moved] = cameras.attitudes[at]
         nodes["t"][moved] = cameras.positions[at]
         nodes["up"][moved] = cameras.attitudes[at, 2]
-        moved |= _carry_further_heads(atlas, before, moved)
+        moved |= _carry_further_cameras(atlas, before, moved)
         # The edges must agree, or the next adjustment would undo it all.
         tied = moved[edges["b"]] & (moved[edges["a"]] | (edges["a"] < self._loaded))
         a = nodes[edges["a"][tied]]
@@ -232,19 +234,21 @@ class Refiner:
         atlas.landmarks["axes"][rows[plausible]] *= factors[plausible, None, None]
 
 
-def _solve(graph: FactorGraph, view_scale: float, iterations: int) -> None:
-    graph.view_scale = view_scale
-    graph.solve(iterations, 1e-4 * len(graph.views))
+def _solve(graph: FactorGraph, reprojection_scale: float, iterations: int) -> None:
+    graph.reprojection_scale = reprojection_scale
+    graph.solve(iterations, 1e-4 * len(graph.reprojections))
 
 
 def _weigh_tracks(graph: FactorGraph) -> None:
-    """Give each landmark the noise that its residuals show. A false corner or a mover is off in most of its views."""
-    owners = graph.views["landmark"]
-    chi2 = np.minimum(squared_norm(graph.reproject(graph.views).residuals), 1e6)
-    freedom = np.bincount(owners, np.count_nonzero(graph.views["root"].any(axis=2), axis=1)) - 3
+    """Give each landmark the noise that its residuals show. A false corner or a mover is off in most of its
+    reprojections.
+    """
+    owners = graph.reprojections["landmark"]
+    chi2 = np.minimum(squared_norm(graph.reproject(graph.reprojections).residuals), 1e6)
+    freedom = np.bincount(owners, np.count_nonzero(graph.reprojections["root"].any(axis=2), axis=1)) - 3
     variances = (np.bincount(owners, chi2) + PRIOR_FREEDOM) / (np.maximum(freedom, 0) + PRIOR_FREEDOM)
-    # Such errors last from view to view and do not average out, so the excess counts twice.
-    graph.views["root"] /= np.maximum(variances, 1.0)[owners, None, None]
+    # Such errors last from reprojection to reprojection and do not average out, so the excess counts twice.
+    graph.reprojections["root"] /= np.maximum(variances, 1.0)[owners, None, None]
 
 
 def _with_keys(prior: Prior, more: Array) -> Prior:
@@ -257,8 +261,8 @@ def _is_among(nodes: Array, stamps_ns: Array) -> Array:
     return np.isin(nodes["frame_ns"], stamps_ns) & (nodes["head"] == 0)
 
 
-def _carry_further_heads(atlas: Atlas, before: Array, moved: Array) -> Array:
-    """Move each further head's node as the first head's before it has moved. Returns the mask of those nodes."""
+def _carry_further_cameras(atlas: Atlas, before: Array, moved: Array) -> Array:
+    """Move each further camera's node as the first camera's before it has moved. Returns the mask of those nodes."""
     leaders = np.maximum.accumulate(np.where(before["head"] == 0, np.arange(len(before)), 0))
     carried = (before["head"] > 0) & moved[leaders]
     for node in np.flatnonzero(carried).tolist():

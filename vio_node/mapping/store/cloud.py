@@ -24,7 +24,7 @@ class Cloud:
     rows: Array
     points: Array
     colours: Array
-    eyes: Array
+    cameras: Array
 
     @staticmethod
     def of(atlas: Atlas) -> Cloud:
@@ -36,7 +36,7 @@ class Cloud:
 
     def select(self, mask: Array) -> Cloud:
         """Some of the points."""
-        return Cloud(self.rows[mask], self.points[mask], self.colours[mask], self.eyes[mask])
+        return Cloud(self.rows[mask], self.points[mask], self.colours[mask], self.cameras[mask])
 
     def sigmas(self, atlas: Atlas) -> Array:
         """Each point's σ in the map along its worst axis: its own, its anchor's, and that of the map's tilt."""

@@ -11,7 +11,7 @@ from vio_node.estimators.interface import Landmarks
 from vio_node.geometry.arrays import Array, apply, dot, sandwich, squared_norm, traces, transposed
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.mapping.loops.descriptors import Index, describe_landmarks
-from vio_node.mapping.loops.observation import Sighting, expect, nearby
+from vio_node.mapping.loops.observation import LoopObservation, expect, nearby
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.store.atlas import Atlas
 
@@ -45,12 +45,12 @@ class Database:
         self.index = Index()
         for place in range(len(atlas.places)):
             self.index.add(describe_landmarks(atlas, atlas.rows_of(np.array([place]))))
-        self._of_heads: defaultdict[int, dict[int, _Tracked]] = defaultdict(dict)
-        self._tracked = self._of_heads[0]  # of the head that is looking, by the filter's ids
+        self._of_cameras: defaultdict[int, dict[int, _Tracked]] = defaultdict(dict)
+        self._tracked = self._of_cameras[0]  # of the camera that is looking, by the filter's ids
 
-    def look_through(self, head: int) -> None:
-        """Take the following ids as this head's."""
-        self._tracked = self._of_heads[head]
+    def look_through(self, camera: int) -> None:
+        """Take the following ids as this camera's."""
+        self._tracked = self._of_cameras[camera]
 
     def followed(self, atlas: Atlas, ids: Array) -> Array:
         """For each place, the share of its landmarks that the filter has held on to since they were mapped."""
@@ -58,21 +58,21 @@ class Database:
         places = atlas.places["first"].searchsorted(rows, "right") - 1
         return np.bincount(places, minlength=len(atlas.places)) / atlas.places["count"]
 
-    def update(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting | None) -> None:
+    def update(self, atlas: Atlas, view: View, held: Landmarks, observation: LoopObservation | None) -> None:
         """Refine the mapped landmarks among those that the filter holds at the newest node."""
         for key in self._tracked.keys() - set(held.ids.tolist()):
             del self._tracked[key]
-        if sighting is not None:
-            self._merge(atlas, view, held, sighting)
+        if observation is not None:
+            self._merge(atlas, view, held, observation)
         self._refine(atlas, held)
 
-    def _merge(self, atlas: Atlas, view: View, held: Landmarks, sighting: Sighting) -> None:
+    def _merge(self, atlas: Atlas, view: View, held: Landmarks, observation: LoopObservation) -> None:
         landmarks = atlas.landmarks
         points = held.positions
-        landmarks["sightings"][sighting.rows] += 1
-        apart = squared_norm((points[:, :2] / points[:, 2:])[:, None] - sighting.seen) * view.rectifier.focal_px**2
-        rows = sighting.rows[apart.argmin(axis=1)]
-        depths = sighting.points[apart.argmin(axis=1), 2]
+        landmarks["sightings"][observation.rows] += 1
+        apart = squared_norm((points[:, :2] / points[:, 2:])[:, None] - observation.seen) * view.rectifier.focal_px**2
+        rows = observation.rows[apart.argmin(axis=1)]
+        depths = observation.points[apart.argmin(axis=1), 2]
         same = (apart.min(axis=1) < SAME_PX**2) & (abs(depths / points[:, 2] - 1) < SAME_DEPTH)
         for key, row in zip(held.ids[same].tolist(), rows[same].tolist(), strict=True):
             known = landmarks[row]

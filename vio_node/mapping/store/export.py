@@ -26,10 +26,10 @@ def export(mapper: Mapper, folder: Path, settings: MapSettings) -> None:
     make_folder(folder)
     atlas = mapper.atlas
     cloud = Cloud.of(atlas)
-    plan = FloorPlan.of(atlas, mapper.ground.cells(), settings)
+    plan = FloorPlan.of(atlas, mapper.occupancy.cells(), settings)
     files = {
         "map.ply": ply_of(cloud.points, cloud.colours, cloud.sigmas(atlas)),
-        "dense.ply": ply_of(*mapper.ground.cloud()),
+        "dense.ply": ply_of(*mapper.occupancy.cloud()),
         "map.pgm": plan.pgm(),
     }
     for name, data in files.items():
@@ -41,16 +41,16 @@ def export(mapper: Mapper, folder: Path, settings: MapSettings) -> None:
 
 
 def _loops_text(mapper: Mapper) -> str:
-    """Each edge as the pose of the first head's camera in itself at another time, whichever heads have seen it."""
+    """Each edge as the pose of the first camera in itself at another time, whichever cameras have seen it."""
     nodes = mapper.atlas.nodes
-    mounts = [eye.rig.T_imu_rectified for eye in mapper.eyes]
-    T_first_heads = {head: mounts[0].inverse() @ mount for head, mount in enumerate(mounts)}
+    mounts = [camera.rig.T_imu_rectified for camera in mapper.cameras]
+    T_first_cameras = {number: mounts[0].inverse() @ mount for number, mount in enumerate(mounts)}
     labels = []
     rows = []
     for edge in mapper.atlas.loops():
         then = nodes[edge["a"]]
         now = nodes[edge["b"]]
-        T_first_then, T_first_now = (T_first_heads.get(node["head"], Pose.identity()) for node in (then, now))
+        T_first_then, T_first_now = (T_first_cameras.get(node["head"], Pose.identity()) for node in (then, now))
         pose = T_first_then @ pose_in(edge) @ T_first_now.inverse()
         labels.append(f"{edge['loop']} {seconds_text(int(then['frame_ns']))} {seconds_text(int(now['frame_ns']))}")
         rows.append([*pose.t, *rotations.quaternion_of(pose.R)])

@@ -25,7 +25,7 @@ from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
-from vio_node.inertial.propagator import Reckoner
+from vio_node.inertial.propagator import ImuPropagator
 from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples, MagneticSamples
 from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
@@ -65,7 +65,7 @@ class BufferNode(VioNode):
         self._split = SplitImu()
         self._rows: list[tuple[int, Sequence[float]]] = []  # new since the last `work`
         self._unbuffered: list[tuple[int, Sequence[float]]] = []
-        self._reckoner: Reckoner | None = None
+        self._propagator: ImuPropagator | None = None
         self._reckoned_until_ns = self._predicted_ns = -1
         self._fields: list[tuple[int, Array]] = []
         self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
@@ -85,7 +85,7 @@ class BufferNode(VioNode):
         self.follow_mapper()
         self._moving_links = MovingLinks(self, self._tree, self._find_body)
         self.every(0.1, self._describe)
-        listeners = [graph.ESTIMATOR, *graph.TRACKERS[: len(self.topics.heads())]]
+        listeners = [graph.ESTIMATOR, *graph.TRACKERS[: len(self.topics.per_camera())]]
         self.when_joined(lambda: self.reaches(self._windows, listeners), self._start)
 
     def work(self) -> None:
@@ -115,14 +115,14 @@ class BufferNode(VioNode):
             self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
 
     def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
-        reckoner = self._reckoner
-        if reckoner is not None and reckoner.stamp_ns < stamp_ns <= self._reckoned_until_ns:
-            reckoner.step(stamp_ns, reading)
+        propagator = self._propagator
+        if propagator is not None and propagator.stamp_ns < stamp_ns <= self._reckoned_until_ns:
+            propagator.step(stamp_ns, reading)
             if self._odometry_out.is_due(stamp_ns):
-                self._odometry_out.publish_mean(stamp_ns, *reckoner.body())
+                self._odometry_out.publish_mean(stamp_ns, *propagator.body())
             return
         # A sample that comes out of order gets no odometry.
-        if 0 <= (reckoner.stamp_ns if reckoner else self._predicted_ns) - stamp_ns < JUMP_NS:
+        if 0 <= (propagator.stamp_ns if propagator else self._predicted_ns) - stamp_ns < JUMP_NS:
             return
         self._buffer_samples()
         samples = self._buffer.all_samples().between(-1, stamp_ns)
@@ -130,13 +130,13 @@ class BufferNode(VioNode):
             return
         if odometry := self._odometry.predict(samples, self._T_imu_body):
             self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
-            self._reckoner = self._odometry.reckoner(reading, self._T_imu_body)
+            self._propagator = self._odometry.propagator(reading, self._T_imu_body)
             self._reckoned_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
 
-    def _stop_reckoning(self) -> None:
-        if self._reckoner is not None:
-            self._predicted_ns = self._reckoner.stamp_ns
-        self._reckoner = None
+    def _stop_propagating(self) -> None:
+        if self._propagator is not None:
+            self._predicted_ns = self._propagator.stamp_ns
+        self._propagator = None
 
     def findings(self) -> list[Finding]:
         """What is wrong with the IMU, the magnetometer, the clocks or the calibration's topics."""
@@ -194,7 +194,7 @@ class BufferNode(VioNode):
 
     def _on_stamp(self, header: Header) -> None:
         self._buffer_samples()
-        # Several heads' stamps come interleaved, and only one stream can be checked.
+        # Several cameras' stamps come interleaved, and only one stream can be checked.
         self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
         if not self.topics.pairs or header.frame_id == self._clocked_frame:
             self._clock_checks.add_frame(messages.stamp_of(header))
@@ -213,7 +213,7 @@ class BufferNode(VioNode):
         self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
         self.follow_earth(convert.earth_of(message))
         self._buffer_samples()
-        self._stop_reckoning()
+        self._stop_propagating()
         self._odometry.correct(state, self._buffer.history.samples)
         if not self.topics.inertial:
             odometry = self._odometry.without_imu(state, self._T_imu_body)
@@ -238,7 +238,7 @@ class BufferNode(VioNode):
         body = Body.find(self._tree, self._imu_frame, self._output)
         self._body_frame = body.frame
         self._T_imu_body = body.T_imu_body
-        self._stop_reckoning()
+        self._stop_propagating()
         self._window.body_frame = self._body_frame
         self._window.body = convert.pose_message(self._T_imu_body)
 

@@ -14,7 +14,7 @@ from vio_node.diagnosis.finding import Finding
 from vio_node.errors import InputError
 from vio_node.geometry.frames import FrameTree
 from vio_node.io.calibration import camera_info, kalibr
-from vio_node.io.calibration.parts import Part, as_further_head, assemble
+from vio_node.io.calibration.parts import Part, as_further_camera, assemble
 from vio_node.ros import graph
 from vio_node.ros.common.base import LATCHED, VioNode
 from vio_node.settings import TopicSettings
@@ -29,7 +29,7 @@ class SelfDescription:
         self._node = node
         self._tree = tree
         self._publisher = node.create_publisher(String, graph.CALIBRATION, LATCHED)
-        self._topics = [topic for head in node.topics.heads() for topic in head.info_topics()]
+        self._topics = [topic for camera in node.topics.per_camera() for topic in camera.info_topics()]
         self._infos: dict[str, CameraInfo] = {}
         self._started_at = time.monotonic()
         self._missing = ""
@@ -63,10 +63,12 @@ class SelfDescription:
         try:
             if silent := [topic for topic in self._topics if topic not in self._infos]:
                 raise InputError(f"no CameraInfo has come on {' and '.join(silent)}")
-            first, *others = self._node.topics.heads()
+            first, *others = self._node.topics.per_camera()
             parts = self._parts_of(first, imu_frame)
-            for number, head in enumerate(others, 1):
-                parts.append(as_further_head(assemble(self._parts_of(head, imu_frame), head), number, head.left))
+            for number, camera in enumerate(others, 1):
+                parts.append(
+                    as_further_camera(assemble(self._parts_of(camera, imu_frame), camera), number, camera.left)
+                )
             rig = assemble(parts, self._node.topics)
         except InputError as error:
             self._missing = str(error)
@@ -85,11 +87,11 @@ class SelfDescription:
         fix = "give a calibration file, or have the driver publish CameraInfo and its static transforms"
         return [Finding("no-calibration", f"No calibration file is given, and {self._missing}.", fix)]
 
-    def _parts_of(self, head: TopicSettings, imu_frame: str) -> list[Part]:
-        rectified = head.is_rectified()
-        infos = [camera_info.from_message(self._infos[topic], topic, rectified) for topic in head.info_topics()]
+    def _parts_of(self, camera: TopicSettings, imu_frame: str) -> list[Part]:
+        rectified = camera.is_rectified()
+        infos = [camera_info.from_message(self._infos[topic], topic, rectified) for topic in camera.info_topics()]
         parts = [camera_info.join(infos, self._tree)]
-        if head.inertial:
+        if camera.inertial:
             parts.append(camera_info.place(infos[0], self._tree, imu_frame))
         return parts
 

@@ -21,16 +21,16 @@ from vio_node.estimators.interface import (
     Keyframe,
     Landmarks,
     OnlineCalibration,
-    OtherHead,
+    OtherCamera,
+    RelativePose,
     Restart,
     Status,
-    Travel,
     WheelReport,
 )
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
 from vio_node.geometry.geodesy import Datum
-from vio_node.geometry.optics import OPTICS_SIZE, RADIAL, Imaging, ShutterMotion
+from vio_node.geometry.intrinsics import INTRINSICS_SIZE, RADIAL, Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
@@ -97,11 +97,11 @@ def features_message(features: StereoFeatures, frame: str) -> msg.StereoFeatures
         right=_packed(features.right),
         left_covariance=_packed(features.left_covariance),
         disparity_variance=_packed(features.disparity_variance),
-        slide=_packed(features.slide),
+        slide=_packed(features.drift),
         cpu_ms=features.cpu_ms,
         keyframe=features.keyframe,
         from_right=features.from_right,
-        head=features.head,
+        head=features.camera,
     )
 
 
@@ -112,8 +112,8 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
     right = _unpacked(message.right, (len(ids), 2), topic, None)
     right[~(abs(right) < 100).all(axis=1)] = np.nan
     covariance = _unpacked(message.left_covariance, (len(ids), 2, 2), topic)
-    variance, slide = (_unpacked(values, (len(ids),), topic) for values in (message.disparity_variance, message.slide))
-    if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (slide >= 0)).all():
+    variance, drift = (_unpacked(values, (len(ids),), topic) for values in (message.disparity_variance, message.slide))
+    if not ((determinant_2x2(covariance) > 0) & (covariance[:, 0, 0] > 0) & (variance > 0) & (drift >= 0)).all():
         raise InputError(f"{topic}: a variance is not positive")
     left = _unpacked(message.left, (len(ids), 2), topic, 100)
     return StereoFeatures(
@@ -123,11 +123,11 @@ def features_of(message: msg.StereoFeatures) -> StereoFeatures:
         right=right,
         left_covariance=covariance,
         disparity_variance=variance,
-        slide=slide,
+        drift=drift,
         cpu_ms=message.cpu_ms,
         keyframe=message.keyframe,
         from_right=message.from_right,
-        head=message.head,
+        camera=message.head,
     )
 
 
@@ -143,7 +143,7 @@ def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> No
     message.magnetic_readings = _packed(magnetic.readings)
 
 
-def placement_of(message: Any, source: str) -> tuple[Pose, Array]:
+def pose_and_covariance_of(message: Any, source: str) -> tuple[Pose, Array]:
     """The pose and covariance of a PoseWithCovarianceStamped."""
     covariance = _unpacked(message.pose.covariance, (6, 6), source, 1e12)
     covariance = (covariance + covariance.T) / 2
@@ -177,7 +177,7 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         bias=state.bias,
         scale=state.scale,
         covariance=state.covariance.ravel(),
-        travel=_travel_message(estimate.travel),
+        travel=_relative_pose_message(estimate.relative_pose),
         features=estimate.features,
         inliers=estimate.inliers,
         outliers=estimate.outliers,
@@ -187,8 +187,8 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
         restart_causes=[restart.cause for restart in estimate.restarts],
         other_heads=[
-            msg.Head(**_calibration_fields(head.calibration), **_landmark_fields(head.landmarks))
-            for head in estimate.other_heads
+            msg.Head(**_calibration_fields(camera.calibration), **_landmark_fields(camera.landmarks))
+            for camera in estimate.other_cameras
         ],
         wheels=[_wheels_message(estimate.wheels)] if estimate.wheels else [],
         fixes=[_fixes_message(estimate.fixes)] if estimate.fixes else [],
@@ -218,7 +218,7 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         navigation=navigation_of(message),
         calibration=_calibration_of(message),
         landmarks=_landmarks_of(message, topic),
-        travel=_travel_of(message.travel, topic),
+        relative_pose=_relative_pose_of(message.travel, topic),
         status=Status(message.status),
         features=message.features,
         inliers=message.inliers,
@@ -229,7 +229,9 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         detail=message.detail,
         knock_rad=message.knock_rad,
         restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
-        other_heads=tuple(OtherHead(_calibration_of(head), _landmarks_of(head, topic)) for head in message.other_heads),
+        other_cameras=tuple(
+            OtherCamera(_calibration_of(camera), _landmarks_of(camera, topic)) for camera in message.other_heads
+        ),
         wheels=_wheels_of(message.wheels[0]) if message.wheels else None,
         fixes=_fixes_of(message.fixes[0]) if message.fixes else None,
     )
@@ -247,11 +249,11 @@ def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
         header=header(keyframe.frame_ns, ""),
         pose=pose_message(keyframe.T_world_camera),
         tilt_variance=keyframe.tilt_variance,
-        travel=_travel_message(keyframe.travel),
+        travel=_relative_pose_message(keyframe.relative_pose),
         body=pose_message(T_camera_body),
-        head=keyframe.head,
-        optics=keyframe.imaging.optics[:RADIAL],
-        distortion=float(keyframe.imaging.optics[RADIAL]),
+        head=keyframe.camera,
+        optics=keyframe.imaging.intrinsics[:RADIAL],
+        distortion=float(keyframe.imaging.intrinsics[RADIAL]),
         stereo_rotation=rotations.log(keyframe.imaging.R_stereo),
         shutter=np.concatenate([shutter.velocity, shutter.turn_rate, shutter.turn_acceleration]),
         **_landmark_fields(keyframe.landmarks),
@@ -261,30 +263,34 @@ def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
 def keyframe_of(message: msg.Keyframe) -> Keyframe:
     """The keyframe in a message, or InputError if it is not sound."""
     topic = graph.KEYFRAME
-    travel = _travel_of(message.travel, topic)
+    relative_pose = _relative_pose_of(message.travel, topic)
     landmarks = _landmarks_of(message, topic)
-    variances = [np.linalg.eigvalsh(part).min(initial=0.0) for part in (travel.covariance, landmarks.covariances)]
+    variances = [
+        np.linalg.eigvalsh(part).min(initial=0.0) for part in (relative_pose.covariance, landmarks.covariances)
+    ]
     if not (min(variances) > -1e-11 and 0 <= message.tilt_variance < 100):
         raise InputError(f"{topic}: a variance is negative or not finite")
     if len(landmarks.ids) > MAX_FEATURES or (landmarks.positions[:, 2] <= 0).any():
         raise InputError(f"{topic}: there are over {MAX_FEATURES} landmarks, or one is behind the camera")
     pose = pose_of(message.pose.position, message.pose.orientation, topic)
     imaging = Imaging(
-        optics=_unpacked(np.append(message.optics, message.distortion), (OPTICS_SIZE,), topic, 0.5),
+        intrinsics=_unpacked(np.append(message.optics, message.distortion), (INTRINSICS_SIZE,), topic, 0.5),
         R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic, 1.0)),
         shutter=ShutterMotion(*_unpacked(message.shutter, (3, 3), topic, 1e6)),
     )
-    return Keyframe(stamp_of(message.header), pose, message.tilt_variance, travel, landmarks, imaging, message.head)
+    return Keyframe(
+        stamp_of(message.header), pose, message.tilt_variance, relative_pose, landmarks, imaging, message.head
+    )
 
 
-def _travel_message(travel: Travel) -> msg.Travel:
-    pose = pose_message(travel.T_then_now)
-    return msg.Travel(since_ns=travel.since_ns, pose=pose, covariance=travel.covariance.ravel())
+def _relative_pose_message(relative_pose: RelativePose) -> msg.Travel:
+    pose = pose_message(relative_pose.T_then_now)
+    return msg.Travel(since_ns=relative_pose.since_ns, pose=pose, covariance=relative_pose.covariance.ravel())
 
 
-def _travel_of(message: msg.Travel, topic: str) -> Travel:
+def _relative_pose_of(message: msg.Travel, topic: str) -> RelativePose:
     pose = pose_of(message.pose.position, message.pose.orientation, topic)
-    return Travel(message.since_ns, pose, _unpacked(message.covariance, (6, 6), topic))
+    return RelativePose(message.since_ns, pose, _unpacked(message.covariance, (6, 6), topic))
 
 
 def _landmark_fields(landmarks: Landmarks) -> dict[str, Any]:
@@ -310,10 +316,10 @@ def _calibration_fields(calibration: OnlineCalibration) -> dict[str, Any]:
         "camera": pose_message(calibration.T_imu_rectified),
         "stereo_rotation": rotations.log(calibration.R_stereo),
         "calibration_sigma": calibration.sigma,
-        "optics": calibration.optics[:RADIAL],
-        "optics_sigma": calibration.optics_sigma[:RADIAL],
-        "distortion": float(calibration.optics[RADIAL]),
-        "distortion_sigma": float(calibration.optics_sigma[RADIAL]),
+        "optics": calibration.intrinsics[:RADIAL],
+        "optics_sigma": calibration.intrinsics_sigma[:RADIAL],
+        "distortion": float(calibration.intrinsics[RADIAL]),
+        "distortion_sigma": float(calibration.intrinsics_sigma[RADIAL]),
         "misalignment": calibration.misalignment,
         "misalignment_sigma": calibration.misalignment_sigma,
     }
@@ -326,8 +332,10 @@ def _calibration_of(message: Any) -> OnlineCalibration:
         T_imu_rectified=pose_of(message.camera.position, message.camera.orientation, topic),
         R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic)),
         sigma=_unpacked(message.calibration_sigma, (10,), topic),
-        optics=_unpacked(np.append(message.optics, message.distortion), (OPTICS_SIZE,), topic),
-        optics_sigma=_unpacked(np.append(message.optics_sigma, message.distortion_sigma), (OPTICS_SIZE,), topic),
+        intrinsics=_unpacked(np.append(message.optics, message.distortion), (INTRINSICS_SIZE,), topic),
+        intrinsics_sigma=_unpacked(
+            np.append(message.optics_sigma, message.distortion_sigma), (INTRINSICS_SIZE,), topic
+        ),
         misalignment=_unpacked(message.misalignment, (MISALIGNMENT_SIZE,), topic),
         misalignment_sigma=_unpacked(message.misalignment_sigma, (MISALIGNMENT_SIZE,), topic),
     )

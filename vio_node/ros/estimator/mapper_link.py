@@ -35,14 +35,14 @@ class _Error:
 
 
 class MapperLink:
-    """Sends every head's keyframes, and remembers the travels that the mapper has not yet answered for."""
+    """Sends every camera's keyframes, and remembers the travels that the mapper has not yet answered for."""
 
     def __init__(self, node: VioNode) -> None:
         self._node = node
         self._keyframes = node.create_publisher(msg.Keyframe, graph.KEYFRAME, KEYFRAMES)
         self._hint: tuple[Pose, float] | None = None
         self._fit: _Error | None = None
-        self._travels: deque[_Error] = deque(maxlen=INTERNAL_DEPTH)
+        self._relative_poses: deque[_Error] = deque(maxlen=INTERNAL_DEPTH)
         node.listen(msg.MapFit, graph.MAP_FIT, self._on_fit, LATEST)
 
     def hint(self, T_map_world: Pose, covariance: Array) -> None:
@@ -63,16 +63,18 @@ class MapperLink:
                 self._hint = None
             self._keyframes.publish(message)
         if estimate.keyframe:
-            self._travels.append(_travel_error(estimate))
+            self._relative_poses.append(_relative_pose_error(estimate))
 
     def covariance(self, estimate: Estimate) -> Array | None:
         """That of the IMU's place in a loaded map, in the world's axes, before `send`. None if no map is loaded."""
         if self._fit is None:
             return _NOT_LOCALISED if self._node.settings.map.load else None
-        while self._travels and self._travels[0].frame_ns <= self._fit.frame_ns:
-            self._travels.popleft()
+        while self._relative_poses and self._relative_poses[0].frame_ns <= self._fit.frame_ns:
+            self._relative_poses.popleft()
         position = estimate.navigation.T_world_imu.t
-        return np.sum([error.at(position) for error in (self._fit, *self._travels, _travel_error(estimate))], axis=0)
+        return np.sum(
+            [error.at(position) for error in (self._fit, *self._relative_poses, _relative_pose_error(estimate))], axis=0
+        )
 
     def _on_fit(self, message: msg.MapFit) -> None:
         position = np.array([message.position.x, message.position.y, message.position.z])
@@ -82,7 +84,7 @@ class MapperLink:
         self._fit = _Error(stamp_of(message.header), position, covariance)
 
 
-def _travel_error(estimate: Estimate) -> _Error:
+def _relative_pose_error(estimate: Estimate) -> _Error:
     T_world_camera = estimate.navigation.T_world_imu @ estimate.calibration.T_imu_rectified
-    R_world_then = T_world_camera.R @ estimate.travel.T_then_now.R.T
-    return _Error(estimate.frame_ns, T_world_camera.t, turn_covariance(R_world_then, estimate.travel.covariance))
+    R_world_then = T_world_camera.R @ estimate.relative_pose.T_then_now.R.T
+    return _Error(estimate.frame_ns, T_world_camera.t, turn_covariance(R_world_then, estimate.relative_pose.covariance))

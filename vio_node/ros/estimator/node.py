@@ -20,7 +20,7 @@ from vio_node.diagnosis.outcome import check_knock
 from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
-from vio_node.estimators.pose_reset import Placement, unseen_motion
+from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.sensor_channels import MAX_QUEUED_MEASUREMENTS
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
@@ -63,7 +63,7 @@ class EstimatorNode(VioNode):
         self._odom: PoseMessage | None = None  # as imu_buffer has it
         self._T_world_origin = Pose.identity()
         self._last: Estimate | None = None
-        self._placement: Placement | None = None
+        self._pose_reset: PoseReset | None = None
         self._last_restart: Restart | None = None
         self._last_knock: list[Finding] = []
         self._T_imu_body = Pose.identity()
@@ -109,7 +109,7 @@ class EstimatorNode(VioNode):
             if isinstance(item, ImuWindow):  # every window's samples count, also when its frame is dropped
                 estimates = self._driver.add_window(item)
             elif item.stamp_ns in kept_ns:
-                self._hand_over_placement()
+                self._hand_over_pose_reset()
                 estimates = self._driver.add(item)
             for estimate in estimates:
                 self._publish(estimate)
@@ -128,10 +128,10 @@ class EstimatorNode(VioNode):
             found.append(Finding("diverged", evidence, "see the other findings for the cause"))
         return found
 
-    def _hand_over_placement(self) -> None:
-        if self._driver is not None and self._placement is not None:
-            self._driver.place(self._placement)
-            self._placement = None
+    def _hand_over_pose_reset(self) -> None:
+        if self._driver is not None and self._pose_reset is not None:
+            self._driver.reset_pose(self._pose_reset)
+            self._pose_reset = None
 
     def _build(self, rig: ImuRig) -> None:
         self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
@@ -142,9 +142,9 @@ class EstimatorNode(VioNode):
         if message.last_estimate.header.frame_id:
             self._odom = message.odom
             if self._last is None:  # an earlier estimator has died
-                pose, covariance = convert.placement_of(message.last_estimate, graph.IMU_WINDOW)
+                pose, covariance = convert.pose_and_covariance_of(message.last_estimate, graph.IMU_WINDOW)
                 gap_ns = window.stamp_ns - stamp_of(message.last_estimate.header)
-                self._placement = Placement(pose, covariance + unseen_motion(gap_ns))
+                self._pose_reset = PoseReset(pose, covariance + unseen_motion(gap_ns))
                 self._set_origin(pose_of(message.origin.position, message.origin.orientation, graph.IMU_WINDOW))
         self._inbox.append(window)
         self._imu_frame = message.header.frame_id
@@ -162,7 +162,7 @@ class EstimatorNode(VioNode):
 
     def _on_features(self, message: msg.StereoFeatures) -> None:
         if self.topics.pairs:
-            # Heads may share a window, so the driver puts them in order.
+            # Cameras may share a window, so the driver puts them in order.
             self._inbox.append(convert.features_of(message))
         else:
             self._pair(0, message)
@@ -180,7 +180,7 @@ class EstimatorNode(VioNode):
 
     def _on_set_pose(self, request: SetPose.Request, response: SetPose.Response) -> SetPose.Response:
         try:
-            self._set_pose(*self._placement_in(request.pose, graph.SET_POSE))
+            self._set_pose(*self._pose_in(request.pose, graph.SET_POSE))
         except InputError as error:
             response.message = str(error)
             return response
@@ -189,17 +189,17 @@ class EstimatorNode(VioNode):
         return response
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        T_map_body, covariance = self._placement_in(message, graph.INITIAL_POSE)
+        T_map_body, covariance = self._pose_in(message, graph.INITIAL_POSE)
         # RViz knows no height.
         if self._last is not None:
             T_map_body.t[2] = self._body_in_map(self._last)[0].t[2]
         self._set_pose(T_map_body, covariance)
 
-    def _placement_in(self, message: PoseWithCovarianceStamped, source: str) -> tuple[Pose, Array]:
+    def _pose_in(self, message: PoseWithCovarianceStamped, source: str) -> tuple[Pose, Array]:
         frame = self.settings.output.map_frame
         if message.header.frame_id not in ("", frame):
             raise InputError(f"{source}: the pose must be in the frame {frame}")
-        return convert.placement_of(message, source)
+        return convert.pose_and_covariance_of(message, source)
 
     def _set_pose(self, T_map_body: Pose, covariance: Array) -> None:
         self._mapper.hint(self.T_map_world, covariance)
@@ -211,8 +211,8 @@ class EstimatorNode(VioNode):
             R_world_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
             R_world_body = rotations.heading_part(T_world_body.R @ R_world_body.T) @ R_world_body
             T_world_body = Pose(R_world_body, T_world_body.t)
-        self._placement = Placement(*move_on_body(T_world_body, covariance, self._T_imu_body.inverse()))
-        self._hand_over_placement()
+        self._pose_reset = PoseReset(*move_on_body(T_world_body, covariance, self._T_imu_body.inverse()))
+        self._hand_over_pose_reset()
         self._trail.clear()
 
     def _report_waiting(self) -> None:
@@ -278,7 +278,9 @@ class EstimatorNode(VioNode):
         correction = self.T_map_world
         is_behind = len(self._inbox) > MAX_DISPLAYED_BACKLOG
         if self._cloud.get_subscription_count() and not is_behind:
-            points = np.vstack([landmarks.positions, *(head.landmarks.positions for head in estimate.other_heads)])
+            points = np.vstack(
+                [landmarks.positions, *(camera.landmarks.positions for camera in estimate.other_cameras)]
+            )
             self._cloud.publish(displays.cloud_message(header, correction.apply(points)))
         if abs(state.stamp_ns - self._trail_ns) >= PATH_SPACING_NS:
             self._trail_ns = state.stamp_ns

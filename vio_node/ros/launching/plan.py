@@ -37,7 +37,7 @@ _SHARED: Arguments = {
     "wheels": ("", "The twist of a wheeled base."),
     "gnss": ("", "A receiver's NavSatFix."),
     "depth": ("", "Depth that is aligned with the left image, in place of the right camera."),
-    "pair": ("", "Further heads, as 'LEFT RIGHT, LEFT RIGHT'."),
+    "pair": ("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'."),
     "driver": ("", "A camera's topics: d435i, d455, zed, oak-d, d435i-depth, d455-depth or gemini."),
     "estimator": ("", "The estimator; ekf-mono for a single camera."),
     "preset": ("", "fast, for small boards."),

@@ -15,7 +15,7 @@ _MAPPER_TOPICS = (graph.MAP_PATH, graph.MAP_CLOUD, graph.DENSE_CLOUD, graph.LOOP
 
 
 def configuration(settings: Settings) -> dict[str, Any]:
-    """config/vio.rviz with the rig's frames, an image for each head, and the mapper's displays only if it runs.
+    """config/vio.rviz with the rig's frames, an image for each camera, and the mapper's displays only if it runs.
 
     RViz opens a panel even for an image that is switched off, and warns of a floor plan that never comes.
     """
@@ -38,9 +38,9 @@ def _images(first: dict[str, Any], settings: Settings) -> list[dict[str, Any]]:
     if not settings.topics.has_images():
         return []
     images = [first]
-    for head in range(1, len(settings.topics.heads())):
+    for camera in range(1, len(settings.topics.per_camera())):
         image = copy.deepcopy(first)
-        image["Name"] = f"{first['Name']} of head {head}"
-        image["Topic"]["Value"] = graph.of_head(graph.TRACKED_IMAGE, head)
+        image["Name"] = f"{first['Name']} of camera {camera}"
+        image["Topic"]["Value"] = graph.of_camera(graph.TRACKED_IMAGE, camera)
         images.append(image)
     return images

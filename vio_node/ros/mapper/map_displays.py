@@ -106,12 +106,14 @@ class MapDisplays:
         return displays.cloud_message(header, self.T_map_atlas.apply(cloud.points), cloud.colours)
 
     def _dense_cloud(self, header: Header) -> PointCloud2:
-        points, colours = self._mapper.ground.cloud()
+        points, colours = self._mapper.occupancy.cloud()
         thin = slice(None, None, len(points) // MAX_DENSE_POINTS + 1)
         return displays.cloud_message(header, self.T_map_atlas.apply(points[thin]), colours[thin])
 
     def _floor_plan(self, header: Header) -> OccupancyGrid:
-        plan = FloorPlan.of(self._mapper.atlas, self._mapper.ground.cells(), self._settings.map).moved(self.T_map_atlas)
+        plan = FloorPlan.of(self._mapper.atlas, self._mapper.occupancy.cells(), self._settings.map).moved(
+            self.T_map_atlas
+        )
         grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
         grid.info.map_load_time = header.stamp
         grid.info.resolution = plan.resolution_m

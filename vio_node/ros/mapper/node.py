@@ -33,7 +33,7 @@ from vio_node.ros.mapper.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
 from vio_node.tracking.frames import MISSING, Pictures
 
-# Further behind than this many keyframes of each head, the mapper only chains them.
+# Further behind than this many keyframes of each camera, the mapper only chains them.
 MAX_BACKLOG = 20
 # Dense depth costs most, so it is left out first.
 MAX_DENSE_BACKLOG = 8
@@ -50,7 +50,7 @@ class MapperNode(VioNode):
         self._atlas = self._first_map()
         self._mapper: Mapper | None = None  # it waits for the calibration
         self._keyframes: deque[tuple[Keyframe, Hint | None]] = deque(maxlen=INTERNAL_DEPTH)
-        self._pictures: list[PictureInput] = []  # of each head
+        self._pictures: list[PictureInput] = []  # of each camera
         self._skipped = self._frame_ns = self._saved_ns = 0
         self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
         self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
@@ -66,7 +66,7 @@ class MapperNode(VioNode):
         """Map the keyframes whose pictures have come or are lost."""
         while self._mapper and self._keyframes and not self._awaits_pictures():
             keyframe, hint = self._keyframes.popleft()
-            pictures = self._pictures[keyframe.head].take(keyframe.frame_ns)
+            pictures = self._pictures[keyframe.camera].take(keyframe.frame_ns)
             if pictures is None or self._is_behind():
                 pictures = None
                 self._skipped += 1
@@ -96,7 +96,7 @@ class MapperNode(VioNode):
 
     def _awaits_pictures(self) -> bool:
         oldest = self._keyframes[0][0]
-        return self._pictures[oldest.head].awaits(oldest.frame_ns) and not self._is_behind()
+        return self._pictures[oldest.camera].awaits(oldest.frame_ns) and not self._is_behind()
 
     def _first_map(self) -> Atlas:
         if self._autosave is None or not self._autosave.was_cut_off():
@@ -118,20 +118,20 @@ class MapperNode(VioNode):
     def _build(self, rig: Rig) -> None:
         self._mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
         self._displays = MapDisplays(self, self._mapper)
-        self._pictures = [PictureInput(self, head, eye) for head, eye in enumerate(self._mapper.eyes)]
+        self._pictures = [PictureInput(self, camera, eye) for camera, eye in enumerate(self._mapper.cameras)]
         self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
         self._publish()
         os.nice(NICENESS)  # the odometry comes first
 
     def _on_keyframe(self, message: msg.Keyframe) -> None:
         keyframe = convert.keyframe_of(message)
-        if keyframe.head >= len(self._pictures):
-            raise InputError(f"{graph.KEYFRAME}: the rig has no head {keyframe.head}")
+        if keyframe.camera >= len(self._pictures):
+            raise InputError(f"{graph.KEYFRAME}: the rig has no camera {keyframe.camera}")
         if not self._has_origin:
             origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
             self._displays.T_map_atlas = origin.inverse()
             self._has_origin = True
-        if keyframe.head == 0:
+        if keyframe.camera == 0:
             self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
         hint = None
         if 0 < message.hint_sigma_m < np.inf:

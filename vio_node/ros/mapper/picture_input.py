@@ -1,4 +1,4 @@
-"""Collects one head's keyframe pictures for the mapper, until their keyframes have come."""
+"""Collects one camera's keyframe pictures for the mapper, until their keyframes have come."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.io import images
 from vio_node.io.messages import stamp_of
-from vio_node.mapping.camera import Eye
+from vio_node.mapping.camera import MapCamera
 from vio_node.ros import graph
 from vio_node.ros.common.base import KEYFRAMES, VioNode
 from vio_node.tracking.frames import MISSING, Pictures
@@ -19,11 +19,11 @@ MAX_PICTURES = 40
 class PictureInput:
     """The left pictures and the right ones, or the depths, come on two topics and in order."""
 
-    def __init__(self, node: VioNode, head: int, eye: Eye) -> None:
+    def __init__(self, node: VioNode, camera: int, eye: MapCamera) -> None:
         self._node = node
-        self._eye = eye
-        self._left_topic = graph.of_head(graph.KEYFRAME_IMAGE, head)
-        self._right_topic = graph.of_head(graph.KEYFRAME_RIGHT, head)
+        self._camera = eye
+        self._left_topic = graph.of_camera(graph.KEYFRAME_IMAGE, camera)
+        self._right_topic = graph.of_camera(graph.KEYFRAME_RIGHT, camera)
         self._lefts: dict[int, Array] = {}
         self._rights: dict[int, Array] = {}
         node.listen(Image, self._left_topic, self._on_left, KEYFRAMES)
@@ -44,12 +44,12 @@ class PictureInput:
 
     def _on_left(self, message: Image) -> None:
         picture = images.from_message(message, self._left_topic, colour=True)
-        if difference := self._eye.cameras.left.camera.size_mismatch(picture.shape):
+        if difference := self._camera.views.left.camera.size_mismatch(picture.shape):
             raise InputError(f"{self._left_topic}: the picture {difference} at the size in which it is tracked")
         _keep(self._lefts, stamp_of(message.header), picture)
 
     def _on_right(self, message: Image) -> None:
-        read = images.depth_of if self._eye.rig.has_depth else images.from_message
+        read = images.depth_of if self._camera.rig.has_depth else images.from_message
         picture = read(message, self._right_topic) if message.width else MISSING
         _keep(self._rights, stamp_of(message.header), picture)
 

@@ -56,8 +56,10 @@ class Player(Node):
         self._idle = idle
         self._colour = colour
         self._inertial = topics.inertial
-        self._heads = topics.heads()
-        self._images = [[self.create_publisher(Image, topic, 10) for topic in head.images()] for head in self._heads]
+        self._cameras = topics.per_camera()
+        self._images = [
+            [self.create_publisher(Image, topic, 10) for topic in camera.images()] for camera in self._cameras
+        ]
         self._aids = AidPlayer(self, topics, self._settle)
         self._imu = self.create_publisher(Imu, topics.imu, 1000)
         self._field = self.create_publisher(MagneticField, topics.mag, 1000)
@@ -105,7 +107,7 @@ class Player(Node):
                     due_s = min(self._origin_s + at_s, self._latest_s + MAX_IMAGE_LEAD_S / rate)
                 self._wait_until(due_s)
                 self._send_images(item)
-                if not item.head:
+                if not item.camera:
                     yield item.stamp_ns, due_s
 
     def _settle(self) -> None:
@@ -121,11 +123,11 @@ class Player(Node):
             self._time.publish(Clock(clock=convert.header(stamp_ns, "").stamp))
 
     def _send_images(self, frame: Frame) -> None:
-        left = f"cam{2 * frame.head}"
-        right = left if self._heads[frame.head].depth else f"cam{2 * frame.head + 1}"
+        left = f"cam{2 * frame.camera}"
+        right = left if self._cameras[frame.camera].depth else f"cam{2 * frame.camera + 1}"
         headers = convert.header(frame.stamp_ns, left), convert.header(frame.stamp_ns + frame.right_lag_ns, right)
         pair = _in_colour(frame) if self._colour else frame.left, frame.right
-        for publisher, header, image in zip(self._images[frame.head], headers, pair, strict=False):
+        for publisher, header, image in zip(self._images[frame.camera], headers, pair, strict=False):
             if image.size:
                 publisher.publish(bridge.to_message(image, header))
 

@@ -50,12 +50,12 @@ class _Calibrated:
 class TrackerNode(VioNode):
     """Pairs the images, announces each pair, and tracks it when its IMU window has come."""
 
-    def __init__(self, head: int = 0) -> None:
-        super().__init__(graph.of_head(graph.TRACKERS[0], head))
-        if head >= len(self.topics.heads()):
-            raise InputError(f"the setting topics.pairs names no head for {self.get_name()}")
-        self._head = head
-        self._topics = self.topics.heads()[head]
+    def __init__(self, camera: int = 0) -> None:
+        super().__init__(graph.of_camera(graph.TRACKERS[0], camera))
+        if camera >= len(self.topics.per_camera()):
+            raise InputError(f"the setting topics.pairs names no camera for {self.get_name()}")
+        self._camera = camera
+        self._topics = self.topics.per_camera()[camera]
         self._calibrated: _Calibrated | None = None
         self._pairs: list[tuple[Any, Any]] = []  # not yet converted
         self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
@@ -68,9 +68,9 @@ class TrackerNode(VioNode):
         self._latest_ns = [0, 0]  # of each camera
         self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
         self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
-        self._debug = self.create_publisher(Image, graph.of_head(graph.TRACKED_IMAGE, head), 1)
-        self._pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_IMAGE, head), KEYFRAMES)
-        self._right_pictures = self.create_publisher(Image, graph.of_head(graph.KEYFRAME_RIGHT, head), KEYFRAMES)
+        self._debug = self.create_publisher(Image, graph.of_camera(graph.TRACKED_IMAGE, camera), 1)
+        self._pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_IMAGE, camera), KEYFRAMES)
+        self._right_pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_RIGHT, camera), KEYFRAMES)
         self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
@@ -118,7 +118,7 @@ class TrackerNode(VioNode):
 
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
-            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._head)
+            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._camera)
             calibrated.checks.note_size(frame)
             frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
@@ -149,10 +149,10 @@ class TrackerNode(VioNode):
 
     def _build(self, rig: Rig) -> None:
         settings = self.settings.tracker
-        masks = (None, None) if self._head else images.read_masks(settings, rig)
-        head = rig.heads[self._head]
-        checks = VisionChecks(head, settings, masks, LIVE_HORIZON_S, thrifty=True)
-        self._calibrated = _Calibrated(head, StereoTracker(head, settings, masks), checks)
+        masks = (None, None) if self._camera else images.read_masks(settings, rig)
+        camera = rig.cameras[self._camera]
+        checks = VisionChecks(camera, settings, masks, LIVE_HORIZON_S, thrifty=True)
+        self._calibrated = _Calibrated(camera, StereoTracker(camera, settings, masks), checks)
 
     def _is_joined(self) -> bool:
         return self.reaches(self._stamps, [graph.BUFFER]) and self.reaches(self._features, [graph.ESTIMATOR])

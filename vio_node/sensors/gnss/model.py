@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.blocks import Block, Jacobians
-from vio_node.estimators.ekf.pose_history import RecentWay
+from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
 from vio_node.estimators.interface import EarthPlace, FixReport
@@ -74,7 +74,7 @@ class GnssSource:
         self._pivot = None
         self._search = HeadingSearch()
 
-    def next_fix(self, way: RecentWay) -> GnssFix | None:
+    def next_fix(self, way: PoseHistory) -> GnssFix | None:
         """The newest fix that is due and worth using."""
         due = [fix for fix in self._aiding.fixes.take(int(way.stamps_ns[0]), way.now_ns - LAG_NS) if fix.is_usable]
         if not due:
@@ -86,7 +86,7 @@ class GnssSource:
             return None
         return fix
 
-    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, fix: GnssFix) -> None:
+    def update(self, state: FilterState, imu: ImuMotion, way: PoseHistory, fix: GnssFix) -> None:
         """Take a fix."""
         place = np.nan_to_num(fix.place)
         self._aiding.datum = self._aiding.datum or Datum(*place.tolist())
@@ -114,7 +114,7 @@ class GnssSource:
         self._points.append(point)
         self._used.append(used)
 
-    def linearise(self, imu: ImuMotion, way: RecentWay, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
+    def linearise(self, imu: ImuMotion, way: PoseHistory, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
         """Of a fix at this point (3,) in east-north-up."""
         R = imu.T_world_imu.R
         delay_s = float(self._delay.value[0])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vio_node.estimators.cloning.inertial import CLONED_SIZE, InertialFilter
-from vio_node.estimators.pose_reset import Placement
+from vio_node.estimators.pose_reset import PoseReset
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
 from vio_node.inertial.buffer import MAGNETIC_LAG_NS
@@ -95,7 +95,7 @@ class FieldUpdate:
         pose = replace(state.T_world_imu, R=turn @ state.T_world_imu.R)
         covariance = state.pose_covariance.copy()
         covariance[HEADING, HEADING] += UNKNOWN_RAD**2
-        ekf.place(Placement(pose, covariance))
+        ekf.reset_pose(PoseReset(pose, covariance))
         return turn
 
     def _measure(self, ekf: InertialFilter, field: Array, variance: float) -> None:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.estimators.ekf.blocks import Block
-from vio_node.estimators.ekf.pose_history import RecentWay
+from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
 from vio_node.estimators.interface import Grip, WheelReport
@@ -84,12 +84,12 @@ class WheelSource:
         """Whether the wheels bear the filter out."""
         return self.grip == Grip.GRIPPING and (self._is_known or not self.rolling)
 
-    def is_due(self, way: RecentWay) -> bool:
+    def is_due(self, way: PoseHistory) -> bool:
         """Whether enough time has passed for another update."""
         span_ns = way.now_ns - LAG_NS - max(self._used_ns, int(way.stamps_ns[0]))
         return span_ns >= MIN_SPAN_NS and self.grip != Grip.LEFT_OUT
 
-    def update(self, state: FilterState, imu: ImuMotion, way: RecentWay, tracking: bool) -> None:
+    def update(self, state: FilterState, imu: ImuMotion, way: PoseHistory, tracking: bool) -> None:
         """Use what the wheels have said up to a moment ago."""
         start_ns = max(self._used_ns, int(way.stamps_ns[0]))
         end_ns = way.now_ns - LAG_NS
@@ -115,7 +115,7 @@ class WheelSource:
             self._check_mounting(state)
 
     def linearise(
-        self, state: FilterState, imu: ImuMotion, way: RecentWay, span_ns: tuple[int, int], twist: Array
+        self, state: FilterState, imu: ImuMotion, way: PoseHistory, span_ns: tuple[int, int], twist: Array
     ) -> Residual:
         """Of the mean twist over a span: the velocity along, across and above the way, then the turn rate."""
         speed, sideways, turn_rate = twist

@@ -75,7 +75,7 @@ def bound(duration_s: float) -> Array:
     states = frame_states(positions, simulation.velocities(np.array(times)) @ back.R.T, np.zeros((len(poses), 6)))
     graph.add_frames(np.array(stamps[1:]), states[1:], R[1:])
     graph.values = replace(graph.values, frames=states)
-    batch.link_frames(graph, simulation.ideal_imu, ProcessNoise.of(simulation.rig.imu_noise, SETTINGS.imu))
+    batch.add_imu_factors(graph, simulation.ideal_imu, ProcessNoise.of(simulation.rig.imu_noise, SETTINGS.imu))
     features = []
     inverse_depths = []
     for (seen, points), pose in zip(simulate_features(simulation, simulation.rig, SIGHT), poses, strict=True):

@@ -20,33 +20,35 @@ from vio_node.studies.trials import FAILED, Workers, medians, shown
 
 RUNS = 12
 DURATION_S = 30.0
-SLIDE_PX = 0.3
+DRIFT_PX = 0.3
 # The paper's 25 frames are 0.9 s of its camera. Here they are keyframes, so a track lasts 6 s.
 PAPER_FRAMES = 25
 SHORT_FRAMES = 4
-# The features' slide, and the settings.
+# The tracks' drift, and the settings.
 CASES: dict[str, tuple[float, dict[str, object]]] = {
     "white noise": (0.0, {}),
     "white noise, edges with σ 0.001": (0.0, {"smoothing.transformation_sigma": 0.001}),
     "white noise, edges with σ 0.01": (0.0, {"smoothing.transformation_sigma": 0.01}),
-    "sliding": (SLIDE_PX, {}),
-    f"sliding, tracks of {PAPER_FRAMES} keyframes": (SLIDE_PX, {"smoothing.track_frames": PAPER_FRAMES}),
-    f"sliding, tracks of {SHORT_FRAMES} keyframes": (SLIDE_PX, {"smoothing.track_frames": SHORT_FRAMES}),
+    "sliding": (DRIFT_PX, {}),
+    f"sliding, tracks of {PAPER_FRAMES} keyframes": (DRIFT_PX, {"smoothing.track_frames": PAPER_FRAMES}),
+    f"sliding, tracks of {SHORT_FRAMES} keyframes": (DRIFT_PX, {"smoothing.track_frames": SHORT_FRAMES}),
 }
 COLUMNS = ("ATE (m)", "position NEES", "frames whose solve failed")
 CHI2_EDGES = np.arange(0.0, 21.0)
 
 
 def trial(case: str, seed: int, duration_s: float) -> tuple[Array, Array]:
-    """One walk's COLUMNS, and the counts of its views' χ² after each solve, between the CHI2_EDGES and past them."""
-    slide_px, changes = CASES[case]
+    """One walk's COLUMNS, and the counts of its reprojections' χ² after each solve, between the CHI2_EDGES and past
+    them.
+    """
+    drift_px, changes = CASES[case]
     settings = configure(efficiency.CHANGES | changes)
     simulation = efficiency.backward_walk(seed, duration_s)
     start = known_start(simulation, settings, np.random.default_rng([seed, 5]))
     estimator = Submaps(simulation.rig, settings, start.navigation.stamp_ns, simulation.imu, start)
     estimates = []
     counts = np.zeros(len(CHI2_EDGES))
-    for features, _ in simulate_features(simulation, simulation.rig, replace(efficiency.SIGHT, slide_px=slide_px)):
+    for features, _ in simulate_features(simulation, simulation.rig, replace(efficiency.SIGHT, drift_px=drift_px)):
         try:
             estimate = estimator.step(features, simulation.imu)
         except NUMERICAL_FAILURES:
@@ -60,11 +62,11 @@ def trial(case: str, seed: int, duration_s: float) -> tuple[Array, Array]:
 
 
 def _newest_chi2(estimator: Submaps) -> Array:
-    """Of the newest frame's views of older landmarks, by the true pixel noise. The gate has taken the worst."""
+    """Of the newest frame's reprojections of older landmarks, by the true pixel noise. The gate has taken the worst."""
     graph = estimator.graph
-    views = graph.views[graph.views["frame"] == graph.newest]
-    views = views[graph.landmarks["anchor"][views["landmark"]] != graph.newest]
-    return squared_norm(graph.reproject(views).residuals) * estimator.variance_share
+    reprojections = graph.reprojections[graph.reprojections["frame"] == graph.newest]
+    reprojections = reprojections[graph.landmarks["anchor"][reprojections["landmark"]] != graph.newest]
+    return squared_norm(graph.reproject(reprojections).residuals) * estimator.variance_share
 
 
 def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str, Any]:
@@ -83,7 +85,7 @@ def run(runs: int, workers: Workers, duration_s: float = DURATION_S) -> dict[str
 def sections(results: dict[str, Any]) -> Iterator[str]:
     """The report's HTML sections for those results."""
     yield pages.note(
-        f"The walk of the study efficiency. Sliding features take a random step of {SLIDE_PX:g} px at each keyframe, "
+        f"The walk of the study efficiency. Sliding features take a random step of {DRIFT_PX:g} px at each keyframe, "
         "of which the estimator is not told. Figures are medians, with 95% intervals."
     )
     errors = results["errors"]

@@ -57,7 +57,7 @@ def _fused(vision: list[Estimate], ekf: InertialFilter, imu: ImuSamples) -> Iter
     """Half of the uncertainty that vision gives for a step is taken for drift, and half for jitter."""
     yield ekf.state.T_world_imu
     for before, now in pairwise(vision):
-        half = turn_covariance(now.calibration.T_imu_rectified.R, now.travel.covariance) / 2
+        half = turn_covariance(now.calibration.T_imu_rectified.R, now.relative_pose.covariance) / 2
         ekf.predict(imu, now.navigation.stamp_ns)
         motion = before.navigation.T_world_imu.inverse() @ now.navigation.T_world_imu
         ekf.follow(PoseIncrement(motion, drift=half, jitter=half), overrules=True)
@@ -115,8 +115,8 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
         (method, *(shown(ours["mean"], (-1, k)) for k in range(3)), results["unsolved_frames"][method])
         for method, ours in errors.items()
     )
-    head = ("Method", *COLUMNS, "Frames whose solve failed")
-    yield pages.table(f"Mean after {distances[-1]:.0f} m, with 95% intervals", head, rows)
+    heading = ("Method", *COLUMNS, "Frames whose solve failed")
+    yield pages.table(f"Mean after {distances[-1]:.0f} m, with 95% intervals", heading, rows)
     figure = pages.grid(1, 3, list(COLUMNS), "distance travelled (m)")
     for k, (method, ours) in enumerate(errors.items()):
         for column in range(3):

@@ -117,13 +117,13 @@ def sections(results: dict[str, Any]) -> Iterator[str]:
 
 
 def _arc_table(title: str, arcs: dict[str, Any]) -> str:
-    head = ("Arc", "Form", "RMS error x, y, z", "Of the median run", "Informativity 1, 2, 3 σ", "Thesis: both")
+    heading = ("Arc", "Form", "RMS error x, y, z", "Of the median run", "Informativity 1, 2, 3 σ", "Thesis: both")
     rows = []
     for arc, published in thesis.ARC.items():
         for theirs, (form, ours) in zip(published, arcs[_arc_name(arc)].items(), strict=True):
             figures = ours["rmse"], ours["median_error"], np.round(ours["informativity"][1:])
             rows.append((_arc_name(arc), form, *figures, theirs))
-    return pages.table(title, head, rows)
+    return pages.table(title, heading, rows)
 
 
 def _plots(results: dict[str, Any]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation, chained
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
 from vio_node.estimators.ekf.vision.scale import carry_scale_error, scale_error
 from vio_node.estimators.ekf.vision.view import CorrectedView
-from vio_node.estimators.vision.movers import TRIANGULATED_SPREAD, TrackRecords, Verdicts
+from vio_node.estimators.vision.movers import TRIANGULATED_SPREAD, TrackClasses, TrackRecords
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array, sandwich, squared_norm, traces
 from vio_node.geometry.rig import Rig
@@ -41,23 +41,23 @@ class Admission:
         self._hold_scale = settings.hold_scale
 
     def admit(
-        self, state: FilterState, view: CorrectedView, verdicts: Verdicts, recalibrated: Array, allowance: int
+        self, state: FilterState, view: CorrectedView, classes: TrackClasses, recalibrated: Array, allowance: int
     ) -> None:
-        """Fill a settled state's free slots, until the head that is looking holds `allowance` of them.
+        """Fill a settled state's free slots, until the camera that is looking holds `allowance` of them.
 
         `recalibrated` (n, 3) is how far the frame's own update of the calibration has moved the features.
         """
         seen = view.seen
         rows, present = seen.find(state.own_ids)
-        held = rows[present]
-        free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(held), 0)]
+        in_state = rows[present]
+        free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(in_state), 0)]
         # With half the slots empty, waiting costs more than it protects.
         starving = 2 * len(free) > allowance
-        applicants = self._applicants(seen, verdicts, starving)
-        applicants.ready[held] = False
+        applicants = self._applicants(seen, classes, starving)
+        applicants.ready[in_state] = False
         chosen = np.flatnonzero(applicants.ready)
         if len(chosen) > len(free):
-            worth = _worth(seen, chosen, seen.measured[held, :2])
+            worth = _worth(seen, chosen, seen.measured[in_state, :2])
             chosen = chosen[np.argsort(-worth, kind="stable")[: len(free)]]
         if not len(chosen) or len(free) < self._model.batch:
             return
@@ -70,9 +70,9 @@ class Admission:
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
         self._model.note_admitted(state, len(slots))
 
-    def _applicants(self, seen: Observations, verdicts: Verdicts, starving: bool) -> _Applicants:
-        ready = verdicts.likely_static if starving else verdicts.trusted
-        disparities = verdicts.disparities
+    def _applicants(self, seen: Observations, classes: TrackClasses, starving: bool) -> _Applicants:
+        ready = classes.likely_static if starving else classes.trusted
+        disparities = classes.disparities
         if seen.stereo.any() and not self._rig.has_depth:
             ready = ready & seen.stereo
             if self._model.form.finite:
@@ -84,8 +84,8 @@ class Admission:
         # scale, so the others enter at once, as vague as they are.
         if not self._rig.has_depth and self._triangulate:
             least_variances = (TRIANGULATED_SPREAD * np.maximum(disparities, guess)) ** 2
-            variances = np.maximum(verdicts.disparity_variances, least_variances)
-            ready = ready & (starving | (verdicts.disparity_variances <= least_variances))
+            variances = np.maximum(classes.disparity_variances, least_variances)
+            ready = ready & (starving | (classes.disparity_variances <= least_variances))
         elif not self._rig.has_depth:
             disparities = np.full(len(disparities), guess)
         if self._model.form.finite or not self._rig.has_depth:
@@ -123,11 +123,11 @@ class Admission:
             carry_scale_error(state, change, scale_row)
 
 
-def _worth(seen: Observations, chosen: Array, held_points: Array) -> Array:
+def _worth(seen: Observations, chosen: Array, state_points: Array) -> Array:
     """A sharp feature far from the others tells most. Depth does not count: far points fix the rotation."""
     points = seen.measured[chosen, :2]
-    gaps = squared_norm(points[:, None] - np.vstack([held_points, points]))
+    gaps = squared_norm(points[:, None] - np.vstack([state_points, points]))
     # Of two candidates side by side, only the later one is crowded.
-    earlier = np.tri(len(points), gaps.shape[1], len(held_points) - 1, dtype=bool)
+    earlier = np.tri(len(points), gaps.shape[1], len(state_points) - 1, dtype=bool)
     gap = gaps.min(axis=1, initial=UNCROWDED, where=earlier)
     return gap / traces(seen.covariance[chosen, :2, :2])

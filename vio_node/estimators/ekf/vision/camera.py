@@ -1,4 +1,4 @@
-"""The filter's vision through one head: a stereo pair, a camera with depth, or one camera."""
+"""The filter's vision through one camera: a stereo pair, a camera with depth, or one camera."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from vio_node.estimators.ekf.vision.view import CorrectedView
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.arbitration import Evidence
 from vio_node.estimators.vision.exposure_clock import ExposureClock
-from vio_node.estimators.vision.movers import TrackRecords, Verdicts
+from vio_node.estimators.vision.movers import TrackClasses, TrackRecords
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.geometry.intrinsics import IntrinsicsCorrection, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
@@ -30,12 +30,12 @@ from vio_node.tracking.features import StereoFeatures
 
 
 @dataclass(frozen=True)
-class Look:
+class FrameUpdate:
     """What one frame has shown."""
 
     view: CorrectedView
     outcome: LandmarkOutcome
-    verdicts: Verdicts
+    classes: TrackClasses
     recalibrated: Array  # (n, 3): how far its update of the calibration has moved the features
     consensus: Consensus | None  # where it ends a span
 
@@ -43,15 +43,20 @@ class Look:
     def staying(self) -> Array:
         """The mask of the slots whose landmarks were seen, and have kept still."""
         staying = self.outcome.passed.copy()
-        staying[staying] = ~self.verdicts.moving[self.outcome.rows[staying]]
+        staying[staying] = ~self.classes.moving[self.outcome.rows[staying]]
         return staying
 
 
-class Head:
-    """Its methods take a state that is looking through it. `optics` has those of all the heads."""
+class FilterCamera:
+    """Its methods take a state that is looking through it. `intrinsics` has those of all the cameras."""
 
     def __init__(
-        self, rig: Rig, model: Mechanisation, settings: FilterSettings, start: Start, optics: Sequence[Optics]
+        self,
+        rig: Rig,
+        model: Mechanisation,
+        settings: FilterSettings,
+        start: Start,
+        intrinsics: Sequence[IntrinsicsCorrection],
     ) -> None:
         self.model = model
         self.records = TrackRecords(model.baseline_m, rig.has_depth, settings.first_depth_m, start.inverse_depths)
@@ -60,8 +65,8 @@ class Head:
         self.frame_ns: int | None = None  # of its last frame
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
-        self._optics = optics
-        self._landmarks = LandmarkSource(model, settings, optics)
+        self._intrinsics = intrinsics
+        self._landmarks = LandmarkSource(model, settings, intrinsics)
         self._common_motion = CommonMotion(model.baseline_m, settings)
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
@@ -72,32 +77,34 @@ class Head:
         if state.stereo_rotation.estimated and (features.keyframe or self.frame_ns is None):
             gated_update(state, epipolar_residual(state, Observations.of(features, state.stereo_rotation.value)))
 
-    def look(self, state: FilterState, features: StereoFeatures, motion: ShutterMotion, evidence: Evidence) -> Look:
+    def look(
+        self, state: FilterState, features: StereoFeatures, motion: ShutterMotion, evidence: Evidence
+    ) -> FrameUpdate:
         """Update a predicted state with a frame, and judge its tracks."""
         elapsed_s = 0.0 if self.frame_ns is None else (features.stamp_ns - self.frame_ns) / SECOND_NS
         seen = Observations.of(features, state.stereo_rotation.value)
-        view = CorrectedView(state, seen, self._optics[state.looking], motion)
+        view = CorrectedView(state, seen, self._intrinsics[state.looking], motion)
         outcome = self._landmarks.update(state, view, evidence, elapsed_s)
         self.follow_step(state)
-        verdicts = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
+        classes = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
         consensus = self._common_motion.add(state, view, self._T_then_now, elapsed_s)
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
         recalibrated = view.recalibrated(state)
         self.records.shift(recalibrated)
         self.frame_ns = features.stamp_ns
-        self.usable = int(np.count_nonzero(verdicts.likely_static & view.seen.stereo))
-        return Look(view, outcome, verdicts, recalibrated, consensus)
+        self.usable = int(np.count_nonzero(classes.likely_static & view.seen.stereo))
+        return FrameUpdate(view, outcome, classes, recalibrated, consensus)
 
     def follow_step(self, state: FilterState) -> None:
-        """Before the state is settled: add its local motion to the camera's since this head's last frame."""
+        """Before the state is settled: add its local motion to the camera's since this camera's last frame."""
         T_old_new, covariance = self.model.last_step(state, self.T_keyframe_camera)
         self._T_then_now = self._T_then_now @ T_old_new
         self._step_covariance = self._step_covariance + covariance
 
 
 def share_slots(slots: int, usable: list[int]) -> list[int]:
-    """How many slots each head may hold, given its usable features: an even share, and what the others leave."""
+    """How many slots each camera may hold, given its usable features: an even share, and what the others leave."""
     even = slots // len(usable)
     claims = [min(count, even) for count in usable]
     return [slots - (sum(claims) - claim) for claim in claims]

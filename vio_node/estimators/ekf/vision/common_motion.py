@@ -13,9 +13,9 @@ import numpy as np
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.vision.consensus import SUPPORT_GATE, distance_from_consensus
 from vio_node.estimators.ekf.vision.view import CorrectedView
-from vio_node.estimators.interface import MIN_WITNESSES
+from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.estimators.vision.arbitration import spans_many_depths
-from vio_node.estimators.vision.movers import PROOF_S, Verdicts
+from vio_node.estimators.vision.movers import PROOF_S, TrackClasses
 from vio_node.geometry.arrays import Array, apply, homogeneous, sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY, skew
@@ -30,14 +30,14 @@ class Consensus:
     outliers: Array  # have not
     lost: Array  # could not be followed to its end
 
-    def outvotes(self, ids: Array, verdicts: Verdicts) -> bool:
+    def outvotes(self, ids: Array, classes: TrackClasses) -> bool:
         """Whether the tracks that seem to move are the world, and the trusted ones move. `ids` are the verdicts'."""
         inside = np.isin(ids, self.inliers)
         outside = np.isin(ids, self.outliers)
-        if np.count_nonzero(verdicts.trusted & inside) > np.count_nonzero(verdicts.trusted & outside):
+        if np.count_nonzero(classes.trusted & inside) > np.count_nonzero(classes.trusted & outside):
             return False
-        opposed = verdicts.disparities[verdicts.moving & inside]
-        return len(opposed) >= MIN_WITNESSES and spans_many_depths(opposed)
+        opposed = classes.disparities[classes.moving & inside]
+        return len(opposed) >= MIN_CONSENSUS and spans_many_depths(opposed)
 
 
 class CommonMotion:
@@ -67,11 +67,11 @@ class CommonMotion:
         rows, present = last.seen.find(first.seen.ids)
         old = np.flatnonzero(present & first.seen.stereo)
         old = old[last.seen.stereo[rows[old]]]
-        if len(old) < MIN_WITNESSES:
+        if len(old) < MIN_CONSENSUS:
             return None
         agrees = self._misfits(state, first, old, last, rows[old]) < SUPPORT_GATE
         # Tracks at one depth may all lie on one large mover, so their agreement proves nothing.
-        if np.count_nonzero(agrees) < MIN_WITNESSES or not spans_many_depths(first.seen.measured[old[agrees], 2]):
+        if np.count_nonzero(agrees) < MIN_CONSENSUS or not spans_many_depths(first.seen.measured[old[agrees], 2]):
             return None
         ids = first.seen.ids[old]
         return Consensus(ids[agrees], ids[~agrees], np.setdiff1d(first.seen.ids[first.seen.stereo], ids))

@@ -22,12 +22,12 @@ def chi2_among_landmarks(innovation: Innovation, state: FilterState, imu_in_doub
     """Each slot's χ² against the motion that most of them agree on."""
     prior = state.P[state.shared.square]
     # What a landmark's error owes to the calibration is common to all, and not its own.
-    common = np.concatenate([state.optics.indices, state.stereo_rotation.indices])
+    common = np.concatenate([state.intrinsics.indices, state.stereo_rotation.indices])
     cross = state.P[state.landmark_rows, common].reshape(*state.landmarks.shape, len(common))
     by_common = cross @ np.linalg.inv(state.P[np.ix_(common, common)] + 1e-18 * np.eye(len(common)))
     own = sandwich(innovation.H.own, state.landmark_covariances - by_common @ transposed(cross)) + innovation.noise
     shared = innovation.H.shared.copy()
-    shared[..., np.r_[state.shared.columns(state.optics), state.shared.columns(state.stereo_rotation)]] += (
+    shared[..., np.r_[state.shared.columns(state.intrinsics), state.shared.columns(state.stereo_rotation)]] += (
         innovation.H.own @ by_common
     )
     if imu_in_doubt:

@@ -22,7 +22,7 @@ from vio_node.estimators.vision.arbitration import Evidence
 from vio_node.estimators.vision.movers import MEMORY_S
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.chi2 import chi2_quantile
-from vio_node.geometry.optics import Optics
+from vio_node.geometry.intrinsics import IntrinsicsCorrection
 from vio_node.settings import FilterSettings
 
 # With the prediction's variance this many times a measurement's, the gate alone would pass anything, and the Jacobian
@@ -58,11 +58,13 @@ class LandmarkOutcome:
 
 
 class LandmarkSource:
-    """Updates the filter with the features of one head's landmarks. `optics` has those of all the heads."""
+    """Updates the filter with the features of one camera's landmarks. `intrinsics` has those of all the cameras."""
 
-    def __init__(self, model: Mechanisation, settings: FilterSettings, optics: Sequence[Optics]) -> None:
+    def __init__(
+        self, model: Mechanisation, settings: FilterSettings, intrinsics: Sequence[IntrinsicsCorrection]
+    ) -> None:
         self._model = model
-        self._optics = optics
+        self._intrinsics = intrinsics
         self._least_linearisations = settings.iterations
         self._hold_scale = settings.hold_scale
         self._stereo_gate = chi2_quantile(3, settings.gate_probability)
@@ -76,14 +78,14 @@ class LandmarkSource:
         self._since_knock_s += elapsed_s
         if not present.any():
             return LandmarkOutcome(rows, present, present)
-        drift = np.where(present, seen.slide[rows], 0.0)
+        drift = np.where(present, seen.drift[rows], 0.0)
         self._let_drift(state, seen.covariance[rows, :2, :2] * drift[:, None, None])
         constraints = self._constraints(state, has_stereo=bool(seen.stereo.any()))
 
         innovation = Innovation(state, view, rows, present, self._model)
         is_loose = innovation.looseness(present) > LOOSE_PREDICTION
         passed = self._keep_inliers(innovation, state, present, is_loose, evidence)
-        jump = innovation.jump() if evidence.lets_overrule(passed, innovation.disparity) else None
+        jump = innovation.jump() if evidence.favours_vision(passed, innovation.disparity) else None
         if jump is not None:
             jump = self._allow(jump, state, evidence, elapsed_s)
             is_loose = True
@@ -111,9 +113,9 @@ class LandmarkSource:
 
     def _constraints(self, state: FilterState, has_stereo: bool) -> list[ScaleConstraint | CalibrationConstraint]:
         constraints: list[ScaleConstraint | CalibrationConstraint] = []
-        if self._hold_scale and not has_stereo and len(state.heads) == 1:
+        if self._hold_scale and not has_stereo and len(state.cameras) == 1:
             constraints.append(ScaleConstraint(state, self._model))
-        return [*constraints, CalibrationConstraint(state, self._model, self._optics)]
+        return [*constraints, CalibrationConstraint(state, self._model, self._intrinsics)]
 
     def _let_drift(self, state: FilterState, covariances: Array) -> None:
         """Add noise (slots, 2, 2) to where each landmark appears in the image."""
@@ -139,7 +141,7 @@ class LandmarkSource:
             agreeing = present & (chi2_among_landmarks(innovation, state, imu_in_doubt) < gates)
             # Landmarks that side with the IMU against the others show that there are two motions.
             unopposed = evidence.knocked or np.count_nonzero(passed & ~agreeing) < MIN_TRACKING_INLIERS
-            if imu_in_doubt and unopposed and evidence.lets_overrule(agreeing, innovation.disparity):
+            if imu_in_doubt and unopposed and evidence.favours_vision(agreeing, innovation.disparity):
                 passed = agreeing
             elif is_loose:
                 passed &= agreeing

@@ -17,7 +17,7 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.vision.scale import stretch
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import BASELINE, FOCAL, OPTICS_SIZE, READOUT, STILL_SHUTTER, Optics
+from vio_node.geometry.intrinsics import BASELINE, FOCAL, INTRINSICS_SIZE, READOUT, STILL_SHUTTER, IntrinsicsCorrection
 from vio_node.geometry.rotations import skew
 from vio_node.inertial.misalignment import LEAKING_AXES
 
@@ -31,9 +31,9 @@ def unobservable_rows(state: FilterState, changing: Array) -> Array:
     accel = changing[3:]
     other_axes = ~np.eye(3, dtype=bool)
     turning = gyro.any(keepdims=True)
-    optics = np.ones(OPTICS_SIZE, bool)
-    optics[BASELINE] = accel.any()
-    optics[READOUT] = gyro.any()
+    intrinsics = np.ones(INTRINSICS_SIZE, bool)
+    intrinsics[BASELINE] = accel.any()
+    intrinsics[READOUT] = gyro.any()
     shown = {
         state.gyro_scale: gyro,
         state.accel_scale: accel,
@@ -41,26 +41,28 @@ def unobservable_rows(state: FilterState, changing: Array) -> Array:
         state.time_offset: turning,
         state.clock_drift: turning,
     }
-    for head in state.heads:
-        shown[head.rotation] = (other_axes & (gyro | accel)).any(axis=1)
-        shown[head.translation] = (other_axes & gyro).any(axis=1)
-        shown[head.optics] = optics
-        shown[head.delay] = turning
+    for camera in state.cameras:
+        shown[camera.rotation] = (other_axes & (gyro | accel)).any(axis=1)
+        shown[camera.translation] = (other_axes & gyro).any(axis=1)
+        shown[camera.intrinsics] = intrinsics
+        shown[camera.delay] = turning
     hidden = [block.indices[~entries] for block, entries in shown.items() if block.estimated]
     return np.concatenate([np.empty(0, np.intp), *hidden])
 
 
 class CalibrationConstraint:
-    """Carries the unobservable directions along while one update moves the mean. `optics` has one for each head.
+    """Carries the unobservable directions along while one update moves the mean. `intrinsics` has one for each camera.
 
     To a camera, a wrong lens, baseline or mounting looks like the right one in a world that is stretched, sheared or
     turned to match.
     """
 
-    def __init__(self, state: FilterState, model: Mechanisation, optics: Sequence[Optics]) -> None:
+    def __init__(self, state: FilterState, model: Mechanisation, intrinsics: Sequence[IntrinsicsCorrection]) -> None:
         self._model = model
-        self._optics = optics
-        self._calibration = BlockGroup(*(block for head in state.heads for block in (head.rotation, head.optics)))
+        self._intrinsics = intrinsics
+        self._calibration = BlockGroup(
+            *(block for camera in state.cameras for block in (camera.rotation, camera.intrinsics))
+        )
         self._directions = self._directions_at(state)
 
     def move_to(self, state: FilterState) -> None:
@@ -77,19 +79,19 @@ class CalibrationConstraint:
         by_scale = stretch(state, self._model)
         motion = np.r_[state.local_translation.rows, state.velocity.rows]
         vectors = by_scale[motion].reshape(2, 3)
-        # Only an error that all heads share is unobservable, so each answers for a share of the motion.
-        vectors /= len(state.heads)
+        # Only an error that all cameras share is unobservable, so each answers for a share of the motion.
+        vectors /= len(state.cameras)
         directions: Jacobians = {}
-        for number, (head, optics) in enumerate(zip(state.heads, self._optics, strict=True)):
-            by_optics = directions[head.optics] = np.zeros((state.size, head.optics.size))
-            by_rotation = directions[head.rotation] = np.zeros((state.size, head.rotation.size))
+        for number, (camera, intrinsics) in enumerate(zip(state.cameras, self._intrinsics, strict=True)):
+            by_intrinsics = directions[camera.intrinsics] = np.zeros((state.size, camera.intrinsics.size))
+            by_rotation = directions[camera.rotation] = np.zeros((state.size, camera.rotation.size))
             if not self._model.form.in_camera:
-                by_optics[:, FOCAL] = by_optics[:, BASELINE] = by_scale / len(state.heads)
+                by_intrinsics[:, FOCAL] = by_intrinsics[:, BASELINE] = by_scale / len(state.cameras)
                 continue
-            R = head.rotation.value
-            by_optics[motion] = (R @ (vectors @ R @ optics.as_linear_maps).transpose(1, 0, 2)).reshape(6, -1)
+            R = camera.rotation.value
+            by_intrinsics[motion] = (R @ (vectors @ R @ intrinsics.as_linear_maps).transpose(1, 0, 2)).reshape(6, -1)
             by_rotation[motion] = -skew(vectors).reshape(6, 3)
-            by_landmarks = optics.jacobian(state.landmarks, STILL_SHUTTER)
+            by_landmarks = intrinsics.jacobian(state.landmarks, STILL_SHUTTER)
             by_landmarks[state.owners != number] = 0.0
-            by_optics[state.landmark_rows] = by_landmarks.reshape(-1, head.optics.size)
+            by_intrinsics[state.landmark_rows] = by_landmarks.reshape(-1, camera.intrinsics.size)
         return self._calibration.dense(directions)

@@ -8,7 +8,7 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.optics import Optics, ShutterMotion
+from vio_node.geometry.intrinsics import IntrinsicsCorrection, ShutterMotion
 from vio_node.inertial.integration import RATE_SPAN_NS, reading_at, turn
 from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 
@@ -19,15 +19,17 @@ ACCELERATION_SPAN_NS = 3 * RATE_SPAN_NS
 class CorrectedView:
     """`seen` holds the features, corrected by the calibration as it was when the view was made."""
 
-    def __init__(self, state: FilterState, seen: Observations, optics: Optics, motion: ShutterMotion) -> None:
-        self._optics = optics
+    def __init__(
+        self, state: FilterState, seen: Observations, intrinsics: IntrinsicsCorrection, motion: ShutterMotion
+    ) -> None:
+        self._intrinsics = intrinsics
         self.motion = motion
         self._stereo_rotation_used = state.stereo_rotation.value
-        self._optics_used = state.optics.value
+        self._intrinsics_used = state.intrinsics.value
         self._delay_used = state.delay.value
         measured = seen.measured.copy()
         measured[~seen.stereo, 2] = 0.0
-        corrected = optics.correct(measured, state.optics.value, motion, float(state.delay.value[0]))
+        corrected = intrinsics.correct(measured, state.intrinsics.value, motion, float(state.delay.value[0]))
         self.seen = seen.with_correction(corrected)
 
     def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
@@ -39,10 +41,10 @@ class CorrectedView:
         jacobian = np.zeros((len(rows), 3, state.shared.size))
         if state.stereo_rotation.estimated:
             jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
-        if state.optics.estimated:
-            jacobian[..., state.shared.columns(state.optics)] = self._optics.jacobian(points, self.motion)
+        if state.intrinsics.estimated:
+            jacobian[..., state.shared.columns(state.intrinsics)] = self._intrinsics.jacobian(points, self.motion)
         if state.delay.estimated:
-            jacobian[..., state.shared.columns(state.delay)] = self._optics.by_delay(points, self.motion)[..., None]
+            jacobian[..., state.shared.columns(state.delay)] = self._intrinsics.by_delay(points, self.motion)[..., None]
         return jacobian
 
     def _change_since(self, state: FilterState) -> Array:
@@ -50,7 +52,7 @@ class CorrectedView:
         return state.shared.dense(
             {
                 state.stereo_rotation: state.stereo_rotation.difference(self._stereo_rotation_used),
-                state.optics: state.optics.difference(self._optics_used),
+                state.intrinsics: state.intrinsics.difference(self._intrinsics_used),
                 state.delay: state.delay.difference(self._delay_used),
             }
         )
@@ -67,7 +69,7 @@ def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: A
     mount = state.T_imu_camera
     earlier_turn = None
     if delay_ns := nanoseconds(float(state.delay.value[0])):
-        # A rig shakes too fast for the present turn rate to hold over a head's delay.
+        # A rig shakes too fast for the present turn rate to hold over a camera's delay.
         first_ns, last_ns = sorted((stamp_ns, stamp_ns + delay_ns))
         raw = rotations.log(turn(imu, first_ns, last_ns)) * np.sign(delay_ns)
         earlier_turn = (raw * state.gyro_scale.value - state.bias.value[:3] * state.delay.value) @ mount.R

@@ -87,12 +87,12 @@ class Bundled:
         """All landmarks as homogeneous points (P, w) (n, 4), and their Jacobians (n, 4, 3)."""
         R = (values.attitudes @ self._mount.R)[anchors]
         inverse_depths = np.exp(values.points[:, 2:])
-        eyes = homogeneous((values.attitudes @ self._mount.t + values.frames[:, :3])[anchors]) * inverse_depths
+        cameras = homogeneous((values.attitudes @ self._mount.t + values.frames[:, :3])[anchors]) * inverse_depths
         jacobians = np.zeros((len(R), 4, 3))
         jacobians[:, :3, :2] = R[..., :2]
-        jacobians[..., 2] = eyes
-        eyes[:, :3] += apply(R, homogeneous(values.points[:, :2]))
-        return eyes, jacobians
+        jacobians[..., 2] = cameras
+        cameras[:, :3] += apply(R, homogeneous(values.points[:, :2]))
+        return cameras, jacobians
 
     def plus(self, points: Array, steps: Array, growth: float = 1.0) -> Array:
         """Landmarks after steps (n, 3).

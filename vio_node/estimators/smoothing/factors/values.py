@@ -20,7 +20,9 @@ TIME_OFFSET = 12
 CAMERA_ROTATION = slice(13, 16)
 CAMERA_TRANSLATION = slice(16, 19)
 STEREO_ROTATION = slice(19, 22)
-OPTICS_CHANGE = slice(22, 29)  # from the optics with which the views were corrected; held unless a run is refined
+INTRINSICS_CHANGE = slice(
+    22, 29
+)  # from the intrinsics with which the reprojections were corrected; held unless a run is refined
 SHARED_SIZE = 29
 # Of each frame: position, attitude and velocity in the strapdown frame, and the biases.
 # They stand where a navigation state has them.

@@ -1,4 +1,4 @@
-"""Depth cameras, and several heads."""
+"""Depth cameras, and several cameras."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.start import Start
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
-from vio_node.geometry.optics import BASELINE, STILL_SHUTTER, Optics
+from vio_node.geometry.intrinsics import BASELINE, STILL_SHUTTER, IntrinsicsCorrection
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import DEPTH_BASELINE_M
 from vio_node.inertial.buffer import ImuWindow
@@ -36,11 +36,11 @@ PAIRS = {"topics.pairs": "cam2 cam3"}
 def fly(silent=None, rear_offset_s=0.0):
     scenario = Scenario(duration_s=10.0, camera_hz=10.0)
     frames = []
-    for head, rig in enumerate((FRONT, replace(REAR, time_offset_s=rear_offset_s))):
+    for camera, rig in enumerate((FRONT, replace(REAR, time_offset_s=rear_offset_s))):
         simulation = Simulation(rig, scenario)
-        for features, _ in simulate_features(simulation, RIG.heads[head], Sight(count=30)):
-            if head != silent or not 3e9 < features.stamp_ns - START_NS < 7e9:
-                frames.append(replace(features, head=head))
+        for features, _ in simulate_features(simulation, RIG.cameras[camera], Sight(count=30)):
+            if camera != silent or not 3e9 < features.stamp_ns - START_NS < 7e9:
+                frames.append(replace(features, camera=camera))
     driver = EstimatorDriver(RIG, configure({"filter.max_landmarks": 30, **PAIRS}))
     estimates = driver.add_window(ImuWindow(0, 0, simulation.imu))
     for frame in sorted(frames, key=lambda each: each.stamp_ns):
@@ -50,30 +50,30 @@ def fly(silent=None, rear_offset_s=0.0):
 
 
 @pytest.mark.parametrize("silent", [None, 0, 1])
-def test_either_head_may_fall_silent_and_return(silent):
+def test_either_camera_may_fall_silent_and_return(silent):
     estimates, comparison = fly(silent)
     assert len(estimates) >= 97
     assert not any(each.restarts for each in estimates)
     assert comparison.ate_m() < 0.05
-    assert min(len(head.landmarks.ids) for head in (estimates[-1], *estimates[-1].other_heads)) >= 8
+    assert min(len(camera.landmarks.ids) for camera in (estimates[-1], *estimates[-1].other_cameras)) >= 8
 
 
 @pytest.mark.parametrize("offset_s", [0.02, -0.045])
-def test_each_head_has_its_own_time_offset(offset_s):
+def test_each_camera_has_its_own_time_offset(offset_s):
     estimates, comparison = fly(rear_offset_s=offset_s)
     assert estimates[-1].calibration.time_offset_s == pytest.approx(0.0, abs=0.003)
-    assert estimates[-1].other_heads[0].calibration.time_offset_s == pytest.approx(offset_s, abs=0.003)
+    assert estimates[-1].other_cameras[0].calibration.time_offset_s == pytest.approx(offset_s, abs=0.003)
     assert comparison.relative_errors()[-30:, :3].std() < 0.02
 
 
-def test_a_calibration_keeps_every_head(tmp_path):
+def test_a_calibration_keeps_every_camera(tmp_path):
     (tmp_path / "rig.yaml").write_text(kalibr.dumps(RIG))
     loaded = load_rig([tmp_path / "rig.yaml"], configure(PAIRS).topics)
     assert_allclose(loaded.others[0].T_imu_right.matrix(), REAR.T_imu_right.matrix(), atol=1e-9)
     assert not load_rig([tmp_path / "rig.yaml"]).others
 
 
-def test_an_estimator_that_takes_one_head_names_one_that_takes_more(simulated, tmp_path):
+def test_an_estimator_that_takes_one_camera_names_one_that_takes_more(simulated, tmp_path):
     assert "use ekf" in refused("run", simulated, "--out", tmp_path, "--pair", "cam2", "cam3", "--estimator", "vo")
 
 
@@ -110,16 +110,20 @@ def test_a_depth_sensors_real_noise_is_measured():
 
 def test_the_lens_has_no_part_in_a_depth():
     values = np.array([0.01, 0.01, 0.0, 0.0, 0.0, 0.0, 0.02])
-    corrected = Optics(FRONT.with_depth(), 0.08).correct(np.array([[0.5, 0.3, 0.04]]), values, STILL_SHUTTER).measured
+    corrected = (
+        IntrinsicsCorrection(FRONT.with_depth(), 0.08)
+        .correct(np.array([[0.5, 0.3, 0.04]]), values, STILL_SHUTTER)
+        .measured
+    )
     assert corrected[0, 0] < 0.495
     assert corrected[0, 2] == pytest.approx(0.04)
 
 
-def test_two_heads_know_the_scale_no_better_than_one_from_their_priors():
+def test_two_cameras_know_the_scale_no_better_than_one_from_their_priors():
     imu = Simulation(FRONT, Scenario(duration_s=0.1)).imu
     state = FilterState(Start.level(RIG, configure(PAIRS), START_NS, imu), 1, 3)
-    rows = [head.optics.indices[BASELINE] for head in state.heads]
-    assert np.sqrt(state.P[np.ix_(rows, rows)].mean()) > 0.9 * state.sigma(state.optics)[BASELINE]
+    rows = [camera.intrinsics.indices[BASELINE] for camera in state.cameras]
+    assert np.sqrt(state.P[np.ix_(rows, rows)].mean()) > 0.9 * state.sigma(state.intrinsics)[BASELINE]
 
 
 @pytest.mark.slow

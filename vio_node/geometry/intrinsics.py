@@ -1,6 +1,7 @@
 """Small errors of a stereo rig's lenses, and its rolling shutter, as corrections of rectified measurements.
 
-A measurement is (x, y, d): rectified normalised coordinates and disparity. The optics are seven numbers, named below.
+A measurement is (x, y, d): rectified normalised coordinates and disparity. The intrinsics are seven numbers, named
+below.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ DISPARITY_OFFSET = 3  # the right principal point's own error along the baseline
 BASELINE = 4  # the true baseline over the given one, minus 1
 READOUT = 5  # seconds from the first row's exposure to the last's; a stamp is the middle row's
 RADIAL = 6  # both lenses' true first coefficient of radial distortion, minus the given one
-OPTICS_SIZE = 7
+INTRINSICS_SIZE = 7
 LENS = np.r_[FOCAL, CENTRE, RADIAL]  # what both lenses share
 
 NEWTON_STEPS = 2  # as in lenses.c
@@ -41,7 +42,7 @@ class ShutterMotion:
     velocity: Array  # m/s
     turn_rate: Array  # rad/s
     turn_acceleration: Array  # rad/s²
-    earlier_turn: Array | None = None  # rad: from the frame's time to the middle row's, where a head has a delay
+    earlier_turn: Array | None = None  # rad: from the frame's time to the middle row's, where a camera has a delay
 
 
 STILL_SHUTTER = ShutterMotion(np.zeros(3), np.zeros(3), np.zeros(3))
@@ -51,7 +52,7 @@ STILL_SHUTTER = ShutterMotion(np.zeros(3), np.zeros(3), np.zeros(3))
 class Imaging:
     """How one frame's images differ from those of the given calibration with a global shutter."""
 
-    optics: Array = field(default_factory=lambda: np.zeros(OPTICS_SIZE))
+    intrinsics: Array = field(default_factory=lambda: np.zeros(INTRINSICS_SIZE))
     R_stereo: Array = field(default_factory=lambda: np.eye(3))  # corrects the right camera's rectified rays
     shutter: ShutterMotion = STILL_SHUTTER
 
@@ -62,10 +63,10 @@ class Corrected:
 
     measured: Array  # (n, 3)
     by_disparity: Array  # (n, 2): of x and y, since near points move further while the rows are read
-    by_optics: Array  # (n, 3, 7): as `Optics.jacobian` gives it
+    by_intrinsics: Array  # (n, 3, 7): as `IntrinsicsCorrection.jacobian` gives it
 
 
-class Optics:
+class IntrinsicsCorrection:
     """The correction for one rig. The left lens stands for both, which is close enough for errors this small."""
 
     def __init__(self, rig: Rig, baseline_m: float) -> None:
@@ -81,18 +82,18 @@ class Optics:
         # No feature lies further from the axis than this, in rectified coordinates.
         self._reach = float(np.tan(np.fmin(np.arccos(rays[:, 2]), MAX_ANGLE_RAD).max()))
 
-    def correct(self, measured: Array, optics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
+    def correct(self, measured: Array, intrinsics: Array, motion: ShutterMotion, delay_s: float = 0.0) -> Corrected:
         """Correct measurements (n, 3), made `delay_s` after their frame's time. An unknown disparity must be zero."""
         if LENS_KERNEL is not None:
             count = len(measured)
-            results = np.empty((count, 3)), np.empty((count, 2)), np.empty((count, 3, OPTICS_SIZE))
+            results = np.empty((count, 3)), np.empty((count, 2)), np.empty((count, 3, INTRINSICS_SIZE))
             delay = (IDENTITY, 0.0) if motion.earlier_turn is None else (exp(motion.earlier_turn), delay_s)
-            LENS_KERNEL("correct", *self._packed(motion), doubles(measured), doubles(optics), *delay, *results)
+            LENS_KERNEL("correct", *self._packed(motion), doubles(measured), doubles(intrinsics), *delay, *results)
             return Corrected(*results)
         by_lenses, row_shares = self._by_lenses(measured)
-        points = self._through_true_lenses(measured, optics)
-        points[:, 2] /= 1 + optics[BASELINE]
-        delays_s = optics[READOUT] * row_shares[:, None]
+        points = self._through_true_lenses(measured, intrinsics)
+        points[:, 2] /= 1 + intrinsics[BASELINE]
+        delays_s = intrinsics[READOUT] * row_shares[:, None]
         rays = homogeneous(points[:, :2]) + delays_s * self._ray_rates(points, delays_s / 2, motion)
         if motion.earlier_turn is not None:
             rays = rays @ exp(motion.earlier_turn).T + delay_s * points[:, 2:] * (motion.velocity / self._baseline_m)
@@ -104,13 +105,13 @@ class Optics:
         return Corrected(points, by_disparity, self._jacobian(points, by_lenses, row_shares, motion))
 
     def jacobian(self, points: Array, motion: ShutterMotion) -> Array:
-        """The derivative (n, 3, 7) of corrected measurements (n, 3) by the optics, to first order.
+        """The derivative (n, 3, 7) of corrected measurements (n, 3) by the intrinsics, to first order.
 
         Outside the view it is that at the view's edge, since a lens's polynomial grows there without bound.
         """
         points = points.clip(-self._reach, self._reach)
         if LENS_KERNEL is not None:
-            jacobian = np.empty((len(points), 3, OPTICS_SIZE))
+            jacobian = np.empty((len(points), 3, INTRINSICS_SIZE))
             LENS_KERNEL("by_optics", *self._packed(motion), doubles(points), jacobian)
             return jacobian
         by_lenses, row_shares = self._by_lenses(points)
@@ -118,7 +119,7 @@ class Optics:
 
     @cached_property
     def as_linear_maps(self) -> Array:
-        """For each of the optics, the linear map of the camera's space that moves points most nearly as it does.
+        """For each of the intrinsics, the linear map of the camera's space that moves points most nearly as it does.
 
         A longer focal length stretches the world along the optical axis, a shifted principal point shears it, and a
         longer baseline enlarges it. Entry [i, j, k] is the derivative of coordinate i, by coordinate j and by k.
@@ -126,10 +127,10 @@ class Optics:
         rays = homogeneous(_SAMPLE_POINTS[:, :2])
         by_position = np.diag([1.0, 1.0, 0.0]) - _SAMPLE_POINTS[..., None] * IDENTITY[2]
         by_map = (by_position[..., None] * rays[:, None, None]).reshape(-1, 9)
-        by_optics = self.jacobian(_SAMPLE_POINTS, STILL_SHUTTER).reshape(-1, OPTICS_SIZE)
+        by_intrinsics = self.jacobian(_SAMPLE_POINTS, STILL_SHUTTER).reshape(-1, INTRINSICS_SIZE)
         # What that offset does to a depth depends on the depth.
-        by_optics[:, DISPARITY_OFFSET] = 0.0
-        return np.linalg.lstsq(by_map, by_optics, rcond=None)[0].reshape(3, 3, OPTICS_SIZE)
+        by_intrinsics[:, DISPARITY_OFFSET] = 0.0
+        return np.linalg.lstsq(by_map, by_intrinsics, rcond=None)[0].reshape(3, 3, INTRINSICS_SIZE)
 
     def _packed(self, motion: ShutterMotion) -> tuple[Array | float, ...]:
         """The lens and the motion, as lenses.c takes them."""
@@ -149,17 +150,17 @@ class Optics:
         jacobian[:, :2] += rates[:, :2]
         return jacobian
 
-    def _through_true_lenses(self, measured: Array, optics: Array) -> Array:
+    def _through_true_lenses(self, measured: Array, intrinsics: Array) -> Array:
         """The measurements (n, 3) whose pixels in the corrected lenses are those of these in the given ones."""
         sides = []
         for side, points in enumerate(_in_both_images(measured)):
-            true = _with_lens(self._camera, optics, side * optics[DISPARITY_OFFSET] * self._along_baseline)
+            true = _with_lens(self._camera, intrinsics, side * intrinsics[DISPARITY_OFFSET] * self._along_baseline)
             pixels, by_pixel = self._linearised(points)
             for _ in range(NEWTON_STEPS):
                 points = points + apply(by_pixel, pixels - self._pixels(true, points))
             sides.append(points)
         left, right = sides
-        sensed = measured[:, 2] + optics[DISPARITY_OFFSET]
+        sensed = measured[:, 2] + intrinsics[DISPARITY_OFFSET]
         return np.column_stack([left, sensed if self._has_depth else left[:, 0] - right[:, 0]])
 
     def _by_lenses(self, measured: Array) -> tuple[Array, Array]:
@@ -167,16 +168,16 @@ class Optics:
         camera = self._camera
         points = _in_both_images(measured)
         pixels, by_pixel = self._linearised(points)
-        pixel_by_optics = np.zeros((*pixels.shape, OPTICS_SIZE))
-        pixel_by_optics[..., FOCAL] = pixels - (camera.cx, camera.cy)
-        pixel_by_optics[..., CENTRE] = np.diag([camera.fx, camera.fy])
-        pixel_by_optics[1, ..., DISPARITY_OFFSET] = self._along_baseline * (camera.fx, camera.fy)
-        pixel_by_optics[..., RADIAL] = (self._pixels(self._more_distorted, points) - pixels) / _NUDGE
-        left, right = -by_pixel @ pixel_by_optics
+        pixel_by_intrinsics = np.zeros((*pixels.shape, INTRINSICS_SIZE))
+        pixel_by_intrinsics[..., FOCAL] = pixels - (camera.cx, camera.cy)
+        pixel_by_intrinsics[..., CENTRE] = np.diag([camera.fx, camera.fy])
+        pixel_by_intrinsics[1, ..., DISPARITY_OFFSET] = self._along_baseline * (camera.fx, camera.fy)
+        pixel_by_intrinsics[..., RADIAL] = (self._pixels(self._more_distorted, points) - pixels) / _NUDGE
+        left, right = -by_pixel @ pixel_by_intrinsics
         row_shares = (pixels[0, :, 1] - (camera.height - 1) / 2) / camera.height
         jacobian = np.concatenate([left, left[:, :1] - right[:, :1]], axis=1)
         if self._has_depth:
-            jacobian[:, 2] = np.eye(OPTICS_SIZE)[DISPARITY_OFFSET]
+            jacobian[:, 2] = np.eye(INTRINSICS_SIZE)[DISPARITY_OFFSET]
         return jacobian, row_shares
 
     def _linearised(self, points: Array) -> tuple[Array, Array]:
@@ -199,29 +200,29 @@ def _in_both_images(measured: Array) -> Array:
     return np.stack([measured[:, :2], measured[:, :2] - measured[:, 2:] * (1.0, 0.0)])
 
 
-def with_optics(rig: Rig, optics: Array) -> Rig:
+def with_intrinsics(rig: Rig, intrinsics: Array) -> Rig:
     """The rig that needs no correction of its lenses, and has the readout time."""
-    left = _with_lens(rig.left, optics, np.zeros(2))
+    left = _with_lens(rig.left, intrinsics, np.zeros(2))
     if not rig.is_stereo:
-        return replace(rig, left=left, right=left, readout_s=float(optics[READOUT]))
+        return replace(rig, left=left, right=left, readout_s=float(intrinsics[READOUT]))
     if rig.has_depth:
-        return replace(rig, left=left, readout_s=float(optics[READOUT])).with_depth()
+        return replace(rig, left=left, readout_s=float(intrinsics[READOUT])).with_depth()
     baseline = rig.T_imu_right.t - rig.T_imu_left.t
     along_baseline = (baseline @ rig.T_imu_right.R)[:2] / rig.baseline_m
     return replace(
         rig,
         left=left,
-        right=_with_lens(rig.right, optics, optics[DISPARITY_OFFSET] * along_baseline),
-        T_imu_right=Pose(rig.T_imu_right.R, rig.T_imu_right.t + optics[BASELINE] * baseline),
-        readout_s=float(optics[READOUT]),
+        right=_with_lens(rig.right, intrinsics, intrinsics[DISPARITY_OFFSET] * along_baseline),
+        T_imu_right=Pose(rig.T_imu_right.R, rig.T_imu_right.t + intrinsics[BASELINE] * baseline),
+        readout_s=float(intrinsics[READOUT]),
     )
 
 
-def _with_lens(camera: Camera, optics: Array, own_shift: Array) -> Camera:
-    shift_x, shift_y = (optics[CENTRE] + own_shift).tolist()
-    zoom = 1 + float(optics[FOCAL])
+def _with_lens(camera: Camera, intrinsics: Array, own_shift: Array) -> Camera:
+    shift_x, shift_y = (intrinsics[CENTRE] + own_shift).tolist()
+    zoom = 1 + float(intrinsics[FOCAL])
     return replace(
-        camera.with_radial_change(float(optics[RADIAL])),
+        camera.with_radial_change(float(intrinsics[RADIAL])),
         fx=camera.fx * zoom,
         fy=camera.fy * zoom,
         cx=camera.cx + camera.fx * shift_x,
