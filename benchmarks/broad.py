@@ -9,8 +9,9 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 from benchmarks.tools import VIO, Bench, header, output_of, row
-from vio_node.inertial.samples import ImuSamples, MagneticSamples
+from vio_node.inertial.samples import ImuSamples
 from vio_node.io.text.tables import format_rows
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
 from vio_node.studies.romanovas import vector_filter
 
 VQF_DEG = {"11": 0.90, "28": 4.04, "30": 2.57}  # version 2.1.2, causal
@@ -54,5 +55,6 @@ def broad(bench: Bench) -> None:
 def _baseline_deg(trial: dict[str, np.ndarray], field: str) -> float:
     stamps_ns = np.round(1e9 * (1 + np.arange(len(trial["imu_gyr"])) / trial["sampling_rate"])).astype(np.int64)
     readings = np.hstack([trial["imu_gyr"], trial["imu_acc"]])
-    imu = ImuSamples(stamps_ns, readings, MagneticSamples(stamps_ns, 1e-6 * trial["imu_mag"]))
-    return errors_deg(trial, Rotation.from_matrix(vector_filter.attitudes(imu, field)).as_quat())[0]
+    imu = ImuSamples(stamps_ns, readings)
+    fields = MagneticSamples(stamps_ns, 1e-6 * trial["imu_mag"])
+    return errors_deg(trial, Rotation.from_matrix(vector_filter.attitudes(imu, fields, field)).as_quat())[0]

@@ -8,8 +8,8 @@ from pathlib import Path
 from benchmarks.tools import header, row
 
 PACKAGE = Path(__file__).parents[1] / "vio_node"
-# Wheels and the receiver have their own models, and these serve other estimators or only route data.
-OTHERS = ("wheels", "gnss", "heading_search", "recent", "aiding", "noise_scale", "driver", "frame_order", "placement")
+# These serve only the further sensors or other estimators, or only route data.
+OTHERS = ("pose_history", "sensor_channels", "gate", "driver", "frame_order", "pose_reset")
 INERTIAL = ("integration", "traces", "time_shift", "bursts")
 
 
@@ -18,7 +18,11 @@ def count(package: Path) -> dict[str, int]:
 
     Guards against dividing by zero are left out, and so are constants that only lay out an array.
     """
-    files = [*package.glob("estimators/*.py"), *package.glob("estimators/ekf/**/*.py")]
+    files = [
+        *package.glob("estimators/*.py"),
+        *package.glob("estimators/vision/*.py"),
+        *package.glob("estimators/ekf/**/*.py"),
+    ]
     files += [file for file in package.glob("inertial/*.py") if file.stem in INERTIAL]
     counts = {}
     for file in sorted(file for file in files if file.stem not in OTHERS):

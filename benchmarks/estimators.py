@@ -15,6 +15,7 @@ from vio_node.estimators.choice import ESTIMATORS
 from vio_node.evaluation.errors import Comparison, interpolate
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.pipeline import Pipeline
+from vio_node.sensors.magnetometer.simulation import field_samples
 from vio_node.settings import configure
 from vio_node.simulation.features import estimate_from_features
 from vio_node.simulation.recording import Scenario, Simulation
@@ -106,7 +107,8 @@ def heading(_: Bench) -> None:
     header("Seed", "Worst heading error after the first 20 s, °", "RMS")
     settings = configure({"filter.max_landmarks": 20, "magnetometer.use": True})
     for seed in (0, 1):
-        simulation = Simulation(rig := make_rig(), Scenario("corridors", 1800.0, seed, 5.0, 100.0, magnetometer=True))
-        estimate = compare(estimate_from_features(simulation, rig, settings), simulation.truth).estimate[100:]
+        simulation = Simulation(rig := make_rig(), Scenario("corridors", 1800.0, seed, 5.0, 100.0))
+        estimates = estimate_from_features(simulation, rig, settings, measurements=field_samples(simulation))
+        estimate = compare(estimates, simulation.truth).estimate[100:]
         errors = abs(np.degrees(Comparison(estimate, interpolate(simulation.truth, estimate.stamps_ns)).errors()[:, 5]))
         row(seed, f"{errors.max():.2f}", f"{np.sqrt((errors**2).mean()):.2f}")

@@ -5,8 +5,8 @@ uint64 sequence                # counts from 0 since the buffer started
 bool silent                    # no pair belongs to this window: the cameras are silent
 int64[] stamps_ns
 float64[] readings             # turn rate (rad/s), then specific force (m/s^2): six for each stamp
-int64[] magnetic_stamps_ns     # those not sent before, up to 50 ms before the pair
-float64[] magnetic_readings    # tesla: three for each stamp
+int64[] magnetic_stamps_ns     # both are empty: the estimator listens to the magnetometer itself
+float64[] magnetic_readings
 
 # The frame whose pose is published, and its pose in the IMU's frame.
 string body_frame

@@ -16,6 +16,7 @@ from vio_node.mapping.store.map_file import read_map
 from vio_node.ros import graph
 from vio_node.ros.launching import cameras
 from vio_node.ros.launching.plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS
+from vio_node.sensors import SENSORS
 from vio_node.settings import DEFAULT_TOPICS, Settings, entries
 
 # Other messages may gain fields at their end.
@@ -55,6 +56,7 @@ def test_every_setting_is_still_there(offered):
 def test_every_topic_service_and_launch_argument_is_still_there_and_documented(offered):
     ours = {value for value in vars(graph).values() if isinstance(value, str)}
     ours |= {*LIVE_ARGUMENTS, *REPLAY_ARGUMENTS, *DEFAULT_TOPICS.named().values()}
+    ours |= {sensor.default_topic for sensor in SENSORS}
     for camera in (cameras.REALSENSE, cameras.GEMINI, cameras.ZED, cameras.OAK):
         ours |= set(camera.arguments())
     ours |= {topic.rpartition("/")[2] for topic in DEFAULT_TOPICS.info_topics()}

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Keyframe
 from vio_node.estimators.keyframes import keyframes_of
-from vio_node.estimators.sensor_channels import SourceMaker
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.measurements import OdometryPose
@@ -19,7 +18,6 @@ from vio_node.interrupts import deferred
 from vio_node.io.recording import Event
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.optimisation.refinement import Refiner
-from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.settings import Settings
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.features import StereoFeatures
@@ -42,7 +40,7 @@ class _Tracked:
 class Pipeline:
     """Takes what the sensors send, in the order in which it arrives, and gives estimates.
 
-    A rig without cameras takes odometry poses in place of frames. `sources` add further sensors to the filter.
+    A rig without cameras takes odometry poses in place of frames.
     The `onlookers` are shown each image once it is tracked, which is before its estimate comes.
     """
 
@@ -53,7 +51,6 @@ class Pipeline:
         masks: Masks = (None, None),
         mapper: Mapper | None = None,
         refiner: Refiner | None = None,
-        sources: Sequence[SourceMaker] = (),
         onlookers: Sequence[Callable[[TrackedImage], None]] = (),
     ) -> None:
         cameras = rig.cameras if isinstance(rig, Rig) else ()
@@ -63,7 +60,7 @@ class Pipeline:
         ]
         self.tracker = self._trackers[0] if cameras else None
         self.buffer = ImuBuffer(settings.imu, rig.time_offset_s, settings.topics.inertial, settings.topics.cameras)
-        self.driver = EstimatorDriver(rig, settings, read_iron(settings.magnetometer), sources)
+        self.driver = EstimatorDriver(rig, settings)
         self._queues: list[FrameQueue[Frame | OdometryPose]] = [
             FrameQueue(MAX_OFFLINE_FRAMES) for _ in cameras or [rig]
         ]

@@ -6,22 +6,19 @@ import difflib
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from vio_node.errors import InputError
+from vio_node.sensors.gnss.settings import GnssSettings
+from vio_node.sensors.magnetometer.settings import MagnetometerSettings
+from vio_node.setting_field import setting
 
 MAX_CAMERAS = 4
 UNUSED = "Has no effect. It is accepted so that older settings load."
 _NO_TOPICS = ("image_size", "pairs")
 Value = TypeVar("Value")
 MECHANISATIONS = ("composed", "sensor", "world", "triggered")
-MAGNETIC_FUSIONS = ("compass", "update", "gate")
-
-
-def setting(default: Value, meaning: str, low: float | None = None, high: float | None = None) -> Value:
-    """A dataclass field with its meaning and, for a number, its range."""
-    return field(default=default, metadata={"meaning": meaning, "low": low, "high": high})
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,7 @@ class ImuSettings:
 
 @dataclass(frozen=True)
 class FilterSettings:
-    """`filter.*`: the EKF, and every estimator's priors at the start."""
+    """`filter.*`: the EKF; the optimisers' gate; and every estimator's priors at the start."""
 
     max_landmarks: int = setting(60, "Landmarks in the state. The cost grows with the cube.", 5, 400)
     mechanisation: str = setting(
@@ -107,29 +104,6 @@ class CloningSettings:
     """`cloning.*`: the loosely coupled estimators."""
 
     step_error: float = setting(0.01, "Share of each increment that calibration and slip may add as error.", 0.0, 1.0)
-
-
-@dataclass(frozen=True)
-class MagnetometerSettings:
-    """`magnetometer.*`: the heading."""
-
-    use: bool = setting(
-        False, "Turn the output to east-north-up. Implied by `topics.mag`, `cloning` and `substitution`."
-    )
-    fusion: str = setting("compass", "[How](cloning.md#heading): compass; or, inside `cloning`, update or gate.")
-    declination_deg: float = setting(0.0, "How far magnetic north is east of true north.", -180.0, 180.0)
-    calibration: str = setting("", "The file that `vio calibrate --magnetometer` writes.")
-
-
-@dataclass(frozen=True)
-class GnssSettings:
-    """`gnss.*`: the receiver."""
-
-    datum: str = setting("", "The origin of `map` as 'latitude longitude height'. Empty: the first fix.")
-    sigma_m: float = setting(
-        2.0, "The horizontal σ of a fix that states none. The vertical one is twice that.", 0.005, 100.0
-    )
-    wander_s: float = setting(60.0, "How long a receiver's error lasts.", 0.1, 3600.0)
 
 
 @dataclass(frozen=True)
@@ -273,9 +247,7 @@ def _info_beside(image_topic: str) -> str:
     return re.sub(r"[^/]*(/compressed)?$", "camera_info", image_topic, count=1)
 
 
-DEFAULT_WHEELS = "wheel0"
-DEFAULT_GNSS = "gnss0"
-DEFAULT_TOPICS = TopicSettings(left="cam0/image_raw", right="cam1/image_raw", imu="imu0", mag="mag0")
+DEFAULT_TOPICS = TopicSettings(left="cam0/image_raw", right="cam1/image_raw", imu="imu0")
 
 
 @dataclass(frozen=True)

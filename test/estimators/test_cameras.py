@@ -123,7 +123,7 @@ def test_two_cameras_know_the_scale_no_better_than_one_from_their_priors():
     imu = Simulation(FRONT, Scenario(duration_s=0.1)).imu
     state = FilterState(Start.level(RIG, configure(PAIRS), START_NS, imu), 1, 3)
     rows = [camera.intrinsics.indices[BASELINE] for camera in state.cameras]
-    assert np.sqrt(state.P[np.ix_(rows, rows)].mean()) > 0.9 * state.sigma(state.intrinsics)[BASELINE]
+    assert np.sqrt(state.P[np.ix_(rows, rows)].mean()) > 0.9 * state.sigma(state.cameras[0].intrinsics)[BASELINE]
 
 
 @pytest.mark.slow

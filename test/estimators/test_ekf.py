@@ -46,6 +46,10 @@ def some_state(form, error=0.0, eye=STILL, start=START):
     return state
 
 
+def model_of(state, form, mechanisation):
+    return MECHANISATION_TYPES[mechanisation](form, 0.11, state.cameras[0])
+
+
 def difference(state, other):
     pairs = zip(state.core.blocks, other.core.blocks, strict=True)
     of_blocks = [block.difference(earlier.value) for block, earlier in pairs if block.estimated]
@@ -84,12 +88,15 @@ def test_a_forms_jacobians_and_that_its_steps_agree(name):
 @pytest.mark.parametrize(("name", "mechanisation"), VARIANTS)
 def test_measurement_jacobian_by_the_whole_state(name, mechanisation):
     form = FORMS[name]
-    model, eye = (
-        MECHANISATION_TYPES[mechanisation](form, 0.11),
-        STILL if mechanisation == "composed" else RIG.T_imu_rectified,
-    )
+    eye = STILL if mechanisation == "composed" else RIG.T_imu_rectified
     state = some_state(form, eye=eye)
-    numerical = numerical_jacobian(lambda error: model.expected(some_state(form, error, eye))[0].ravel(), state.size)
+    model = model_of(state, form, mechanisation)
+
+    def expected(error):
+        nudged = some_state(form, error, eye)
+        return model_of(nudged, form, mechanisation).expected(nudged)[0].ravel()
+
+    numerical = numerical_jacobian(expected, state.size)
     assert_allclose(model.expected(state)[1] @ np.eye(state.size), numerical, atol=1e-7)
     assert not numerical[:, :6].any(), "global position and attitude must not enter a measurement"
     assert_allclose((numerical @ stretch(state, model)).reshape(-1, 3)[:, :2], 0, atol=1e-7)
@@ -110,12 +117,14 @@ STEPS = [(*variant, action) for variant in VARIANTS for action in ACTIONS]
 
 
 @pytest.mark.parametrize(("name", "mechanisation", "action"), [*STEPS, ("inverse", "triggered", "compose")])
-def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, action):
+def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, action, monkeypatch):
+    monkeypatch.setattr("vio_node.estimators.ekf.prediction.WALK_PER_ACCELERATION", 0.0)
     form = FORMS[name]
-    model, noise = MECHANISATION_TYPES[mechanisation](form, 0.11), ProcessNoise(*np.zeros((3, 6)))
+    noise = ProcessNoise(*np.zeros((3, 6)))
 
     def after(error, P=0.0):
         state = some_state(form)
+        model = model_of(state, form, mechanisation)
         if action != "settle":
             model.settle(state)
         state.correct(np.zeros(state.size) + error)
@@ -133,7 +142,7 @@ def test_the_covariance_is_carried_by_the_true_jacobian(name, mechanisation, act
     size = layout.size
     root = np.random.default_rng(1).normal(0, 1e-4, (size, size))
     root[layout.time_offset.rows] = 0.0  # its Jacobian is of the smoothed readings
-    if model.composes and action in ("predict", "reset_relative_pose"):
+    if mechanisation == "composed" and action in ("predict", "reset_relative_pose"):
         root[layout.local_pose.rows] = 0.0
     state = after(0.0, root @ root.T)
     carried = numerical_jacobian(lambda error: difference(after(error), state), size) @ root
@@ -144,8 +153,8 @@ def test_a_block_that_is_switched_off_has_no_rows_and_keeps_its_value():
     settings = configure({"calibrate.gyro_scale": False, "calibrate.rotation": False})
     state = some_state(PointDisparity(), start=Start.level(RIG, settings, START_NS, FLIGHT.imu))
     assert state.size == some_state(PointDisparity()).size - 6 - 12  # the misalignment goes with the gyro's scale
-    assert_allclose(state.T_imu_camera.R, RIG.T_imu_rectified.R)
-    assert not state.sigma(state.camera_rotation).any()
+    assert_allclose(state.cameras[0].T_imu_camera.R, RIG.T_imu_rectified.R)
+    assert not state.sigma(state.cameras[0].rotation).any()
     assert state.sigma(state.accel_scale).all()
 
 
@@ -188,7 +197,7 @@ def test_the_kernel_and_numpy_agree(size, monkeypatch):
     def results():
         return jacobian @ P, jacobian.completed(jacobian @ P), *transfer(passing, MOTION, 0.11)
 
-    compiled = results()
+    in_c = results()
     monkeypatch.setattr(compiled, "LIBRARY", None)
-    for ours, plain in zip(compiled, results(), strict=True):
+    for ours, plain in zip(in_c, results(), strict=True):
         assert_allclose(ours, plain, atol=1e-9)

@@ -157,7 +157,7 @@ def test_a_restart_keeps_biases_calibration_and_velocity():
 
 
 def test_a_world_that_was_taken_for_a_mover_is_taken_up_again():
-    simulation = Simulation(RIG, replace(FLIGHT, dark=((4.0, 6.0),)))
+    simulation = Simulation(RIG, replace(FLIGHT, duration_s=11.0, dark=((4.0, 6.0),)))
     readings = simulation.imu.readings.copy()
     readings[850:1250, 3] += np.hanning(400)
     simulation.imu = ImuSamples(simulation.imu.stamps_ns, readings)

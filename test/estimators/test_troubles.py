@@ -99,7 +99,7 @@ def test_a_mover_that_passes_every_gate_is_found_and_forgiven_once_it_rests(step
         movers = (features.ids < 10)[:, None]
         features = replace(features, left=features.left + movers * (x, y), right=features.right + movers * (x - d, y))
         moving.append(
-            records.judge(Observations.of(features, np.eye(3)), Pose.identity(), np.zeros((6, 6)), 0.05).moving
+            records.classify(Observations.of(features, np.eye(3)), Pose.identity(), np.zeros((6, 6)), 0.05).moving
         )
     assert np.all(moving[25][:10])
     assert np.mean([each[10:] for each in moving]) < 0.03
@@ -113,7 +113,7 @@ def test_motion_gives_a_depth_to_a_feature_without_one():
     for number in range(6):
         left = (points[:, :2] - number * step.t[:2]) / points[:, 2:]
         seen = Observations.of(replace(features, left=left, right=np.full((2, 2), np.nan)), np.eye(3))
-        classes = records.judge(seen, step, np.zeros((6, 6)), 0.1)
+        classes = records.classify(seen, step, np.zeros((6, 6)), 0.1)
     assert 0.1 / classes.disparities == pytest.approx([2.0, 8.0], rel=0.01)
     assert classes.trusted.all()
 

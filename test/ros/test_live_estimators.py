@@ -16,8 +16,10 @@ from vio_node.evaluation.errors import Comparison, interpolate
 from vio_node.geometry import rotations
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.datasets.folders import FolderRecording
+from vio_node.io.messages import fill_pose, fill_vector
 from vio_node.io.recording import interleave
-from vio_node.ros.common.convert import fill_pose, fill_vector
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
+from vio_node.sensors.magnetometer.simulation import field_samples
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
 from vio_node.tracking.frames import MISSING, Frame
@@ -64,7 +66,8 @@ def test_a_camera_that_falls_silent_leaves_the_other_at_work(simulated, tmp_path
 
 
 def test_outside_odometry_is_fused_into_east_north_up_and_odom_never_jumps(tmp_path):
-    simulation = Simulation(make_rig(), Scenario(duration_s=4.0, magnetometer=True))
+    simulation = Simulation(make_rig(), Scenario(duration_s=4.0))
+    fields = MagneticSamples.of(field_samples(simulation))
     truth = {stamp: pose for stamp, _, pose, _ in simulation.views()}
     with ros() as executor, live(tmp_path / "log", "--estimator", "cloning", "--odometry", "wheels", "--mag", "field"):
         robot = Robot(executor)
@@ -78,7 +81,7 @@ def test_outside_odometry_is_fused_into_east_north_up_and_odom_never_jumps(tmp_p
         def send(event):
             if isinstance(event, ImuSamples):
                 # The magnetometer comes in late, so that the heading has to swing round in mid-run.
-                for stamp, reading in zip(event.magnetic.stamps_ns, event.magnetic.readings, strict=True):
+                for stamp, reading in fields.between(event.stamps_ns[0] - 1, event.stamps_ns[-1]).rows():
                     fill_vector((message := stamped(MagneticField(), stamp, "imu")).magnetic_field, reading)
                     if len(robot.poses) > 20:
                         field.publish(message)

@@ -16,12 +16,13 @@ from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from vio_node.geometry.geodesy import to_earth
-from vio_node.inertial.measurements import GnssFix, WheelSpeed
 from vio_node.io.messages import pose_of
 from vio_node.io.opening import open_recording
+from vio_node.sensors.gnss.measurement import GnssFix
+from vio_node.sensors.wheels.measurement import WheelSpeed
 from vio_node.settings import configure
 
-AIDS = ("--wheels", "wheel0", "--gnss", "gnss0")
+SENSORS = ("--wheels", "wheel0", "--gnss", "gnss0")
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def replays_as_offline(recording, folder, *options, rate=0.7):
 
 
 def test_wheels_and_fixes_replay_to_the_offline_trajectory(rover, tmp_path):
-    replays_as_offline(rover, tmp_path, *AIDS)
+    replays_as_offline(rover, tmp_path, *SENSORS)
     offline, played = (np.loadtxt(tmp_path / name / "fixes.csv", delimiter=",") for name in ("run", "replay"))
     assert_allclose(played[:20, 1:3], offline[:20, 1:3], rtol=0, atol=1e-8)
 
@@ -65,7 +66,7 @@ def test_depth_replays_to_the_offline_trajectory(tmp_path):
 def test_earth_and_map_agree_with_the_fix_although_fixes_are_late_and_wheels_pause(rover, tmp_path, mapper):
     events = list(open_recording(rover, configure({"topics.wheels": "wheel0", "topics.gnss": "gnss0"}).topics).events())
     start_ns = next(event.stamp_ns for event in events if isinstance(event, GnssFix))
-    with ros() as executor, live(tmp_path / "log", "--calibration", rover, *AIDS, *mapper):
+    with ros() as executor, live(tmp_path / "log", "--calibration", rover, *SENSORS, *mapper):
         robot = Robot(executor)
         wheels = robot.node.create_publisher(Odometry, "wheel0", 100)
         receiver = robot.node.create_publisher(NavSatFix, "gnss0", 100)

@@ -26,6 +26,7 @@ from vio_node.io.images import read_masks
 from vio_node.io.recording import BATCH_NS
 from vio_node.io.text.parameters import checked_settings, read_parameters, with_cameras_at_hand
 from vio_node.pipeline import MAX_OFFLINE_FRAMES, Pipeline
+from vio_node.sensors import SENSORS
 from vio_node.settings import Settings
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame
@@ -215,7 +216,7 @@ def _values_of(settings: Mapping[str, object] | None, params_file: str | os.Path
 
 
 def _rig_for(calibration: Calibration, settings: Settings) -> Rig:
-    for name in ("odometry", "wheels", "gnss", "depth", "pairs"):
+    for name in (*(sensor.name for sensor in SENSORS if not sensor.part_of_imu), "depth", "pairs"):
         if getattr(settings.topics, name):
             raise InputError(f"Odometer: takes one camera or pair and IMU samples only, so topics.{name} must be empty")
     if settings.map.wanted():

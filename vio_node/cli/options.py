@@ -10,18 +10,19 @@ from typing import Any
 from vio_node.errors import InputError
 from vio_node.estimators.choice import ESTIMATORS
 from vio_node.io.text.parameters import read_parameters
+from vio_node.sensors import SENSORS
 from vio_node.settings import DRIVERS
 
 _TOPICS = {
-    "left": "left images",
-    "right": "right images",
-    "imu": "IMU samples",
-    "accel": "accelerometer, if apart from the gyro",
-    "mag": "magnetometer, for a heading",
-    "odometry": "outside odometry that cloning is to fuse",
-    "depth": "aligned depth, in place of the right camera; in a folder, a sensor such as depth0",
-    "wheels": "wheels' twist; in a folder, a sensor such as wheel0",
-    "gnss": "GNSS fixes; in a folder, a sensor such as gnss0",
+    "left": "the left images",
+    "right": "the right images",
+    "imu": "the IMU samples",
+    "accel": "the accelerometer, if apart from the gyro",
+    "depth": "the aligned depth, in place of the right camera; in a folder, a sensor such as depth0",
+    **{
+        sensor.name: sensor.about + (f"; in a folder, {sensor.default_topic}" if sensor.log else "")
+        for sensor in SENSORS
+    },
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
@@ -60,7 +61,7 @@ def add_namespace(parser: ArgumentParser) -> None:
 def add_topics(parser: ArgumentParser, names: Collection[str] = tuple(_TOPICS)) -> None:
     """Add an option for the topic of each of these sensors."""
     for name in names:
-        parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of the {_TOPICS[name]}")
+        parser.add_argument(f"--{name}", metavar="TOPIC", help=f"the topic of {_TOPICS[name]}")
     if "depth" in names:
         text = "a further camera: two image topics or sensors, the second of which may be depth"
         parser.add_argument("--pair", nargs=2, action="append", default=[], metavar=("LEFT", "RIGHT"), help=text)

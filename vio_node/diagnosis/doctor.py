@@ -5,13 +5,11 @@ from __future__ import annotations
 from vio_node.diagnosis.clocks import ClockChecks
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
-from vio_node.diagnosis.sensors import AidChecks
+from vio_node.diagnosis.sensors import SensorChecks
 from vio_node.diagnosis.vision import VisionChecks
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
+from vio_node.inertial.measurements import Measurement, OdometryPose
 from vio_node.inertial.samples import ImuSamples
-from vio_node.sensors.magnetometer.checks import MagnetometerChecks
-from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.settings import Settings
 from vio_node.tracking.frames import Frame, Masks
 
@@ -19,15 +17,14 @@ WHOLE_RECORDING_S = 100_000
 
 
 class Doctor:
-    """Takes a recording's events, and checks the sensors that the rig and the settings have."""
+    """Takes a recording's events, and checks its sensors. Without a rig, it leaves the cameras out."""
 
-    def __init__(self, rig: ImuRig, settings: Settings, masks: Masks = (None, None)) -> None:
+    def __init__(self, rig: ImuRig | None, settings: Settings, masks: Masks = (None, None)) -> None:
         self.frames = 0
         self._inertial = settings.topics.inertial
-        self._imu = ImuChecks(rig.imu_noise, WHOLE_RECORDING_S)
-        self._magnetometer = MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
-        self._clocks = ClockChecks(rig.time_offset_s)
-        self._aids = AidChecks() if settings.topics.wheels or settings.topics.gnss else None
+        self._imu = ImuChecks(rig.imu_noise if rig else None, WHOLE_RECORDING_S)
+        self._clocks = ClockChecks(rig.time_offset_s if rig else 0.0)
+        self._sensors = SensorChecks(settings, WHOLE_RECORDING_S)
         self._cameras = [
             VisionChecks(camera, settings.tracker, (None, None) if number else masks, WHOLE_RECORDING_S)
             for number, camera in enumerate(rig.cameras if isinstance(rig, Rig) else ())
@@ -37,19 +34,17 @@ class Doctor:
         """Look at the next event."""
         if isinstance(event, ImuSamples):
             self._imu.add(event)
-            self._magnetometer.add(event)
             self._clocks.add_imu(int(event.stamps_ns[0]), int(event.stamps_ns[-1]))
-            for checks in (*self._cameras, self._aids):
-                if checks is not None:
-                    checks.add_imu(event)
-        elif isinstance(event, WheelSpeed | GnssFix):
-            if self._aids is not None:
-                self._aids.add(event)
+            self._sensors.add_imu(event)
+            for checks in self._cameras:
+                checks.add_imu(event)
         elif isinstance(event, Frame):
             self._add_frame(event)
-        else:
+        elif isinstance(event, OdometryPose):
             self.frames += 1
             self._clocks.add_frame(event.stamp_ns)
+        else:
+            self._sensors.add(event)
 
     def _add_frame(self, frame: Frame) -> None:
         if not frame.camera:
@@ -62,10 +57,8 @@ class Doctor:
         """All that has been found so far, faults first."""
         found = []
         if self._inertial:
-            found += [*self._imu.findings(), *self._clocks.findings(), *self._magnetometer.findings()]
+            found += [*self._imu.findings(), *self._clocks.findings()]
         for number, checks in enumerate(self._cameras):
             checks.conclude()
             found += [finding.of_camera(number) for finding in checks.findings()]
-        if self._aids is not None:
-            found += self._aids.findings()
-        return distinct(found)
+        return distinct([*found, *self._sensors.findings()])

@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.stereo import INVERTED_FIX
-from vio_node.estimators.interface import Estimate, Grip, WheelReport
+from vio_node.estimators.interface import Estimate
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
@@ -47,14 +47,3 @@ def check_knock(estimate: Estimate) -> list[Finding]:
         "IMU, as after a knock. Its rotation is being calibrated again."
     )
     return [Finding("camera-knocked", evidence, "tighten its mounting, and calibrate the rig again")]
-
-
-def check_wheels(report: WheelReport | None) -> list[Finding]:
-    """A finding if the filter has found that the wheels cannot be right."""
-    if report is None or report.grip != Grip.LEFT_OUT:
-        return []
-    evidence = (
-        f"The wheels are left out: they report {report.speed_scale:.3g} times the true speed, "
-        f"along {report.forward.round(2).tolist()} in the IMU's axes."
-    )
-    return [Finding("wheels-left-out", evidence, "check their sign, their unit and the IMU's transform")]

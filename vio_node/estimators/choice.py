@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimator
-from vio_node.estimators.sensor_channels import Aiding, datum_of
+from vio_node.estimators.sensor_channels import Channel, fused_sensors
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig
 from vio_node.inertial.samples import ImuSamples
-from vio_node.settings import MAGNETIC_FUSIONS, MECHANISATIONS, Settings
+from vio_node.sensors import SENSORS
+from vio_node.sensors.description import Stage
+from vio_node.settings import MECHANISATIONS, Settings
 
 # Named, not imported: only the node that runs one should wait for SciPy to load.
 ESTIMATORS = {
@@ -50,41 +52,31 @@ def check_estimator(settings: Settings) -> None:
     if settings.topics.odometry and (estimator != "cloning" or settings.map.wanted()):
         raise InputError("topics.odometry needs the estimator cloning, and gives the mapper no images")
     _check_sensors(settings)
-    _check_fusion(settings)
-    if not settings.topics.inertial and (estimator != "vo" or settings.magnetometer.use):
-        raise InputError("without the IMU only the estimator vo runs, and it can use no magnetometer")
-
-
-def _check_fusion(settings: Settings) -> None:
-    fusion = settings.magnetometer.fusion
-    if fusion not in MAGNETIC_FUSIONS:
-        raise InputError(f"unknown magnetometer.fusion {fusion!r}; choose from {', '.join(MAGNETIC_FUSIONS)}")
-    if fusion != "compass" and settings.estimator != "cloning":
-        raise InputError(f"magnetometer.fusion {fusion} needs the estimator cloning")
+    if not settings.topics.inertial and estimator != "vo":
+        raise InputError("without the IMU only the estimator vo runs")
 
 
 def _check_sensors(settings: Settings) -> None:
     topics = settings.topics
     estimator = settings.estimator
-    aided = bool(topics.wheels or topics.gnss)
-    if aided and not estimator.startswith("ekf"):
-        raise InputError(f"the estimator {estimator} takes neither wheels nor GNSS; use ekf")
+    for sensor in SENSORS:
+        if sensor.validation:
+            sensor.load(sensor.validation)(settings)
+    in_filter = fused_sensors(settings, Stage.FILTER)
+    if in_filter and not estimator.startswith("ekf"):
+        raise InputError(f"the estimator {estimator} does not take topics.{in_filter[0].name}; use ekf")
     if len(topics.per_camera()) > 1 and estimator != "ekf":
         raise InputError(f"the estimator {estimator} takes one camera only; use ekf")
     if topics.depth and topics.mono:
         raise InputError(f"the estimator {estimator} is set to use no depth; use ekf, keyframe or vo")
-    if not topics.cameras and (not aided or estimator != "ekf" or settings.map.wanted() or topics.pairs):
+    can_travel = any(sensor.measures_travel for sensor in in_filter)
+    if not topics.cameras and (not can_travel or estimator != "ekf" or settings.map.wanted() or topics.pairs):
         raise InputError("without cameras only the estimator ekf runs, on wheels or GNSS, and it makes no map")
-    datum_of(settings.gnss)
 
 
-def starter_of(rig: ImuRig, settings: Settings, aiding: Aiding | None = None) -> Starter:
-    """What starts the chosen estimator."""
+def starter_of(rig: ImuRig, settings: Settings, channels: Sequence[Channel] = ()) -> Starter:
+    """What starts the chosen estimator, with the channels of the sensors that it fuses itself."""
     check_estimator(settings)
     name = _FOR_ODOMETRY if settings.topics.odometry else ESTIMATORS[settings.estimator]
     factory = pkgutil.resolve_name(f"vio_node.estimators.{name}")
-    if aiding is None or not aiding.is_used:
-        return partial(factory, rig, settings)
-    if not settings.estimator.startswith("ekf"):
-        raise InputError(f"the estimator {settings.estimator} takes no further sensors; use ekf")
-    return partial(factory, rig, settings, aiding=aiding)
+    return partial(factory, rig, settings, channels=channels) if channels else partial(factory, rig, settings)

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 from vio_node.estimators.choice import starter_of
 from vio_node.estimators.frame_order import FrameOrder
 from vio_node.estimators.interface import Estimate, Silence
 from vio_node.estimators.pose_reset import PoseReset
-from vio_node.estimators.sensor_channels import Aiding, SourceMaker
+from vio_node.estimators.sensor_channels import Channel, fused_sensors
 from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.buffer import MAGNETIC_LAG_NS, ImuWindow
+from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.measurements import Measurement, OdometryPose
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, MagneticHistory, MagneticSamples, jumped_back, nanoseconds
-from vio_node.sensors.magnetometer.compass import Compass
-from vio_node.sensors.magnetometer.field import NO_IRON, Iron
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, jumped_back, nanoseconds
+from vio_node.sensors.description import Stage
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
@@ -28,22 +27,26 @@ START_SLACK_NS = SECOND_NS // 50
 END_SLACK_NS = SECOND_NS // 20
 
 
+class OutputModel(Protocol):
+    """A sensor's model that works behind the estimator, on its estimates. Those tell it of any restart."""
+
+    def correct(self, estimate: Estimate, imu: ImuSamples) -> Estimate:
+        """The estimate as the measurements that are due correct it."""
+
+    def reset_pose(self) -> None:
+        """Position and heading have been set anew."""
+
+
 class EstimatorDriver:
-    """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large.
+    """A frame whose estimated time lies past its window waits for the next one, so no time offset is too large."""
 
-    `sources` make the filter's models of further sensors; see docs/adding-a-sensor.md.
-    """
-
-    def __init__(
-        self, rig: ImuRig, settings: Settings, iron: Iron = NO_IRON, sources: Sequence[SourceMaker] = ()
-    ) -> None:
+    def __init__(self, rig: ImuRig, settings: Settings) -> None:
         self._rig = rig
         self._settings = settings
-        self._iron = iron
         self._inertial = settings.topics.inertial
         self._given_offset_ns = nanoseconds(rig.time_offset_s)
-        self._aiding = Aiding(settings, sources)
-        self._start = starter_of(rig, settings, self._aiding)
+        self.channels = {sensor.name: Channel(sensor, settings) for sensor in fused_sensors(settings)}
+        self._start = starter_of(rig, settings, [each for each in self.channels.values() if each.stage != Stage.OUTPUT])
         self._next_sequence: int | None = None
         self._spent_s = 0.0
         self._tracker_ms = 0.0
@@ -53,11 +56,13 @@ class EstimatorDriver:
     def reset(self) -> None:
         """Forget everything, and start again at the next frame."""
         self._imu = ImuHistory()
-        self._compass = self._new_compass()
-        self._fields = MagneticHistory()  # for an estimator that takes them itself
+        self._outputs: list[OutputModel] = [
+            channel.new_model() for channel in self.channels.values() if channel.stage == Stage.OUTPUT
+        ]
         self._estimator: Supervisor | None = None
         self._waiting = FrameOrder(len(self._rig.cameras) if isinstance(self._rig, Rig) else 1)
-        self._aiding.clear()
+        for channel in self.channels.values():
+            channel.clear()
         self._last_window_ns = -1
         self._pose_reset: PoseReset | None = None
 
@@ -74,8 +79,6 @@ class EstimatorDriver:
             self.reset()
         self._last_window_ns = window.stamp_ns
         self._imu.add(window.samples)
-        if window.samples.magnetic:
-            self._add_fields(window.samples.magnetic)
         if window.silent and self._estimator is not None:
             self._waiting.add(Silence(window.stamp_ns))
         elif not self._settings.topics.cameras:
@@ -86,29 +89,18 @@ class EstimatorDriver:
         """Take a measurement of any sensor. Returns the estimates that are now complete.
 
         Features and odometry poses are frames, which give estimates; without cameras, each window is one. Any other
-        measurement updates the filter at a later frame.
+        measurement is fused at a later frame, if its sensor is in use.
         """
         if isinstance(measurement, StereoFeatures | OdometryPose):
             self._waiting.add(measurement)
-        else:
-            self._aiding.add(measurement)
-        return self._drain()
+            return self._drain()
+        if measurement.sensor in self.channels:
+            self.channels[measurement.sensor].add(measurement)
+        return []
 
     def finish(self) -> list[Estimate]:
         """The data has ended. Returns the estimates of the waiting frames that the IMU all but reaches."""
         return self._drain(END_SLACK_NS)
-
-    def _add_fields(self, magnetic: MagneticSamples) -> None:
-        if self._compass:
-            self._compass.add(magnetic)
-        elif self._settings.magnetometer.use:
-            self._fields.follow(MagneticSamples(magnetic.stamps_ns, self._iron.removed(magnetic.readings)))
-
-    def _new_compass(self) -> Compass | None:
-        magnetometer = self._settings.magnetometer
-        if not magnetometer.use or magnetometer.fusion != "compass":
-            return None
-        return Compass(magnetometer.declination_deg, self._iron, gyro_only=self._settings.estimator == "substitution")
 
     def _drain(self, slack_ns: int = 0) -> list[Estimate]:
         estimates = []
@@ -143,38 +135,16 @@ class EstimatorDriver:
         if self._pose_reset is not None:
             estimator.reset_pose(self._pose_reset)
             self._pose_reset = None
-            if self._compass:
-                self._compass.restart()
+            for output in self._outputs:
+                output.reset_pose()
         if isinstance(frame, Silence) and not self._settings.topics.odometry:
             # To an estimator with cameras, that is a frame in which they saw nothing.
             frame = StereoFeatures.empty(frame.stamp_ns)
-        imu = self._imu.samples
-        if len(self._fields.samples):
-            imu = replace(imu, magnetic=self._fields.samples)
-        estimate = estimator.step(frame, imu)
-        if estimate is None or self._compass is None:
-            return estimate
-        return self._aligned(estimate, self._compass)
-
-    def _aligned(self, estimate: Estimate, compass: Compass) -> Estimate:
-        until_ns = estimate.frame_ns + self._given_offset_ns - MAGNETIC_LAG_NS
-        state = compass.align(estimate.navigation, self._imu.samples, until_ns)
-        if not compass.aligned:
-            return estimate
-        move = compass.T_enu_world
-        fixes = estimate.fixes
-        if fixes is not None and fixes.earth is not None:
-            fixes = replace(fixes, earth=replace(fixes.earth, T_enu_world=fixes.earth.T_enu_world @ move.inverse()))
-        others = tuple(replace(camera, landmarks=camera.landmarks.moved(move)) for camera in estimate.other_cameras)
-        keyframes = (replace(each, T_world_camera=move @ each.T_world_camera) for each in estimate.further_keyframes)
-        return replace(
-            estimate,
-            navigation=state,
-            landmarks=estimate.landmarks.moved(move),
-            other_cameras=others,
-            further_keyframes=tuple(keyframes),
-            fixes=fixes,
-        )
+        estimate = estimator.step(frame, self._imu.samples)
+        if estimate is not None:
+            for output in self._outputs:
+                estimate = output.correct(estimate, self._imu.samples)
+        return estimate
 
     def _labelled(self, estimate: Estimate, frame: StereoFeatures | OdometryPose | Silence) -> Estimate:
         """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from vio_node.estimators.ekf.landmarks.inverse_depth import InverseDepth
 from vio_node.estimators.ekf.landmarks.point_disparity import PointDisparity
 from vio_node.estimators.interface import Estimate, Estimator, OnlineCalibration
 from vio_node.estimators.pose_reset import PoseReset
-from vio_node.estimators.sensor_channels import Aiding
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.estimators.smoothing.submap import Submaps
 from vio_node.estimators.start import Start
 from vio_node.geometry.rig import ImuRig, Rig
@@ -67,19 +67,19 @@ def start_filter(
     frame_ns: int,
     imu: ImuSamples,
     start: Start | None = None,
-    aiding: Aiding | None = None,
+    channels: Sequence[Channel] = (),
 ) -> Estimator[StereoFeatures]:
     """A filter with this landmark form, behind another estimator where it needs one to start."""
-    wanted = partial(Filter, form, rig, settings, aiding=aiding)
+    wanted = partial(Filter, form, rig, settings, channels=channels)
     if isinstance(rig, Rig) and not rig.is_stereo:
         # A filter cannot undo a wrong first scale, so a small optimisation finds that first.
-        given = Start.level(rig, settings, frame_ns, imu).calibration
-        return Handover(Submaps(rig, settings, frame_ns, imu), frame_ns, wanted, given)
+        start = start or Start.level(rig, settings, frame_ns, imu)
+        return Handover(Submaps(rig, settings, frame_ns, imu, start), frame_ns, wanted, start.calibration)
     if settings.filter.mechanisation == "composed":
         return Hindsight(partial(wanted, frame_ns, imu, start), frame_ns)
     # A strapdown frame that stays put cannot take the large corrections of the first seconds.
     composed = replace(settings, filter=replace(settings.filter, mechanisation="composed"))
-    return Handover(Filter(form, rig, composed, frame_ns, imu, start, aiding), frame_ns + ALIGNMENT_NS, wanted)
+    return Handover(Filter(form, rig, composed, frame_ns, imu, start, channels), frame_ns + ALIGNMENT_NS, wanted)
 
 
 point_disparity = partial(start_filter, PointDisparity())

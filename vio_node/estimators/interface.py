@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -144,27 +145,6 @@ class Restart:
         return f"restarted at {self.frame_ns / SECOND_NS:.3f} s: {self.cause}"
 
 
-class Grip(IntEnum):
-    """What became of the wheels' latest measurement."""
-
-    SILENT = 0
-    GRIPPING = 1
-    SLIPPING = 2  # or the robot is lifted or pushed
-    LEFT_OUT = 3  # their sign, unit or frame is wrong
-
-
-@dataclass(frozen=True)
-class WheelReport:
-    """What the filter has learnt of the wheels. A scale is what they report over what is true; 0 until it is known."""
-
-    grip: Grip
-    speed_scale: float
-    turn_scale: float
-    veer: float  # the turn that they report in a metre of straight travel, in rad
-    forward: Array  # (3,): the direction of travel in the IMU's axes
-    base: Array  # (3,): the point that does not slide sideways, in the IMU's frame
-
-
 @dataclass(frozen=True)
 class EarthPlace:
     """Where the estimator's world lies in east-north-up, with the covariance (3, 3) of the IMU's position there."""
@@ -172,15 +152,6 @@ class EarthPlace:
     datum: Datum
     T_enu_world: Pose
     covariance: Array
-
-
-@dataclass(frozen=True)
-class FixReport:
-    """The fixes since the last estimate: east, north and up (n, 3), and which of them (n,) were used."""
-
-    points: Array
-    used: Array
-    earth: EarthPlace | None  # None until the heading is found
 
 
 @dataclass(frozen=True)
@@ -215,13 +186,8 @@ class Estimate:
     detail: str = ""  # why the estimator is lost, or fell back on the IMU although it had features
     restarts: tuple[Restart, ...] = ()  # since the estimate before this one
     other_cameras: tuple[OtherCamera, ...] = ()
-    wheels: WheelReport | None = None
-    fixes: FixReport | None = None
-
-    @property
-    def earth(self) -> EarthPlace | None:
-        """Where the world lies on the Earth, once a receiver has shown it."""
-        return None if self.fixes is None else self.fixes.earth
+    earth: EarthPlace | None = None  # once a sensor has shown it
+    reports: Mapping[str, Any] = field(default_factory=dict)  # what the sensors' models have to tell, by their names
 
 
 @dataclass(frozen=True)

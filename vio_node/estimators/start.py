@@ -29,6 +29,8 @@ from vio_node.settings import CalibrateSettings, Settings
 
 # The readings that give the first guess of gravity go back this far.
 START_SPAN_NS = SECOND_NS // 10
+# A greater force, in m/s², is a knock's and says nothing of gravity. A restart often follows one.
+MAX_START_FORCE = 120.0
 # With one camera, a disparity is only an inverse depth in other units.
 NOMINAL_BASELINE_M = 0.1
 # A calibration's own readout time has this share of the σ of an unknown one.
@@ -57,7 +59,8 @@ class Start:
     def level(rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples) -> Start:
         """From the accelerometer and the settings. Position and heading define the world, so they are certain."""
         stamp_ns = frame_ns + nanoseconds(rig.time_offset_s)
-        force = imu.mean(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS)[3:]
+        forces = imu.around(stamp_ns - START_SPAN_NS, stamp_ns + RATE_SPAN_NS).readings[:, 3:]
+        force = forces[np.linalg.norm(forces, axis=1) < MAX_START_FORCE].sum(axis=0)
         up = force if force.any() else rotations.IDENTITY[2]
         state = NavigationState(
             stamp_ns=stamp_ns,

@@ -25,6 +25,8 @@ MAX_DISAGREEMENT_NS = 4 * SECOND_NS // 10
 MIN_LIFE_NS = 2 * SECOND_NS
 MAX_IMU_GAP_NS = SECOND_NS // 2
 MAX_MISSED_MOTION_M = 0.015
+# A jump of this size in one frame is past any linearisation, and leaves the biases bent.
+MAX_JUMP_M = 0.5
 MAX_SPEED = 200.0  # m/s
 MAX_OFFSET_STEP_NS = SECOND_NS // 5
 # What a diverged estimator may raise. Anything else is a bug, and must not be hidden.
@@ -78,21 +80,30 @@ class Supervisor:
             return self._restart(frame, imu, "the time offset jumped back by more than a frame")
         gap_ns = _longest_gap_ns(imu, min(last_ns, self._reached_ns), self._reached_ns)
         if gap_ns > MAX_IMU_GAP_NS:
+            self._restarted_ns = None  # what the estimator has learnt is not to blame
             return self._restart(frame, imu, f"the IMU has a gap of {gap_ns / SECOND_NS:.2f} s")
-        try:
-            with np.errstate(all="ignore"):
-                estimate = self._estimator.step(frame, imu)
-        except NUMERICAL_FAILURES as error:
-            return self._restart(frame, imu, f"a numerical failure ({error})")
+        estimate, flaw = self._guarded_step(frame, imu, self._reached_ns)
+        if flaw:
+            return self._restart(frame, imu, flaw)
         if estimate is None:
             self._check_time_offset(frame, imu, self._good)
             return None
-        if flaw := _flaw(estimate, self._reached_ns):
-            return self._restart(frame, imu, flaw)
         self._check_time_offset(frame, imu, estimate)
         if disagreement := self._lasting_disagreement(estimate):
             return self._restart(frame, imu, disagreement, estimate.navigation)
         return self._reported(estimate)
+
+    def _guarded_step(
+        self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, expected_ns: int
+    ) -> tuple[Estimate | None, str]:
+        """The estimator's estimate, or else what has gone wrong, if anything has."""
+        try:
+            with np.errstate(all="ignore"):
+                estimate = self._estimator.step(frame, imu)
+        except NUMERICAL_FAILURES as error:
+            return None, f"a numerical failure ({error})"
+        flaw = "" if estimate is None else _flaw(estimate, expected_ns)
+        return None if flaw else estimate, flaw
 
     def _check_time_offset(
         self, frame: StereoFeatures | OdometryPose | Silence, imu: ImuSamples, estimate: Estimate | None
@@ -150,14 +161,14 @@ class Supervisor:
         self._disagreeing_since_ns = None
         self._estimator = self._start(frame.stamp_ns, imu, self._what_is_known(frame.stamp_ns, imu))
         self._restarted_ns = frame.stamp_ns
-        self._restart_cause = ""
         if self._good is not None and not self._was_reset:
             good = self._good.navigation
             gap_ns = self._estimator.imu_needed_until(frame.stamp_ns) - good.stamp_ns
             pose = Pose((diverged or good).T_world_imu.R, good.T_world_imu.t)
             unseen = unseen_motion(gap_ns, float(np.linalg.norm(good.velocity)))
             self._estimator.reset_pose(PoseReset(pose, good.pose_covariance + unseen))
-        estimate = self._estimator.step(frame, imu)
+        # If the new one fails at once, the next frame starts another.
+        estimate, self._restart_cause = self._guarded_step(frame, imu, self._estimator.imu_needed_until(frame.stamp_ns))
         if estimate is None:
             return None
         self._note_good(estimate)
@@ -218,6 +229,8 @@ def _flaw(estimate: Estimate, expected_ns: int) -> str:
         return "the state is not finite"
     if not abs(state.velocity).max() < MAX_SPEED:
         return f"the speed is over {MAX_SPEED:g} m/s"
+    if estimate.missed_motion_m > MAX_JUMP_M:
+        return f"vision and the IMU were {estimate.missed_motion_m:.1f} m apart in one frame"
     if state.covariance.diagonal().min() < 0:
         return "a variance is negative"
     if abs(state.stamp_ns - expected_ns) > MAX_OFFSET_STEP_NS:

@@ -12,13 +12,13 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding, distinct
-from vio_node.diagnosis.outcome import check_coverage, check_knock, check_lever_arm, check_wheels
+from vio_node.diagnosis.outcome import check_coverage, check_knock, check_lever_arm
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
-from vio_node.evaluation.sensor_results import AidResults
+from vio_node.evaluation.sensor_results import SensorResults
 from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
@@ -32,6 +32,7 @@ from vio_node.io.calibration import kalibr
 from vio_node.io.files import write_text
 from vio_node.io.text.trajectories import Trajectory, write_tum
 from vio_node.mapping.path import RelativePoses
+from vio_node.sensors import SENSORS_BY_NAME
 from vio_node.settings import Settings, entries
 
 # Covers summary.json and the trajectory files beside it, whose formats have no room for a version.
@@ -75,13 +76,13 @@ class Results:
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._relative_poses = RelativePoses()
-        self._aids = AidResults()
+        self._sensors: dict[str, SensorResults] = {}
 
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
         self._restarts += estimate.restarts
         self._knocks += check_knock(estimate)
-        self._aids.add(estimate)
+        self._add_reports(estimate)
         self.troubles.add(estimate)
         state = estimate.navigation
         if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
@@ -117,7 +118,7 @@ class Results:
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
         # Without cameras the frames are the poses, and a further camera may fill in for the first.
         self.frames = max(self.frames, len(self._poses))
-        summary = self._summary() | self._aids.write(folder, self.notes)
+        summary = self._summary() | {name: each.write(folder, self.notes) for name, each in self._sensors.items()}
         comparison = self._compare(trajectory, truth)
         if comparison is not None:
             summary["errors"] = comparison.figures()
@@ -133,6 +134,14 @@ class Results:
         self._write_report(folder, summary, comparison, path)
         write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
         return summary
+
+    def _add_reports(self, estimate: Estimate) -> None:
+        for name, sensor_report in estimate.reports.items():
+            sensor = SENSORS_BY_NAME[name]
+            if sensor.results:
+                if name not in self._sensors:
+                    self._sensors[name] = sensor.load(sensor.results)()
+                self._sensors[name].add(estimate, sensor_report)
 
     def _summary(self) -> dict[str, Any]:
         tracker_ms, estimator_ms = self._poses["cpu_ms"].sum(axis=0) / max(len(self._poses), 1)
@@ -161,7 +170,7 @@ class Results:
         found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
         if self.last is not None and isinstance(self._rig, Rig):
             found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
-        return found + self._knocks + check_wheels(self.last.wheels if self.last else None)
+        return found + self._knocks + [finding for each in self._sensors.values() for finding in each.findings()]
 
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s
@@ -207,7 +216,8 @@ class Results:
         )
         try:
             plots = self.mapped.plots(path, self._settings.map) if self.mapped and path is not None else {}
-            plots |= self._aids.plots()
+            for each in self._sensors.values():
+                plots |= each.plots()
             write_text(folder / "report.html", report.render(summary, series, comparison, plots))
         except InputError as error:
             self.notes.append(f"No report was written: {error}")

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import bisect
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vio_node.inertial.bursts import BurstSpreader
 from vio_node.inertial.intake import JumpGuard
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory, jumped_back
+from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, jumped_back
 from vio_node.settings import ImuSettings
 
 MAX_WAITING_FRAMES = 120
-# A window takes only magnetic samples this much older than its image, so that their latency changes no result.
-MAGNETIC_LAG_NS = SECOND_NS // 20
 SILENT_PERIOD_NS = SECOND_NS // 10
 
 
@@ -36,7 +34,6 @@ class ImuBuffer:
         self._cameras = cameras
         self._tick_ns = -1
         self.history = ImuHistory()
-        self.magnetic = MagneticHistory()
         self._inertial = inertial
         self._margin_s = settings.window_margin_s
         self._given_offset_s = time_offset_s
@@ -56,8 +53,6 @@ class ImuBuffer:
 
     def add(self, samples: ImuSamples) -> list[ImuWindow]:
         """Take a batch of samples. Returns the windows that it completes."""
-        if samples.magnetic:
-            self.magnetic.follow(samples.magnetic)
         samples, went_back = self._guard.admit(samples)
         if went_back:
             self.history = ImuHistory()
@@ -117,9 +112,7 @@ class ImuBuffer:
     def _cut(self, stamp_ns: int, silent: bool) -> ImuWindow:
         samples = self.history.samples
         first, last = samples.stamps_ns.searchsorted((self._sent_ns + 1, stamp_ns + self._reach_ns))
-        lag_ns = round(self._given_offset_s * SECOND_NS) - MAGNETIC_LAG_NS
-        magnetic = self.magnetic.samples.between(self._last_window_ns + lag_ns, stamp_ns + lag_ns)
-        window = ImuWindow(self._sequence, stamp_ns, replace(samples[first : last + 1], magnetic=magnetic), silent)
+        window = ImuWindow(self._sequence, stamp_ns, samples[first : last + 1], silent)
         if len(window.samples):
             self._sent_ns = int(window.samples.stamps_ns[-1])
         self._sequence += 1

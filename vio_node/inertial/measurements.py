@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
@@ -12,7 +13,13 @@ from vio_node.geometry.pose import Pose
 class Measurement:
     """The base of those types. The stamp is on the IMU's clock."""
 
+    sensor: ClassVar[str]  # the name in its description
     stamp_ns: int
+
+    @property
+    def mounting(self) -> Pose | None:
+        """The sensor's pose on the IMU, if that matters and is known."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -22,31 +29,12 @@ class OdometryPose(Measurement):
     `twist_variances` (6,) are of the body's linear and angular velocity, in its own axes.
     """
 
+    sensor = "odometry"
     T_odom_body: Pose
     twist_variances: Array
     T_imu_body: Pose
 
-
-@dataclass(frozen=True)
-class WheelSpeed(Measurement):
-    """The twist of a wheeled base, in its own axes. `T_imu_base` is None where nothing says how the IMU is mounted."""
-
-    forward: float  # m/s
-    sideways: float  # m/s, to the left
-    turn_rate: float  # rad/s
-    T_imu_base: Pose | None = None
-
-
-@dataclass(frozen=True)
-class GnssFix(Measurement):
-    """What a receiver reports. Whatever it does not know is NaN: without a fix, that is the whole place."""
-
-    place: Array  # latitude and longitude in degrees, and the height over the ellipsoid in metres
-    sigma_m: Array  # horizontal, along each axis, and vertical
-    antenna: Array  # in the IMU's frame
-
     @property
-    def is_usable(self) -> bool:
-        """Whether it names a place on the Earth. Receivers without a fix often send zeros."""
-        latitude, longitude = self.place[:2]
-        return bool(abs(latitude) <= 90 and abs(longitude) <= 360 and (latitude or longitude))
+    def mounting(self) -> Pose | None:
+        """The body's pose on the IMU."""
+        return self.T_imu_body

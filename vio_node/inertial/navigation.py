@@ -30,6 +30,7 @@ ACCEL_SCALE = slice(18, 21)
 # Position and heading, which neither camera nor IMU can see.
 GAUGE = np.r_[POSITION, HEADING]
 _GRAVITY_CROSS = skew(GRAVITY)
+LEVEL_RAD = np.radians(3.0)
 
 
 @dataclass(frozen=True)
@@ -138,3 +139,14 @@ def transition(state: NavigationState, samples: ImuSamples, stamp_ns: int, noise
     Q[BIAS, BIAS] = np.diag(noise.walk**2 * increment.duration_s)
     mean = replace(state, stamp_ns=stamp_ns, T_world_imu=composed.T_world_new, velocity=composed.velocity)
     return Transition(mean, F, Q)
+
+
+def is_level(state: NavigationState) -> bool:
+    """Whether the tilt is known well enough to take the field's dip for a reference, and its bearing as linear."""
+    return bool(state.covariance[TILT, TILT].trace() < LEVEL_RAD**2)
+
+
+def vertical_bias_variance(state: NavigationState) -> float:
+    """The variance of the gyro's bias about the vertical, in (rad/s)². It is never quite zero."""
+    up = state.T_world_imu.R[2]
+    return float(up @ state.covariance[GYRO_BIAS, GYRO_BIAS] @ up) + 1e-20

@@ -1,4 +1,4 @@
-"""Stamped samples of the IMU and the magnetometer, and a bounded history of them."""
+"""Stamped samples of the IMU, and a bounded history of them."""
 
 from __future__ import annotations
 
@@ -67,23 +67,8 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class MagneticSamples(Samples):
-    """Readings (n, 3) are the magnetic field in the IMU's axes, in tesla."""
-
-    @staticmethod
-    def empty() -> MagneticSamples:
-        """No samples."""
-        return MagneticSamples(np.empty(0, np.int64), np.empty((0, 3)))
-
-
-@dataclass(frozen=True)
 class ImuSamples(Samples):
-    """Readings (n, 6) are the turn rate in rad/s, then the specific force in m/s².
-
-    A batch may bring the `magnetic` samples of the same time along. Indexing it leaves them behind.
-    """
-
-    magnetic: MagneticSamples | None = None
+    """Readings (n, 6) are the turn rate in rad/s, then the specific force in m/s²."""
 
     @staticmethod
     def empty() -> ImuSamples:
@@ -139,10 +124,3 @@ class ImuHistory(History[ImuSamples]):
 
     def __init__(self, span_s: float = 4.0) -> None:
         super().__init__(ImuSamples.empty(), span_s)
-
-
-class MagneticHistory(History[MagneticSamples]):
-    """A history of the magnetometer."""
-
-    def __init__(self) -> None:
-        super().__init__(MagneticSamples.empty())

@@ -13,12 +13,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu
-from vio_node.inertial.measurements import GnssFix, OdometryPose, WheelSpeed
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
 from vio_node.settings import TopicSettings
-
-# Odometry from elsewhere that comes faster than this is thinned.
-MIN_ODOMETRY_PERIOD_NS = SECOND_NS // 26
 
 
 def stamp_of(header: Any) -> int:
@@ -29,6 +25,17 @@ def stamp_of(header: Any) -> int:
 def vector_of(vector: Any) -> tuple[float, float, float]:
     """The x, y and z of a vector, a point or a quaternion."""
     return vector.x, vector.y, vector.z
+
+
+def fill_vector(target: Any, values: Array) -> None:
+    """Set the x, y and z of a message's vector or point."""
+    target.x, target.y, target.z = values.tolist()
+
+
+def fill_pose(position: Any, orientation: Any, pose: Pose) -> None:
+    """Set a message's position and quaternion."""
+    fill_vector(position, pose.t)
+    orientation.x, orientation.y, orientation.z, orientation.w = rotations.quaternion_of(pose.R)
 
 
 def check_sample(stamp_ns: int, reading: Sequence[float], topic: str) -> None:
@@ -46,49 +53,6 @@ def imu_rows(imu: Any, topic: str, names: TopicSettings, split: SplitImu) -> lis
     check_sample(stamp_ns, values, topic)
     reading = np.array(values)
     return split.add(topic == names.imu, stamp_ns, reading) if names.accel else [(stamp_ns, reading)]
-
-
-def field_row(message: Any, topic: str) -> tuple[int, Array]:
-    """A MagneticField message's stamp and field (3,), checked."""
-    stamp_ns = stamp_of(message.header)
-    reading = np.array(vector_of(message.magnetic_field))
-    if stamp_ns < 0 or not (abs(reading) < 1e9).all():
-        raise InputError(f"{topic}: a reading is not finite, or a stamp is negative")
-    return stamp_ns, reading
-
-
-def odometry_pose_of(odometry: Any, topic: str, T_imu_body: Pose) -> OdometryPose:
-    """From a nav_msgs/Odometry, whose child frame is the body."""
-    stamp_ns = stamp_of(odometry.header)
-    variances = np.reshape(odometry.twist.covariance, (6, 6)).diagonal()
-    if stamp_ns < 0 or np.isnan(variances).any():
-        raise InputError(f"{topic}: a variance is not a number, or a stamp is negative")
-    pose = pose_of(odometry.pose.pose.position, odometry.pose.pose.orientation, topic)
-    return OdometryPose(stamp_ns, pose, np.clip(variances, 0, 1e6), T_imu_body)
-
-
-def wheel_speed_of(message: Any, topic: str, tree: FrameTree, imu_frame: str, base_frame: str) -> WheelSpeed:
-    """From an Odometry, a TwistWithCovarianceStamped or a TwistStamped. A twist that names no frame is the base's."""
-    twist = getattr(message.twist, "twist", message.twist)
-    values = twist.linear.x, twist.linear.y, twist.angular.z
-    if stamp_of(message.header) < 0 or not all(abs(value) <= MAX_READING for value in values):
-        raise InputError(f"{topic}: a speed is not finite or is over {MAX_READING:g}, or a stamp is negative")
-    frame = getattr(message, "child_frame_id", message.header.frame_id) or base_frame
-    T_imu_base = tree.lookup(imu_frame, frame) if imu_frame else None
-    return WheelSpeed(stamp_of(message.header), *values, T_imu_base)
-
-
-def fix_of(message: Any, topic: str, tree: FrameTree, imu_frame: str) -> GnssFix:
-    """From a NavSatFix. An antenna that tf does not place is taken to be at the IMU."""
-    if stamp_of(message.header) < 0:
-        raise InputError(f"{topic}: a stamp is negative")
-    place = np.array([message.latitude, message.longitude, message.altitude])
-    place[~(abs(place) < 1e6) | (message.status.status < 0)] = np.nan
-    east, north, up = np.reshape(message.position_covariance, (3, 3)).diagonal()
-    variances = np.array([max(east, north), up])
-    stated = (variances > 0) & (variances < 1e12) & (message.position_covariance_type > 0)
-    T_imu_antenna = tree.lookup(imu_frame, message.header.frame_id) or Pose.identity()
-    return GnssFix(stamp_of(message.header), place, np.sqrt(np.where(stated, variances, np.nan)), T_imu_antenna.t)
 
 
 def pose_of(position: Any, orientation: Any, source: str) -> Pose:

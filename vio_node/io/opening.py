@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vio_node.errors import IncompleteError, InputError
 from vio_node.geometry.rig import ImuRig, Rig
+from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
@@ -15,7 +16,7 @@ from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, assemble, assemble_imu
 from vio_node.io.datasets import folders, kitti, tum_rgbd
 from vio_node.io.files import blaming
-from vio_node.io.recording import Recording, in_batches
+from vio_node.io.recording import Recording, in_stamp_order, interleave
 from vio_node.io.text import trajectories
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import TopicSettings
@@ -40,12 +41,12 @@ def open_recording(path: Path, topics: TopicSettings) -> Recording:
     raise InputError(f"{path}: {_NEITHER}")
 
 
-def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples]:
-    """The IMU alone, with any magnetometer, of a recording that may lack the rest."""
+def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples | Measurement]:
+    """The IMU, with the sensors that are part of it, of a recording that may lack the rest."""
     with blaming(path):
         path.stat()
     if folders.is_folder_recording(path):
-        return in_batches(folders.read_imu(path))
+        return interleave(folders.read_imu(path), in_stamp_order(*folders.read_beside_imu(path, [])))
     if not is_bag(path):
         raise InputError(f"{path}: {_NEITHER}")
     return reading.read_imu(Bag(path), topics)

@@ -5,13 +5,12 @@ from __future__ import annotations
 import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from vio_node.inertial.measurements import Measurement
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, SampleType
+from vio_node.inertial.measurements import Measurement, OdometryPose
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.calibration.parts import Part
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import TopicSettings
@@ -57,40 +56,31 @@ def interleave(imu: ImuSamples, frames: Iterable[Stamped]) -> Iterator[ImuSample
     """Merge by stamp, with the IMU in short batches, as it would arrive."""
     sent = 0
     for frame in frames:
-        due = max(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right")), sent)
-        yield from in_batches(imu, sent, due)
-        sent = due
+        is_frame = isinstance(frame, Frame | OdometryPose)
+        # Any other measurement only waits in its queue, so it may overtake a batch instead of splitting it.
+        if is_frame or (sent < len(imu) and frame.stamp_ns - imu.stamps_ns[sent] > BATCH_NS):
+            due = max(int(imu.stamps_ns.searchsorted(frame.stamp_ns, "right" if is_frame else "left")), sent)
+            yield from in_batches(imu, sent, due)
+            sent = due
         yield frame
     yield from in_batches(imu, sent)
 
 
-def in_stamp_order(*streams: Iterable[Frame | Measurement]) -> Iterator[Frame | Measurement]:
+def in_stamp_order(*streams: Iterable[Stamped]) -> Iterator[Stamped]:
     """Streams that are each in order, as one."""
     return heapq.merge(*streams, key=lambda event: event.stamp_ns)
 
 
 def in_batches(imu: ImuSamples, first: int = 0, stop: int | None = None) -> Iterator[ImuSamples]:
-    """The samples from index `first` to before `stop` in short batches, each with the magnetic samples of its time."""
+    """The samples from index `first` to before `stop` in short batches."""
     stop = len(imu) if stop is None else stop
     while first < stop:
         end = min(int(imu.stamps_ns.searchsorted(imu.stamps_ns[first] + BATCH_NS)), stop)
-        batch = imu[first:end]
-        if imu.magnetic:
-            after_ns = int(imu.stamps_ns[first - 1]) if first else -1
-            batch = replace(batch, magnetic=imu.magnetic.between(after_ns, int(batch.stamps_ns[-1])))
-        yield batch
+        yield imu[first:end]
         first = end
 
 
 def joined(batches: Iterable[ImuSamples]) -> ImuSamples:
     """All of a recording's samples, in order of time."""
-    parts = list(batches)
-    if not parts:
-        return ImuSamples.empty()
-    magnetic = [part.magnetic for part in parts if part.magnetic]
-    return replace(_merged(parts), magnetic=_merged(magnetic) if magnetic else None)
-
-
-def _merged(parts: list[SampleType]) -> SampleType:
-    stamps, order = np.unique(np.concatenate([part.stamps_ns for part in parts]), return_index=True)
-    return type(parts[0])(stamps, np.vstack([part.readings for part in parts])[order])
+    samples = ImuSamples.joined(list(batches))
+    return samples[np.unique(samples.stamps_ns, return_index=True)[1]]

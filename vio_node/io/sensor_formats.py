@@ -1,82 +1,101 @@
-"""The folders of wheels and receivers, and the files that a run with a receiver writes."""
+"""How a further sensor's measurements stand in ROS messages and in a recording's folder."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from datetime import datetime, timezone
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
 
+from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.measurements import GnssFix, WheelSpeed
-from vio_node.inertial.samples import SECOND_NS
-from vio_node.io.text import columns
+from vio_node.inertial.measurements import Measurement
+from vio_node.io.messages import stamp_of
+from vio_node.io.text.columns import Column
 from vio_node.io.text.documents import read_document
 from vio_node.io.text.tables import format_rows, read_numbers
-
-WHEELS_HEADER = "#timestamp [ns],v_x [m s^-1],v_y [m s^-1],w_z [rad s^-1]\n"
-GNSS_HEADER = "#timestamp [ns],latitude [deg],longitude [deg],altitude [m],sigma_horizontal [m],sigma_vertical [m]\n"
-# A GPX point gets a time only if its stamp can be one since 1970.
-_DATED_NS = 10**18
+from vio_node.settings import OutputSettings
 
 
-def read_wheels(folder: Path, notes: list[str]) -> list[WheelSpeed]:
-    """A `wheel0` folder."""
-    stamps_ns, rows = read_numbers(folder / "data.csv", columns.WHEELS, notes=notes)
-    T_imu_base = _mounting(folder)
-    return [
-        WheelSpeed(stamp_ns, forward, sideways, turn_rate, T_imu_base)
-        for stamp_ns, (forward, sideways, turn_rate) in zip(stamps_ns.tolist(), rows.tolist(), strict=True)
-    ]
+@dataclass
+class Mounts:
+    """Where tf has the sensors on the IMU. `imu_frame` is empty until the IMU has sent a message."""
+
+    tree: FrameTree = field(default_factory=FrameTree)
+    imu_frame: str = ""
+    base_frame: str = OutputSettings.base_frame
+
+    def T_imu(self, frame: str) -> Pose | None:
+        """A frame's pose on the IMU, if it is known."""
+        return self.tree.lookup(self.imu_frame, frame) if self.imu_frame else None
 
 
-def read_fixes(folder: Path, notes: list[str]) -> list[GnssFix]:
-    """A `gnss0` folder."""
-    stamps_ns, rows = read_numbers(folder / "data.csv", columns.GNSS, notes=notes)
-    if placeless := np.count_nonzero(np.isnan(rows[:, :2]).any(axis=1)):
-        notes.append(f"{folder}: {placeless} of {len(rows)} rows have no number for a place, and count as no fix")
-    antenna = (_mounting(folder) or Pose.identity()).t
-    return [
-        GnssFix(stamp_ns, row[:3], row[3:], antenna) for stamp_ns, row in zip(stamps_ns.tolist(), rows, strict=True)
-    ]
+class MessageFormat(ABC):
+    """One topic's messages, whether rclpy or rosbags made them."""
+
+    written_type: str  # the type that we publish and record
+    frame = "imu"  # and the frame in its header
+
+    def __init__(self, topic: str) -> None:
+        self.topic = topic
+
+    def read(self, message: Any, mounts: Mounts) -> Measurement | None:
+        """A message's measurement, or None if it is to be skipped. Raises InputError for a bad one."""
+        stamp_ns = stamp_of(message.header)
+        if stamp_ns < 0:
+            raise InputError(f"{self.topic}: a stamp is negative")
+        return self.measurement_of(stamp_ns, message, mounts)
+
+    @abstractmethod
+    def measurement_of(self, stamp_ns: int, message: Any, mounts: Mounts) -> Measurement | None:
+        """As `read`, with the stamp checked."""
+
+    @abstractmethod
+    def fill(self, message: Any, measurement: Any, /) -> None:
+        """Put a measurement into a blank message of the `written_type`, whose header is set."""
 
 
-def write_wheels(folder: Path, speeds: Sequence[WheelSpeed]) -> None:
-    """Write a new `wheel0` folder."""
-    rows = np.array([(speed.forward, speed.sideways, speed.turn_rate) for speed in speeds])
-    text = WHEELS_HEADER + format_rows([str(speed.stamp_ns) for speed in speeds], rows, ",", digits=17)
-    _write(folder, text, "wheel", speeds[0].T_imu_base)
+class LogFormat(ABC):
+    """A folder with the table data.csv, and the sensor's mounting in sensor.yaml."""
 
+    titles: str  # that we write, after the stamp's
+    columns: Sequence[Column]
 
-def write_fixes(folder: Path, fixes: Sequence[GnssFix]) -> None:
-    """Write a new `gnss0` folder."""
-    rows = np.array([np.append(fix.place, fix.sigma_m) for fix in fixes])
-    text = fixes_text(np.array([fix.stamp_ns for fix in fixes]), rows)
-    _write(folder, text, "gnss", Pose(np.eye(3), fixes[0].antenna))
+    @abstractmethod
+    def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> Measurement:
+        """The measurement in a row of those columns."""
 
+    @abstractmethod
+    def row_of(self, measurement: Any, /) -> Sequence[float]:
+        """A measurement's values in those columns."""
 
-def fixes_text(stamps_ns: Array, rows: Array) -> str:
-    """The table of places with their two σ (n, 5)."""
-    return GNSS_HEADER + format_rows(list(map(str, stamps_ns.tolist())), rows, ",", digits=15)
+    def read(self, folder: Path, notes: list[str]) -> list[Measurement]:
+        """A folder's measurements, in order of time."""
+        stamps_ns, rows = read_numbers(folder / "data.csv", self.columns, notes=notes)
+        mounting = _mounting(folder)
+        return [self.measurement_of(stamp, row, mounting) for stamp, row in zip(stamps_ns.tolist(), rows, strict=True)]
 
+    def write(self, folder: Path, measurements: Sequence[Measurement]) -> None:
+        """Write a new folder."""
+        folder.mkdir()
+        stamps_ns = np.array([each.stamp_ns for each in measurements])
+        (folder / "data.csv").write_text(self.text(stamps_ns, np.array(list(map(self.row_of, measurements)))))
+        if (mounting := measurements[0].mounting) is not None:
+            pose = {"cols": 4, "rows": 4, "data": mounting.matrix().ravel().tolist()}
+            document = {"sensor_type": measurements[0].sensor, "T_BS": pose}
+            (folder / "sensor.yaml").write_text(yaml.safe_dump(document, default_flow_style=None))
 
-def gpx_text(stamps_ns: Array, places: Array) -> str:
-    """A GPX 1.1 track of places (n, 3). Its heights are over the ellipsoid."""
-    lines = []
-    for stamp_ns, (latitude, longitude, height) in zip(stamps_ns.tolist(), places.tolist(), strict=True):
-        time = ""
-        if stamp_ns >= _DATED_NS:
-            moment = datetime.fromtimestamp(stamp_ns / SECOND_NS, timezone.utc).replace(tzinfo=None)
-            time = f"<time>{moment.isoformat(timespec='milliseconds')}Z</time>"
-        lines.append(f'<trkpt lat="{latitude:.9f}" lon="{longitude:.9f}"><ele>{height:.3f}</ele>{time}</trkpt>\n')
-    return (
-        '<?xml version="1.0" encoding="UTF-8"?>\n'
-        '<gpx version="1.1" creator="vio_node" xmlns="http://www.topografix.com/GPX/1/1">\n'
-        f"<trk><trkseg>\n{''.join(lines)}</trkseg></trk>\n</gpx>\n"
-    )
+    def text(self, stamps_ns: Array, rows: Array) -> str:
+        """The table of these rows."""
+        return f"#timestamp [ns],{self.titles}\n" + format_rows(
+            list(map(str, stamps_ns.tolist())), rows, ",", digits=15
+        )
 
 
 def _mounting(folder: Path) -> Pose | None:
@@ -85,13 +104,3 @@ def _mounting(folder: Path) -> Pose | None:
     documents = [read_document(file) if file.exists() else None for file in files]
     own, imu = (document["T_BS"].pose() if document and "T_BS" in document else None for document in documents)
     return own if own is None or imu is None else imu.inverse() @ own
-
-
-def _write(folder: Path, table: str, kind: str, T_imu_sensor: Pose | None) -> None:
-    folder.mkdir()
-    (folder / "data.csv").write_text(table)
-    if T_imu_sensor is not None:
-        pose = {"cols": 4, "rows": 4, "data": T_imu_sensor.matrix().ravel().tolist()}
-        (folder / "sensor.yaml").write_text(
-            yaml.safe_dump({"sensor_type": kind, "T_BS": pose}, default_flow_style=None)
-        )

@@ -17,7 +17,7 @@ from vio_node.io.calibration.parts import assemble_imu
 from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.common.mounting import mounting_of
-from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.sensors import SENSORS
 from vio_node.settings import DEFAULT_TOPICS, MAX_CAMERAS, Settings, TopicSettings, entries
 
 BUFFER = "imu_buffer"
@@ -61,7 +61,7 @@ LOAD_MAP = "vio/load_map"
 EXPORT_MAP = "vio/export_map"
 REMOVE_LOOP = "vio/remove_loop"
 
-_PLAYED = {"depth": "depth0/image_raw", "wheels": "wheel0", "gnss": "gnss0", "odometry": "odometry0"}
+_PLAYED = {"depth": "depth0/image_raw", **{sensor.name: sensor.default_topic for sensor in SENSORS}}
 _PROFILE_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE"
 _FASTDDS2_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 _ROS_NAME = re.compile(r"/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
@@ -89,7 +89,6 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     from vio_node.io.images import read_masks
 
     read_masks(settings.tracker, rig)
-    read_iron(settings.magnetometer)
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)
     if unknown := set(chosen) - {*NODES, MAPPER, *TRACKERS[: len(settings.topics.per_camera())]}:
         raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.buffer import ImuWindow
+from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.settings import Settings
 from vio_node.simulation.recording import Simulation
@@ -145,16 +147,21 @@ def known_start(simulation: Simulation, settings: Settings, rng: np.random.Gener
 
 
 def estimate_from_features(
-    simulation: Simulation, rig: Rig, settings: Settings, sight: Sight = PLAIN_SIGHT
+    simulation: Simulation,
+    rig: Rig,
+    settings: Settings,
+    sight: Sight = PLAIN_SIGHT,
+    measurements: Iterable[Measurement] = (),
 ) -> Iterator[Estimate]:
     """Run an estimator that is told `rig`, which need not be the simulation's true one."""
     driver = EstimatorDriver(rig, settings)
+    waiting = deque(measurements)
     sent = 0
     imu = simulation.imu
     for sequence, (features, _) in enumerate(simulate_features(simulation, rig, sight)):
         until = int(imu.stamps_ns.searchsorted(features.stamp_ns + SECOND_NS // 10))
-        ends_ns = int(imu.stamps_ns[sent - 1]) if sent else -1, int(imu.stamps_ns[until - 1])
-        samples = replace(imu[sent:until], magnetic=imu.magnetic.between(*ends_ns) if imu.magnetic else None)
-        yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, samples))
+        while waiting and waiting[0].stamp_ns <= features.stamp_ns:
+            driver.add(waiting.popleft())
+        yield from driver.add_window(ImuWindow(sequence, features.stamp_ns, imu[sent:until]))
         yield from driver.add(features)
         sent = until

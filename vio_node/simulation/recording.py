@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, level_move
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.measurements import Measurement
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.recording import Event, in_stamp_order, interleave
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.simulation.motion import BLOCK_M, BLOCKS, HALLWAY_M, MOTIONS, SIDEWAY_M, STOREY_M, TOWN_SCALE
 from vio_node.simulation.scene import Board, Renderer, Room, make_texture
-from vio_node.simulation.sensors import ideal_readings, magnetic_readings, noisy_readings, walking_biases
+from vio_node.simulation.sensors import ideal_readings, noisy_readings, walking_biases
 from vio_node.tracking.frames import Frame
 
 START_NS = 1_700_000_000 * SECOND_NS
@@ -39,7 +39,6 @@ class Scenario:
     imu_hz: float = 200.0
     dark: tuple[tuple[float, float], ...] = ()
     mover: bool = False
-    magnetometer: bool = False
 
 
 class TrueView(NamedTuple):
@@ -67,9 +66,6 @@ class Simulation:
         readings = noisy_readings(biased, scenario.imu_hz, rig.imu_noise, rig.imu_scale, rng)
         self.imu = ImuSamples(self.ideal_imu.stamps_ns, readings)
         self.truth = Trajectory(self.imu.stamps_ns, *self._motion(times))
-        if scenario.magnetometer:
-            fields = magnetic_readings(times[::4], self.truth.attitudes[::4], np.random.default_rng([scenario.seed, 6]))
-            self.imu = replace(self.imu, magnetic=MagneticSamples(self.imu.stamps_ns[::4], fields))
         buildings = {
             "corridors": Room.building(BLOCKS, BLOCK_M),
             "streets": Room.building(BLOCKS, BLOCK_M).enlarged(TOWN_SCALE),

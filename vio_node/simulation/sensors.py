@@ -30,11 +30,6 @@ LENSES = {
 }
 GYRO_BIAS_SIGMA = 0.02
 ACCEL_BIAS_SIGMA = 0.1
-EARTH_FIELD_T = np.array([0.0, 20e-6, -44e-6])
-FIELD_NOISE_T = 3e-7
-BENDING_T = 3e-7
-DISTURBANCE_T = 8e-6
-DISTURBANCE_PERIOD_S = 25.0
 
 
 def make_rig(lens: str = "radtan", halved: bool = False) -> Rig:
@@ -67,16 +62,3 @@ def noisy_readings(biased: Array, rate_hz: float, noise: ImuNoise, scale: Array,
     """Readings with white noise added, as an IMU with this `scale` gives them."""
     white = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) * rate_hz**0.5
     return (biased + rng.normal(0, white, biased.shape)) / scale
-
-
-def magnetic_readings(times: Array, attitudes: Array, rng: np.random.Generator) -> Array:
-    """The Earth's field, a little bent everywhere, and much more for some seconds near a lump of iron now and then."""
-    amplitudes = rng.normal(0, BENDING_T / 2**0.5, (4, 3))
-    rates = rng.uniform(0.03, 0.3, 4)
-    phases = rng.uniform(0, 2 * np.pi, 4)
-    field = EARTH_FIELD_T + np.sin(times[:, None] * rates + phases) @ amplitudes
-    for start in np.arange(10.0, times[-1], DISTURBANCE_PERIOD_S):
-        middle = start + rng.uniform(2, DISTURBANCE_PERIOD_S)
-        width_s = rng.uniform(1, 4)
-        field += np.exp(-(((times[:, None] - middle) / width_s) ** 2)) * rng.normal(0, DISTURBANCE_T, 3)
-    return apply(transposed(attitudes), field) + rng.normal(0, FIELD_NOISE_T, field.shape)

@@ -18,10 +18,9 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.cli import options
-from vio_node.diagnosis.doctor import WHOLE_RECORDING_S
-from vio_node.diagnosis.imu import ImuChecks
+from vio_node.diagnosis.doctor import Doctor
 from vio_node.errors import InputError
-from vio_node.estimators.cloning.attitude import attitudes
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.files import make_folder, write_text
@@ -29,9 +28,10 @@ from vio_node.io.opening import open_imu
 from vio_node.io.text.stamps import seconds_text
 from vio_node.io.text.tables import format_rows
 from vio_node.ros import graph
-from vio_node.sensors.magnetometer.checks import MagnetometerChecks
+from vio_node.sensors.magnetometer import MAGNETOMETER
+from vio_node.sensors.magnetometer.attitude import attitudes
 from vio_node.sensors.magnetometer.compass import Compass
-from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.sensors.magnetometer.reader import FieldReader
 
 NAME = "attitude"
 FORMAT_VERSION = 1
@@ -48,26 +48,28 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     """Run the command. Returns the exit status."""
     settings = graph.settings_of(options.values_of(arguments))
-    iron = read_iron(settings.magnetometer)
-    batches = open_imu(arguments.recording, settings.topics)
-    compass = Compass(settings.magnetometer.declination_deg, iron, gyro_only=True)
-    checks = ImuChecks(None, WHOLE_RECORDING_S), MagnetometerChecks(iron, WHOLE_RECORDING_S)
+    events = open_imu(arguments.recording, settings.topics)
+    channel = Channel(MAGNETOMETER, settings)
+    compass = Compass(FieldReader(channel), gyro_only=True)
+    doctor = Doctor(None, settings)
     make_folder(arguments.out)
 
-    def checked() -> Iterator[ImuSamples]:
-        for batch in batches:
-            for check in checks:
-                check.add(batch)
-            yield batch
+    def batches() -> Iterator[ImuSamples]:
+        for event in events:
+            doctor.add(event)
+            if isinstance(event, ImuSamples):
+                yield event
+            else:
+                channel.add(event)
 
-    if not (parts := list(attitudes(checked(), compass))):
+    if not (parts := list(attitudes(batches(), compass))):
         raise InputError(f"{arguments.recording}: holds no IMU sample that can be read")
     stamps, R = map(np.concatenate, zip(*parts, strict=True))
     write_text(
         arguments.out / "attitude.txt",
         format_rows(list(map(seconds_text, stamps.tolist())), rotations.to_quaternion(R), " "),
     )
-    findings = [finding for check in checks for finding in check.findings()]
+    findings = doctor.findings()
     summary = {"format_version": FORMAT_VERSION, "vio_node_version": __version__, "samples": len(stamps)}
     summary |= {"east_north_up": compass.aligned, "findings": [asdict(finding) for finding in findings]}
     write_text(arguments.out / "summary.json", json.dumps(summary, indent=2) + "\n")

@@ -40,6 +40,7 @@ from vio_node.io.text.documents import parse_document, read_document
 from vio_node.ros import graph
 from vio_node.sensors.magnetometer import iron_file
 from vio_node.sensors.magnetometer.iron_fit import fit_iron
+from vio_node.sensors.magnetometer.measurement import FieldSample, MagneticSamples
 from vio_node.settings import Settings, TopicSettings
 from vio_node.tracking.frames import Frame
 
@@ -73,13 +74,14 @@ def execute(arguments: Namespace) -> int:
         raise InputError("calibrate takes a RECORDING with --target FILE, --noise or --magnetometer; or --print-target")
     require("plotly", "the report")
     settings = graph.settings_of(options.values_of(arguments))
-    if not (imu := joined(open_imu(arguments.recording, settings.topics))):
+    events = list(open_imu(arguments.recording, settings.topics))
+    if not (imu := joined(event for event in events if isinstance(event, ImuSamples))):
         raise InputError(f"{arguments.recording}: holds no IMU sample that can be read")
     make_folder(arguments.out)
     if arguments.noise:
         _noise(arguments, settings, imu)
     elif arguments.magnetometer:
-        _magnetometer(arguments, imu)
+        _magnetometer(arguments, imu, [event for event in events if isinstance(event, FieldSample)])
     else:
         _cameras(arguments, settings, imu)
     return 0
@@ -120,9 +122,9 @@ def _noise(arguments: Namespace, settings: Settings, imu: ImuSamples) -> None:
     )
 
 
-def _magnetometer(arguments: Namespace, imu: ImuSamples) -> None:
+def _magnetometer(arguments: Namespace, imu: ImuSamples, samples: list[FieldSample]) -> None:
     with _about(arguments.recording):
-        fit = fit_iron(imu)
+        fit = fit_iron(imu, MagneticSamples.of(sorted(samples, key=lambda sample: sample.stamp_ns)))
     file = arguments.out / "magnetometer.yaml"
     write_text(file, iron_file.dumps(fit.iron))
     print(

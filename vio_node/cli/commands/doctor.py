@@ -12,21 +12,17 @@ from __future__ import annotations
 import os
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from vio_node.cli import options
 from vio_node.cli.job import Job, with_progress
-from vio_node.diagnosis.doctor import WHOLE_RECORDING_S
+from vio_node.diagnosis.doctor import Doctor
 from vio_node.diagnosis.finding import Finding, note
-from vio_node.diagnosis.imu import ImuChecks
 from vio_node.diagnosis.outcome import check_coverage
 from vio_node.errors import IncompleteError, InputError
 from vio_node.io.opening import open_imu
 from vio_node.ros import graph
 from vio_node.ros.common.session import require_ros
-from vio_node.sensors.magnetometer.checks import MagnetometerChecks
-from vio_node.sensors.magnetometer.iron_file import read_iron
 
 NAME = "doctor"
 
@@ -70,19 +66,18 @@ def _recorded(arguments: Namespace) -> list[Finding]:
 
 def _imu_alone(arguments: Namespace) -> list[Finding]:
     settings = graph.settings_of(options.values_of(arguments))
-    checks = ImuChecks(None, WHOLE_RECORDING_S), MagnetometerChecks(read_iron(settings.magnetometer), WHOLE_RECORDING_S)
+    doctor = Doctor(None, settings)
     with suppress(IncompleteError):
-        for samples in open_imu(arguments.recording, settings.topics):
-            for check in checks:
-                check.add(samples)
-    return [finding for check in checks for finding in check.findings()]
+        for event in open_imu(arguments.recording, settings.topics):
+            doctor.add(event)
+    return doctor.findings()
 
 
 def _live(arguments: Namespace) -> list[Finding]:
     values = options.values_of(arguments)
     robot = graph.checked_namespace(arguments.namespace).rstrip("/")
     settings = graph.settings_of(values)
-    for key, topic in replace(graph.sensor_topics(settings), mag=settings.topics.mag).named().items():
+    for key, topic in graph.sensor_topics(settings).named().items():
         values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"
     nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}", ",".join(graph.NODES))
     os.environ.update(graph.dds_environment())

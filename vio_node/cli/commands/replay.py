@@ -46,7 +46,6 @@ def execute(arguments: Namespace) -> int:
         calibration = Path(folder, "calibration.yaml")
         calibration.write_text(kalibr.dumps(job.rig))
         values = job.values | graph.played_topics(job.settings.topics)
-        values["magnetometer.use"] = job.settings.magnetometer.use
         nodes = graph.describe({"output.max_backlog_s": MAX_BACKLOG_S, **values, "calibration": [calibration]})
         replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results, arguments.out)
     return 0

@@ -12,16 +12,16 @@ from pathlib import Path
 from vio_node.calibration.targets import aprilgrid
 from vio_node.cli.job import with_progress
 from vio_node.cli.options import between
-from vio_node.errors import InputError
 from vio_node.io.bags.writing import write_bag
 from vio_node.io.datasets.folders import write_folder
-from vio_node.simulation.aids import gnss_fixes, wheel_speeds
+from vio_node.sensors import SENSORS
 from vio_node.simulation.motion import MOTIONS
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import LENSES, make_rig
 from vio_node.simulation.target import board_of
 
 NAME = "simulate"
+_SIMULATED = [sensor for sensor in SENSORS if sensor.simulation]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -53,16 +53,15 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a spell without light, in seconds",
     )
     parser.add_argument("--mover", action="store_true", help="add a moving object that covers a third of the view")
-    parser.add_argument("--magnetometer", action="store_true", help="add one, with disturbances")
-    parser.add_argument("--wheels", action="store_true", help="add wheel0, for the motions circle, straight and rest")
-    parser.add_argument(
-        "--gnss",
-        type=between(0.005, 50),
-        nargs="?",
-        const=1.0,
-        metavar="SIGMA",
-        help="add gnss0, of this σ (default: 1 m)",
-    )
+    for sensor in _SIMULATED:
+        parser.add_argument(
+            f"--{sensor.folder}",
+            type=between(1e-12, 1e3),
+            nargs="?",
+            const=sensor.simulated_sigma,
+            metavar="SIGMA",
+            help=f"add {sensor.default_topic}, with noise of this σ in SI units (default: {sensor.simulated_sigma:g})",
+        )
 
 
 def execute(arguments: Namespace) -> int:
@@ -74,15 +73,14 @@ def execute(arguments: Namespace) -> int:
         seed=int(arguments.seed),
         dark=dark,
         mover=arguments.mover,
-        magnetometer=arguments.magnetometer,
     )
     board = board_of(aprilgrid(6, 6, 0.088, 0.3)) if arguments.motion == "waving" else None
     simulation = Simulation(make_rig(arguments.lens), scenario, board)
-    if arguments.wheels and arguments.motion not in ("circle", "straight", "rest"):
-        raise InputError(f"--wheels needs a ground robot: --motion circle, straight or rest, not {arguments.motion}")
-    speeds = wheel_speeds(simulation) if arguments.wheels else []
-    fixes = gnss_fixes(simulation, arguments.gnss) if arguments.gnss else []
-    events = with_progress(simulation.events(speeds, fixes), len(simulation.frame_times))
+    sigmas = [getattr(arguments, sensor.folder) for sensor in _SIMULATED]
+    logs = [
+        each.load(each.simulation)(simulation, sigma) for each, sigma in zip(_SIMULATED, sigmas, strict=True) if sigma
+    ]
+    events = with_progress(simulation.events(*logs), len(simulation.frame_times))
     if arguments.format == "folder":
         write_folder(arguments.out, events, simulation.rig, simulation.truth)
     else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +13,7 @@ from vio_node.estimators.cloning.loose import Cloning, DeadReckoning, Fusion, Su
 from vio_node.estimators.cloning.visual import VisualOdometry
 from vio_node.estimators.interface import Estimate, Landmarks, RelativePose, Silence, Status
 from vio_node.estimators.pose_reset import PoseReset, unseen_motion
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.estimators.start import Start
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import diagonal_covariance, sandwich
@@ -22,7 +23,6 @@ from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
-from vio_node.sensors.magnetometer.cloning_update import FieldUpdate
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
@@ -35,10 +35,18 @@ MAX_ODOMETRY_VARIANCE = 0.01  # of one increment, in m² and rad²
 class LooseEstimator:
     """What the two kinds share: fusing an increment, and counting the relative pose since the last keyframe."""
 
-    def __init__(self, make_fusion: FusionMaker, rig: ImuRig, settings: Settings, frame_ns: int, start: Start) -> None:
+    def __init__(
+        self,
+        make_fusion: FusionMaker,
+        rig: ImuRig,
+        settings: Settings,
+        frame_ns: int,
+        start: Start,
+        channels: Sequence[Channel],
+    ) -> None:
         self._fusion = make_fusion(start.navigation, ProcessNoise.of(rig.imu_noise, settings.imu))
-        if isinstance(self._fusion, Cloning) and settings.magnetometer.fusion != "compass":
-            self._fusion.field = FieldUpdate(settings.magnetometer)
+        if isinstance(self._fusion, Cloning):
+            self._fusion.sensors = [channel.new_model() for channel in channels]
         self._calibration = start.calibration.fixed()
         self._offset_ns = start.navigation.stamp_ns - frame_ns
         self._step_error = settings.cloning.step_error
@@ -105,9 +113,10 @@ class VisualFusion(LooseEstimator):
         frame_ns: int,
         imu: ImuSamples,
         start: Start | None = None,
+        channels: Sequence[Channel] = (),
     ) -> None:
         start = start or Start.level(rig, settings, frame_ns, imu if len(imu) else _as_if_level(rig, frame_ns))
-        super().__init__(make_fusion, rig, settings, frame_ns, start)
+        super().__init__(make_fusion, rig, settings, frame_ns, start, channels)
         self._odometry = VisualOdometry(rig, settings.calibrate)
 
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate:
@@ -128,10 +137,16 @@ class OdometryFusion(LooseEstimator):
     """The increments are the differences of another odometer's poses. Wheels slip, so they never overrule the IMU."""
 
     def __init__(
-        self, rig: ImuRig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
+        self,
+        rig: ImuRig,
+        settings: Settings,
+        frame_ns: int,
+        imu: ImuSamples,
+        start: Start | None = None,
+        channels: Sequence[Channel] = (),
     ) -> None:
         start = start or Start.level(rig, settings, frame_ns, imu)
-        super().__init__(partial(Cloning, overrule=False), rig, settings, frame_ns, start)
+        super().__init__(partial(Cloning, overrule=False), rig, settings, frame_ns, start, channels)
         self._last: OdometryPose | None = None
 
     def step(self, frame: OdometryPose | Silence, imu: ImuSamples) -> Estimate:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,10 +16,26 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import ATTITUDE, HEADING, POSE, POSITION, VELOCITY, NavigationState
+from vio_node.inertial.navigation import (
+    ATTITUDE,
+    HEADING,
+    POSE,
+    POSITION,
+    VELOCITY,
+    NavigationState,
+    vertical_bias_variance,
+)
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
-from vio_node.sensors.magnetometer.cloning_update import FieldUpdate
-from vio_node.sensors.magnetometer.compass import vertical_bias_variance
+
+
+class CloningModel(Protocol):
+    """A further sensor's model inside the cloning filter. Each restart makes a new one."""
+
+    def update(self, ekf: InertialFilter, imu: ImuSamples) -> None:
+        """Update with the measurements that are due."""
+
+    def reset_pose(self) -> None:
+        """Position and heading have been set anew."""
 
 
 class Fusion(ABC):
@@ -117,7 +135,7 @@ class Cloning(Fusion):
         super().__init__(start, noise)
         self._filter = InertialFilter(start, noise)
         self._overrule = overrule
-        self.field: FieldUpdate | None = None
+        self.sensors: Sequence[CloningModel] = ()
 
     def advance(self, increment: PoseIncrement | None, imu: ImuSamples, stamp_ns: int) -> float:
         """Bring `state` to a later time, with an increment if there is one. Returns the motion the IMU missed, in m."""
@@ -127,14 +145,14 @@ class Cloning(Fusion):
             self._filter.clone()
         else:
             missed_motion_m = self._filter.follow(increment, self._overrule)
-        if self.field:
-            self.field.update(self._filter, imu)
+        for sensor in self.sensors:
+            sensor.update(self._filter, imu)
         self.state = self._filter.state
         return missed_motion_m
 
     def reset_pose(self, pose_reset: PoseReset) -> None:
         """Set the position and the heading."""
         self._filter.reset_pose(pose_reset)
-        if self.field:
-            self.field.restart()
+        for sensor in self.sensors:
+            sensor.reset_pose()
         self.state = self._filter.state

@@ -11,11 +11,10 @@ from vio_node.estimators.cloning.shutter import Shutter, Step
 from vio_node.estimators.ekf.landmarks.point_disparity import has_position, to_points, transfer
 from vio_node.estimators.ekf.vision.consensus import distance_from_consensus
 from vio_node.estimators.interface import Landmarks
-from vio_node.estimators.vision.noise_scale import adapted_noise
+from vio_node.estimators.vision.gate import adapted_noise, feature_gate
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, diagonal_covariance, sandwich, squared_norm, whitening
-from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
@@ -23,7 +22,7 @@ from vio_node.settings import CalibrateSettings
 from vio_node.tracking.features import StereoFeatures
 
 MIN_MATCHES = 8
-MATCH_GATE = chi2_gate(3, 0.999)
+MATCH_GATE = float(feature_gate(stereo=True))
 # The matches that a rolling shutter spoils say the most about it.
 SHUTTER_GATE = 10 * MATCH_GATE
 _ANY_MOTION = diagonal_covariance(0.5, 0.3)  # m, rad
@@ -89,7 +88,7 @@ class VisualOdometry:
             near = fit.chi2 < SHUTTER_GATE
             old = before_as_measured[matched][near]
             self._shutter.learn(Step(old, self._as_measured[rows[near]], fit.whitening[near], fit.T_old_new, elapsed_s))
-        self._noise_scale = adapted_noise(self._noise_scale, fit.chi2)
+        self._noise_scale = adapted_noise(self._noise_scale, fit.chi2, stereo=True)
         inliers = fit.chi2 < MATCH_GATE
         if np.count_nonzero(inliers) < MIN_MATCHES:
             self._motion = Pose.identity()

@@ -44,16 +44,16 @@ class Hindsight:
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, no earlier than the last."""
         estimate = self.filter.step(features, imu)
-        look = self.filter.look
+        update = self.filter.cameras.last_update
         if features.stamp_ns >= self._until_ns:
             self._inputs = None
-        if self._inputs is None or look is None:
+        if self._inputs is None or update is None:
             return estimate
         self._inputs.append(features)
         used_ids = self._used_ids[features.camera]
-        used_ids.update(look.view.seen.ids[look.outcome.rows[look.outcome.passed]].tolist())
-        consensus = look.consensus
-        if consensus is None or used_ids.isdisjoint(consensus.outliers):
+        used_ids.update(update.view.seen.ids[update.outcome.rows[update.outcome.passed]].tolist())
+        consensus = update.consensus
+        if consensus is None or not consensus.is_deep or used_ids.isdisjoint(consensus.outliers):
             return estimate
         self._barred_ids[features.camera] += [*consensus.outliers, *consensus.lost]
         return self._start_again(self._inputs, imu)

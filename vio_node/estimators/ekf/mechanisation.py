@@ -6,13 +6,14 @@ The state has that frame's pose in the world, the IMU's local pose in it, and th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import LandmarkJacobian, transform_rows
+from vio_node.estimators.ekf.blocks import BlockGroup
 from vio_node.estimators.ekf.landmarks.forms import LandmarkForm, Linearised
-from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.state import CameraBlocks, FilterState
 from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
@@ -26,13 +27,14 @@ class CameraPose:
 
     pose: Pose
     by_shared: Array  # (6, shared size): of its position and rotation, in the axes of the landmarks' frame
+    shared: BlockGroup  # the blocks of those columns
 
 
-def chained(state: FilterState, linearised: Linearised, camera: CameraPose) -> LandmarkJacobian:
+def chained(linearised: Linearised, camera: CameraPose) -> LandmarkJacobian:
     """The Jacobian by the state of a function of the landmarks and the camera's pose."""
     by_pose = linearised.by_pose
     by_shared = (by_pose.reshape(-1, 6) @ camera.by_shared).reshape(*by_pose.shape[:2], -1)
-    return LandmarkJacobian(linearised.by_point, by_shared, state.shared.rows)
+    return LandmarkJacobian(linearised.by_point, by_shared, camera.shared.rows)
 
 
 def imu_motion(state: FilterState) -> ImuMotion:
@@ -45,34 +47,38 @@ def imu_motion(state: FilterState) -> ImuMotion:
 class Mechanisation:
     """The sensor-centric one, and the base of the others.
 
-    Its strapdown frame stays where the sensor started. The direction of gravity in it is estimated.
+    Its strapdown frame stays where the sensor started. The direction of gravity in it is estimated. Each camera
+    has a mechanisation of its own, with its `blocks`.
     """
 
     composes = False
     batch = 1  # new landmarks wait until so many slots are free
 
-    def __init__(self, form: LandmarkForm, baseline_m: float) -> None:
+    def __init__(self, form: LandmarkForm, baseline_m: float, blocks: CameraBlocks) -> None:
+        self.blocks = blocks
         self.form = form
         self.baseline_m = baseline_m
 
     def start(self, state: FilterState) -> None:
         """Rearrange a new state, whose strapdown frame is still the IMU's."""
-        _turn_frame(state, state.attitude.value @ state.camera_rotation.value)
+        _turn_frame(state, state.attitude.value @ self.blocks.rotation.value)
 
     def camera(self, state: FilterState) -> CameraPose:
         """The camera in the landmarks' frame."""
         R_local = state.local_rotation.value
         zero = np.zeros((3, 3))
-        jacobians = state.local_pose.split(lever_arm_jacobian(R_local @ state.camera_translation.value))
-        jacobians[state.camera_translation] = np.vstack([R_local, zero])
-        jacobians[state.camera_rotation] = np.vstack([zero, R_local])
-        return CameraPose(state.T_local @ state.T_imu_camera, state.shared.dense(jacobians))
+        jacobians = state.local_pose.split(lever_arm_jacobian(R_local @ self.blocks.translation.value))
+        jacobians[self.blocks.translation] = np.vstack([R_local, zero])
+        jacobians[self.blocks.rotation] = np.vstack([zero, R_local])
+        return CameraPose(
+            state.T_local @ self.blocks.T_imu_camera, self.blocks.shared.dense(jacobians), self.blocks.shared
+        )
 
     def expected(self, state: FilterState) -> tuple[Array, LandmarkJacobian]:
         """The measurement (slots, 3) that each landmark should give, and its Jacobian."""
         camera = self.camera(state)
         observed = self.form.observe(state.landmarks, camera.pose, self.baseline_m)
-        return observed.value, chained(state, observed, camera)
+        return observed.value, chained(observed, camera)
 
     def settle(self, state: FilterState) -> None:
         """End a frame's update. Does nothing here, since the strapdown frame stays put."""
@@ -105,18 +111,18 @@ class Mechanisation:
         """Count the relative pose from the present camera, which is a keyframe's."""
         camera = self.settled_camera(state)
         state.T_relative = camera.pose.inverse()
-        by_shared = lever_arm_jacobian(-camera.pose.t) @ camera.by_shared
-        transform_rows(state.P, state.relative_pose.rows, _turned_by_core(state, -camera.pose.R.T, by_shared))
+        moved = replace(camera, by_shared=lever_arm_jacobian(-camera.pose.t) @ camera.by_shared)
+        transform_rows(state.P, state.relative_pose.rows, _turned_by_core(state, -camera.pose.R.T, moved))
 
     def _transfer_landmarks(self, state: FilterState, new_frame: CameraPose) -> None:
         transferred = self.form.transfer(state.landmarks, new_frame.pose, self.baseline_m)
         if len(state.cameras) > 1:
-            foreign = state.owners != state.looking
+            foreign = state.owners != self.blocks.number
             transferred.value[foreign] = state.landmarks[foreign]
             transferred.by_point[foreign] = np.eye(self.form.size)
             transferred.by_pose[foreign] = 0.0
         state.landmarks = transferred.value
-        jacobian = chained(state, transferred, new_frame)
+        jacobian = chained(transferred, new_frame)
         JP = jacobian @ state.P
         among_landmarks = jacobian.completed(JP)
         core = state.core_rows
@@ -134,7 +140,7 @@ class Triggered(Mechanisation):
 
     def start(self, state: FilterState) -> None:
         """Give the strapdown frame the camera's axes."""
-        self._R_imu_frame = state.camera_rotation.value
+        self._R_imu_frame = self.blocks.rotation.value
         super().start(state)
 
     def note_admitted(self, state: FilterState, count: int) -> None:
@@ -146,7 +152,9 @@ class Triggered(Mechanisation):
         """Move the strapdown frame to the IMU. It is turned from that as it was at the start."""
         R_imu_frame = self._R_imu_frame
         T_imu_frame = Pose(R_imu_frame, np.zeros(3))
-        new_frame = CameraPose(state.T_local @ T_imu_frame, state.shared.dense(state.local_pose.split(np.eye(6))))
+        new_frame = CameraPose(
+            state.T_local @ T_imu_frame, self.blocks.shared.dense(state.local_pose.split(np.eye(6))), self.blocks.shared
+        )
         self._transfer_landmarks(state, new_frame)
         motion = imu_motion(state)
         by_core = motion.by_core.copy()
@@ -184,20 +192,22 @@ class Composing(Mechanisation):
     def camera(self, state: FilterState) -> CameraPose:
         """The camera now, in the camera of the last frame."""
         T_local = state.T_local
-        mount = state.T_imu_camera
+        mount = self.blocks.T_imu_camera
         arm = T_local.R @ mount.t
         shift = arm + T_local.t - mount.t
         turned = T_local.R - IDENTITY
         of_shift = {
-            state.camera_rotation: skew(shift),
-            state.camera_translation: turned,
+            self.blocks.rotation: skew(shift),
+            self.blocks.translation: turned,
             state.local_translation: IDENTITY,
             state.local_rotation: -skew(arm),
         }
-        of_turn = {state.camera_rotation: turned, state.local_rotation: IDENTITY}
+        of_turn = {self.blocks.rotation: turned, state.local_rotation: IDENTITY}
         R_camera_imu = mount.R.T
-        by_shared = np.vstack([R_camera_imu @ state.shared.dense(of_shift), R_camera_imu @ state.shared.dense(of_turn)])
-        return CameraPose(Pose(R_camera_imu @ T_local.R @ mount.R, R_camera_imu @ shift), by_shared)
+        by_shared = np.vstack(
+            [R_camera_imu @ self.blocks.shared.dense(of_shift), R_camera_imu @ self.blocks.shared.dense(of_turn)]
+        )
+        return CameraPose(Pose(R_camera_imu @ T_local.R @ mount.R, R_camera_imu @ shift), by_shared, self.blocks.shared)
 
     def settle(self, state: FilterState) -> None:
         """Move the landmarks into the new camera, and the strapdown frame to the IMU."""
@@ -214,7 +224,7 @@ class Composing(Mechanisation):
     def last_step(self, state: FilterState, T_keyframe_last: Pose) -> tuple[Pose, Array]:
         """Before the state is settled: the camera in that of the last frame, and its covariance (6, 6)."""
         camera = self.camera(state)
-        return camera.pose, sandwich(camera.by_shared, state.P[state.shared.square])
+        return camera.pose, sandwich(camera.by_shared, state.P[self.blocks.shared.square])
 
     def carry_landmarks(self, state: FilterState) -> None:
         """Before the state is settled: move a further camera's landmarks into its new camera."""
@@ -222,7 +232,7 @@ class Composing(Mechanisation):
 
     def settled_camera(self, state: FilterState) -> CameraPose:
         """The identity, exactly: the landmarks' frame is the camera's own."""
-        return CameraPose(Pose.identity(), np.zeros((6, state.shared.size)))
+        return CameraPose(Pose.identity(), np.zeros((6, self.blocks.shared.size)), self.blocks.shared)
 
     def settled_imu_motion(self, state: FilterState) -> ImuMotion:
         """The strapdown frame's own pose, and the velocity as it is held."""
@@ -260,14 +270,14 @@ def _turn_frame(state: FilterState, R_world_frame: Array) -> None:
 def _since_keyframe(state: FilterState, camera: CameraPose) -> tuple[Pose, Array]:
     """The camera in that of the last keyframe, and its Jacobian (6, core size)."""
     T_relative = state.T_relative
-    by_core = _turned_by_core(state, T_relative.R, camera.by_shared)
+    by_core = _turned_by_core(state, T_relative.R, camera)
     by_core[:, state.relative_pose.rows] = lever_arm_jacobian(T_relative.R @ camera.pose.t)
     return T_relative @ camera.pose, by_core
 
 
-def _turned_by_core(state: FilterState, R: Array, by_shared: Array) -> Array:
-    """A pose's Jacobian by the shared blocks as one by all blocks, with its position and rotation multiplied by R."""
+def _turned_by_core(state: FilterState, R: Array, camera: CameraPose) -> Array:
+    """A camera pose's Jacobian by all blocks, with its position and rotation multiplied by R."""
     by_core = np.zeros((6, state.core.size))
-    by_core[:3, state.shared.rows] = R @ by_shared[:3]
-    by_core[3:, state.shared.rows] = R @ by_shared[3:]
+    by_core[:3, camera.shared.rows] = R @ camera.by_shared[:3]
+    by_core[3:, camera.shared.rows] = R @ camera.by_shared[3:]
     return by_core

@@ -1,7 +1,4 @@
-"""The last seconds of the IMU's way, so that a measurement can update the filter some time after its stamp.
-
-Wheels and receivers are used a fixed time late. So their own delay changes no result, and holds no pose back.
-"""
+"""The IMU's poses of the last seconds, so that a measurement can update the filter some time after its stamp."""
 
 from __future__ import annotations
 
@@ -32,6 +29,11 @@ class PoseHistory:
         """The present frame's time on the IMU's clock."""
         return int(self.stamps_ns[-1])
 
+    @property
+    def first_ns(self) -> int:
+        """The oldest time that is held."""
+        return int(self.stamps_ns[0])
+
     def advance(self, before: ImuMotion, after: ImuMotion, elapsed_ns: int, stamp_ns: int) -> None:
         """Take the motion on both sides of a prediction, which ended at `stamp_ns`."""
         T_after_before = after.T_world_imu.inverse() @ before.T_world_imu
@@ -46,7 +48,7 @@ class PoseHistory:
         self._attitudes = np.concatenate([T_after_before.R @ self._attitudes[first:], np.eye(3)[None]])
 
     def pose_at(self, stamp_ns: int, velocity: Array) -> Pose:
-        """T_now_then, given the present velocity in the IMU's axes. The time must lie within the way."""
+        """T_now_then, given the present velocity in the IMU's axes. The time must lie within the history."""
         later = min(max(int(self.stamps_ns.searchsorted(stamp_ns)), 1), len(self.stamps_ns) - 1)
         share = (stamp_ns - self.stamps_ns[later - 1]) / (self.stamps_ns[later] - self.stamps_ns[later - 1])
         bend = (1 - share) * self._bends[later - 1] + share * self._bends[later]

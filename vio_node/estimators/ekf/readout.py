@@ -9,7 +9,7 @@ import numpy as np
 from vio_node.estimators.ekf.algebra import diagonal_blocks, transform_rows
 from vio_node.estimators.ekf.landmarks.point_disparity import has_position, to_points
 from vio_node.estimators.ekf.mechanisation import Mechanisation
-from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
+from vio_node.estimators.ekf.state import FREE_SLOT, CameraBlocks, FilterState
 from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.estimators.interface import Landmarks, OnlineCalibration
 from vio_node.geometry.arrays import Array, sandwich
@@ -61,22 +61,22 @@ def navigation_state(state: FilterState, motion: ImuMotion, frame_ns: int) -> Na
     )
 
 
-def online_calibration(state: FilterState) -> OnlineCalibration:
-    """The calibration of the camera that is looking, as it now stands."""
+def online_calibration(state: FilterState, camera: CameraBlocks) -> OnlineCalibration:
+    """A camera's calibration, as it now stands."""
     blocks = (
-        state.delay if state.looking else state.time_offset,
-        state.camera_rotation,
-        state.camera_translation,
-        state.stereo_rotation,
+        camera.delay if camera.number else state.time_offset,
+        camera.rotation,
+        camera.translation,
+        camera.stereo_rotation,
     )
     sigma = np.concatenate([state.sigma(block) for block in blocks])
     return OnlineCalibration(
-        time_offset_s=float(state.time_offset.value[0] + state.delay.value[0]),
-        T_imu_rectified=state.T_imu_camera,
-        R_stereo=state.stereo_rotation.value,
+        time_offset_s=float(state.time_offset.value[0] + camera.delay.value[0]),
+        T_imu_rectified=camera.T_imu_camera,
+        R_stereo=camera.stereo_rotation.value,
         sigma=sigma,
-        intrinsics=state.intrinsics.value,
-        intrinsics_sigma=state.sigma(state.intrinsics),
+        intrinsics=camera.intrinsics.value,
+        intrinsics_sigma=state.sigma(camera.intrinsics),
         misalignment=state.misalignment.value,
         misalignment_sigma=state.sigma(state.misalignment),
     )
@@ -90,7 +90,7 @@ def placed_landmarks(state: FilterState, model: Mechanisation, T_world_camera: P
     else:
         measured, H = model.expected(state)
         covariances = diagonal_blocks(H.completed(H @ state.P))
-    placed = (state.own_ids != FREE_SLOT) & has_position(measured, covariances)
+    placed = (state.ids_of(model.blocks) != FREE_SLOT) & has_position(measured, covariances)
     points, jacobians = to_points(measured[placed], model.baseline_m)
     in_world_axes = sandwich(T_world_camera.R @ jacobians, covariances[placed])
     return Landmarks(state.ids[placed], T_world_camera.apply(points), in_world_axes)

@@ -15,7 +15,7 @@ STILL_SPEED_SIGMA = 0.001  # m/s
 MAX_SPEED_SIGMA = 0.15
 
 
-class StandstillSource:
+class Standstill:
     """The IMU is quiet at any constant velocity. It takes the filter's own velocity to say that this one is zero."""
 
     def __init__(self) -> None:

@@ -32,7 +32,8 @@ class CameraBlocks:
 
     shared: BlockGroup  # all that one of its features depends on besides its own landmark
 
-    def __init__(self, given: OnlineCalibration, first: OnlineCalibration) -> None:
+    def __init__(self, number: int, given: OnlineCalibration, first: OnlineCalibration) -> None:
+        self.number = number
         mount = given.T_imu_rectified
         self.rotation = _calibration(RotationBlock, "camera rotation", mount.R, given.rotation_sigma_rad)
         self.translation = _calibration(Block, "camera translation", mount.t, given.translation_sigma_m)
@@ -40,26 +41,31 @@ class CameraBlocks:
             RotationBlock, "stereo rotation", given.R_stereo, given.stereo_rotation_sigma_rad
         )
         self.intrinsics = _calibration(Block, "intrinsics", given.intrinsics, given.intrinsics_sigma)
-        delay_sigma_s = 0.0 if given is first else given.time_offset_sigma_s
+        delay_sigma_s = given.time_offset_sigma_s if number else 0.0
         self.delay = _calibration(Block, "delay", given.time_offset_s - first.time_offset_s, delay_sigma_s)
         self.blocks = self.rotation, self.translation, self.stereo_rotation, self.intrinsics, self.delay
+
+    @property
+    def T_imu_camera(self) -> Pose:
+        """The rectified left camera on the IMU."""
+        return Pose(self.rotation.value, self.translation.value)
 
 
 class FilterState:
     """`P` is the covariance of the errors of `core`, which is all the blocks, and then of the landmarks.
 
     Landmarks sit in fixed slots, so `P` is never resized. A free slot's rows are zero. Each landmark belongs to one
-    of the `cameras`. The camera's blocks are those of the camera that is `looking`, which between frames is the first.
+    of the `cameras`.
     """
 
-    def __init__(self, start: Start, slots: int, landmark_size: int, source_blocks: Sequence[Block] = ()) -> None:
+    def __init__(self, start: Start, slots: int, landmark_size: int, sensor_blocks: Sequence[Block] = ()) -> None:
         self._make_blocks(start)
         navigation = self.position, self.attitude, self.velocity, self.bias, self.gyro_scale, self.accel_scale
         mounts = [block for camera in self.cameras for block in camera.blocks]
         local_pose = self.local_translation, self.local_rotation
         relative_pose = self.relative_translation, self.relative_rotation
         imu = *navigation, self.warm_up, self.misalignment
-        blocks = *imu, self.time_offset, self.clock_drift, *mounts, *local_pose, *relative_pose, *source_blocks
+        blocks = *imu, self.time_offset, self.clock_drift, *mounts, *local_pose, *relative_pose, *sensor_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
         self.navigation = BlockGroup(*navigation)  # in the order of a NavigationState
@@ -69,7 +75,6 @@ class FilterState:
         self.relative_pose = BlockGroup(*relative_pose)
         for camera in self.cameras:
             camera.shared = BlockGroup(*camera.blocks, *local_pose)
-        self.look_through(0)
         self.core_rows = slice(0, core_size)
         self.landmark_rows = slice(core_size, None)
 
@@ -98,7 +103,7 @@ class FilterState:
         self.misalignment = _calibration(Block, "misalignment", given.misalignment, given.misalignment_sigma)
         self.time_offset = _calibration(Block, "time offset", given.time_offset_s, given.time_offset_sigma_s)
         self.clock_drift = Block("clock drift", 0.0, CLOCK_DRIFT_SIGMA, estimated=self.time_offset.estimated)
-        self.cameras = [CameraBlocks(calibration, given) for calibration in (given, *start.other_cameras)]
+        self.cameras = [CameraBlocks(number, each, given) for number, each in enumerate((given, *start.other_cameras))]
         # The IMU in the strapdown frame.
         self.local_translation = Block("local translation", np.zeros(3))
         self.local_rotation = RotationBlock("local rotation", np.eye(3))
@@ -118,21 +123,9 @@ class FilterState:
         selection = self.navigation.dense(self.navigation.split(np.eye(NAVIGATION_SIZE)))
         self.P[self.navigation.square] = sandwich(selection.T, navigation_covariance)
 
-    def look_through(self, number: int) -> None:
-        """Make the camera's blocks those of a camera."""
-        camera = self.cameras[number]
-        self.looking = number
-        self.camera_rotation = camera.rotation
-        self.camera_translation = camera.translation
-        self.stereo_rotation = camera.stereo_rotation
-        self.intrinsics = camera.intrinsics
-        self.delay = camera.delay
-        self.shared = camera.shared
-
-    @property
-    def own_ids(self) -> Array:
-        """`ids`, but with FREE_SLOT for the landmarks of the cameras that are not looking."""
-        return self.ids if len(self.cameras) == 1 else np.where(self.owners == self.looking, self.ids, FREE_SLOT)
+    def ids_of(self, camera: CameraBlocks) -> Array:
+        """`ids`, but with FREE_SLOT for the landmarks of the other cameras."""
+        return self.ids if len(self.cameras) == 1 else np.where(self.owners == camera.number, self.ids, FREE_SLOT)
 
     def reopen(self, block: Block, sigma: float) -> None:
         """Forget all that is known of a block's error, and give it this σ."""
@@ -169,11 +162,6 @@ class FilterState:
     def T_relative(self, pose: Pose) -> None:
         self.relative_rotation.value = pose.R
         self.relative_translation.value = pose.t
-
-    @property
-    def T_imu_camera(self) -> Pose:
-        """The rectified left camera on the IMU."""
-        return Pose(self.camera_rotation.value, self.camera_translation.value)
 
     @property
     def imu_scale(self) -> Array:

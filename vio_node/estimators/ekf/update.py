@@ -1,20 +1,17 @@
-"""What a source of measurements offers the filter, and the gate and update that all sources share."""
+"""A linearised measurement, and the gate and the Kalman update that all measurements share."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
-from vio_node.estimators.ekf.blocks import Block, BlockGroup, Jacobians
+from vio_node.estimators.ekf.blocks import BlockGroup, Jacobians
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, mahalanobis
 from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_quantile
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.navigation import ATTITUDE, POSITION, VELOCITY
 
 
@@ -52,21 +49,6 @@ class ImuMotion:
         parts = (by_position, POSITION), (by_attitude, ATTITUDE), (by_velocity, VELOCITY)
         by_core = np.sum([jacobian @ self.by_core[rows] for jacobian, rows in parts if jacobian is not None], axis=0)
         return {block: by_core[:, block.rows] for block in self.core.blocks if block.estimated}
-
-
-class Source(Protocol):
-    """The model of one sensor. docs/adding-a-sensor.md shows how to write one."""
-
-    @property
-    def measurement_type(self) -> type[Measurement]:
-        """The measurements that it takes."""
-
-    @property
-    def blocks(self) -> Sequence[Block]:
-        """What it adds to the state, such as the sensor's offset. The filter corrects their values in place."""
-
-    def linearise(self, measurement: Any, imu: ImuMotion, /) -> Residual | None:
-        """The residual of a measurement, given the IMU's motion at its stamp. None skips the measurement."""
 
 
 def gated_update(state: FilterState, residual: Residual) -> bool:

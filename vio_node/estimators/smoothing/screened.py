@@ -52,13 +52,13 @@ class ScreenedWindow:
     def step(self, features: StereoFeatures, imu: ImuSamples) -> Estimate | None:
         """Take in a frame, later than the last."""
         screened = self._filter.step(features, imu)
-        look = self._filter.look
-        assert screened is not None and look is not None
+        update = self._filter.cameras.last_update
+        assert screened is not None and update is not None
         self._follow_calibration()
         self._next_calibration = screened.calibration
         if self._filter.standing:
             self._window.hold_still()
-        estimate = self._window.step(_as_features(features, look.view.seen, look.classes.likely_static), imu)
+        estimate = self._window.step(_as_features(features, update.view.seen, update.classes.likely_static), imu)
         if estimate is None:
             return None
         calibration = replace(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vio_node.estimators.ekf.standstill import MAX_SPEED_SIGMA
 from vio_node.estimators.interface import Estimate, Status
 from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.smoothing.association import ENDED
@@ -15,6 +16,7 @@ from vio_node.estimators.smoothing.window import COST_TOLERANCE, Matches, Window
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry.rig import Rig
+from vio_node.inertial.navigation import VELOCITY
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
@@ -41,8 +43,9 @@ class Submaps(Window):
     def __init__(
         self, rig: Rig, settings: Settings, frame_ns: int, imu: ImuSamples, start: Start | None = None
     ) -> None:
-        scale_is_known = rig.is_stereo or start is not None
         start = start or Start.level(rig, settings, frame_ns, imu)
+        # A velocity that is known gives the scale.
+        scale_is_known = rig.is_stereo or start.navigation.covariance[VELOCITY, VELOCITY].max() < MAX_SPEED_SIGMA**2
         form = Bundled(start.calibration.T_imu_rectified)
         super().__init__(form, rig, settings, frame_ns, start, first_estimates=False)
         self.scale_is_known = scale_is_known

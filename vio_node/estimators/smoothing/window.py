@@ -31,11 +31,10 @@ from vio_node.estimators.smoothing.solver import System
 from vio_node.estimators.smoothing.timing import OffsetExcitation
 from vio_node.estimators.smoothing.trust import WINDOW_DOUBT, drift_covariance
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
-from vio_node.estimators.vision.noise_scale import adapted_noise
+from vio_node.estimators.vision.gate import adapted_noise, feature_gate
 from vio_node.estimators.vision.observations import EPIPOLAR_AXES, Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
-from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise, integrate, reading_at
@@ -44,7 +43,6 @@ from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-REPROJECTION_GATE = chi2_gate(3, 0.999)
 # Of the velocity that the IMU may have missed in a frame when it is in doubt, in m/s.
 MISSED_SPEED_SIGMA = 0.1
 # The solver stops when a step gains less χ² than this.
@@ -100,6 +98,7 @@ class Window(ABC):
         noise = ProcessNoise.of(rig.imu_noise, settings.imu)
         self._noise = replace(noise, accel_bias_time_s=self.settings.accel_bias_time_s)
         self._usual_inverse_depth = 1 / settings.filter.first_depth_m
+        self._gate_probability = settings.filter.gate_probability
         self._given = start.calibration
         self._last = start.navigation
         self._excitation = OffsetExcitation()
@@ -238,12 +237,13 @@ class Window(ABC):
         followed = np.isin(seen.ids[candidates.rows], self._previous_ids)
         # A feature that was lost and recovered meets a landmark that older poses have placed.
         covariance = step_covariance + np.where(followed[:, None, None], 0.0, 2 * self.local_covariance)
-        passed = candidates.distances(covariance) < REPROJECTION_GATE
+        gates = feature_gate(seen.stereo[candidates.rows], self._gate_probability)
+        passed = candidates.distances(covariance) < gates
         imu_in_doubt = self.scale_is_known and WINDOW_DOUBT.applies(passed, followed)
         if imu_in_doubt:
             missed = block_diag(WINDOW_DOUBT.covariance, diagonal_covariance(MISSED_SPEED_SIGMA))
             preintegration.widen(graph.imu_factors[-1:], missed)
-            passed = followed & (candidates.distances(WINDOW_DOUBT.covariance + step_covariance) < REPROJECTION_GATE)
+            passed = followed & (candidates.distances(WINDOW_DOUBT.covariance + step_covariance) < gates)
         if not self.scale_is_known:
             passed[:] = True
         candidates.accept(passed)
@@ -284,12 +284,14 @@ class Window(ABC):
             graph.reprojections = graph.reprojections[~matched]
             return Solution(graph.standing(), matches.landmarks[:0], f"the solver {error}")
         chi2 = squared_norm(trial.seen.residuals) / graph.noise_scale
-        inliers = graph.reprojections["landmark"][matched & (chi2 <= REPROJECTION_GATE)]
+        stereo = graph.reprojections["root"][:, 2, 2] != 0
+        gates = feature_gate(stereo, self._gate_probability)
+        inliers = graph.reprojections["landmark"][matched & (chi2 <= gates)]
         if self.scale_is_known:
-            wrong = matched & (chi2 > REPROJECTION_GATE)
+            wrong = matched & (chi2 > gates)
             graph.landmarks["id"][graph.reprojections["landmark"][wrong]] = ENDED
             graph.reprojections = graph.reprojections[~wrong]
-        graph.noise_scale = adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE)
+        graph.noise_scale = adapted_noise(graph.noise_scale, chi2[matched] / VISIBLE_SHARE, stereo[matched])
         return Solution(system, inliers)
 
     def _read_out(self, features: StereoFeatures, imu: ImuSamples, matches: Matches, solution: Solution) -> Estimate:

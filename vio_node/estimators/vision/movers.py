@@ -102,7 +102,7 @@ class TrackRecords:
             return self._baseline_m / UNSENSED_DEPTH_M, self._baseline_m / NEAR_DEPTH_M
         return self._usual_disparity, self._usual_disparity
 
-    def judge(self, seen: Observations, T_old_new: Pose, step_covariance: Array, elapsed_s: float) -> TrackClasses:
+    def classify(self, seen: Observations, T_old_new: Pose, step_covariance: Array, elapsed_s: float) -> TrackClasses:
         """Take a frame, and the camera's motion since the last one with its covariance (6, 6)."""
         noise = seen.covariance.copy()
         noise[~seen.stereo, 2, 2] = self.disparity_prior()[1] ** 2

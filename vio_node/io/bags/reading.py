@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,9 @@ import numpy as np
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
-from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import STUCK_FIX, SplitImu, StampWatch, batches
 from vio_node.inertial.measurements import Measurement, OdometryPose
-from vio_node.inertial.samples import ImuSamples, MagneticSamples
+from vio_node.inertial.samples import ImuSamples
 from vio_node.io import images, messages
 from vio_node.io.bags import topics
 from vio_node.io.bags.storage import Bag
@@ -26,8 +24,10 @@ from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, as_further_camera, assemble
 from vio_node.io.matching import DepthPairs, RecordedPairs
 from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
+from vio_node.io.sensor_formats import MessageFormat, Mounts
 from vio_node.io.text.trajectories import Trajectory
-from vio_node.settings import OutputSettings, TopicSettings
+from vio_node.sensors import SENSORS, named_sensors
+from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 from vio_node.tracking.health import LEFT, RIGHT
 
@@ -92,12 +92,13 @@ class BagRecording(Recording):
         raise InputError(f"{self.name}: no message on {topic} can be read")
 
 
-def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples]:
-    """A bag's IMU alone, with any magnetometer, in short batches."""
+def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples | Measurement]:
+    """A bag's IMU in short batches, with the sensors that are part of it."""
     found = topics.with_imu(bag, chosen)
+    beside: dict[str, Any] = {sensor.name: sensor.topic(found) for sensor in SENSORS if sensor.part_of_imu}
     # A dropped sample shows as a gap.
-    events = _events(bag, TopicSettings(imu=found.imu, accel=found.accel, mag=found.mag), [])
-    return (event for event in events if isinstance(event, ImuSamples))
+    events = _events(bag, TopicSettings(imu=found.imu, accel=found.accel, **beside), [])
+    return (event for event in events if not isinstance(event, Frame))
 
 
 def _static_tree(bag: Bag) -> FrameTree:
@@ -113,7 +114,10 @@ class _EventReader:
 
     def __init__(self, names: TopicSettings, tree: FrameTree) -> None:
         self._names = names
-        self._tree = tree
+        self._mounts = Mounts(tree)
+        self._formats: dict[str, MessageFormat] = {
+            sensor.topic(names): sensor.load(sensor.messages)(sensor.topic(names)) for sensor in named_sensors(names)
+        }
         self._cameras = names.per_camera()
         self._pairs: list[RecordedPairs[Any] | DepthPairs[Any]] = [
             DepthPairs() if camera.depth else RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
@@ -121,43 +125,33 @@ class _EventReader:
         ]
         self._split = SplitImu()
         self._imu_rows: list[tuple[int, Array]] = []
-        self._field_rows: list[tuple[int, Array]] = []
-        self._imu_frame = ""
-        self._odometry_ns = -1
         self.has_paired = False
 
     def read(self, topic: str, message: Any) -> list[Event]:
         """The events that a message completes. Raises InputError for a bad one."""
         frames = self._frames_of(topic, message)
         rows = self._imu_rows
-        batch_is_due = rows and (frames or abs(rows[-1][0] - rows[0][0]) > BATCH_NS)
+        has_frame = any(isinstance(each, Frame | OdometryPose) for each in frames)
+        batch_is_due = rows and (has_frame or abs(rows[-1][0] - rows[0][0]) > BATCH_NS)
         return [*self.take_imu(), *frames] if batch_is_due else [*frames]
 
     def take_imu(self) -> list[ImuSamples]:
-        """The IMU samples read since the last call. The last batch brings the magnetic samples along."""
+        """The IMU samples read since the last call."""
         found = batches(self._imu_rows, ImuSamples)
-        magnetic = batches(self._field_rows, MagneticSamples)
         self._imu_rows = []
-        self._field_rows = []
-        if found and magnetic:
-            found[-1] = replace(found[-1], magnetic=magnetic[-1])
         return found
 
     def _frames_of(self, topic: str, message: Any) -> Sequence[Frame | Measurement]:
         names = self._names
         if topic in (names.imu, names.accel):
             self._imu_rows += messages.imu_rows(message, topic, names, self._split)
-            self._imu_frame = message.header.frame_id
+            self._mounts.imu_frame = message.header.frame_id
             return []
-        if topic == names.mag:
-            self._field_rows.append(messages.field_row(message, topic))
-            return []
-        if topic == names.odometry:
-            return self._odometry_poses(topic, message)
-        if topic == names.wheels:
-            return [messages.wheel_speed_of(message, topic, self._tree, self._imu_frame, OutputSettings.base_frame)]
-        if topic == names.gnss:
-            return [messages.fix_of(message, topic, self._tree, self._imu_frame)]
+        if topic in self._formats:
+            measurement = self._formats[topic].read(message, self._mounts)
+            # A frame from before the IMU's first message has no mounting, and could give no estimate.
+            is_early = isinstance(measurement, OdometryPose) and not self._mounts.imu_frame
+            return [] if measurement is None or is_early else [measurement]
         number, camera = next(each for each in enumerate(self._cameras) if topic in each[1].images())
         if len(camera.images()) == 1:
             left, right = camera.as_pair(message)
@@ -168,24 +162,18 @@ class _EventReader:
         self.has_paired = self.has_paired or bool(pairs and not number)
         return [images.frame_of(left, right, camera, camera=number) for left, right in pairs]
 
-    def _odometry_poses(self, topic: str, message: Any) -> list[OdometryPose]:
-        stamp_ns = messages.stamp_of(message.header)
-        if not self._imu_frame or abs(stamp_ns - self._odometry_ns) < messages.MIN_ODOMETRY_PERIOD_NS:
-            return []
-        T_imu_body = self._tree.lookup(self._imu_frame, message.child_frame_id) or Pose.identity()
-        pose = messages.odometry_pose_of(message, topic, T_imu_body)
-        self._odometry_ns = stamp_ns
-        return [pose]
-
 
 def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
-    reader = _EventReader(names, _static_tree(bag) if names.odometry or names.wheels or names.gnss else FrameTree())
+    sensors = named_sensors(names)
+    reader = _EventReader(names, FrameTree() if all(each.part_of_imu for each in sensors) else _static_tree(bag))
     pictures = [topic for camera in names.per_camera() for topic in camera.images()]
-    optional = names.mag, names.wheels, names.gnss
+    optional = [sensor.topic(names) for sensor in sensors if sensor.models]
     dropped = 0
     first_cause = ""
     watches: defaultdict[str, StampWatch] = defaultdict(StampWatch)
-    for topic, message in bag.messages({*pictures, names.imu, names.accel, names.odometry, *optional}):
+    for topic, message in bag.messages(
+        {*pictures, names.imu, names.accel, *(sensor.topic(names) for sensor in sensors)}
+    ):
         if topic not in optional and watches[topic].is_stuck(messages.stamp_of(message.header)):
             raise InputError(f"{bag.path}: the stamps on {topic} do not advance; {STUCK_FIX}")
         try:

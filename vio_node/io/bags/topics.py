@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from vio_node.errors import IncompleteError, InputError, NoCameraError, OneCameraError
 from vio_node.io.bags.storage import Bag
+from vio_node.sensors import SENSORS
+from vio_node.sensors.description import Sensor
 from vio_node.settings import TopicSettings
 
 IMAGE_KINDS = ("Image", "CompressedImage")
 IMU_KINDS = ("Imu",)
-WHEEL_KINDS = ("Odometry", "TwistStamped", "TwistWithCovarianceStamped")
 _SIDES = (
     ("left", "right"),
     ("Left", "Right"),
@@ -44,17 +46,15 @@ def find(bag: Bag, chosen: TopicSettings) -> TopicSettings:
         raise InputError(f"{bag.path}: needs the depth's image, chosen with --left; {_listing(bag, IMAGE_KINDS)}")
     else:
         left, right = _find_images(bag, found, left, right)
-    chosen = replace(
-        chosen,
-        depth=depth,
-        pairs=", ".join(f"{pair[0]} {pair[-1]}" for pair in pairs),
-        wheels=_named(bag, chosen.wheels, WHEEL_KINDS),
-        gnss=_named(bag, chosen.gnss, ("NavSatFix",)),
-    )
-    chosen = with_imu(bag, chosen) if chosen.inertial else replace(chosen, imu="", accel="", mag="")
-    odometry = _named(bag, chosen.odometry, ("Odometry",))
+    sensors: dict[str, Any] = {
+        sensor.name: "" if sensor.part_of_imu else _named(bag, sensor.topic(chosen), _kinds(sensor))
+        for sensor in SENSORS
+        if not (sensor.part_of_imu and chosen.inertial)
+    }
+    chosen = replace(chosen, depth=depth, pairs=", ".join(f"{pair[0]} {pair[-1]}" for pair in pairs), **sensors)
+    chosen = with_imu(bag, chosen) if chosen.inertial else replace(chosen, imu="", accel="")
     left_info, right_info = (_named(bag, topic, ("CameraInfo",)) for topic in (chosen.left_info, chosen.right_info))
-    return replace(chosen, left=left, right=right, odometry=odometry, left_info=left_info, right_info=right_info)
+    return replace(chosen, left=left, right=right, left_info=left_info, right_info=right_info)
 
 
 def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
@@ -66,11 +66,18 @@ def _named(bag: Bag, topic: str, kinds: tuple[str, ...]) -> str:
 
 
 def with_imu(bag: Bag, chosen: TopicSettings) -> TopicSettings:
-    """The chosen topics, with those of the IMU and of any magnetometer filled in."""
-    imu, accel = _find_imu(bag, chosen)
-    found = candidates(bag, ("MagneticField",))
-    mag = _named(bag, chosen.mag, ("MagneticField",)) or (found[0] if len(found) == 1 else "")
-    return replace(chosen, imu=imu, accel=accel, mag=mag)
+    """The chosen topics, with those of the IMU and of the sensors that are part of it filled in."""
+    topics: dict[str, Any] = dict(zip(("imu", "accel"), _find_imu(bag, chosen), strict=True))
+    for sensor in SENSORS:
+        if sensor.part_of_imu:
+            found = candidates(bag, _kinds(sensor))
+            only = found[0] if len(found) == 1 else ""
+            topics[sensor.name] = _named(bag, sensor.topic(chosen), _kinds(sensor)) or only
+    return replace(chosen, **topics)
+
+
+def _kinds(sensor: Sensor) -> tuple[str, ...]:
+    return tuple(name.partition("/")[2] for name in sensor.message_types)
 
 
 def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
@@ -91,22 +98,20 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
 
 def unused(bag: Bag, chosen: TopicSettings) -> list[str]:
     """A note for each kind of sensor that the bag has and that is not used."""
-    used = {
-        chosen.wheels,
-        chosen.gnss,
-        chosen.odometry,
-        *(topic for camera in chosen.per_camera() for topic in camera.images()),
-    }
+    used = {sensor.topic(chosen) for sensor in SENSORS}
+    used |= {topic for camera in chosen.per_camera() for topic in camera.images()}
     images = candidates(bag, IMAGE_KINDS)
+    options = {
+        sensor.name: [topic for topic in candidates(bag, _kinds(sensor)) if "vio/" not in topic]
+        for sensor in SENSORS
+        if sensor.models and not sensor.part_of_imu
+    }
+    options["depth"] = [topic for topic in images if "depth" in topic.lower()]
+    options["pair"] = [topic for pair in _pairs_among(images) if not used & set(pair) for topic in pair]
     notes = []
-    for option, found in (
-        ("--wheels", [topic for topic in candidates(bag, WHEEL_KINDS) if "vio/" not in topic]),
-        ("--gnss", [topic for topic in candidates(bag, ("NavSatFix",)) if "vio/" not in topic]),
-        ("--depth", [topic for topic in images if "depth" in topic.lower()]),
-        ("--pair", [topic for pair in _pairs_among(images) if not used & set(pair) for topic in pair]),
-    ):
+    for option, found in options.items():
         if found and not used & set(found):
-            notes.append(f"{bag.path}: {' and '.join(found[:4])} left unused; see {option}")
+            notes.append(f"{bag.path}: {' and '.join(found[:4])} left unused; see --{option}")
     return notes
 
 

@@ -12,14 +12,16 @@ from vio_node.errors import require
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
-from vio_node.inertial.samples import SECOND_NS, MagneticSamples
+from vio_node.inertial.measurements import Measurement
+from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.bags.reading import CALIBRATION_FILE, GROUND_TRUTH_TOPIC
 from vio_node.io.calibration import kalibr
 from vio_node.io.files import new_folder
+from vio_node.io.messages import fill_vector
 from vio_node.io.recording import Event
 from vio_node.io.text.trajectories import Trajectory
-from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS
+from vio_node.sensors import SENSORS_BY_NAME
+from vio_node.settings import DEFAULT_TOPICS
 from vio_node.tracking.frames import Frame
 
 
@@ -64,27 +66,27 @@ class MessageMaker:
             data=image.ravel(),
         )
 
+    def blank(self, kind: str) -> Any:
+        """A message of a type with every field at zero, as rclpy would make it."""
+        _, fields = self.types.fielddefs[kind if "/msg/" in kind else kind.replace("/", "/msg/")]
+        return self.make(kind.replace("/msg/", "/"), **{name: self._zero(*shape) for name, shape in fields})
+
+    def _zero(self, node: Any, details: Any) -> Any:
+        if node.name == "NAME":
+            return self.blank(details)
+        if node.name == "BASE":
+            return "" if details[0] == "string" else 0
+        return np.zeros(details[1])
+
     def imu(self, stamp_ns: int, reading: Array) -> Any:
         """A sensor_msgs/Imu of a reading (6,), without an orientation."""
-        gyro, accel = (self.make("geometry_msgs/Vector3", *part) for part in reading.reshape(2, 3))
-        absent = -np.eye(1, 9)[0]
-        unknown = np.zeros(9)
-        level = self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
-        return self.make(
-            "sensor_msgs/Imu",
-            header=self.header(stamp_ns, "imu"),
-            orientation=level,
-            orientation_covariance=absent,
-            angular_velocity=gyro,
-            angular_velocity_covariance=unknown,
-            linear_acceleration=accel,
-            linear_acceleration_covariance=unknown,
-        )
-
-    def field(self, stamp_ns: int, reading: Array) -> Any:
-        """A sensor_msgs/MagneticField of a reading (3,)."""
-        vector = self.make("geometry_msgs/Vector3", *reading)
-        return self.make("sensor_msgs/MagneticField", self.header(stamp_ns, "imu"), vector, np.zeros(9))
+        message = self.blank("sensor_msgs/Imu")
+        message.header = self.header(stamp_ns, "imu")
+        message.orientation.w = 1.0
+        message.orientation_covariance[0] = -1.0
+        fill_vector(message.angular_velocity, reading[:3])
+        fill_vector(message.linear_acceleration, reading[3:])
+        return message
 
     def pose(self, stamp_ns: int, position: Array, quaternion: Array) -> Any:
         """A geometry_msgs/PoseStamped in the frame `world`."""
@@ -93,41 +95,22 @@ class MessageMaker:
             "geometry_msgs/PoseStamped", self.header(stamp_ns, "world"), self.make("geometry_msgs/Pose", *parts)
         )
 
-    def twist(self, speed: WheelSpeed) -> Any:
-        """A geometry_msgs/TwistStamped in the frame `wheels`."""
-        linear = self.make("geometry_msgs/Vector3", speed.forward, speed.sideways, 0.0)
-        angular = self.make("geometry_msgs/Vector3", 0.0, 0.0, speed.turn_rate)
-        twist = self.make("geometry_msgs/Twist", linear, angular)
-        return self.make("geometry_msgs/TwistStamped", self.header(speed.stamp_ns, "wheels"), twist)
-
-    def fix(self, fix: GnssFix) -> Any:
-        """A sensor_msgs/NavSatFix in the frame `antenna`, with a diagonal covariance."""
-        covariance = np.diag(fix.sigma_m[[0, 0, 1]] ** 2).ravel()
-        status = self.make("sensor_msgs/NavSatStatus", 0, 1)
-        return self.make(
-            "sensor_msgs/NavSatFix", self.header(fix.stamp_ns, "antenna"), status, *fix.place, covariance, 2
-        )
-
     def of_event(self, event: Event) -> list[BagEntry]:
         """An event's messages on the default topics."""
-        if isinstance(event, WheelSpeed):
-            return [BagEntry(f"/{DEFAULT_WHEELS}", event.stamp_ns, self.twist(event))]
-        if isinstance(event, GnssFix):
-            return [BagEntry(f"/{DEFAULT_GNSS}", event.stamp_ns, self.fix(event))]
         if isinstance(event, Measurement):
-            raise TypeError(f"a {type(event).__name__} cannot be written to a bag")
+            sensor = SENSORS_BY_NAME[event.sensor]
+            messages = sensor.load(sensor.messages)(f"/{sensor.default_topic}")
+            message = self.blank(messages.written_type)
+            message.header = self.header(event.stamp_ns, messages.frame)
+            messages.fill(message, event)
+            return [BagEntry(messages.topic, event.stamp_ns, message)]
         if isinstance(event, Frame):
             stamp_ns = event.stamp_ns
             return [
                 BagEntry(f"/{DEFAULT_TOPICS.left}", stamp_ns, self.image(stamp_ns, "cam0", event.left)),
                 BagEntry(f"/{DEFAULT_TOPICS.right}", stamp_ns, self.image(stamp_ns, "cam1", event.right)),
             ]
-        entries = []
-        for stamp_ns, reading in (event.magnetic or MagneticSamples.empty()).rows():
-            entries.append(BagEntry(f"/{DEFAULT_TOPICS.mag}", stamp_ns, self.field(stamp_ns, reading)))
-        for stamp_ns, reading in event.rows():
-            entries.append(BagEntry(f"/{DEFAULT_TOPICS.imu}", stamp_ns, self.imu(stamp_ns, reading)))
-        return entries
+        return [BagEntry(f"/{DEFAULT_TOPICS.imu}", stamp, self.imu(stamp, reading)) for stamp, reading in event.rows()]
 
 
 def write_bag(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None, storage: str = "mcap") -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,25 +12,24 @@ import numpy as np
 
 from vio_node.errors import InputError, NoCameraError, OneCameraError
 from vio_node.geometry.rig import Rig
-from vio_node.inertial.measurements import GnssFix, Measurement, WheelSpeed
-from vio_node.inertial.samples import ImuSamples, MagneticSamples, Samples
+from vio_node.inertial.measurements import Measurement
+from vio_node.inertial.samples import ImuSamples
 from vio_node.io.calibration import euroc
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part
 from vio_node.io.datasets.image_files import ImageFiles, paired, read_frames, with_depth
 from vio_node.io.files import new_folder
 from vio_node.io.recording import Event, Recording, in_stamp_order, interleave
-from vio_node.io.sensor_formats import read_fixes, read_wheels, write_fixes, write_wheels
+from vio_node.io.sensor_formats import LogFormat
 from vio_node.io.text import columns, trajectories
 from vio_node.io.text.tables import format_rows, read_file_names, read_numbers
 from vio_node.io.text.trajectories import Trajectory
-from vio_node.settings import DEFAULT_GNSS, DEFAULT_TOPICS, DEFAULT_WHEELS, TopicSettings
+from vio_node.sensors import SENSORS, SENSORS_BY_NAME, named_sensors
+from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
 TUM_VI_GROUND_TRUTH = Path("mocap0/data.csv")
 LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
-MAGNETIC = Path("mag0/data.csv")
-MAGNETIC_HEADER = "#timestamp [ns],x [T],y [T],z [T]\n"
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
 
 
@@ -47,31 +47,41 @@ def read_ground_truth(path: Path, notes: list[str] | None = None) -> Trajectory 
 
 
 def read_imu(path: Path, notes: list[str] | None = None) -> ImuSamples:
-    """A recording folder's IMU log, with its magnetometer's if there is one."""
+    """A recording folder's IMU log."""
     file = euroc.root_of(path) / "imu0/data.csv"
     if not file.exists() and (path / LOOSE_IMU).exists():
         file = path / LOOSE_IMU
-    imu = ImuSamples(*read_numbers(file, columns.IMU, notes=notes))
-    field_file = euroc.root_of(path) / MAGNETIC
-    if not field_file.exists():
-        return imu
-    return replace(imu, magnetic=MagneticSamples(*read_numbers(field_file, columns.MAGNETIC, notes=notes)))
+    return ImuSamples(*read_numbers(file, columns.IMU, notes=notes))
+
+
+def read_beside_imu(path: Path, notes: list[str]) -> list[list[Measurement]]:
+    """The logs of those sensors of a recording folder that are part of its IMU."""
+    folders = {sensor.name: euroc.root_of(path) / sensor.default_topic for sensor in SENSORS if sensor.part_of_imu}
+    return [_log_of(name).read(folder, notes) for name, folder in folders.items() if (folder / "data.csv").exists()]
+
+
+def _log_of(name: str) -> LogFormat:
+    sensor = SENSORS_BY_NAME[name]
+    log: LogFormat = sensor.load(sensor.log)()
+    return log
 
 
 class FolderRecording(Recording):
     """Its tables are read at once, and its images when their turn comes."""
 
     def __init__(self, path: Path, topics: TopicSettings = DEFAULT_TOPICS) -> None:
-        if topics.odometry:
-            raise InputError(f"{path}: a folder holds no topics, so topics.odometry needs a bag")
         self.name = str(path)
         self.notes = []
         self.topics = topics.without_names()
         self._root = euroc.root_of(path)
         self._used: set[str] = set()
         self._imu = read_imu(path, self.notes) if topics.inertial else ImuSamples.empty()
-        self._wheels = read_wheels(self._folder(topics.wheels), self.notes) if topics.wheels else []
-        self._fixes = read_fixes(self._folder(topics.gnss), self.notes) if topics.gnss else []
+        self._logs = read_beside_imu(path, self.notes) if topics.inertial else []
+        for sensor in named_sensors(topics):
+            if not sensor.log:
+                raise InputError(f"{path}: a folder holds no topics, so topics.{sensor.name} needs a bag")
+            if not sensor.part_of_imu:
+                self._logs.append(_log_of(sensor.name).read(self._folder(sensor.topic(topics)), self.notes))
         self._cameras = replace(self.topics, left="cam0", right="cam1").per_camera()
         if self._cameras and not (self._root / "cam0").is_dir():
             raise NoCameraError(f"{path}: lacks the folder cam0")
@@ -85,7 +95,7 @@ class FolderRecording(Recording):
     def events(self) -> Iterator[Event]:
         """IMU samples, frames and other measurements in the order of their stamps."""
         frames = (read_frames(listed, self.notes) for listed in self._frames)
-        return interleave(self._imu, in_stamp_order(self._wheels, self._fixes, *frames))
+        return interleave(self._imu, in_stamp_order(*self._logs, *frames))
 
     def calibration(self) -> list[Part]:
         """What the folder's sensor.yaml files say."""
@@ -127,13 +137,10 @@ class FolderRecording(Recording):
 
     def _note_unused(self) -> None:
         unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]
-        for start, option in (("wheel", "--wheels"), ("gnss", "--gnss"), ("depth", "--depth"), ("cam", "--pair")):
+        options = {each.default_topic.rstrip("0"): each.name for each in SENSORS if each.log and not each.part_of_imu}
+        for start, option in (options | {"depth": "depth", "cam": "pair"}).items():
             if names := [name for name in unused if name.startswith(start)]:
-                self.notes.append(f"{self.name}: {' and '.join(names)} left unused; see {option}")
-
-
-def _sample_lines(samples: Samples) -> str:
-    return format_rows(list(map(str, samples.stamps_ns.tolist())), samples.readings, ",", digits=17)
+                self.notes.append(f"{self.name}: {' and '.join(names)} left unused; see --{option}")
 
 
 def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajectory | None) -> None:
@@ -143,18 +150,15 @@ def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajector
         for name, text in zip(euroc.SENSORS, euroc.dumps(rig), strict=True):
             (root / name / ("data" if name.startswith("cam") else "")).mkdir(parents=True)
             (root / name / "sensor.yaml").write_text(text)
-        magnetic: list[str] = []
         imu = [IMU_HEADER]
         index = ["#timestamp [ns],filename\n"]
-        measurements = []
+        measurements = defaultdict(list)
         for event in events:
             if isinstance(event, Measurement):
-                measurements.append(event)
+                measurements[event.sensor].append(event)
                 continue
             if isinstance(event, ImuSamples):
-                imu.append(_sample_lines(event))
-                if event.magnetic:
-                    magnetic.append(_sample_lines(event.magnetic))
+                imu.append(format_rows(list(map(str, event.stamps_ns.tolist())), event.readings, ",", digits=17))
                 continue
             index.append(f"{event.stamp_ns},{event.stamp_ns}.png\n")
             for name, image in (("cam0", event.left), ("cam1", event.right)):
@@ -162,13 +166,8 @@ def write_folder(path: Path, events: Iterable[Event], rig: Rig, truth: Trajector
                 (root / name / "data" / f"{event.stamp_ns}.png").write_bytes(encoded.tobytes())
         for name, lines in zip(euroc.SENSORS, (index, index, imu), strict=True):
             (root / name / "data.csv").write_text("".join(lines))
-        if speeds := [each for each in measurements if isinstance(each, WheelSpeed)]:
-            write_wheels(root / DEFAULT_WHEELS, speeds)
-        if fixes := [each for each in measurements if isinstance(each, GnssFix)]:
-            write_fixes(root / DEFAULT_GNSS, fixes)
-        if magnetic:
-            (root / MAGNETIC).parent.mkdir()
-            (root / MAGNETIC).write_text("".join([MAGNETIC_HEADER, *magnetic]))
+        for name, log in measurements.items():
+            _log_of(name).write(root / SENSORS_BY_NAME[name].default_topic, log)
         if truth is not None:
             (root / GROUND_TRUTH).parent.mkdir()
             (root / GROUND_TRUTH).write_text(trajectories.format_euroc(truth))

@@ -19,6 +19,7 @@ from vio_node.io.files import read_lines, read_text
 from vio_node.io.recording import CameraImuEvent, Recording, interleave
 from vio_node.io.text.documents import Document
 from vio_node.io.text.trajectories import Trajectory
+from vio_node.sensors import named_sensors
 from vio_node.settings import TopicSettings
 
 MAX_STAMP_FILE_BYTES = 2**25
@@ -39,7 +40,7 @@ class KittiRecording(Recording):
     """The two grey cameras, and the IMU of the OXTS unit."""
 
     def __init__(self, path: Path, topics: TopicSettings) -> None:
-        if topics.wheels or topics.gnss or topics.depth or topics.pairs:
+        if named_sensors(topics) or topics.depth or topics.pairs:
             raise InputError(f"{path}: of a KITTI drive, only the grey pair and the IMU are read")
         self.name = str(path)
         self.notes = []

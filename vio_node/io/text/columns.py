@@ -28,33 +28,21 @@ class Column:
         return next((factor for pattern, factor in self.units if unit and re.fullmatch(pattern, unit[1].strip())), 1.0)
 
 
-def _axes(stem: str, limit: float = 1e100, units: tuple[tuple[str, float], ...] = ()) -> tuple[Column, ...]:
+def axes(stem: str, limit: float = 1e100, units: tuple[tuple[str, float], ...] = ()) -> tuple[Column, ...]:
+    """The columns x, y and z of a vector whose title matches `stem`."""
     return tuple(Column(f"(field)?({stem})(rs[sr])?{axis}", limit, units) for axis in "xyz")
 
 
-_DEGREES = ((r"(deg|°)\w*\s*(/\s*s\w*|s\^?-1)|dps", math.pi / 180),)
-_POSITION = _axes(r"|p|t|pos|.*position")
+DEGREES = ((r"(deg|°)\w*\s*(/\s*s\w*|s\^?-1)|dps", math.pi / 180),)
+_POSITION = axes(r"|p|t|pos|.*position")
 _QUATERNION = {axis: Column(f"(q|quat|.*orientation)(rs)?{axis}") for axis in "wxyz"}
 
 IMU = (
-    *_axes(r"w|g|omega|gyro?|gyroscope|angvel|.*angularvel(ocity)?", MAX_READING, _DEGREES),
-    *_axes(r"a|acc|accel|accelerometer|acceleration|.*linearacc(el|eleration)?", MAX_READING, (("g", 9.80665),)),
+    *axes(r"w|g|omega|gyro?|gyroscope|angvel|.*angularvel(ocity)?", MAX_READING, DEGREES),
+    *axes(r"a|acc|accel|accelerometer|acceleration|.*linearacc(el|eleration)?", MAX_READING, (("g", 9.80665),)),
 )
-MAGNETIC = _axes(r"|b|m|mag|.*magneticfield", 1e9, (("[uµ]t", 1e-6), ("nt", 1e-9), ("g|gauss", 1e-4)))
 EUROC_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "wxyz"))
 TUM_POSE = (*_POSITION, *(_QUATERNION[axis] for axis in "xyzw"))
-WHEELS = (
-    Column(r"(v|vel|velocity|.*linear)x|v|speed", 1e4),
-    Column(r"(v|vel|velocity|.*linear)y", 1e4),
-    Column(r"(w|omega|.*angular)z|w|omega|yawrate|turnrate", 1e4, _DEGREES),
-)
-GNSS = (
-    Column(r".*lat(itude)?", 1e9, optional=True),
-    Column(r".*(lon|lng)(gitude)?", 1e9, optional=True),
-    Column(r".*(alt(itude)?|height)", 1e6, optional=True),
-    Column(r"sigmah(orizontal)?|hacc|eph", 1e6, optional=True),
-    Column(r"sigmav(ertical)?|vacc|epv", 1e6, optional=True),
-)
 FILE_NAME = Column(r"file(name)?|image|path|name")
 
 

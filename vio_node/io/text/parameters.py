@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from vio_node.errors import InputError, NoCameraError, OneCameraError
 from vio_node.estimators.choice import check_estimator
 from vio_node.io.text.documents import Document, read_document
+from vio_node.sensors import named_sensors
 from vio_node.settings import Settings, configure, entries
 
 Found = TypeVar("Found")
@@ -84,8 +85,8 @@ def checked_settings(values: Mapping[str, Any]) -> Settings:
 def with_cameras_at_hand(
     values: Mapping[str, Any], attempt: Callable[[Settings], Found]
 ) -> tuple[dict[str, Any], Found]:
-    """Make an attempt with these parameters; for `submap`, again with one camera if it finds no second; and with wheels
-    or GNSS, again without cameras if it finds none.
+    """Make an attempt with these parameters; for `submap`, again with one camera if it finds no second; and with a
+    sensor that measures the travel, again without cameras if it finds none.
 
     Returns the parameters that worked, and the attempt's result.
     """
@@ -97,7 +98,7 @@ def with_cameras_at_hand(
             raise
         values = {**values, "topics.mono": True}
     except NoCameraError:
-        if not (settings.topics.wheels or settings.topics.gnss):
+        if not any(sensor.measures_travel for sensor in named_sensors(settings.topics)):
             raise
         values = {**values, "topics.cameras": False}
     return values, attempt(checked_settings(values))

@@ -71,7 +71,7 @@ class LogOddsGrid:
         return Cells(np.concatenate(parts), self.side_m)
 
     def at(self, points: Array) -> Array:
-        """The evidence under points (n, 3) of the map."""
+        """The log-odds under points (n, 3) of the map."""
         places = np.floor(points[:, :2] / self.side_m).astype(int)
         values = np.zeros(len(points), np.float32)
         for corner in np.unique(places // TILE, axis=0).tolist():

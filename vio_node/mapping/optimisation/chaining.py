@@ -54,7 +54,7 @@ class Chain:
             t=pose.t,
             up=keyframe.T_world_camera.R[2],
             tilt_variance=max(keyframe.tilt_variance, MIN_TILT_VARIANCE),
-            camera=keyframe.camera,
+            head=keyframe.camera,
         )
         if relative_pose is not None and self._last is not None and not was_placed:
             self._share_correction(atlas, self._last, relative_pose, keyframe)

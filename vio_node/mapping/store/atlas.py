@@ -99,7 +99,7 @@ class Atlas:
     def anchor(self, node: int, count: int, **columns: Any) -> Array:
         """Give the newest node its landmarks. Returns their rows."""
         first = len(self.landmarks)
-        self.landmarks.append(count, anchor=node, observations=1, **columns)
+        self.landmarks.append(count, anchor=node, sightings=1, **columns)
         self._add_place(node, first, count)
         return np.arange(first, first + count)
 

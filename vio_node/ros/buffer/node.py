@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from sensor_msgs.msg import Imu, MagneticField
+from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
@@ -17,7 +16,6 @@ from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
 from vio_node.diagnosis.load import LIVE_HORIZON_S
-from vio_node.geometry.arrays import Array
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
@@ -26,9 +24,10 @@ from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
 from vio_node.inertial.propagator import ImuPropagator
-from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples
 from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
+from vio_node.io.messages import fill_pose
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import ImuMessage, read_imu
 from vio_node.ros.buffer.moving_links import MovingLinks
@@ -37,9 +36,7 @@ from vio_node.ros.buffer.self_description import SelfDescription
 from vio_node.ros.common import convert, displays
 from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode
 from vio_node.ros.common.body import Body
-from vio_node.ros.common.subscriptions import SensorInput, silences
-from vio_node.sensors.magnetometer.checks import MagnetometerChecks
-from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.ros.common.subscriptions import DriverTopic, silences
 
 # Seconds of samples at any rate: a stall must not cost one.
 IMU_DEPTH = 4000
@@ -66,10 +63,8 @@ class BufferNode(VioNode):
         self._rows: list[tuple[int, Sequence[float]]] = []  # new since the last `work`
         self._unbuffered: list[tuple[int, Sequence[float]]] = []
         self._propagator: ImuPropagator | None = None
-        self._reckoned_until_ns = self._predicted_ns = -1
-        self._fields: list[tuple[int, Array]] = []
-        self._field_checks = MagnetometerChecks(read_iron(self.settings.magnetometer), LIVE_HORIZON_S)
-        self._inputs: list[SensorInput] = []
+        self._propagated_until_ns = self._predicted_ns = -1
+        self._inputs: list[DriverTopic] = []
         self._imu_frame = ""
         self._clocked_frame: str | None = None
         self._body_frame = ""
@@ -106,17 +101,13 @@ class BufferNode(VioNode):
         rows = self._unbuffered
         self._unbuffered = []
         for samples in batches(rows, ImuSamples):
-            if self._fields:
-                samples = replace(samples, magnetic=batches(self._fields, MagneticSamples)[-1])
-                self._fields = []
             self._send(self._buffer.add(samples))
-            self._field_checks.add(samples)
             self._imu_checks.add(samples)
             self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
 
     def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
         propagator = self._propagator
-        if propagator is not None and propagator.stamp_ns < stamp_ns <= self._reckoned_until_ns:
+        if propagator is not None and propagator.stamp_ns < stamp_ns <= self._propagated_until_ns:
             propagator.step(stamp_ns, reading)
             if self._odometry_out.is_due(stamp_ns):
                 self._odometry_out.publish_mean(stamp_ns, *propagator.body())
@@ -131,7 +122,7 @@ class BufferNode(VioNode):
         if odometry := self._odometry.predict(samples, self._T_imu_body):
             self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
             self._propagator = self._odometry.propagator(reading, self._T_imu_body)
-            self._reckoned_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
+            self._propagated_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
 
     def _stop_propagating(self) -> None:
         if self._propagator is not None:
@@ -139,7 +130,7 @@ class BufferNode(VioNode):
         self._propagator = None
 
     def findings(self) -> list[Finding]:
-        """What is wrong with the IMU, the magnetometer, the clocks or the calibration's topics."""
+        """What is wrong with the IMU, the clocks or the calibration's topics."""
         if not self.topics.inertial:
             return self._description.findings()
         found = silences(self._inputs)
@@ -149,13 +140,7 @@ class BufferNode(VioNode):
             now_ns = self.get_clock().now().nanoseconds
             found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
         return distinct(
-            [
-                *found,
-                *self._description.findings(),
-                *self._imu_checks.findings(),
-                *self._clock_checks.findings(),
-                *self._field_checks.findings(),
-            ]
+            [*found, *self._description.findings(), *self._imu_checks.findings(), *self._clock_checks.findings()]
         )
 
     def _start(self) -> None:
@@ -166,20 +151,12 @@ class BufferNode(VioNode):
             self._find_body()
             return
         for topic in filter(None, (self.topics.imu, self.topics.accel)):
-            self._inputs.append(SensorInput(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
-        if self.settings.magnetometer.use:
-            source = SensorInput(self, (MagneticField,), self.topics.mag, self._on_field, IMU_DEPTH)
-            # One that was not asked for by name may be absent.
-            if self.settings.topics.mag:
-                self._inputs.append(source)
+            self._inputs.append(DriverTopic(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
 
     def _describe(self) -> None:
         self._description.attempt(self._imu_frame)
         if self._imu_frame:
             self._moving_links.seek([self._imu_frame, *self._description.camera_frames()], self._description.is_waiting)
-
-    def _on_field(self, message: MagneticField) -> None:
-        self._fields = [*self._fields[-IMU_DEPTH:], messages.field_row(message, self.topics.mag)]
 
     def _on_imu(self, topic: str, message: ImuMessage) -> None:
         messages.check_sample(message.stamp_ns, message.reading, topic)
@@ -227,7 +204,7 @@ class BufferNode(VioNode):
         last.header = message.header
         last.pose.pose = message.pose
         last.pose.covariance = displays.symmetric(state.pose_covariance)
-        convert.fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
+        fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
 
     def _on_static(self, message: TFMessage) -> None:
         messages.add_transforms(self._tree, message, graph.TF_STATIC)

@@ -16,8 +16,6 @@ from vio_node.errors import InputError
 from vio_node.estimators.interface import (
     EarthPlace,
     Estimate,
-    FixReport,
-    Grip,
     Keyframe,
     Landmarks,
     OnlineCalibration,
@@ -25,7 +23,6 @@ from vio_node.estimators.interface import (
     RelativePose,
     Restart,
     Status,
-    WheelReport,
 )
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, determinant_2x2
@@ -35,9 +32,11 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.misalignment import MISALIGNMENT_SIZE
 from vio_node.inertial.navigation import NAVIGATION_SIZE, NavigationState
-from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples, MagneticSamples
-from vio_node.io.messages import pose_of, stamp_of
+from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples
+from vio_node.io.messages import fill_pose, pose_of, stamp_of
 from vio_node.ros import graph
+from vio_node.sensors.gnss.measurement import FixReport
+from vio_node.sensors.wheels.measurement import Grip, WheelReport
 from vio_node.tracking.features import StereoFeatures
 
 MAX_FEATURES = 10_000
@@ -47,17 +46,6 @@ def header(stamp_ns: int, frame: str) -> Header:
     """A header with this stamp and frame id."""
     seconds, nanoseconds = divmod(int(stamp_ns), SECOND_NS)
     return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
-
-
-def fill_vector(target: Any, values: Array) -> None:
-    """Set the x, y and z of a message's vector or point."""
-    target.x, target.y, target.z = values.tolist()
-
-
-def fill_pose(position: Any, orientation: Any, pose: Pose) -> None:
-    """Set a message's position and quaternion."""
-    fill_vector(position, pose.t)
-    orientation.x, orientation.y, orientation.z, orientation.w = rotations.quaternion_of(pose.R)
 
 
 def pose_message(pose: Pose) -> PoseMessage:
@@ -138,9 +126,6 @@ def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> No
     message.silent = window.silent
     message.stamps_ns = _packed(window.samples.stamps_ns, "q")
     message.readings = _packed(window.samples.readings)
-    magnetic = window.samples.magnetic or MagneticSamples.empty()
-    message.magnetic_stamps_ns = _packed(magnetic.stamps_ns, "q")
-    message.magnetic_readings = _packed(magnetic.readings)
 
 
 def pose_and_covariance_of(message: Any, source: str) -> tuple[Pose, Array]:
@@ -156,16 +141,13 @@ def window_of(message: msg.ImuWindow) -> ImuWindow:
     """The window in a message, or InputError if it is not sound."""
     stamps = _rising(message.stamps_ns, graph.IMU_WINDOW, 100_000)
     readings = _unpacked(message.readings, (len(stamps), 6), graph.IMU_WINDOW, MAX_READING)
-    magnetic_stamps = _rising(message.magnetic_stamps_ns, graph.IMU_WINDOW, 100_000)
-    magnetic = MagneticSamples(
-        magnetic_stamps, _unpacked(message.magnetic_readings, (len(magnetic_stamps), 3), graph.IMU_WINDOW)
-    )
-    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings, magnetic), message.silent)
+    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings), message.silent)
 
 
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
     """The message of an estimate, whose world is `frame`."""
     state = estimate.navigation
+    reports = estimate.reports
     return msg.EstimatorState(
         header=header(state.stamp_ns, frame),
         frame_ns=estimate.frame_ns,
@@ -190,8 +172,8 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
             msg.Head(**_calibration_fields(camera.calibration), **_landmark_fields(camera.landmarks))
             for camera in estimate.other_cameras
         ],
-        wheels=[_wheels_message(estimate.wheels)] if estimate.wheels else [],
-        fixes=[_fixes_message(estimate.fixes)] if estimate.fixes else [],
+        wheels=[_wheels_message(reports["wheels"])] if "wheels" in reports else [],
+        fixes=[_fixes_message(reports["gnss"], estimate.earth)] if "gnss" in reports else [],
         **_calibration_fields(estimate.calibration),
         **_landmark_fields(estimate.landmarks),
     )
@@ -232,14 +214,21 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         other_cameras=tuple(
             OtherCamera(_calibration_of(camera), _landmarks_of(camera, topic)) for camera in message.other_heads
         ),
-        wheels=_wheels_of(message.wheels[0]) if message.wheels else None,
-        fixes=_fixes_of(message.fixes[0]) if message.fixes else None,
+        earth=earth_of(message),
+        reports=_reports_of(message),
     )
 
 
 def earth_of(message: msg.EstimatorState) -> EarthPlace | None:
     """Where an estimator's message puts its world on the Earth, if it does."""
-    return _fixes_of(message.fixes[0]).earth if message.fixes else None
+    if not (message.fixes and message.fixes[0].aligned):
+        return None
+    fixes = message.fixes[0]
+    return EarthPlace(
+        Datum(*_unpacked(fixes.datum, (3,), graph.STATE).tolist()),
+        pose_of(fixes.world.position, fixes.world.orientation, graph.STATE),
+        _unpacked(fixes.covariance, (3, 3), graph.STATE),
+    )
 
 
 def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
@@ -341,6 +330,16 @@ def _calibration_of(message: Any) -> OnlineCalibration:
     )
 
 
+def _reports_of(message: msg.EstimatorState) -> dict[str, Any]:
+    """The two sensors' reports that the released message has fields for."""
+    reports: dict[str, Any] = {}
+    if message.wheels:
+        reports["wheels"] = _wheels_of(message.wheels[0])
+    if message.fixes:
+        reports["gnss"] = _fixes_of(message.fixes[0])
+    return reports
+
+
 def _wheels_message(report: WheelReport) -> msg.Wheels:
     return msg.Wheels(**(vars(report) | {"grip": int(report.grip)}))
 
@@ -356,9 +355,9 @@ def _wheels_of(message: msg.Wheels) -> WheelReport:
     )
 
 
-def _fixes_message(report: FixReport) -> msg.Fixes:
+def _fixes_message(report: FixReport, earth: EarthPlace | None) -> msg.Fixes:
     message = msg.Fixes(points=_packed(report.points), used=report.used.tolist())
-    if (earth := report.earth) is not None:
+    if earth is not None:
         message.aligned = True
         message.datum = np.array(astuple(earth.datum), float)
         message.world = pose_message(earth.T_enu_world)
@@ -367,12 +366,4 @@ def _fixes_message(report: FixReport) -> msg.Fixes:
 
 
 def _fixes_of(message: msg.Fixes) -> FixReport:
-    topic = graph.STATE
-    earth = None
-    if message.aligned:
-        earth = EarthPlace(
-            Datum(*_unpacked(message.datum, (3,), topic).tolist()),
-            pose_of(message.world.position, message.world.orientation, topic),
-            _unpacked(message.covariance, (3, 3), topic),
-        )
-    return FixReport(_unpacked(message.points, (len(message.used), 3), topic), np.array(message.used, bool), earth)
+    return FixReport(_unpacked(message.points, (len(message.used), 3), graph.STATE), np.array(message.used, bool))

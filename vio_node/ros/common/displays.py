@@ -13,7 +13,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from vio_node.estimators.interface import Landmarks
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
-from vio_node.ros.common.convert import fill_pose, fill_vector
+from vio_node.io.messages import fill_pose, fill_vector
 
 ELLIPSOID_SIGMAS = 3.0
 # The first pose is certain. Rounding takes its eigenvalues below zero, and RViz then warns and draws nothing.

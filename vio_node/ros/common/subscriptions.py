@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import time
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -20,7 +21,7 @@ PLAYER_START_S = 10.0
 MATCHING_PERIOD_S = 0.25
 
 
-class SensorInput:
+class DriverTopic:
     """A subscription that is reliable, so that nothing is lost, until a best-effort publisher shows up.
 
     `kinds` are the message types that will do, the likeliest first. With `read`, the callback gets what that makes of
@@ -143,7 +144,7 @@ class SensorInput:
                 raise
 
 
-def silences(inputs: list[SensorInput]) -> list[Finding]:
+def silences(inputs: list[DriverTopic]) -> list[Finding]:
     """One finding for all of a node's silent topics."""
     patience_s = PLAYER_START_S if all(source.awaits_player() for source in inputs) else SILENCE_S
     found = [finding for source in inputs for finding in source.findings(patience_s)]
@@ -152,3 +153,9 @@ def silences(inputs: list[SensorInput]) -> list[Finding]:
 
 def _name(reliability: Any) -> str:
     return "best effort" if reliability == ReliabilityPolicy.BEST_EFFORT else "reliable"
+
+
+def message_class(name: str) -> Any:
+    """The class of a type such as `sensor_msgs/Imu`."""
+    package, _, kind = name.partition("/")
+    return getattr(import_module(f"{package}.msg"), kind)

@@ -9,6 +9,7 @@ from tf2_msgs.msg import TFMessage
 from vio_node.estimators.interface import EarthPlace
 from vio_node.geometry.geodesy import Datum
 from vio_node.inertial.navigation import NavigationState
+from vio_node.io.messages import fill_pose
 from vio_node.ros import graph
 from vio_node.ros.common import convert
 from vio_node.ros.common.base import INTERNAL_DEPTH, LATEST, VioNode
@@ -40,7 +41,7 @@ class EarthPublisher:
         T_earth_map = earth.datum.T_earth_enu @ earth.T_enu_world @ self._node.T_map_world.inverse()
         link = TransformStamped(header=convert.header(state.stamp_ns, output.earth_frame))
         link.child_frame_id = output.map_frame
-        convert.fill_pose(link.transform.translation, link.transform.rotation, T_earth_map)
+        fill_pose(link.transform.translation, link.transform.rotation, T_earth_map)
         if self._node.mapper_owns_map:
             self._moving.publish(TFMessage(transforms=[link]))
         else:

@@ -37,9 +37,9 @@ from vio_node.ros.common.body import origin_at
 from vio_node.ros.common.pairing import make_pairer
 from vio_node.ros.estimator.earth_publisher import EarthPublisher
 from vio_node.ros.estimator.mapper_link import MapperLink
-from vio_node.ros.estimator.odometry_input import OdometryInput
-from vio_node.ros.estimator.sensor_input import AidInput
-from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.ros.estimator.odometry_frames import OdometryFrames
+from vio_node.ros.estimator.sensor_input import SensorInput
+from vio_node.sensors import SENSORS
 from vio_node.srv import SetPose
 from vio_node.tracking.features import StereoFeatures
 
@@ -56,7 +56,7 @@ class EstimatorNode(VioNode):
         super().__init__("estimator")
         self._driver: EstimatorDriver | None = None
         self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
-        self._aid_inbox: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
+        self._measurements: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
         self._imu_frame = ""
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._restarts = RecentCount()
@@ -90,17 +90,17 @@ class EstimatorNode(VioNode):
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
         self.listen(msg.StereoFeatures, graph.FEATURES, self._on_features)
         self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
-        self._odometry_input = OdometryInput(self) if self.topics.odometry else None
-        self._aid_input = AidInput(self, self._aid_inbox.append) if self.topics.wheels or self.topics.gnss else None
-        self._earth = EarthPublisher(self) if self.topics.gnss else None
+        self._odometry = OdometryFrames(self) if self.topics.odometry else None
+        sensors = [sensor for sensor in SENSORS if sensor.topic(self.topics) or sensor.stage(self.settings)]
+        self._sensors = SensorInput(self, sensors, self._on_measurement) if sensors else None
+        self._earth = EarthPublisher(self) if any(sensor.places_on_earth for sensor in sensors) else None
 
     def work(self) -> None:
         """Pass all that has come to the estimator, in order, and publish its estimates."""
         if self._driver is None or not self._inbox:
             return
-        while self._aid_inbox:
-            for estimate in self._driver.add(self._aid_inbox.popleft()):
-                self._publish(estimate)
+        while self._measurements:
+            self._driver.add(self._measurements.popleft())
         frames_ns = [item.stamp_ns for item in self._inbox if not isinstance(item, ImuWindow)]
         kept_ns = self._load.keep(frames_ns, frames_ns)
         while self._inbox:
@@ -115,12 +115,10 @@ class EstimatorNode(VioNode):
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        """Overload, what is wrong with odometry, wheels or receiver, the last knock and recent restarts."""
+        """Overload, what is wrong with the further sensors, the last knock and recent restarts."""
         found = self._load.findings() + self._last_knock
-        if self._odometry_input is not None:
-            found += self._odometry_input.findings()
-        if self._aid_input is not None:
-            found += self._aid_input.findings()
+        if self._sensors is not None:
+            found += self._sensors.findings()
         if count := self._restarts.total():
             evidence = (
                 f"The filter diverged and started again {count} times in the last minute. It last {self._last_restart}."
@@ -134,7 +132,13 @@ class EstimatorNode(VioNode):
             self._pose_reset = None
 
     def _build(self, rig: ImuRig) -> None:
-        self._driver = EstimatorDriver(rig, self.settings, read_iron(self.settings.magnetometer))
+        self._driver = EstimatorDriver(rig, self.settings)
+
+    def _on_measurement(self, measurement: Measurement) -> None:
+        if self._odometry is not None and isinstance(measurement, OdometryPose):
+            self._odometry.add(measurement)
+        else:
+            self._measurements.append(measurement)
 
     def _on_window(self, message: msg.ImuWindow) -> None:
         window = convert.window_of(message)
@@ -148,10 +152,10 @@ class EstimatorNode(VioNode):
                 self._set_origin(pose_of(message.origin.position, message.origin.orientation, graph.IMU_WINDOW))
         self._inbox.append(window)
         self._imu_frame = message.header.frame_id
-        if self._aid_input is not None:
-            self._aid_input.add_imu(window.samples, self._imu_frame)
-        if self._odometry_input is not None:
-            if odometry := self._odometry_input.take(window, self._T_imu_body):
+        if self._sensors is not None:
+            self._sensors.add_imu(window.samples, self._imu_frame)
+        if self._odometry is not None:
+            if odometry := self._odometry.take(window, self._T_imu_body):
                 self._inbox.append(odometry)
         elif self.topics.cameras and not window.silent:
             self._pair(1, message)

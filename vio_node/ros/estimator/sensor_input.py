@@ -1,67 +1,66 @@
-"""The estimator's subscriptions to wheels and a receiver."""
+"""The estimator's subscriptions to the further sensors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-from geometry_msgs.msg import TwistStamped, TwistWithCovarianceStamped
-from nav_msgs.msg import Odometry
-from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from vio_node.diagnosis.finding import Finding
-from vio_node.diagnosis.sensors import AidChecks
-from vio_node.geometry.frames import FrameTree
-from vio_node.inertial.measurements import GnssFix, WheelSpeed
+from vio_node.diagnosis.load import LIVE_HORIZON_S
+from vio_node.diagnosis.sensors import SensorChecks
+from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io import messages
+from vio_node.io.sensor_formats import MessageFormat, Mounts
 from vio_node.ros import graph
-from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode
+from vio_node.ros.common.base import LATCHED, VioNode
 from vio_node.ros.common.mounting import mounting_of
-from vio_node.ros.common.subscriptions import SensorInput, silences
+from vio_node.ros.common.subscriptions import DriverTopic, message_class, silences
+from vio_node.sensors.description import Sensor
 
-WHEEL_TYPES = (Odometry, TwistStamped, TwistWithCovarianceStamped)
+# Seconds of messages at any rate: a stall must not cost one.
+SENSOR_DEPTH = 2000
 
 
-class AidInput:
+class SensorInput:
     """Passes each measurement to `deliver`, with its sensor's mounting from /tf_static."""
 
-    def __init__(self, node: VioNode, deliver: Callable[[WheelSpeed | GnssFix], None]) -> None:
-        self._topics = node.topics
+    def __init__(self, node: VioNode, sensors: Sequence[Sensor], deliver: Callable[[Any], None]) -> None:
         self._output = node.settings.output
         self._deliver = deliver
-        self._tree = FrameTree()
-        self._imu_frame = ""
-        self._checks = AidChecks()
-        self._inputs = []
+        self._mounts = Mounts(base_frame=self._output.base_frame)
+        self._checks = SensorChecks(node.settings, LIVE_HORIZON_S)
+        self._named = []
         node.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
-        if node.topics.wheels:
-            self._inputs.append(SensorInput(node, WHEEL_TYPES, node.topics.wheels, self._on_twist, INTERNAL_DEPTH))
-        if node.topics.gnss:
-            self._inputs.append(SensorInput(node, (NavSatFix,), node.topics.gnss, self._on_fix, INTERNAL_DEPTH))
+        for sensor in sensors:
+            topic = sensor.topic(node.topics) or sensor.default_topic
+            kinds = tuple(map(message_class, sensor.message_types))
+            callback = partial(self._on_message, sensor, sensor.load(sensor.messages)(topic))
+            subscription = DriverTopic(node, kinds, topic, callback, SENSOR_DEPTH)
+            # One that was not asked for by name may be absent.
+            if sensor.topic(node.topics):
+                self._named.append(subscription)
 
     def add_imu(self, samples: ImuSamples, imu_frame: str) -> None:
         """Take a window's samples, which the sensors are checked against."""
-        if imu_frame != self._imu_frame and (T_base_imu := mounting_of(self._output)):
-            self._tree.add(self._output.base_frame, imu_frame, T_base_imu)
-        self._imu_frame = imu_frame
+        if imu_frame != self._mounts.imu_frame and (T_base_imu := mounting_of(self._output)):
+            self._mounts.tree.add(self._output.base_frame, imu_frame, T_base_imu)
+        self._mounts.imu_frame = imu_frame
         self._checks.add_imu(samples)
 
     def findings(self) -> list[Finding]:
         """A sensor that is silent, or set up wrong."""
-        return [*silences(self._inputs), *self._checks.findings()]
+        return [*silences(self._named), *self._checks.findings()]
 
     def _on_static(self, message: TFMessage) -> None:
-        messages.add_transforms(self._tree, message, graph.TF_STATIC)
+        messages.add_transforms(self._mounts.tree, message, graph.TF_STATIC)
 
-    def _on_twist(self, message: Any) -> None:
-        topic = self._topics.wheels
-        self._take(messages.wheel_speed_of(message, topic, self._tree, self._imu_frame, self._output.base_frame))
-
-    def _on_fix(self, message: NavSatFix) -> None:
-        self._take(messages.fix_of(message, self._topics.gnss, self._tree, self._imu_frame))
-
-    def _take(self, measurement: WheelSpeed | GnssFix) -> None:
-        self._checks.add(measurement)
-        self._deliver(measurement)
+    def _on_message(self, sensor: Sensor, message_format: MessageFormat, message: Any) -> None:
+        measurement: Measurement | None = message_format.read(message, self._mounts)
+        if measurement is not None:
+            if sensor.check:
+                self._checks.add(measurement)
+            self._deliver(measurement)

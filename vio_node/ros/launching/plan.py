@@ -22,6 +22,7 @@ from vio_node.io.text.parameters import read_parameters, with_cameras_at_hand
 from vio_node.ros import graph
 from vio_node.ros.graph import NodeGraph
 from vio_node.ros.launching import rviz
+from vio_node.sensors import SENSORS
 
 # Name: default and description.
 Arguments = dict[str, tuple[str, str]]
@@ -32,10 +33,7 @@ _SHARED: Arguments = {
     "imu": ("", "The IMU topic."),
     "params_file": ("", "A parameter file like config/vio.yaml."),
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
-    "mag": ("", "The magnetometer's topic, for a heading."),
-    "odometry": ("", "Odometry for the estimator cloning to fuse, in place of the cameras."),
-    "wheels": ("", "The twist of a wheeled base."),
-    "gnss": ("", "A receiver's NavSatFix."),
+    **{sensor.name: ("", f"The topic of {sensor.about}.") for sensor in SENSORS},
     "depth": ("", "Depth that is aligned with the left image, in place of the right camera."),
     "pair": ("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'."),
     "driver": ("", "A camera's topics: d435i, d455, zed, oak-d, d435i-depth, d455-depth or gemini."),
@@ -55,7 +53,7 @@ LIVE_ARGUMENTS: Arguments = {
     "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
 }
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
-_SENSORS = ("left", "right", "imu", "accel", "mag", "odometry", "wheels", "gnss", "depth")
+_SENSORS = ("left", "right", "imu", "accel", "depth", *(sensor.name for sensor in SENSORS))
 # `ros2 bag play` does not wait for subscribers.
 BAG_PLAY_DELAY_S = 6
 
@@ -96,7 +94,6 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
     values = {**_values(arguments), "use_sim_time": True}
     values, recording = with_cameras_at_hand(values, lambda each: open_recording(bag, each.topics))
     settings = graph.settings_of(values)
-    values["magnetometer.use"] = settings.magnetometer.use
     rig = sensors_for(recording, graph.calibration_files(values.get("calibration", "")))
     values["calibration"] = [_temporary_file("calibration.yaml", kalibr.dumps(rig))]
     found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}

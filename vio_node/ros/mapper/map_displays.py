@@ -16,6 +16,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
+from vio_node.io.messages import fill_vector
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.occupancy.floor_plan import FloorPlan
 from vio_node.mapping.store.cloud import Cloud
@@ -97,7 +98,7 @@ class MapDisplays:
             label = Marker(header=header, ns="numbers", id=number, type=Marker.TEXT_VIEW_FACING, color=_LOOP_COLOUR)
             label.text = str(number)
             label.scale.z = 0.25
-            convert.fill_vector(label.pose.position, self.T_map_atlas.apply(atlas.nodes["t"][node]))
+            fill_vector(label.pose.position, self.T_map_atlas.apply(atlas.nodes["t"][node]))
             markers.append(label)
         return MarkerArray(markers=markers)
 
@@ -118,5 +119,5 @@ class MapDisplays:
         grid.info.map_load_time = header.stamp
         grid.info.resolution = plan.resolution_m
         grid.info.height, grid.info.width = plan.cells.shape
-        convert.fill_vector(grid.info.origin.position, np.append(plan.origin, 0.0))
+        fill_vector(grid.info.origin.position, np.append(plan.origin, 0.0))
         return grid

@@ -18,7 +18,7 @@ from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.interrupts import deferred
 from vio_node.io import images
-from vio_node.io.messages import pose_of
+from vio_node.io.messages import fill_vector, pose_of
 from vio_node.mapping.loops.localisation import Hint
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.store.atlas import Atlas
@@ -142,7 +142,7 @@ class MapperNode(VioNode):
     def _publish_fit(self, mapper: Mapper, keyframe: Keyframe) -> None:
         if mapper.covariance is not None:
             fit = msg.MapFit(header=convert.header(keyframe.frame_ns, ""))
-            convert.fill_vector(fit.position, keyframe.T_world_camera.t)
+            fill_vector(fit.position, keyframe.T_world_camera.t)
             fit.covariance = displays.symmetric(turn_covariance(mapper.T_map_world.R.T, mapper.covariance))
             self._fit.publish(fit)
 

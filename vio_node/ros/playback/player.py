@@ -11,15 +11,16 @@ import cv2
 import numpy as np
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Image, Imu, MagneticField
+from sensor_msgs.msg import Image, Imu
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.measurements import Measurement, OdometryPose
-from vio_node.inertial.samples import ImuSamples, MagneticSamples
+from vio_node.inertial.samples import ImuSamples
+from vio_node.io.messages import fill_vector
 from vio_node.io.recording import Event
 from vio_node.ros.common import bridge, convert
-from vio_node.ros.playback.sensor_player import AidPlayer
+from vio_node.ros.playback.sensor_player import SensorPlayer
 from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 
@@ -35,7 +36,7 @@ MAX_READ_AHEAD = 1000  # items
 
 
 # One message's worth of a recording: a frame, or a single sample.
-_Item = Frame | ImuSamples | MagneticSamples | Measurement
+_Item = Frame | ImuSamples | Measurement
 
 
 class Player(Node):
@@ -60,16 +61,15 @@ class Player(Node):
         self._images = [
             [self.create_publisher(Image, topic, 10) for topic in camera.images()] for camera in self._cameras
         ]
-        self._aids = AidPlayer(self, topics, self._settle)
+        self._sensors = SensorPlayer(self, topics, self._settle)
         self._imu = self.create_publisher(Imu, topics.imu, 1000)
-        self._field = self.create_publisher(MagneticField, topics.mag, 1000)
         self._time = self.create_publisher(Clock, "/clock", 1) if clock else None
         self._origin_s: float | None = None  # the monotonic time of the recording's time zero
         self._latest_s = 0.0
 
     def wait_for_nodes(self, ready: Callable[[], bool] = lambda: True) -> None:
         """Wait until the sensors' topics have subscribers, and `ready` holds."""
-        publishers = [*chain.from_iterable(self._images), *self._aids.publishers.values()]
+        publishers = [*chain.from_iterable(self._images), *self._sensors.awaited]
         if self._inertial:
             publishers.append(self._imu)
         deadline = time.monotonic() + START_TIMEOUT_S
@@ -87,10 +87,8 @@ class Player(Node):
         """
         self._origin_s = None
         for item in _read_ahead(_singly(events)):
-            if isinstance(item, MagneticSamples):
-                self._send_field(item)
-            elif isinstance(item, Measurement):
-                self._aids.send(item)
+            if isinstance(item, Measurement):
+                self._sensors.send(item)
                 if isinstance(item, OdometryPose):
                     yield item.stamp_ns, time.monotonic()
             elif isinstance(item, ImuSamples):
@@ -134,14 +132,9 @@ class Player(Node):
     def _send_imu(self, sample: ImuSamples) -> None:
         message = Imu(header=convert.header(sample.stamps_ns[0], "imu"))
         message.orientation_covariance[0] = -1.0
-        convert.fill_vector(message.angular_velocity, sample.readings[0, :3])
-        convert.fill_vector(message.linear_acceleration, sample.readings[0, 3:])
+        fill_vector(message.angular_velocity, sample.readings[0, :3])
+        fill_vector(message.linear_acceleration, sample.readings[0, 3:])
         self._imu.publish(message)
-
-    def _send_field(self, sample: MagneticSamples) -> None:
-        message = MagneticField(header=convert.header(sample.stamps_ns[0], "imu"))
-        convert.fill_vector(message.magnetic_field, sample.readings[0])
-        self._field.publish(message)
 
     def _wait_until(self, due_s: float) -> None:
         while (spare_s := due_s - time.monotonic()) > 0:
@@ -184,6 +177,4 @@ def _singly(events: Iterable[Event]) -> Iterator[_Item]:
         if isinstance(event, Frame | Measurement):
             yield event
         elif isinstance(event, ImuSamples):
-            if event.magnetic:
-                yield from (event.magnetic[k : k + 1] for k in range(len(event.magnetic)))
             yield from (event[k : k + 1] for k in range(len(event)))

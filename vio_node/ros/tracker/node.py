@@ -24,7 +24,7 @@ from vio_node.ros import graph
 from vio_node.ros.common import bridge, convert
 from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
 from vio_node.ros.common.pairing import make_pairer
-from vio_node.ros.common.subscriptions import SILENCE_S, SensorInput, silences
+from vio_node.ros.common.subscriptions import SILENCE_S, DriverTopic, silences
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
 from vio_node.tracking.health import LEFT, RIGHT
@@ -61,7 +61,7 @@ class TrackerNode(VioNode):
         self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
         self._ready: list[Frame] = []
         self._newest: Frame | None = None  # announced in this round
-        self._inputs: list[SensorInput] = []
+        self._inputs: list[DriverTopic] = []
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._camera_frame = ""
         self._paired_at = time.monotonic()
@@ -161,7 +161,7 @@ class TrackerNode(VioNode):
         self._paired_at = time.monotonic()
         for side, topic in enumerate(self._topics.images()):
             on_image = partial(self._on_image, side)
-            self._inputs.append(SensorInput(self, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
+            self._inputs.append(DriverTopic(self, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
 
     def _on_image(self, side: int, message: Any) -> None:
         self._latest_ns[side] = stamp_of(message.header)

@@ -1,4 +1,4 @@
-"""A first heading in east-north-up, from laying the estimator's way onto the receiver's."""
+"""A first heading in east-north-up, from laying the estimator's track onto the receiver's."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from vio_node.inertial.samples import SECOND_NS
 
 MAX_FIXES = 150
 MIN_FIXES = 6
-# The way must spread over this many of the receiver's σ, and this many metres, as its RMS distance from its middle.
+# The track must spread over this many of the receiver's σ, and this many metres, as its RMS distance from its middle.
 MIN_SPREAD_SIGMAS = 2.0
 MIN_SPREAD_M = 0.3
-# The two ways may differ by this share of that spread, and this many σ.
+# The two tracks may differ by this share of that spread, and this many σ.
 MISFIT_SHARE = 0.15
 MISFIT_SIGMAS = 0.6
 
@@ -36,7 +36,7 @@ class HeadingSearch:
     def add(self, stamp_ns: int, world: Array, enu: Array, sigma_m: float, is_sure: bool) -> float | None:
         """Take the antenna's position (3,) in both frames. Returns the turn from the one to the other once it is clear.
 
-        `is_sure` says whether the estimator knows its velocity. If not, its way is off by a parabola, from that and
+        `is_sure` says whether the estimator knows its velocity. If not, its track is off by a parabola, from that and
         from its tilt, and only what is left beyond a parabola is compared.
         """
         if is_sure != self._is_sure:
@@ -46,9 +46,9 @@ class HeadingSearch:
         if len(self._pairs) < MIN_FIXES:
             return None
         times_s = np.array([(pair.stamp_ns - stamp_ns) / SECOND_NS for pair in self._pairs])
-        ways = np.array([(pair.world, pair.enu) for pair in self._pairs])
+        tracks = np.array([(pair.world, pair.enu) for pair in self._pairs])
         trend = np.vander(times_s, 1 if is_sure else 3)
-        ours, theirs = (ways - trend @ np.linalg.lstsq(trend, ways, rcond=None)[0]).T
+        ours, theirs = (tracks - trend @ np.linalg.lstsq(trend, tracks, rcond=None)[0]).T
         spread_m = min(_rms(ours), _rms(theirs))
         if spread_m < max(MIN_SPREAD_SIGMAS * sigma_m, MIN_SPREAD_M):
             return None

@@ -8,26 +8,28 @@ in units of its σ. Since it is a state, a hundred fixes in a row count for litt
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from vio_node.estimators.ekf.blocks import Block, Jacobians
 from vio_node.estimators.ekf.pose_history import PoseHistory
+from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
-from vio_node.estimators.interface import EarthPlace, FixReport
-from vio_node.estimators.sensor_channels import Aiding
+from vio_node.estimators.interface import EarthPlace
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.geodesy import EQUATOR_RADIUS_M, Datum
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial.measurements import GnssFix
 from vio_node.inertial.samples import SECOND_NS
+from vio_node.sensors.gnss.formats import datum_of
 from vio_node.sensors.gnss.heading_search import HeadingSearch
-from vio_node.settings import GnssSettings
+from vio_node.sensors.gnss.measurement import FixReport, GnssFix
 
-# A fix is used this long after its stamp, or when it comes if that is later. Faster receivers are thinned.
-LAG_NS = 350_000_000
+# Faster receivers are thinned.
 MIN_PERIOD_NS = 180_000_000
 # The shares of a receiver's σ that wander and that are white.
 WANDER_SHARE = 0.95
@@ -45,12 +47,16 @@ MAX_ECHO_NS = 10 * SECOND_NS
 _HORIZONTAL = np.array([True, True, False])
 
 
-class GnssSource:
+class GnssModel(SensorModel):
     """Finds the heading from the first metres of travel, and then updates the filter with each fix."""
 
-    def __init__(self, aiding: Aiding, settings: GnssSettings) -> None:
-        self._aiding = aiding
-        self._settings = settings
+    lag_ns = 350_000_000
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__(channel)
+        self._settings = channel.settings.gnss
+        # The datum is the origin of `map`, so a restart must keep it.
+        self.datum: Datum | None = channel.model.datum if channel.model else datum_of(channel.settings)
         self._heading = Block("heading in east-north-up", 0.0)
         self._origin = Block("pivot in east-north-up", np.zeros(3))
         self._wander = Block("receiver's wander", np.zeros(3), 1.0)
@@ -64,80 +70,81 @@ class GnssSource:
         self._points: list[Array] = []
         self._used: list[bool] = []
 
-    @property
-    def is_aligned(self) -> bool:
-        """Whether the heading has been found."""
-        return self._pivot is not None
-
-    def forget(self) -> None:
+    def reset_pose(self) -> None:
         """The world has been moved, so its place on the Earth must be found again."""
         self._pivot = None
+        self.tracks = False
         self._search = HeadingSearch()
 
-    def next_fix(self, way: PoseHistory) -> GnssFix | None:
-        """The newest fix that is due and worth using."""
-        due = [fix for fix in self._aiding.fixes.take(int(way.stamps_ns[0]), way.now_ns - LAG_NS) if fix.is_usable]
-        if not due:
-            return None
-        fix = due[-1]
+    def update(
+        self, state: FilterState, imu: ImuMotion, history: PoseHistory, fixes: Sequence[GnssFix], tracking: bool
+    ) -> int:
+        """Use the newest fix, if it is worth that."""
+        usable = [fix for fix in fixes if fix.is_usable]
+        if not usable:
+            return 0
+        fix = usable[-1]
         last = self._last
         # A frozen receiver repeats its last place.
         if last and (fix.stamp_ns - last.stamp_ns < MIN_PERIOD_NS or (fix.place[:2] == last.place[:2]).all()):
-            return None
-        return fix
+            return 0
+        return int(self._fuse(state, imu, history, fix))
 
-    def update(self, state: FilterState, imu: ImuMotion, way: PoseHistory, fix: GnssFix) -> None:
-        """Take a fix."""
+    def _fuse(self, state: FilterState, imu: ImuMotion, history: PoseHistory, fix: GnssFix) -> bool:
         place = np.nan_to_num(fix.place)
-        self._aiding.datum = self._aiding.datum or Datum(*place.tolist())
-        point = self._aiding.datum.to_enu(place)
+        self.datum = self.datum or Datum(*place.tolist())
+        point = self.datum.to_enu(place)
         sigma_m = self._sigma_of(fix)
         elapsed_ns = fix.stamp_ns - self._last.stamp_ns if self._last else 0
         self._let_wander(state, elapsed_ns, sigma_m[0])
         self._last = fix
-        antenna = imu.T_world_imu.apply(way.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna))
+        antenna = imu.T_world_imu.apply(history.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna))
         if self._pivot is None:
             velocity_sigma = float(state.sigma(state.velocity).max())
             is_sure = velocity_sigma < 0.1 + 0.2 * float(np.linalg.norm(imu.velocity))
             heading = self._search.add(fix.stamp_ns, antenna, point, sigma_m[0], is_sure)
             if heading is None:
-                return
+                return True
             self._align(state, heading, antenna, point)
         elif self._refused_ns > MAX_ECHO_NS:
             self._align(state, float(self._heading.value[0]), antenna, point)
         self._allow_for_curvature(imu, point, elapsed_ns)
 
-        residual = self.linearise(imu, way, fix, point, sigma_m)
+        residual = self.linearise(imu, history, fix, point, sigma_m)
         used = bool(np.isfinite(fix.place[2])) and gated_update(state, residual)
         used = used or gated_update(state, residual.part(_HORIZONTAL))
         self._refused_ns = 0 if used else self._refused_ns + min(elapsed_ns, SECOND_NS)
         self._points.append(point)
         self._used.append(used)
+        return used
 
-    def linearise(self, imu: ImuMotion, way: PoseHistory, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
+    def linearise(self, imu: ImuMotion, history: PoseHistory, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
         """Of a fix at this point (3,) in east-north-up."""
         R = imu.T_world_imu.R
         delay_s = float(self._delay.value[0])
-        age_s = (way.now_ns - fix.stamp_ns) / SECOND_NS + delay_s
-        in_imu = way.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna) - delay_s * imu.velocity
+        age_s = (history.now_ns - fix.stamp_ns) / SECOND_NS + delay_s
+        in_imu = history.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna) - delay_s * imu.velocity
         expected, jacobians = self._in_enu(imu, R @ in_imu, -age_s * R)
         jacobians[self._wander] = np.diag(WANDER_SHARE * sigma_m)
         jacobians[self._delay] = -(self._R_enu_world() @ R @ imu.velocity)[:, None]
         expected += WANDER_SHARE * sigma_m * self._wander.value
         return Residual(point - expected, jacobians, np.diag((WHITE_SHARE * sigma_m) ** 2 + LEAST_NOISE_M**2))
 
-    def report(self, state: FilterState, imu: ImuMotion) -> FixReport:
-        """The fixes since the last report, and where the world now lies."""
-        earth = None
-        if self._pivot is not None and self._aiding.datum is not None:
-            R = self._R_enu_world()
-            _, jacobians = self._in_enu(imu, np.zeros(3), np.zeros((3, 3)))
-            covariance = state.covariance_of(state.core.dense(jacobians))
-            earth = EarthPlace(self._aiding.datum, Pose(R, self._origin.value - R @ self._pivot), covariance)
-        report = FixReport(np.reshape(self._points, (-1, 3)), np.array(self._used, bool), earth)
+    def report(self) -> FixReport:
+        """The fixes since the last report."""
+        report = FixReport(np.reshape(self._points, (-1, 3)), np.array(self._used, bool))
         self._points = []
         self._used = []
         return report
+
+    def earth(self, state: FilterState, imu: Callable[[], ImuMotion]) -> EarthPlace | None:
+        """Where the world lies, once the heading is found."""
+        if self._pivot is None or self.datum is None:
+            return None
+        R = self._R_enu_world()
+        _, jacobians = self._in_enu(imu(), np.zeros(3), np.zeros((3, 3)))
+        covariance = state.covariance_of(state.core.dense(jacobians))
+        return EarthPlace(self.datum, Pose(R, self._origin.value - R @ self._pivot), covariance)
 
     def _R_enu_world(self) -> Array:
         return rotations.exp(IDENTITY[2] * self._heading.value)
@@ -169,6 +176,7 @@ class GnssSource:
 
     def _align(self, state: FilterState, heading: float, antenna: Array, point: Array) -> None:
         self._pivot = antenna
+        self.tracks = True
         self._refused_ns = 0
         self._heading.value = np.array([heading])
         self._origin.value = point

@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from vio_node.estimators.cloning.inertial import CLONED_SIZE, InertialFilter
 from vio_node.estimators.pose_reset import PoseReset
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply
-from vio_node.inertial.buffer import MAGNETIC_LAG_NS
 from vio_node.inertial.integration import turns_to
-from vio_node.inertial.navigation import ATTITUDE, HEADING, NavigationState
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
-from vio_node.sensors.magnetometer.compass import BEND_RAD, BEND_S, FIELD_NOISE, MAX_AGE_NS, is_level
+from vio_node.inertial.navigation import ATTITUDE, HEADING, NavigationState, is_level
+from vio_node.inertial.samples import ImuSamples
 from vio_node.sensors.magnetometer.field import FieldJudge
-from vio_node.settings import MagnetometerSettings
+from vio_node.sensors.magnetometer.reader import BEND_RAD, BEND_S, FIELD_NOISE, LAG_NS, UNKNOWN_RAD, FieldReader
 
 # Romanovas et al. take a sample only if its norm is within this share of the undisturbed one.
 GATE_SHARE = 0.01
 # The local field's bend has no state here, so it counts as white noise of the same power. In rad²·s.
 NOISE = FIELD_NOISE**2 + 2 * BEND_S * BEND_RAD**2
-# Until the first sample, the heading has this σ in radians.
-UNKNOWN_RAD = 1.0
 
 
 def passes_gate(readings: Array, undisturbed_norm: float) -> Array:
@@ -35,15 +31,13 @@ def passes_gate(readings: Array, undisturbed_norm: float) -> Array:
 class FieldUpdate:
     """Weighs the field as the compass does, or by the paper's gate. Unlike the compass, it also corrects the biases."""
 
-    def __init__(self, settings: MagnetometerSettings) -> None:
-        self._north = np.pi / 2 - np.radians(settings.declination_deg)
-        self._gated = settings.fusion == "gate"
-        self._used_ns = -1
-        self._last_reading = np.zeros(3)
-        self.restart()
+    def __init__(self, channel: Channel) -> None:
+        self._reader = FieldReader(channel)
+        self._gated = channel.settings.magnetometer.fusion == "gate"
+        self.reset_pose()
 
-    def restart(self) -> None:
-        """Forget the heading, as when the filter has been placed."""
+    def reset_pose(self) -> None:
+        """Forget the heading."""
         self._judge: FieldJudge | None = None
         self._undisturbed_norm = 0.0
 
@@ -53,8 +47,7 @@ class FieldUpdate:
         Until the tilt is known, none is used.
         """
         state = ekf.state
-        since_ns = self._used_ns
-        new = self._new_samples(imu, state.stamp_ns - MAGNETIC_LAG_NS)
+        new = self._reader.take(state.stamp_ns - LAG_NS)
         if new is None or (self._judge is None and not is_level(state)):
             return
         R = state.T_world_imu.R
@@ -67,31 +60,18 @@ class FieldUpdate:
             field = field @ turn.T
             self._judge = FieldJudge(field.mean(axis=0), R)
             self._undisturbed_norm = float(np.linalg.norm(field.mean(axis=0)))
-        elapsed_s = min(self._used_ns - since_ns, MAX_AGE_NS) / SECOND_NS
         if self._gated:
             passed = passes_gate(new.readings, self._undisturbed_norm)
             field = field[passed]
             weight = float(passed.mean())
         else:
-            weight = self._judge.weigh(field.mean(axis=0), R, elapsed_s)
+            weight = self._judge.weigh(field.mean(axis=0), R, self._reader.span_s)
         if weight > 0:
-            self._measure(ekf, field.mean(axis=0), NOISE / (weight * elapsed_s))
-
-    def _new_samples(self, imu: ImuSamples, until_ns: int) -> MagneticSamples | None:
-        """A frozen sensor repeats itself, and gives none."""
-        if imu.magnetic is None:
-            return None
-        new = imu.magnetic.between(max(self._used_ns, until_ns - MAX_AGE_NS), until_ns)
-        if not len(new):
-            return None
-        fresh: Any = np.diff(np.vstack([self._last_reading, new.readings]), axis=0).any(axis=1)
-        self._used_ns = int(new.stamps_ns[-1])
-        self._last_reading = new.readings[-1]
-        return new[fresh] if fresh.any() else None
+            self._measure(ekf, field.mean(axis=0), NOISE / (weight * self._reader.span_s))
 
     def _face_north(self, ekf: InertialFilter, state: NavigationState, field: Array) -> Array:
         """Turn the filter's heading to about where the field has it, and forget it. Returns the turn."""
-        turn = rotations.exp(self._miss(field) * rotations.IDENTITY[2])
+        turn = rotations.exp(self._reader.miss(field) * rotations.IDENTITY[2])
         pose = replace(state.T_world_imu, R=turn @ state.T_world_imu.R)
         covariance = state.pose_covariance.copy()
         covariance[HEADING, HEADING] += UNKNOWN_RAD**2
@@ -101,10 +81,7 @@ class FieldUpdate:
     def _measure(self, ekf: InertialFilter, field: Array, variance: float) -> None:
         H = np.zeros((1, CLONED_SIZE))
         H[0, ATTITUDE] = by_attitude(field)
-        ekf.update(H, np.array([self._miss(field)]), np.array([[variance]]))
-
-    def _miss(self, field: Array) -> float:
-        return float((self._north - np.arctan2(field[1], field[0]) + np.pi) % (2 * np.pi) - np.pi)
+        ekf.update(H, np.array([self._reader.miss(field)]), np.array([[variance]]))
 
 
 def by_attitude(field: Array) -> Array:

@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from vio_node.estimators.interface import Estimate
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, sandwich
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import turns_to
-from vio_node.inertial.navigation import ATTITUDE, GYRO_BIAS, HEADING, POSITION, TILT, NavigationState
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticHistory, MagneticSamples
-from vio_node.sensors.magnetometer.field import FieldJudge, Iron, Latency
+from vio_node.inertial.navigation import (
+    ATTITUDE,
+    HEADING,
+    POSITION,
+    TILT,
+    NavigationState,
+    vertical_bias_variance,
+)
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.sensors.magnetometer.field import FieldJudge, Latency
+from vio_node.sensors.magnetometer.reader import BEND_RAD, BEND_S, FIELD_NOISE, LAG_NS, UNKNOWN_RAD, FieldReader
 
 # The errors: x, y and heading of the output, how far the local field is bent from north, and the heading's rate.
 _HEADING = 2
@@ -21,30 +30,13 @@ _BEND = 3
 _RATE = 4
 _OUTPUT_ERRORS = np.ix_((0, 1, HEADING), (0, 1, HEADING))
 _MEASURED = np.array([0.0, 0.0, 1.0, 1.0, 0.0])
-BEND_RAD = np.radians(1.0)  # the σ of that bend
-BEND_S = 20.0  # and how long it lasts
-FIELD_NOISE = 0.02  # rad·√s, of a field that is trusted in full
 # A heading from the gyro alone walks by this much, in rad/√s, and by more past this turn rate in rad/s.
 GYRO_WALK = 2e-3
 WALK_RATE = 1.5
 TILT_S = 4.0  # how long an error of the tilt lasts
-UNKNOWN_RAD = 1.0
 # A heading further than this from a proven field was taken from a disturbed one.
 MISLED_RAD = np.radians(8.0)
 OUTLIER_SIGMAS = 2.0
-MAX_AGE_NS = SECOND_NS // 2
-LEVEL_RAD = np.radians(3.0)
-
-
-def is_level(state: NavigationState) -> bool:
-    """Whether the tilt is known well enough to take the field's dip for a reference, and its bearing as linear."""
-    return bool(state.covariance[TILT, TILT].trace() < LEVEL_RAD**2)
-
-
-def vertical_bias_variance(state: NavigationState) -> float:
-    """The variance of the gyro's bias about the vertical, in (rad/s)². It is never quite zero."""
-    up = state.T_world_imu.R[2]
-    return float(up @ state.covariance[GYRO_BIAS, GYRO_BIAS] @ up) + 1e-20
 
 
 class Compass:
@@ -53,13 +45,9 @@ class Compass:
     A heading that is `gyro_only` runs away with the bias about the vertical instead, so that is estimated too.
     """
 
-    def __init__(self, declination_deg: float, iron: Iron, gyro_only: bool = False) -> None:
-        self._north = np.pi / 2 - np.radians(declination_deg)
-        self._iron = iron
+    def __init__(self, reader: FieldReader, gyro_only: bool = False) -> None:
+        self._reader = reader
         self._gyro_only = gyro_only
-        self._samples = MagneticHistory()
-        self._used_ns = -1
-        self._last_reading = np.zeros(3)
         self._latency = Latency()
         self.restart()
 
@@ -77,20 +65,14 @@ class Compass:
         """Whether a field has been measured, so that the output is in east-north-up."""
         return self._judge is not None
 
-    def add(self, magnetic: MagneticSamples) -> None:
-        """Keep samples until `align` reaches their time."""
-        self._samples.follow(magnetic)
-
     def align(self, state: NavigationState, imu: ImuSamples, until_ns: int) -> NavigationState:
         """Take the samples up to a time, and give the state in east-north-up."""
-        if not len(self._samples.samples):
-            return state
         last = self._last or state
         self._last = state
-        since_ns = self._used_ns
-        self._predict(last, state)
+        if self.aligned:
+            self._predict(last, state)
         if (field := self._field(state, imu, until_ns)) is not None:
-            self._update(field, state, min(self._used_ns - since_ns, MAX_AGE_NS) / SECOND_NS)
+            self._update(field, state, self._reader.span_s)
         if not self.aligned:
             return state
         turn = np.eye(len(state.covariance))
@@ -103,20 +85,13 @@ class Compass:
         return replace(state, T_world_imu=self.T_enu_world @ state.T_world_imu, covariance=P)
 
     def _field(self, state: NavigationState, imu: ImuSamples, until_ns: int) -> Array | None:
-        """The mean of the new samples, in the estimator's world. A frozen sensor repeats itself and gives none."""
-        new = self._samples.samples.between(max(self._used_ns, until_ns - MAX_AGE_NS), until_ns)
-        if not len(new):
-            return None
-        fresh: Any = np.diff(np.vstack([self._last_reading, new.readings]), axis=0).any(axis=1)
-        first = self._used_ns < 0
-        self._used_ns = int(new.stamps_ns[-1])
-        self._last_reading = new.readings[-1]
-        new = new[fresh]
-        if not len(new) or (first and len(new) < len(fresh) / 2):
+        """The mean of the new samples, in the estimator's world."""
+        new = self._reader.take(until_ns)
+        if new is None:
             return None
         stamps = np.minimum(new.stamps_ns - round(self._latency.seconds * SECOND_NS), imu.stamps_ns[-1])
         R = state.T_world_imu.R @ turns_to(imu, stamps, state.stamp_ns, state.scale, state.bias)
-        fields = self._iron.removed(new.readings)
+        fields = new.readings
         rates = imu.readings[imu.stamps_ns.searchsorted(stamps), :3]
         field = apply(R, fields).mean(axis=0)
         self._latency.learn(field, apply(R, np.cross(fields, rates - state.bias[:3])).mean(axis=0))
@@ -186,5 +161,33 @@ class Compass:
 
     def _miss(self, field: Array) -> float:
         """The angle in radians from a field's horizontal direction to magnetic north."""
-        x, y, _ = self.T_enu_world.R @ field
-        return float((self._north - np.arctan2(y, x) + np.pi) % (2 * np.pi) - np.pi)
+        return self._reader.miss(self.T_enu_world.R @ field)
+
+
+class CompassModel:
+    """The compass behind an estimator. A restart shows in the covariance of the estimates, which it follows."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._compass = Compass(FieldReader(channel), gyro_only=channel.settings.estimator == "substitution")
+
+    def reset_pose(self) -> None:
+        """Find the heading again."""
+        self._compass.restart()
+
+    def correct(self, estimate: Estimate, imu: ImuSamples) -> Estimate:
+        """The estimate in east-north-up, once a field has been measured."""
+        state = self._compass.align(estimate.navigation, imu, estimate.navigation.stamp_ns - LAG_NS)
+        if not self._compass.aligned:
+            return estimate
+        move = self._compass.T_enu_world
+        earth = estimate.earth
+        others = (replace(camera, landmarks=camera.landmarks.moved(move)) for camera in estimate.other_cameras)
+        keyframes = (replace(each, T_world_camera=move @ each.T_world_camera) for each in estimate.further_keyframes)
+        return replace(
+            estimate,
+            navigation=state,
+            landmarks=estimate.landmarks.moved(move),
+            other_cameras=tuple(others),
+            further_keyframes=tuple(keyframes),
+            earth=None if earth is None else replace(earth, T_enu_world=earth.T_enu_world @ move.inverse()),
+        )

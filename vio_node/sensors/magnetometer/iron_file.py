@@ -9,7 +9,7 @@ import yaml
 
 from vio_node.io.text.documents import read_document
 from vio_node.sensors.magnetometer.field import NO_IRON, Iron
-from vio_node.settings import MagnetometerSettings
+from vio_node.sensors.magnetometer.settings import MagnetometerSettings
 
 FORMAT_VERSION = 1
 

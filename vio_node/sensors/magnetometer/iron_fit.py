@@ -8,12 +8,15 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from vio_node.errors import InputError
-from vio_node.estimators.cloning.attitude import attitudes
 from vio_node.geometry.arrays import Array, apply, transposed
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.recording import in_batches
+from vio_node.sensors.magnetometer.attitude import attitudes
 from vio_node.sensors.magnetometer.compass import Compass
-from vio_node.sensors.magnetometer.field import NO_IRON, Iron
+from vio_node.sensors.magnetometer.field import Iron
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
+from vio_node.sensors.magnetometer.reader import FieldReader
+from vio_node.settings import Settings
 
 # The gyro's drift is small over this long, and the field is fitted anew for each such stretch.
 STRETCH_NS = 4 * SECOND_NS
@@ -40,14 +43,14 @@ class IronFit(NamedTuple):
     misfit_after: float
 
 
-def fit_iron(imu: ImuSamples) -> IronFit:
-    """The rig's iron, from IMU samples that bring magnetic ones along. Raises InputError if they cannot show it."""
-    fields = (imu.magnetic or MagneticSamples.empty()).between(*imu.stamps_ns[[0, -1]])
+def fit_iron(imu: ImuSamples, fields: MagneticSamples) -> IronFit:
+    """The rig's iron, from the logs of the IMU and the magnetometer. Raises InputError if they cannot show it."""
+    fields = fields.between(*imu.stamps_ns[[0, -1]])
     if len(fields) < MIN_SAMPLES:
         raise InputError(f"has fewer than {MIN_SAMPLES} magnetometer samples beside the IMU's")
     fields = fields[:: len(fields) // MAX_SAMPLES + 1]
-    plain = ImuSamples(imu.stamps_ns, imu.readings)
-    R = np.concatenate([part for _, part in attitudes(in_batches(plain), Compass(0.0, NO_IRON))])
+    without_field = Compass(FieldReader.of(fields[:0], Settings()))
+    R = np.concatenate([part for _, part in attitudes(in_batches(imu), without_field)])
     R = R[imu.stamps_ns.searchsorted(fields.stamps_ns)]
     if 1 - np.linalg.svd(R.mean(axis=0))[1][1] < MIN_SPREAD:
         raise InputError("the rig turned too little; turn it fully round, and tumble it if you can")

@@ -10,25 +10,24 @@ are linear in them, so they can be learnt from no guess at all.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vio_node.estimators.ekf.blocks import Block
 from vio_node.estimators.ekf.pose_history import PoseHistory
+from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
-from vio_node.estimators.interface import Grip, WheelReport
-from vio_node.estimators.sensor_channels import StampQueue
+from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial.measurements import WheelSpeed
 from vio_node.inertial.samples import GRAVITY, SECOND_NS
+from vio_node.sensors.wheels.measurement import Grip, WheelReport, WheelSpeed
 
-# The wheels' mean over at least this long makes one update, and their messages may take the second time to come.
-MIN_SPAN_NS = 90_000_000
-LAG_NS = 60_000_000
 # Slower than this, in m/s and rad/s, the base stands.
 STILL = 0.002
 # The priors of `forward`, `base` and `axis`: where the mounting is given, and where it is not.
@@ -58,11 +57,14 @@ _SPEED = 0
 _TURN = 3
 
 
-class WheelSource:
-    """Updates the filter with the wheels, a little after their time."""
+class WheelModel(SensorModel):
+    """The wheels' mean over a tenth of a second makes one update."""
 
-    def __init__(self, queue: StampQueue[WheelSpeed]) -> None:
-        self._queue = queue
+    lag_ns = 60_000_000
+    span_ns = 90_000_000
+
+    def __init__(self, channel: Channel) -> None:
+        super().__init__(channel)
         self._forward = Block("wheels' forward", np.zeros(3), walk=1e-4)
         self._base = Block("wheels' base", np.zeros(3))
         self._axis = Block("wheels' axis", np.zeros(3), walk=1e-4)
@@ -71,7 +73,6 @@ class WheelSource:
         self._given: Pose | None = None
         self._has_rolled = False
         self._is_rough = False
-        self._used_ns = 0
         self._slipped_ns = 0
         self._heard_ns = 0
         self._variances = np.full(4, FIRST_NOISE**2)
@@ -79,26 +80,28 @@ class WheelSource:
         self.grip = Grip.SILENT
         self.rolling = False
 
-    @property
-    def agree(self) -> bool:
-        """Whether the wheels bear the filter out."""
-        return self.grip == Grip.GRIPPING and (self._is_known or not self.rolling)
-
-    def is_due(self, way: PoseHistory) -> bool:
-        """Whether enough time has passed for another update."""
-        span_ns = way.now_ns - LAG_NS - max(self._used_ns, int(way.stamps_ns[0]))
-        return span_ns >= MIN_SPAN_NS and self.grip != Grip.LEFT_OUT
-
-    def update(self, state: FilterState, imu: ImuMotion, way: PoseHistory, tracking: bool) -> None:
+    def update(
+        self, state: FilterState, imu: ImuMotion, history: PoseHistory, speeds: Sequence[WheelSpeed], tracking: bool
+    ) -> int:
         """Use what the wheels have said up to a moment ago."""
-        start_ns = max(self._used_ns, int(way.stamps_ns[0]))
-        end_ns = way.now_ns - LAG_NS
-        speeds = self._queue.take(start_ns, end_ns)
-        self._used_ns = end_ns
+        used = self.grip != Grip.LEFT_OUT and self._fuse(state, imu, history, speeds, tracking)
+        self.confirms_velocity = self.grip == Grip.GRIPPING and (self._is_known or not self.rolling)
+        self.tracks = self.confirms_velocity
+        self.shows_motion = self.confirms_velocity and self.rolling
+        return len(speeds) if used else 0
+
+    def reset_pose(self) -> None:
+        """Does nothing: all that is known of the wheels is in the IMU's own axes."""
+
+    def _fuse(
+        self, state: FilterState, imu: ImuMotion, history: PoseHistory, speeds: Sequence[WheelSpeed], tracking: bool
+    ) -> bool:
+        start_ns = max(self.taken_ns, history.first_ns)
+        end_ns = history.now_ns - self.lag_ns
         if not speeds:
             if end_ns - self._heard_ns > REGAIN_NS:
                 self.grip = Grip.SILENT
-            return
+            return False
         self._heard_ns = end_ns
         twist = np.mean([(speed.forward, speed.sideways, speed.turn_rate) for speed in speeds], axis=0)
         self.rolling = bool(abs(twist).max() > STILL)
@@ -106,20 +109,22 @@ class WheelSource:
             self._begin(state, imu, speeds[-1].T_imu_base, tracking)
         # The span over which the IMU is compared is centred on the messages.
         middle_ns = start_ns + sum(speed.stamp_ns - start_ns for speed in speeds) // len(speeds)
-        half_ns = min((end_ns - start_ns) // 2, way.now_ns - middle_ns, max(middle_ns - int(way.stamps_ns[0]), 10**6))
-        residual = self.linearise(state, imu, way, (middle_ns - half_ns, middle_ns + half_ns), twist)
+        length_ns = max(end_ns - start_ns, speeds[-1].stamp_ns - speeds[0].stamp_ns)
+        half_ns = min(length_ns // 2, history.now_ns - middle_ns, max(middle_ns - history.first_ns, 10**6))
+        residual = self.linearise(state, imu, history, (middle_ns - half_ns, middle_ns + half_ns), twist)
         believed = self._believed(state, residual, end_ns)
         if believed.any():
             gated_update(state, residual.part(believed))
             self._begin_again(state, imu)
             self._check_mounting(state)
+        return bool(believed.any())
 
     def linearise(
-        self, state: FilterState, imu: ImuMotion, way: PoseHistory, span_ns: tuple[int, int], twist: Array
+        self, state: FilterState, imu: ImuMotion, history: PoseHistory, span_ns: tuple[int, int], twist: Array
     ) -> Residual:
         """Of the mean twist over a span: the velocity along, across and above the way, then the turn rate."""
         speed, sideways, turn_rate = twist
-        first, last = (way.pose_at(stamp_ns, imu.velocity) for stamp_ns in span_ns)
+        first, last = (history.pose_at(stamp_ns, imu.velocity) for stamp_ns in span_ns)
         duration_s = (span_ns[1] - span_ns[0]) / SECOND_NS
         turn = rotations.log(first.R.T @ last.R)
         R_then_now = (first.R @ rotations.exp(turn / 2)).T
@@ -134,7 +139,7 @@ class WheelSource:
         )
 
         # The velocity then is the present one, less what gravity and the accelerometer have added since.
-        age_s = (way.now_ns - sum(span_ns) / 2) / SECOND_NS
+        age_s = (history.now_ns - sum(span_ns) / 2) / SECOND_NS
         by_velocity = np.vstack([axes @ R_then_now, np.zeros(3)])
         by_rate = np.vstack([-axes @ skew(self._base.value), self._axis.value])
         by_attitude = -age_s * by_velocity @ imu.T_world_imu.R.T @ skew(GRAVITY)

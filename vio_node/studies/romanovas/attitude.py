@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from vio_node.estimators.cloning.attitude import attitudes
 from vio_node.evaluation import pages
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, transposed
 from vio_node.io.recording import interleave
+from vio_node.sensors.magnetometer.attitude import attitudes
 from vio_node.sensors.magnetometer.compass import Compass
-from vio_node.sensors.magnetometer.field import NO_IRON
-from vio_node.simulation.handling import KINDS, REST_S, handled
+from vio_node.sensors.magnetometer.reader import FieldReader
+from vio_node.settings import Settings
 from vio_node.studies.romanovas import vector_filter
+from vio_node.studies.romanovas.handling import KINDS, REST_S, handled
 from vio_node.studies.trials import Workers, interval, shown
 
 RUNS = 10
@@ -32,10 +33,11 @@ def errors_deg(estimated: Array, true: Array) -> Array:
 
 def trial(kind: str, seed: int, duration_s: float) -> Array:
     """One run's figures while the sensor moves, (METHODS, COLUMNS)."""
-    imu, true = handled(KINDS[kind], seed, duration_s)
-    ours = np.concatenate([R for _, R in attitudes(interleave(imu, []), Compass(0.0, NO_IRON, gyro_only=True))])
+    imu, fields, true = handled(KINDS[kind], seed, duration_s)
+    compass = Compass(FieldReader.of(fields, Settings()), gyro_only=True)
+    ours = np.concatenate([R for _, R in attitudes(interleave(imu, []), compass)])
     moving = slice(round(len(true) * REST_S / duration_s), None)
-    estimates = ours, vector_filter.attitudes(imu, "always"), vector_filter.attitudes(imu, "gate")
+    estimates = ours, vector_filter.attitudes(imu, fields, "always"), vector_filter.attitudes(imu, fields, "gate")
     return np.array([errors_deg(each[moving], true[moving]) for each in estimates])
 
 

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_node.estimators.cloning.attitude import last_half_turns
 from vio_node.estimators.cloning.inertial import PoseIncrement
 from vio_node.estimators.cloning.loose import DeadReckoning
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
@@ -21,7 +20,9 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise, turns_to
 from vio_node.inertial.navigation import ATTITUDE, NavigationState
 from vio_node.inertial.samples import GRAVITY, SECOND_NS, ImuSamples
+from vio_node.sensors.magnetometer.attitude import last_half_turns
 from vio_node.sensors.magnetometer.cloning_update import passes_gate
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
 
 # The paper's variances are for each sample at this rate. It gives no unit for gravity; g does far better than m/s².
 PAPER_HZ = 400.0
@@ -42,11 +43,12 @@ _CLONE = slice(6, 9)
 class VectorFilter:
     """`field` is "none", "always", or "gate" for the samples whose norm is as it was at the start."""
 
-    def __init__(self, R_world_imu: Array, stamp_ns: int, field: str) -> None:
+    def __init__(self, R_world_imu: Array, stamp_ns: int, fields: MagneticSamples, field: str) -> None:
         self.R = R_world_imu
         self.stamp_ns = stamp_ns
         self.bias = np.zeros(3)
         self.P = np.diag(FIRST_VARIANCES)
+        self._fields = fields
         self._field = field
         self._earth: Array | None = None  # the undisturbed field, in the world
         self.clone()
@@ -87,15 +89,14 @@ class VectorFilter:
         self._update(H, rotations.log(self._clone @ R_old_new @ self.R.T), INCREMENT_VARIANCE)
 
     def _measure_field(self, imu: ImuSamples, last_ns: int, samples: float) -> None:
-        assert imu.magnetic is not None
         if self._earth is None:
-            first = imu.magnetic.between(last_ns, last_ns + START_UP_NS)
+            first = self._fields.between(last_ns, last_ns + START_UP_NS)
             x, y, z = apply(self.turns(imu, first.stamps_ns), first.readings).mean(axis=0)
             self._earth = np.array([0.0, np.hypot(x, y), z])
             self.R = rotations.exp(np.arctan2(x, y) * rotations.IDENTITY[2]) @ self.R
             self.clone()
         norm = float(np.linalg.norm(self._earth))
-        new = imu.magnetic.between(last_ns, self.stamp_ns)
+        new = self._fields.between(last_ns, self.stamp_ns)
         taken = new[passes_gate(new.readings, norm)] if self._field == "gate" else new
         if len(taken):
             field = apply(self.turns(imu, taken.stamps_ns), taken.readings).mean(axis=0)
@@ -119,9 +120,11 @@ class VectorFilter:
 class PaperFusion(DeadReckoning):
     """The increments' translations, along that filter's attitude. If it `clones`, it takes their turns too."""
 
-    def __init__(self, start: NavigationState, noise: ProcessNoise, clones: bool, field: str) -> None:
+    def __init__(
+        self, start: NavigationState, noise: ProcessNoise, fields: MagneticSamples, clones: bool, field: str
+    ) -> None:
         super().__init__(start, noise)
-        self._filter = VectorFilter(start.T_world_imu.R, start.stamp_ns, field)
+        self._filter = VectorFilter(start.T_world_imu.R, start.stamp_ns, fields, field)
         self._clones = clones
 
     def advance(self, increment: PoseIncrement | None, imu: ImuSamples, stamp_ns: int) -> float:
@@ -139,10 +142,10 @@ class PaperFusion(DeadReckoning):
         return 0.0
 
 
-def attitudes(imu: ImuSamples, field: str) -> Array:
+def attitudes(imu: ImuSamples, fields: MagneticSamples, field: str) -> Array:
     """R_enu_imu (n, 3, 3) at every sample."""
     first = imu.mean(int(imu.stamps_ns[0]), int(imu.stamps_ns[0]) + PERIOD_NS)
-    ekf = VectorFilter(rotations.level(first[3:]), int(imu.stamps_ns[0]), field)
+    ekf = VectorFilter(rotations.level(first[3:]), int(imu.stamps_ns[0]), fields, field)
     parts = [ekf.R[None]]
     while len(new := imu.between(ekf.stamp_ns, ekf.stamp_ns + PERIOD_NS)):
         parts.append(ekf.turns(imu, new.stamps_ns))

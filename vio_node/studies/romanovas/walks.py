@@ -14,12 +14,13 @@ from vio_node.evaluation.errors import Comparison, interpolate
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.integration import ProcessNoise, turns_to
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.sensors.magnetometer.cloning_update import FieldUpdate
 from vio_node.sensors.magnetometer.compass import Compass
-from vio_node.sensors.magnetometer.field import NO_IRON
-from vio_node.settings import MagnetometerSettings, configure
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
+from vio_node.sensors.magnetometer.reader import FieldReader
+from vio_node.sensors.magnetometer.simulation import field_samples
+from vio_node.settings import configure
 from vio_node.simulation.features import EXACT, Sight, known_start, simulate_features
 from vio_node.simulation.motion import STAIRS_S
 from vio_node.simulation.recording import Scenario, Simulation
@@ -33,22 +34,23 @@ SETTINGS = configure(EXACT | {"filter.gyro_bias_sigma": REST_BIAS_SIGMA})
 COLUMNS = ("ATE (m)", "RMS heading error (°)", "RMS tilt error (°)", "orientation NEES")
 
 
-def _with_field(start: NavigationState, noise: ProcessNoise, fusion: str) -> Fusion:
+def _with_field(start: NavigationState, noise: ProcessNoise, fields: MagneticSamples, fusion: str) -> Fusion:
     cloning = Cloning(start, noise)
-    cloning.field = FieldUpdate(MagnetometerSettings(fusion=fusion))
+    reader = FieldReader.of(fields, configure({"magnetometer.fusion": fusion}))
+    cloning.sensors = [FieldUpdate(reader.channel)]
     return cloning
 
 
-METHODS: dict[str, Callable[[NavigationState, ProcessNoise], Fusion]] = {
-    "vo": DeadReckoning,
+METHODS: dict[str, Callable[[NavigationState, ProcessNoise, MagneticSamples], Fusion]] = {
+    "vo": lambda start, noise, _: DeadReckoning(start, noise),
     "paper's substitution": partial(PaperFusion, clones=False, field="none"),
     "paper's substitution, magnetometer": partial(PaperFusion, clones=False, field="always"),
     "paper's substitution, gate": partial(PaperFusion, clones=False, field="gate"),
     "paper's cloning": partial(PaperFusion, clones=True, field="none"),
     "paper's cloning, magnetometer": partial(PaperFusion, clones=True, field="always"),
     "paper's cloning, gate": partial(PaperFusion, clones=True, field="gate"),
-    "substitution": Substitution,
-    "cloning": Cloning,
+    "substitution": lambda start, noise, _: Substitution(start, noise),
+    "cloning": lambda start, noise, _: Cloning(start, noise),
     "cloning, update": partial(_with_field, fusion="update"),
     "cloning, gate": partial(_with_field, fusion="gate"),
 }
@@ -59,7 +61,7 @@ class Walk:
 
     def __init__(self, seed: int, duration_s: float, dark: bool) -> None:
         rig = make_rig()
-        scenario = Scenario("stairs", duration_s, seed, CAMERA_HZ, dark=(STAIRS_S,) if dark else (), magnetometer=True)
+        scenario = Scenario("stairs", duration_s, seed, CAMERA_HZ, dark=(STAIRS_S,) if dark else ())
         self.simulation = Simulation(rig, scenario)
         # As after a start-up at rest, which shows the gyro's bias. Substitution cannot find its vertical part.
         imu = self.simulation.imu
@@ -67,6 +69,7 @@ class Walk:
         rng = np.random.default_rng([seed, 5])
         rest_bias[:3] += rng.normal(0, REST_BIAS_SIGMA, 3)
         self._imu = replace(imu, readings=imu.readings - rest_bias)
+        self._fields = MagneticSamples.of(field_samples(self.simulation))
         self._start = known_start(self.simulation, SETTINGS, rng).navigation
         self._noise = ProcessNoise.of(rig.imu_noise, SETTINGS.imu)
         odometry = VisualOdometry(rig)
@@ -79,7 +82,7 @@ class Walk:
         first_ns = start.stamp_ns + shift_ns
         turn = turns_to(self._imu, np.array([first_ns]), start.stamp_ns, start.scale, start.bias)[0]
         pose = replace(start.T_world_imu, R=start.T_world_imu.R @ turn)
-        fusion = METHODS[method](replace(start, stamp_ns=first_ns, T_world_imu=pose), self._noise)
+        fusion = METHODS[method](replace(start, stamp_ns=first_ns, T_world_imu=pose), self._noise, self._fields)
         states = []
         for stamp_ns, increment in self._increments:
             fusion.advance(increment, self._imu, stamp_ns + shift_ns)
@@ -88,13 +91,8 @@ class Walk:
 
     def aligned(self, states: list[NavigationState], gyro_only: bool) -> list[NavigationState]:
         """The states as a compass behind the estimator turns them."""
-        assert self._imu.magnetic is not None
-        compass = Compass(0.0, NO_IRON, gyro_only)
-        turned = []
-        for state in states:
-            compass.add(self._imu.magnetic.between(state.stamp_ns - round(SECOND_NS / CAMERA_HZ), state.stamp_ns))
-            turned.append(compass.align(state, self._imu, state.stamp_ns))
-        return turned
+        compass = Compass(FieldReader.of(self._fields, SETTINGS), gyro_only)
+        return [compass.align(state, self._imu, state.stamp_ns) for state in states]
 
     def score(self, states: list[NavigationState]) -> Array:
         """The COLUMNS of a path."""

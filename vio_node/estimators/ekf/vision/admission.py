@@ -43,12 +43,12 @@ class Admission:
     def admit(
         self, state: FilterState, view: CorrectedView, classes: TrackClasses, recalibrated: Array, allowance: int
     ) -> None:
-        """Fill a settled state's free slots, until the camera that is looking holds `allowance` of them.
+        """Fill a settled state's free slots, until this camera holds `allowance` of them.
 
         `recalibrated` (n, 3) is how far the frame's own update of the calibration has moved the features.
         """
         seen = view.seen
-        rows, present = seen.find(state.own_ids)
+        rows, present = seen.find(state.ids_of(view.blocks))
         in_state = rows[present]
         free = np.flatnonzero(state.ids == FREE_SLOT)[: max(allowance - len(in_state), 0)]
         # With half the slots empty, waiting costs more than it protects.
@@ -63,9 +63,9 @@ class Admission:
             return
         slots = free[: len(chosen)]
         state.ids[slots] = seen.ids[chosen]
-        state.owners[slots] = state.looking
+        state.owners[slots] = view.blocks.number
         measured = applicants.measured[chosen] + recalibrated[chosen]
-        by_calibration = view.by_calibration(state, chosen, measured)
+        by_calibration = view.by_calibration(chosen, measured)
         by_calibration[~seen.stereo[chosen], 2] = 0.0
         self._insert(state, slots, measured, applicants.covariance[chosen], by_calibration)
         self._model.note_admitted(state, len(slots))
@@ -106,13 +106,13 @@ class Admission:
         scale_row = scale_error(state, model) if self._hold_scale and is_guessed else None
         created = model.form.create(measured, camera.pose, model.baseline_m)
         state.landmarks[slots] = created.value
-        jacobian = chained(state, created, camera)
+        jacobian = chained(created, camera)
         by_disparity = jacobian.own[..., 2]
         jacobian.shared[:] += jacobian.own @ by_calibration
         rows = state.rows_of(slots)
         by_shared = jacobian.shared.reshape(len(rows), -1)
-        cross = by_shared @ state.P[state.shared.rows]
-        cross[:, rows] = cross[:, state.shared.rows] @ by_shared.T
+        cross = by_shared @ state.P[camera.shared.rows]
+        cross[:, rows] = cross[:, camera.shared.rows] @ by_shared.T
         state.P[rows] = cross
         state.P[:, rows] = cross.T
         state.landmark_covariances[slots] += sandwich(jacobian.own, covariance)

@@ -13,7 +13,7 @@ from vio_node.estimators.ekf.update import gated_update
 from vio_node.estimators.ekf.vision.admission import Admission
 from vio_node.estimators.ekf.vision.common_motion import CommonMotion, Consensus
 from vio_node.estimators.ekf.vision.epipolar import epipolar_residual
-from vio_node.estimators.ekf.vision.landmark_update import LandmarkOutcome, LandmarkSource
+from vio_node.estimators.ekf.vision.landmark_update import LandmarkOutcome, LandmarkUpdate
 from vio_node.estimators.ekf.vision.view import CorrectedView
 from vio_node.estimators.start import Start
 from vio_node.estimators.vision.arbitration import Evidence
@@ -48,7 +48,7 @@ class FrameUpdate:
 
 
 class FilterCamera:
-    """Its methods take a state that is looking through it. `intrinsics` has those of all the cameras."""
+    """One camera in the filter. `intrinsics` has those of all the cameras."""
 
     def __init__(
         self,
@@ -59,6 +59,7 @@ class FilterCamera:
         intrinsics: Sequence[IntrinsicsCorrection],
     ) -> None:
         self.model = model
+        self.blocks = model.blocks
         self.records = TrackRecords(model.baseline_m, rig.has_depth, settings.first_depth_m, start.inverse_depths)
         self.admission = Admission(model, self.records, settings, rig)
         self.clock = ExposureClock()
@@ -66,7 +67,7 @@ class FilterCamera:
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._intrinsics = intrinsics
-        self._landmarks = LandmarkSource(model, settings, intrinsics)
+        self._landmarks = LandmarkUpdate(model, settings, intrinsics)
         self._common_motion = CommonMotion(model.baseline_m, settings)
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()
@@ -74,23 +75,24 @@ class FilterCamera:
 
     def level_rows(self, state: FilterState, features: StereoFeatures) -> None:
         """At keyframes, refine the stereo rotation by the matches' epipolar errors."""
-        if state.stereo_rotation.estimated and (features.keyframe or self.frame_ns is None):
-            gated_update(state, epipolar_residual(state, Observations.of(features, state.stereo_rotation.value)))
+        if self.blocks.stereo_rotation.estimated and (features.keyframe or self.frame_ns is None):
+            seen = Observations.of(features, self.blocks.stereo_rotation.value)
+            gated_update(state, epipolar_residual(self.blocks, seen))
 
-    def look(
+    def update(
         self, state: FilterState, features: StereoFeatures, motion: ShutterMotion, evidence: Evidence
     ) -> FrameUpdate:
-        """Update a predicted state with a frame, and judge its tracks."""
+        """Update a predicted state with a frame, and classify its tracks."""
         elapsed_s = 0.0 if self.frame_ns is None else (features.stamp_ns - self.frame_ns) / SECOND_NS
-        seen = Observations.of(features, state.stereo_rotation.value)
-        view = CorrectedView(state, seen, self._intrinsics[state.looking], motion)
+        seen = Observations.of(features, self.blocks.stereo_rotation.value)
+        view = CorrectedView(self.blocks, seen, self._intrinsics[self.blocks.number], motion)
         outcome = self._landmarks.update(state, view, evidence, elapsed_s)
         self.follow_step(state)
-        classes = self.records.judge(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
-        consensus = self._common_motion.add(state, view, self._T_then_now, elapsed_s)
+        classes = self.records.classify(view.seen, self._T_then_now, self._step_covariance, elapsed_s)
+        consensus = self._common_motion.add(view, self._T_then_now, elapsed_s)
         self._T_then_now = Pose.identity()
         self._step_covariance = np.zeros((6, 6))
-        recalibrated = view.recalibrated(state)
+        recalibrated = view.recalibrated()
         self.records.shift(recalibrated)
         self.frame_ns = features.stamp_ns
         self.usable = int(np.count_nonzero(classes.likely_static & view.seen.stereo))
@@ -101,10 +103,3 @@ class FilterCamera:
         T_old_new, covariance = self.model.last_step(state, self.T_keyframe_camera)
         self._T_then_now = self._T_then_now @ T_old_new
         self._step_covariance = self._step_covariance + covariance
-
-
-def share_slots(slots: int, usable: list[int]) -> list[int]:
-    """How many slots each camera may hold, given its usable features: an even share, and what the others leave."""
-    even = slots // len(usable)
-    claims = [min(count, even) for count in usable]
-    return [slots - (sum(claims) - claim) for claim in claims]

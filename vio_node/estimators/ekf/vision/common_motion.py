@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.vision.consensus import SUPPORT_GATE, distance_from_consensus
 from vio_node.estimators.ekf.vision.view import CorrectedView
 from vio_node.estimators.interface import MIN_CONSENSUS
@@ -21,6 +20,8 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY, skew
 from vio_node.settings import FilterSettings
 
+WIDE_SPREAD = 0.25  # the σ of normalised x, of points that span some 45°
+
 
 @dataclass(frozen=True)
 class Consensus:
@@ -29,6 +30,8 @@ class Consensus:
     inliers: Array  # have kept to the common motion
     outliers: Array  # have not
     lost: Array  # could not be followed to its end
+    is_deep: bool  # the inliers span too many depths to lie on one mover
+    is_wide: bool  # they fill the view, as a wall does and a walker does not
 
     def outvotes(self, ids: Array, classes: TrackClasses) -> bool:
         """Whether the tracks that seem to move are the world, and the trusted ones move. `ids` are the verdicts'."""
@@ -36,8 +39,9 @@ class Consensus:
         outside = np.isin(ids, self.outliers)
         if np.count_nonzero(classes.trusted & inside) > np.count_nonzero(classes.trusted & outside):
             return False
-        opposed = classes.disparities[classes.moving & inside]
-        return len(opposed) >= MIN_CONSENSUS and spans_many_depths(opposed)
+        if np.count_nonzero(classes.moving & inside) < MIN_CONSENSUS:
+            return False
+        return self.is_deep or (self.is_wide and np.count_nonzero(classes.trusted) < MIN_CONSENSUS)
 
 
 class CommonMotion:
@@ -50,44 +54,45 @@ class CommonMotion:
         self._T_first_now = Pose.identity()
         self._span_s = 0.0
 
-    def add(self, state: FilterState, view: CorrectedView, T_old_new: Pose, elapsed_s: float) -> Consensus | None:
+    def add(self, view: CorrectedView, T_old_new: Pose, elapsed_s: float) -> Consensus | None:
         """Take a frame and the camera's motion since the last. Returns the consensus if this frame ends a span."""
         self._T_first_now = self._T_first_now @ T_old_new
         self._span_s += elapsed_s
         # The very first frame is not corrected for the rolling shutter, since the velocity is not known yet.
         if not elapsed_s or (self._first is not None and self._span_s < PROOF_S):
             return None
-        consensus = None if self._first is None else self._consensus(state, self._first, view)
+        consensus = None if self._first is None else self._consensus(self._first, view)
         self._first = view
         self._T_first_now = Pose.identity()
         self._span_s = 0.0
         return consensus
 
-    def _consensus(self, state: FilterState, first: CorrectedView, last: CorrectedView) -> Consensus | None:
+    def _consensus(self, first: CorrectedView, last: CorrectedView) -> Consensus | None:
         rows, present = last.seen.find(first.seen.ids)
         old = np.flatnonzero(present & first.seen.stereo)
         old = old[last.seen.stereo[rows[old]]]
         if len(old) < MIN_CONSENSUS:
             return None
-        agrees = self._misfits(state, first, old, last, rows[old]) < SUPPORT_GATE
-        # Tracks at one depth may all lie on one large mover, so their agreement proves nothing.
-        if np.count_nonzero(agrees) < MIN_CONSENSUS or not spans_many_depths(first.seen.measured[old[agrees], 2]):
+        agrees = self._misfits(first, old, last, rows[old]) < SUPPORT_GATE
+        if np.count_nonzero(agrees) < MIN_CONSENSUS:
             return None
         ids = first.seen.ids[old]
-        return Consensus(ids[agrees], ids[~agrees], np.setdiff1d(first.seen.ids[first.seen.stereo], ids))
+        lost = np.setdiff1d(first.seen.ids[first.seen.stereo], ids)
+        x, _, disparities = first.seen.measured[old[agrees]].T
+        return Consensus(ids[agrees], ids[~agrees], lost, spans_many_depths(disparities), bool(x.std() > WIDE_SPREAD))
 
-    def _misfits(self, state: FilterState, first: CorrectedView, old: Array, last: CorrectedView, new: Array) -> Array:
+    def _misfits(self, first: CorrectedView, old: Array, last: CorrectedView, new: Array) -> Array:
         """The χ² of the tracks in these rows of the two frames, against the motion that most agree on."""
-        points = (first.seen.measured + first.recalibrated(state))[old]
-        measured = (last.seen.measured + last.recalibrated(state))[new]
+        points = (first.seen.measured + first.recalibrated())[old]
+        measured = (last.seen.measured + last.recalibrated())[new]
         T_new_old = self._T_first_now.inverse()
         residual, by_point, by_measured, by_motion = scaled_residual(points, measured, T_new_old, self._baseline_m)
-        by_calibration = by_point @ first.by_calibration(state, old, points)
-        by_calibration += by_measured @ last.by_calibration(state, new, measured)
+        by_calibration = by_point @ first.by_calibration(old, points)
+        by_calibration += by_measured @ last.by_calibration(new, measured)
         by_shared = np.concatenate([by_motion, by_calibration], axis=2)
 
         # A filter that is wrong has bent its calibration too, so that is as unsure here as it was at the start.
-        calibration_sigma = state.shared.dense({block: block.prior_sigma for block in state.shared.blocks})
+        calibration_sigma = last.blocks.shared.dense({block: block.prior_sigma for block in last.blocks.shared.blocks})
         prior = np.diag(np.append(self._motion_sigma, calibration_sigma) ** 2)
         noise = sandwich(by_point, first.seen.covariance[old]) + sandwich(by_measured, last.seen.covariance[new])
         return distance_from_consensus(residual, by_shared, noise, prior, points[:, 2])

@@ -20,18 +20,19 @@ MISSED_POSE_SIGMA = 0.1
 
 def chi2_among_landmarks(innovation: Innovation, state: FilterState, imu_in_doubt: bool) -> Array:
     """Each slot's χ² against the motion that most of them agree on."""
-    prior = state.P[state.shared.square]
+    camera = innovation.blocks
+    prior = state.P[camera.shared.square]
     # What a landmark's error owes to the calibration is common to all, and not its own.
-    common = np.concatenate([state.intrinsics.indices, state.stereo_rotation.indices])
+    common = np.concatenate([camera.intrinsics.indices, camera.stereo_rotation.indices])
     cross = state.P[state.landmark_rows, common].reshape(*state.landmarks.shape, len(common))
     by_common = cross @ np.linalg.inv(state.P[np.ix_(common, common)] + 1e-18 * np.eye(len(common)))
     own = sandwich(innovation.H.own, state.landmark_covariances - by_common @ transposed(cross)) + innovation.noise
     shared = innovation.H.shared.copy()
-    shared[..., np.r_[state.shared.columns(state.intrinsics), state.shared.columns(state.stereo_rotation)]] += (
+    shared[..., np.r_[camera.shared.columns(camera.intrinsics), camera.shared.columns(camera.stereo_rotation)]] += (
         innovation.H.own @ by_common
     )
     if imu_in_doubt:
-        by_local_pose = state.shared.dense(state.local_pose.split(np.eye(6)))
+        by_local_pose = camera.shared.dense(state.local_pose.split(np.eye(6)))
         prior += MISSED_POSE_SIGMA**2 * by_local_pose.T @ by_local_pose
     return distance_from_consensus(innovation.residual, shared, own, prior, innovation.disparity)
 

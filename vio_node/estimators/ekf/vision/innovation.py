@@ -31,6 +31,7 @@ class Innovation:
         about: Array | None = None,
     ) -> None:
         seen = view.seen
+        self.blocks = model.blocks
         self._model = model
         self._about = about
         self._expected, self._by_state = model.expected(state)
@@ -44,7 +45,7 @@ class Innovation:
                 jacobian[:, :2] += by_disparity[..., None] * jacobian[:, 2:]
         if about is not None:
             expected -= (H @ about[:, None]).reshape(-1, 3)
-        H.shared[:] -= view.by_calibration(state, rows, self._expected)
+        H.shared[:] -= view.by_calibration(rows, self._expected)
         self.stereo = present & seen.stereo[rows]
         used = np.column_stack([present, present, self.stereo])
         self.residual = np.where(used, seen.measured[rows] - expected, 0.0)  # (slots, 3)
@@ -55,7 +56,9 @@ class Innovation:
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S
         self.covariances += self.noise
         by_shared = self.H.shared.reshape(len(self.S), -1)
-        self._by_local_pose = np.hstack([by_shared[:, state.shared.columns(part)] for part in state.local_pose.blocks])
+        self._by_local_pose = np.hstack(
+            [by_shared[:, self.blocks.shared.columns(part)] for part in state.local_pose.blocks]
+        )
         self._factor: Array | None = None
 
     def exclude(self, outliers: Array) -> None:

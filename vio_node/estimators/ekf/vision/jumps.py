@@ -61,13 +61,13 @@ def doubt_imu(state: FilterState, jump: Jump, elapsed_s: float) -> None:
 
 
 def doubt_mounting(state: FilterState, model: Mechanisation, jump: Jump) -> None:
-    """Widen a predicted state that is looking through a camera which has turned on the IMU."""
+    """Widen a predicted state whose camera has turned on the IMU."""
     by_turn = np.zeros((state.size, 3))
-    by_turn[state.camera_rotation.rows] = IDENTITY
+    by_turn[model.blocks.rotation.rows] = IDENTITY
     if model.composes:
         # The landmarks are held in the last camera, which turns with the mounting. They must stay where they are.
         by_pose = model.form.transfer(state.landmarks, Pose.identity(), model.baseline_m).by_pose
-        by_pose[state.own_ids == FREE_SLOT] = 0.0
-        by_turn[state.landmark_rows] = by_pose[..., ATTITUDE].reshape(-1, 3) @ state.camera_rotation.value.T
+        by_pose[state.ids_of(model.blocks) == FREE_SLOT] = 0.0
+        by_turn[state.landmark_rows] = by_pose[..., ATTITUDE].reshape(-1, 3) @ model.blocks.rotation.value.T
     state.P += jump.turn_rad**2 * by_turn @ by_turn.T
-    state.considered = np.setdiff1d(state.considered, state.camera_rotation.indices)
+    state.considered = np.setdiff1d(state.considered, model.blocks.rotation.indices)

@@ -19,9 +19,9 @@ from vio_node.estimators.ekf.vision.scale import ScaleConstraint
 from vio_node.estimators.ekf.vision.view import CorrectedView
 from vio_node.estimators.interface import MIN_TRACKING_INLIERS
 from vio_node.estimators.vision.arbitration import Evidence
+from vio_node.estimators.vision.gate import feature_gate
 from vio_node.estimators.vision.movers import MEMORY_S
 from vio_node.geometry.arrays import Array, sandwich
-from vio_node.geometry.chi2 import chi2_quantile
 from vio_node.geometry.intrinsics import IntrinsicsCorrection
 from vio_node.settings import FilterSettings
 
@@ -57,7 +57,7 @@ class LandmarkOutcome:
         return self.inliers >= MIN_TRACKING_INLIERS
 
 
-class LandmarkSource:
+class LandmarkUpdate:
     """Updates the filter with the features of one camera's landmarks. `intrinsics` has those of all the cameras."""
 
     def __init__(
@@ -67,14 +67,13 @@ class LandmarkSource:
         self._intrinsics = intrinsics
         self._least_linearisations = settings.iterations
         self._hold_scale = settings.hold_scale
-        self._stereo_gate = chi2_quantile(3, settings.gate_probability)
-        self._mono_gate = chi2_quantile(2, settings.gate_probability)
+        self._gate_probability = settings.gate_probability
         self._since_knock_s = 0.0
 
     def update(self, state: FilterState, view: CorrectedView, evidence: Evidence, elapsed_s: float) -> LandmarkOutcome:
         """Choose the inliers and update with them. After a loose prediction or a jump, do both until they settle."""
         seen = view.seen
-        rows, present = seen.find(state.own_ids)
+        rows, present = seen.find(state.ids_of(self._model.blocks))
         self._since_knock_s += elapsed_s
         if not present.any():
             return LandmarkOutcome(rows, present, present)
@@ -134,7 +133,7 @@ class LandmarkSource:
         self, innovation: Innovation, state: FilterState, present: Array, is_loose: bool, evidence: Evidence
     ) -> Array:
         """Exclude the outliers from the innovation. Returns the mask of the other slots."""
-        gates = np.where(innovation.stereo, self._stereo_gate, self._mono_gate)
+        gates = feature_gate(innovation.stereo, self._gate_probability)
         passed = present & (chi2_of(innovation.residual, innovation.covariances) < gates)
         imu_in_doubt = bool(2 * np.count_nonzero(present & ~passed) > np.count_nonzero(passed))
         if is_loose or imu_in_doubt:
@@ -152,7 +151,7 @@ class LandmarkSource:
         """Add a jump to the process noise. Returns it as it was understood."""
         if jump.is_knock:
             # Knocks are rare. Turns at the very start, or that keep coming, are the gyro's or the clock's.
-            jump = replace(jump, is_knock=state.camera_rotation.estimated and self._since_knock_s > MEMORY_S)
+            jump = replace(jump, is_knock=self._model.blocks.rotation.estimated and self._since_knock_s > MEMORY_S)
             self._since_knock_s = 0.0
         if jump.is_knock:
             doubt_mounting(state, self._model, jump)

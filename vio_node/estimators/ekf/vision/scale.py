@@ -30,7 +30,7 @@ class ScaleConstraint:
 
 def stretch(state: FilterState, model: Mechanisation) -> Array:
     """The state's derivative by the logarithm of the scale."""
-    arm = state.camera_translation.value
+    arm = model.blocks.translation.value
     shift = state.local_translation.value + state.local_rotation.value @ arm
     direction = np.zeros(state.size)
     direction[state.local_translation.rows] = shift - arm if model.composes else shift

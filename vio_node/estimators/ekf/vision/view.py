@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.estimators.ekf.state import FilterState
+from vio_node.estimators.ekf.state import CameraBlocks, FilterState
 from vio_node.estimators.vision.observations import Observations
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
@@ -20,59 +20,68 @@ class CorrectedView:
     """`seen` holds the features, corrected by the calibration as it was when the view was made."""
 
     def __init__(
-        self, state: FilterState, seen: Observations, intrinsics: IntrinsicsCorrection, motion: ShutterMotion
+        self, blocks: CameraBlocks, seen: Observations, intrinsics: IntrinsicsCorrection, motion: ShutterMotion
     ) -> None:
+        self.blocks = blocks
         self._intrinsics = intrinsics
         self.motion = motion
-        self._stereo_rotation_used = state.stereo_rotation.value
-        self._intrinsics_used = state.intrinsics.value
-        self._delay_used = state.delay.value
+        self._stereo_rotation_used = blocks.stereo_rotation.value
+        self._intrinsics_used = blocks.intrinsics.value
+        self._delay_used = blocks.delay.value
         measured = seen.measured.copy()
         measured[~seen.stereo, 2] = 0.0
-        corrected = intrinsics.correct(measured, state.intrinsics.value, motion, float(state.delay.value[0]))
+        corrected = intrinsics.correct(measured, blocks.intrinsics.value, motion, float(blocks.delay.value[0]))
         self.seen = seen.with_correction(corrected)
 
-    def by_calibration(self, state: FilterState, rows: Array, points: Array) -> Array:
+    def by_calibration(self, rows: Array, points: Array) -> Array:
         """The derivative (n, 3, shared size) of the corrected features in these rows.
 
         It is taken at the landmarks' own points (n, 3), in admission and update alike. At the measured ones it would
         share its noise with the residual, and any mismatch would pull the focal length away without end.
         """
-        jacobian = np.zeros((len(rows), 3, state.shared.size))
-        if state.stereo_rotation.estimated:
-            jacobian[:, 2, state.shared.columns(state.stereo_rotation)] = -self.seen.by_stereo_rotation[rows, 0]
-        if state.intrinsics.estimated:
-            jacobian[..., state.shared.columns(state.intrinsics)] = self._intrinsics.jacobian(points, self.motion)
-        if state.delay.estimated:
-            jacobian[..., state.shared.columns(state.delay)] = self._intrinsics.by_delay(points, self.motion)[..., None]
+        jacobian = np.zeros((len(rows), 3, self.blocks.shared.size))
+        if self.blocks.stereo_rotation.estimated:
+            jacobian[:, 2, self.blocks.shared.columns(self.blocks.stereo_rotation)] = -self.seen.by_stereo_rotation[
+                rows, 0
+            ]
+        if self.blocks.intrinsics.estimated:
+            jacobian[..., self.blocks.shared.columns(self.blocks.intrinsics)] = self._intrinsics.jacobian(
+                points, self.motion
+            )
+        if self.blocks.delay.estimated:
+            jacobian[..., self.blocks.shared.columns(self.blocks.delay)] = self._intrinsics.by_delay(
+                points, self.motion
+            )[..., None]
         return jacobian
 
-    def _change_since(self, state: FilterState) -> Array:
+    def _change_since(self) -> Array:
         """How the calibration has been corrected since the view was made, in the columns of `by_calibration`."""
-        return state.shared.dense(
+        return self.blocks.shared.dense(
             {
-                state.stereo_rotation: state.stereo_rotation.difference(self._stereo_rotation_used),
-                state.intrinsics: state.intrinsics.difference(self._intrinsics_used),
-                state.delay: state.delay.difference(self._delay_used),
+                self.blocks.stereo_rotation: self.blocks.stereo_rotation.difference(self._stereo_rotation_used),
+                self.blocks.intrinsics: self.blocks.intrinsics.difference(self._intrinsics_used),
+                self.blocks.delay: self.blocks.delay.difference(self._delay_used),
             }
         )
 
-    def recalibrated(self, state: FilterState) -> Array:
+    def recalibrated(self) -> Array:
         """How far (n, 3) the features move under the calibration as it now stands."""
-        by_calibration = self.by_calibration(state, np.arange(len(self.seen.ids)), self.seen.measured)
+        by_calibration = self.by_calibration(np.arange(len(self.seen.ids)), self.seen.measured)
         by_calibration[~self.seen.stereo, 2] = 0.0
-        return by_calibration @ self._change_since(state)
+        return by_calibration @ self._change_since()
 
 
-def camera_motion(state: FilterState, imu: ImuSamples, stamp_ns: int, reading: Array) -> ShutterMotion:
+def camera_motion(
+    state: FilterState, camera: CameraBlocks, imu: ImuSamples, stamp_ns: int, reading: Array
+) -> ShutterMotion:
     """The camera's motion at the state's time `stamp_ns`, on the IMU's clock, where the raw reading is `reading`."""
-    mount = state.T_imu_camera
+    mount = camera.T_imu_camera
     earlier_turn = None
-    if delay_ns := nanoseconds(float(state.delay.value[0])):
+    if delay_ns := nanoseconds(float(camera.delay.value[0])):
         # A rig shakes too fast for the present turn rate to hold over a camera's delay.
         first_ns, last_ns = sorted((stamp_ns, stamp_ns + delay_ns))
         raw = rotations.log(turn(imu, first_ns, last_ns)) * np.sign(delay_ns)
-        earlier_turn = (raw * state.gyro_scale.value - state.bias.value[:3] * state.delay.value) @ mount.R
+        earlier_turn = (raw * state.gyro_scale.value - state.bias.value[:3] * camera.delay.value) @ mount.R
         stamp_ns += delay_ns
         reading = reading_at(imu, stamp_ns)
     turn_rate = reading[:3] * state.gyro_scale.value - state.bias.value[:3]

@@ -1,4 +1,4 @@
-"""What is wrong with a magnetometer. Without one there is nothing to find."""
+"""What is wrong with a magnetometer."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.sensors import SensorCheck, StepMeans
+from vio_node.estimators.sensor_channels import MAX_QUEUED_MEASUREMENTS
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, apply, squared_norm
 from vio_node.inertial.integration import turns_to
-from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, MagneticHistory
-from vio_node.sensors.magnetometer.field import Iron
+from vio_node.inertial.samples import SECOND_NS, History, ImuHistory, ImuSamples
+from vio_node.sensors.magnetometer.iron_file import read_iron
+from vio_node.sensors.magnetometer.measurement import FieldSample, MagneticSamples
+from vio_node.settings import Settings
 
 # Each unit's size in tesla. The Earth's field is 22 to 67 µT, so a reading is within a factor of ten of one of them.
 UNITS = {"tesla": 1.0, "millitesla": 1e-3, "gauss": 1e-4, "microtesla": 1e-6, "milligauss": 1e-7, "nanotesla": 1e-9}
@@ -33,22 +37,23 @@ class _Second(NamedTuple):
     frozen: bool
 
 
-class MagnetometerChecks:
-    """Keeps a summary of each of the last `horizon_s` seconds."""
+class MagnetometerCheck(SensorCheck):
+    """Keeps a summary of each second."""
 
-    def __init__(self, iron: Iron, horizon_s: int) -> None:
-        self._iron = iron
+    def __init__(self, settings: Settings, horizon_s: int) -> None:
+        self._iron = read_iron(settings.magnetometer)
         self._imu = ImuHistory()
-        self._fields = MagneticHistory()
+        self._fields = History(MagneticSamples.of([]))
+        self._new: deque[FieldSample] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
         self._summed_ns = -1
         self._seconds: deque[_Second] = deque(maxlen=horizon_s)
 
-    def add(self, samples: ImuSamples) -> None:
-        """Take a batch of IMU samples, with the magnetic ones that it brings along."""
-        if samples.magnetic:
-            self._fields.follow(samples.magnetic)
-        if self._fields.latest_ns < 0:
-            return
+    def add(self, sample: FieldSample) -> None:
+        self._new.append(sample)
+
+    def add_imu(self, samples: ImuSamples) -> None:
+        self._fields.follow(MagneticSamples.of(sorted(self._new, key=lambda sample: sample.stamp_ns)))
+        self._new.clear()
         self._imu.follow(samples)
         until_ns = min(self._imu.latest_ns, self._fields.latest_ns)
         if abs(until_ns - self._summed_ns) < SECOND_NS:
@@ -60,7 +65,7 @@ class MagnetometerChecks:
             frozen = not np.ptp(second.readings, axis=0).any()
             self._seconds.append(_Second(second.readings[0], second.readings[-1], turn[0], frozen))
 
-    def findings(self) -> list[Finding]:
+    def findings(self, imu: StepMeans) -> list[Finding]:
         """A frozen sensor, a wrong unit, or iron on the rig."""
         if len(self._seconds) < 2:
             return []

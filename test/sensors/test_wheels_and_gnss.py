@@ -7,16 +7,18 @@ import pytest
 from helpers import numerical_jacobian, poses, refused, shared, summary, vio
 from numpy.testing import assert_allclose
 
-from vio_node.diagnosis.sensors import AidChecks
+from vio_node.diagnosis.sensors import SensorChecks
 from vio_node.estimators.driver import EstimatorDriver
-from vio_node.estimators.interface import Grip
 from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry.geodesy import Datum, from_earth, to_earth
 from vio_node.inertial.buffer import ImuWindow
-from vio_node.inertial.measurements import GnssFix, WheelSpeed
 from vio_node.io.opening import open_recording
+from vio_node.sensors.gnss.measurement import GnssFix
+from vio_node.sensors.gnss.simulation import DATUM, T_ENU_TRUTH, gnss_fixes
+from vio_node.sensors.magnetometer.simulation import field_samples
+from vio_node.sensors.wheels.measurement import Grip, WheelSpeed
+from vio_node.sensors.wheels.simulation import SPEED_SCALE, wheel_speeds
 from vio_node.settings import configure
-from vio_node.simulation.aids import DATUM, SPEED_SCALE, T_ENU_TRUTH, gnss_fixes, wheel_speeds
 from vio_node.simulation.features import Sight, simulate_features
 from vio_node.simulation.recording import START_NS, Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
@@ -68,21 +70,23 @@ def test_the_jacobians_by_a_sensors_own_blocks(sensor):
     driver = EstimatorDriver(RIG, configure({"filter.max_landmarks": 25, **WHEELS, **GNSS}))
     driver.add_window(ImuWindow(0, 0, simulation.imu))
     fixes = gnss_fixes(simulation, 0.02)
-    for measurement in [*wheel_speeds(simulation), *fixes]:
+    for measurement in [*wheel_speeds(simulation, 0.01), *fixes]:
         driver.add(measurement)
     for features, _ in simulate_features(simulation, RIG, Sight(count=30)):
         driver.add(features)
-    ekf = driver._estimator._estimator
-    speed = wheel_speeds(simulation)[-1]
-    source, way = getattr(ekf._aids, sensor), ekf._aids.way
+    ekf = driver._estimator._estimator.filter
+    speed = wheel_speeds(simulation, 0.01)[-1]
+    model, history = driver.channels[sensor].model, ekf.sensors.history
 
     def linearise():
         if sensor == "gnss":
-            return source.linearise(ekf._motion(), way, fixes[-5], np.zeros(3), np.ones(3))
-        span_ns = way.now_ns - 160_000_000, way.now_ns - 60_000_000
-        return source.linearise(ekf.state, ekf._motion(), way, span_ns, np.array([speed.forward, 0.0, speed.turn_rate]))
+            return model.linearise(ekf.motion(), history, fixes[-5], np.zeros(3), np.ones(3))
+        span_ns = history.now_ns - 160_000_000, history.now_ns - 60_000_000
+        return model.linearise(
+            ekf.state, ekf.motion(), history, span_ns, np.array([speed.forward, 0.0, speed.turn_rate])
+        )
 
-    for block in source.blocks:
+    for block in model.blocks:
         value = block.value
 
         def expected(nudge, block=block, value=value):
@@ -99,22 +103,26 @@ def test_the_jacobians_by_a_sensors_own_blocks(sensor):
 def test_wheels_carry_the_pose_through_the_dark():
     simulation = simulation_of("circle", 18.0, dark=((8.0, 18.0),))
     blind = compare(drive(simulation, [], {}), simulation.truth).errors()
-    estimates = drive(simulation, wheel_speeds(simulation), WHEELS)
+    estimates = drive(simulation, wheel_speeds(simulation, 0.01), WHEELS)
     aided = compare(estimates, simulation.truth).errors()
     assert np.linalg.norm(aided[-1, :3]) < min(0.2, np.linalg.norm(blind[-1, :3]) / 2)
 
 
 def test_the_speed_scale_is_learnt():
     simulation = simulation_of("straight")
-    wheels = drive(simulation, wheel_speeds(simulation), WHEELS)[-1].wheels
+    wheels = drive(simulation, wheel_speeds(simulation, 0.01), WHEELS)[-1].reports["wheels"]
     assert wheels.speed_scale == pytest.approx(SPEED_SCALE, abs=0.01)
 
 
 def test_a_slip_is_noticed_and_adds_no_error():
     simulation = simulation_of("circle")
-    speeds = during(wheel_speeds(simulation), 8, 10, lambda each: replace(each, forward=1.6 * each.forward))
+    speeds = during(wheel_speeds(simulation, 0.01), 8, 10, lambda each: replace(each, forward=1.6 * each.forward))
     estimates = drive(simulation, speeds, WHEELS)
-    assert [estimates[frame].wheels.grip for frame in (70, 90, 130)] == [Grip.GRIPPING, Grip.SLIPPING, Grip.GRIPPING]
+    assert [estimates[frame].reports["wheels"].grip for frame in (70, 90, 130)] == [
+        Grip.GRIPPING,
+        Grip.SLIPPING,
+        Grip.GRIPPING,
+    ]
     errors = compare(estimates, simulation.truth).errors()[:, :3]
     assert np.linalg.norm(errors[105] - errors[78]) < 0.03
 
@@ -122,23 +130,23 @@ def test_a_slip_is_noticed_and_adds_no_error():
 @pytest.mark.parametrize("factor", [-1.0, 3.6, 1000.0])
 def test_wheels_with_a_wrong_sign_or_unit_are_left_out(factor):
     simulation = simulation_of("circle", 8.0)
-    speeds = [replace(each, forward=factor * each.forward) for each in wheel_speeds(simulation)]
+    speeds = [replace(each, forward=factor * each.forward) for each in wheel_speeds(simulation, 0.01)]
     estimates = drive(simulation, speeds, WHEELS)
-    assert estimates[-1].wheels.grip != Grip.GRIPPING
+    assert estimates[-1].reports["wheels"].grip != Grip.GRIPPING
     assert compare(estimates, simulation.truth).ate_m() < 0.05
 
 
 @pytest.mark.parametrize("changes", [{}, {"magnetometer.use": True}], ids=str)
 @pytest.mark.slow
 def test_rtk_gives_centimetres_and_an_echo_is_thrown_out(changes):
-    simulation = simulation_of("flight", magnetometer=bool(changes))
+    simulation = simulation_of("flight")
     fixes = during(gnss_fixes(simulation, 0.02), 9, 11, lambda fix: replace(fix, place=fix.place + (1e-4, 0, 0)))
-    estimates = drive(simulation, fixes, GNSS | changes)
+    estimates = drive(simulation, [*fixes, *field_samples(simulation)], GNSS | changes)
     errors, sigmas = errors_on_earth(simulation, estimates)
     assert len(errors) > 70
     assert abs(errors[:, :2]).max() < 0.12
     assert np.mean(abs(errors) < 3 * sigmas) > 0.9
-    assert 8 <= np.count_nonzero(~np.concatenate([each.fixes.used for each in estimates])) <= 12
+    assert 8 <= np.count_nonzero(~np.concatenate([each.reports["gnss"].used for each in estimates])) <= 12
 
 
 def test_late_fixes_change_nothing_and_a_fixed_datum_is_kept():
@@ -150,9 +158,9 @@ def test_late_fixes_change_nothing_and_a_fixed_datum_is_kept():
 
 
 def findings_of(change):
-    topics = configure({**WHEELS, **GNSS, "topics.cameras": False}).topics
-    checks = AidChecks()
-    for event in open_recording(shared("data/comma_highway"), topics).events():
+    settings = configure({**WHEELS, **GNSS, "topics.cameras": False})
+    checks = SensorChecks(settings, 100)
+    for event in open_recording(shared("data/comma_highway"), settings.topics).events():
         if isinstance(event, WheelSpeed | GnssFix):
             checks.add(change(event))
         else:

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from vio_node.geometry.arrays import Array, apply, transposed
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, MagneticSamples
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
+from vio_node.sensors.magnetometer.measurement import MagneticSamples
+from vio_node.sensors.magnetometer.simulation import EARTH_FIELD_T
 from vio_node.simulation.motion import Motion
-from vio_node.simulation.sensors import EARTH_FIELD_T, ideal_readings
+from vio_node.simulation.sensors import ideal_readings
 
 RATE_HZ = 250.0
 REST_S = 10.0
@@ -46,7 +48,7 @@ KINDS = {
 }
 
 
-def handled(handling: Handling, seed: int, duration_s: float) -> tuple[ImuSamples, Array]:
+def handled(handling: Handling, seed: int, duration_s: float) -> tuple[ImuSamples, MagneticSamples, Array]:
     """The samples, and the true R_enu_imu at each."""
     rng = np.random.default_rng(seed)
     motion = _motion(handling, rng)
@@ -63,7 +65,7 @@ def handled(handling: Handling, seed: int, duration_s: float) -> tuple[ImuSample
     magnet = rng.standard_normal(3)
     fields += _picked_up(times) * magnet * handling.magnet_t / np.linalg.norm(magnet)
     stamps = SECOND_NS + np.round(times * SECOND_NS).astype(np.int64)
-    return ImuSamples(stamps, readings, MagneticSamples(stamps, fields)), motion(times)[1]
+    return ImuSamples(stamps, readings), MagneticSamples(stamps, fields), motion(times)[1]
 
 
 def _picked_up(times: Array) -> Array:

@@ -1,0 +1,54 @@
+"""The wheels' messages and log."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vio_node.errors import InputError
+from vio_node.geometry.arrays import Array
+from vio_node.geometry.pose import Pose
+from vio_node.inertial.samples import MAX_READING
+from vio_node.io.messages import fill_vector
+from vio_node.io.sensor_formats import LogFormat, MessageFormat, Mounts
+from vio_node.io.text.columns import DEGREES, Column
+from vio_node.sensors.wheels.measurement import WheelSpeed
+
+
+class WheelMessages(MessageFormat):
+    """Odometry, TwistWithCovarianceStamped or TwistStamped. A twist that names no frame is the base's."""
+
+    written_type = "geometry_msgs/TwistStamped"
+    frame = "wheels"
+
+    def measurement_of(self, stamp_ns: int, message: Any, mounts: Mounts) -> WheelSpeed:
+        twist = getattr(message.twist, "twist", message.twist)
+        values = twist.linear.x, twist.linear.y, twist.angular.z
+        if not all(abs(value) <= MAX_READING for value in values):
+            raise InputError(f"{self.topic}: a speed is not finite or is over {MAX_READING:g}")
+        frame = getattr(message, "child_frame_id", message.header.frame_id) or mounts.base_frame
+        return WheelSpeed(stamp_ns, *values, mounts.T_imu(frame))
+
+    def fill(self, message: Any, speed: WheelSpeed) -> None:
+        fill_vector(message.twist.linear, np.array([speed.forward, speed.sideways, 0.0]))
+        message.twist.angular.z = float(speed.turn_rate)
+
+
+class WheelLog(LogFormat):
+    """Forward speed, sideways speed and turn rate."""
+
+    titles = "v_x [m s^-1],v_y [m s^-1],w_z [rad s^-1]"
+    columns = (
+        Column(r"(v|vel|velocity|.*linear)x|v|speed", 1e4),
+        Column(r"(v|vel|velocity|.*linear)y", 1e4),
+        Column(r"(w|omega|.*angular)z|w|omega|yawrate|turnrate", 1e4, DEGREES),
+    )
+
+    def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> WheelSpeed:
+        forward, sideways, turn_rate = row.tolist()
+        return WheelSpeed(stamp_ns, forward, sideways, turn_rate, T_imu_sensor)
+
+    def row_of(self, speed: WheelSpeed) -> Sequence[float]:
+        return speed.forward, speed.sideways, speed.turn_rate
