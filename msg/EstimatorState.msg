@@ -44,3 +44,4 @@ Fixes[] fixes                  # one, on a robot with a receiver
 float64 distortion             # the last of the optics: the change of the first radial distortion coefficient
 float64 distortion_sigma
 float64 knock_rad              # how far a camera was seen to turn on the IMU, since the last message
+bool riding                    # the floor itself moves, as a lift's does

@@ -173,6 +173,7 @@ class TopicSettings:
     pairs: str = setting("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'. A RIGHT with `depth` in its name is depth.")
     wheels: str = setting("", "Odometry, TwistStamped or TwistWithCovarianceStamped of a wheeled base.")
     gnss: str = setting("", "NavSatFix of a receiver.")
+    barometer: str = setting("", "FluidPressure of a barometer.")
     cameras: bool = setting(True, "Use cameras. Off for a recording with wheels or GNSS, but no images.")
     inertial: bool = setting(True, "Use the IMU. Off with `vo`.")
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")

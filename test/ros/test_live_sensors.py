@@ -28,7 +28,7 @@ SENSORS = ("--wheels", "wheel0", "--gnss", "gnss0")
 @pytest.fixture(scope="module")
 def rover(tmp_path_factory):
     path = tmp_path_factory.mktemp("rover") / "circle"
-    vio("simulate", "--out", path, "--motion", "circle", "--duration", 4, "--wheels", "--gnss", 0.02)
+    vio("simulate", "--out", path, "--motion", "circle", "--duration", 4, "--wheels", "--gnss", 0.02, "--barometer")
     return path
 
 
@@ -41,8 +41,8 @@ def replays_as_offline(recording, folder, *options, rate=0.7):
     assert_allclose(played, offline[: len(played)], rtol=0, atol=1e-3)
 
 
-def test_wheels_and_fixes_replay_to_the_offline_trajectory(rover, tmp_path):
-    replays_as_offline(rover, tmp_path, *SENSORS)
+def test_wheels_fixes_and_pressures_replay_to_the_offline_trajectory(rover, tmp_path):
+    replays_as_offline(rover, tmp_path, *SENSORS, "--barometer", "baro0")
     offline, played = (np.loadtxt(tmp_path / name / "fixes.csv", delimiter=",") for name in ("run", "replay"))
     assert_allclose(played[:20, 1:3], offline[:20, 1:3], rtol=0, atol=1e-8)
 

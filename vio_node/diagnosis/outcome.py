@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.finding import Finding, note
 from vio_node.diagnosis.stereo import INVERTED_FIX
 from vio_node.estimators.interface import Estimate
 from vio_node.geometry import rotations
@@ -38,8 +38,22 @@ def check_lever_arm(given: Pose, refined: Pose) -> list[Finding]:
     return [Finding("extrinsics-inverted", evidence, INVERTED_FIX)]
 
 
-def check_knock(estimate: Estimate) -> list[Finding]:
-    """A finding if the filter saw a camera turn on the IMU at this estimate."""
+def check_estimate(estimate: Estimate) -> list[Finding]:
+    """What the filter has noticed at this estimate."""
+    return [*_check_knock(estimate), *_check_ride(estimate)]
+
+
+def _check_ride(estimate: Estimate) -> list[Finding]:
+    if not estimate.riding:
+        return []
+    evidence = (
+        f"At {estimate.frame_ns / SECOND_NS:.1f} s the floor moved, as in a lift or on a ferry: the IMU felt what the "
+        "other sensors did not see. The height follows the IMU, and the covariance has grown."
+    )
+    return [note("floor-moves", evidence)]
+
+
+def _check_knock(estimate: Estimate) -> list[Finding]:
     if not estimate.knock_rad:
         return []
     evidence = (

@@ -180,6 +180,7 @@ class Estimate:
     estimator_ms: float = 0.0
     missed_motion_m: float = 0.0  # how far the motion that vision saw lay from any that the IMU allows
     knock_rad: float = 0.0  # how far a camera was seen to turn on the IMU, since the estimate before this one
+    riding: bool = False  # whether the floor itself moves, as a lift's does
     keyframe: bool = False  # whether this is a keyframe of the first camera
     shutter: ShutterMotion = STILL_SHUTTER  # the first camera's
     further_keyframes: tuple[Keyframe, ...] = ()  # the other cameras', since the estimate before this one

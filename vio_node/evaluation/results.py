@@ -12,7 +12,7 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding, distinct
-from vio_node.diagnosis.outcome import check_coverage, check_knock, check_lever_arm
+from vio_node.diagnosis.outcome import check_coverage, check_estimate, check_lever_arm
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
 from vio_node.evaluation import report
@@ -72,7 +72,7 @@ class Results:
         self._settings = settings
         self._poses = Table(np.zeros(0, _POSE_ROW))
         self._restarts: list[Restart] = []
-        self._knocks: list[Finding] = []
+        self._noticed: list[Finding] = []
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._relative_poses = RelativePoses()
@@ -81,7 +81,7 @@ class Results:
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
         self._restarts += estimate.restarts
-        self._knocks += check_knock(estimate)
+        self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
         self._add_reports(estimate)
         self.troubles.add(estimate)
         state = estimate.navigation
@@ -170,7 +170,7 @@ class Results:
         found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
         if self.last is not None and isinstance(self._rig, Rig):
             found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
-        return found + self._knocks + [finding for each in self._sensors.values() for finding in each.findings()]
+        return found + self._noticed + [finding for each in self._sensors.values() for finding in each.findings()]
 
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s

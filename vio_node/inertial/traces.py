@@ -47,6 +47,11 @@ class ImuTraces:
         """The mean raw reading (6,) of the last frame."""
         return self._recent[-1].mean
 
+    @property
+    def vibration(self) -> float:
+        """The mean squared step between two of the accelerometer's samples in the last frame, in (m/s²)²."""
+        return float(self._recent[-1].mean_squared_step[3:].sum())
+
     def observe(self, imu: ImuSamples, start_ns: int, end_ns: int) -> None:
         """Take the interval since the last frame."""
         samples = imu.around(start_ns, end_ns)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from vio_node.sensors.barometer import BAROMETER
 from vio_node.sensors.description import Sensor
 from vio_node.sensors.gnss import GNSS
 from vio_node.sensors.magnetometer import MAGNETOMETER
@@ -13,7 +14,7 @@ from vio_node.sensors.wheels import WHEELS
 if TYPE_CHECKING:
     from vio_node.settings import TopicSettings
 
-SENSORS = (WHEELS, GNSS, MAGNETOMETER, ODOMETRY)
+SENSORS = (WHEELS, GNSS, MAGNETOMETER, BAROMETER, ODOMETRY)
 SENSORS_BY_NAME = {sensor.name: sensor for sensor in SENSORS}
 
 

@@ -12,6 +12,7 @@ from vio_node.estimators.ekf.algebra import transform_rows
 from vio_node.estimators.ekf.landmarks.forms import LandmarkForm
 from vio_node.estimators.ekf.mechanisation import imu_motion
 from vio_node.estimators.ekf.prediction import Predictor
+from vio_node.estimators.ekf.ride import Ride
 from vio_node.estimators.ekf.sensor_models import SensorModels
 from vio_node.estimators.ekf.standstill import Standstill
 from vio_node.estimators.ekf.state import FilterState
@@ -71,6 +72,7 @@ class Filter:
         self.state.considered = unobservable_rows(self.state, self._traces.changing)
         self._usual_velocity = UsualVelocity()
         self._standstill = Standstill()
+        self._ride = Ride()
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
         self._exposure_ns = frame_ns  # the last frame's stamp, without its jitter
@@ -106,7 +108,7 @@ class Filter:
         self.cameras.admit(features.camera, self._tracked_ns)
         self.cameras.reconsider(features.camera, evidence)
         self.sensors.update(self.state, self.motion, bool(self.cameras.tracking))
-        self._follow_usual_velocity(elapsed_s)
+        self._follow_velocity(elapsed_s)
         self._recover_from_coast(features.stamp_ns)
         return self._conclude(features, evidence)
 
@@ -158,6 +160,7 @@ class Filter:
             self.sensors.history.advance(before, imu_motion(state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
         state.considered = unobservable_rows(state, self._traces.changing)
+        self._ride.predict(state, (frame_ns - last_ns) / SECOND_NS)
         if self.sensors.show_motion:
             self._standstill.standing = False
         else:
@@ -180,12 +183,16 @@ class Filter:
         motion = camera_motion(state, state.cameras[features.camera], imu, stamp_ns, self._predictor.reading)
         self._knock_rad = max(self._knock_rad, self.cameras.update(features, motion, evidence).outcome.knock_rad)
 
-    def _follow_usual_velocity(self, elapsed_s: float) -> None:
-        """Learn the velocity's range while tracking, and lean on it while the IMU is all that is left."""
-        if not elapsed_s or self.sensors.measure_travel:
+    def _follow_velocity(self, elapsed_s: float) -> None:
+        """Watch for a floor that moves. Learn the velocity's range, and lean on it while only the IMU is left."""
+        if not elapsed_s:
             return
+        tracking = bool(self.cameras.tracking)
         motion = self._model.settled_imu_motion(self.state)
-        if self.cameras.tracking:
+        self._ride.watch(self.state, motion, self._traces, elapsed_s, tracking or self.sensors.confirm_velocity)
+        if self.sensors.measure_travel:
+            return
+        if tracking:
             self._usual_velocity.learn(motion.velocity, elapsed_s)
         else:
             self._usual_velocity.update(self.state, motion, elapsed_s)
@@ -250,6 +257,7 @@ class Filter:
             shutter=update.view.motion if update else STILL_SHUTTER,
             further_keyframes=tuple(self._further_keyframes),
             knock_rad=self._knock_rad,
+            riding=self._ride.is_on or self._ride.is_level,
             missed_motion_m=update.outcome.missed_motion_m if update else 0.0,
             other_cameras=self.cameras.others(motion.T_world_imu),
         )

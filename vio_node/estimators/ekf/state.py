@@ -64,7 +64,7 @@ class FilterState:
         mounts = [block for camera in self.cameras for block in camera.blocks]
         local_pose = self.local_translation, self.local_rotation
         relative_pose = self.relative_translation, self.relative_rotation
-        imu = *navigation, self.warm_up, self.misalignment
+        imu = *navigation, self.warm_up, self.misalignment, self.floor_speed
         blocks = *imu, self.time_offset, self.clock_drift, *mounts, *local_pose, *relative_pose, *sensor_blocks
         core_size = lay_out(blocks)
         self.core = BlockGroup(*blocks)
@@ -97,6 +97,7 @@ class FilterState:
         self.attitude = RotationBlock("attitude", known.T_world_imu.R)
         self.velocity = Block("velocity", known.velocity)
         self.bias = Block("bias", known.bias)
+        self.floor_speed = Block("floor speed", 0.0)  # upward; zero but in a lift
         self.warm_up = Block("warm-up", np.zeros(3), WARM_UP_SIGMA)
         self.gyro_scale = _calibration(Block, "gyro scale", known.scale[:3], sigma[GYRO_SCALE])
         self.accel_scale = _calibration(Block, "accelerometer scale", known.scale[3:], sigma[ACCEL_SCALE])

@@ -166,6 +166,7 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         tracker_ms=estimate.tracker_ms,
         estimator_ms=estimate.estimator_ms,
         knock_rad=estimate.knock_rad,
+        riding=estimate.riding,
         restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
         restart_causes=[restart.cause for restart in estimate.restarts],
         other_heads=[
@@ -210,6 +211,7 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         estimator_ms=message.estimator_ms,
         detail=message.detail,
         knock_rad=message.knock_rad,
+        riding=message.riding,
         restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
         other_cameras=tuple(
             OtherCamera(_calibration_of(camera), _landmarks_of(camera, topic)) for camera in message.other_heads

@@ -14,9 +14,9 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 import vio_node.msg as msg
-from vio_node.diagnosis.finding import Finding
+from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.load import LoadCheck, RecentCount
-from vio_node.diagnosis.outcome import check_knock
+from vio_node.diagnosis.outcome import check_estimate
 from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
@@ -65,7 +65,7 @@ class EstimatorNode(VioNode):
         self._last: Estimate | None = None
         self._pose_reset: PoseReset | None = None
         self._last_restart: Restart | None = None
-        self._last_knock: list[Finding] = []
+        self._noticed: list[Finding] = []
         self._T_imu_body = Pose.identity()
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -115,8 +115,8 @@ class EstimatorNode(VioNode):
                 self._publish(estimate)
 
     def findings(self) -> list[Finding]:
-        """Overload, what is wrong with the further sensors, the last knock and recent restarts."""
-        found = self._load.findings() + self._last_knock
+        """Overload, what is wrong with the further sensors, what the filter has noticed, and recent restarts."""
+        found = self._load.findings() + self._noticed
         if self._sensors is not None:
             found += self._sensors.findings()
         if count := self._restarts.total():
@@ -258,7 +258,7 @@ class EstimatorNode(VioNode):
             self.get_logger().warning(f"the estimator {restart}")
             self._restarts.add()
             self._last_restart = restart
-        self._last_knock = check_knock(estimate) or self._last_knock
+        self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
         self._mapper.send(estimate, self._T_imu_body, self._T_world_origin)
         self._display(estimate, pose)
 

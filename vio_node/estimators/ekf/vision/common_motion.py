@@ -41,7 +41,7 @@ class Consensus:
             return False
         if np.count_nonzero(classes.moving & inside) < MIN_CONSENSUS:
             return False
-        return self.is_deep or (self.is_wide and np.count_nonzero(classes.trusted) < MIN_CONSENSUS)
+        return self.is_deep or (self.is_wide and int(np.count_nonzero(classes.trusted)) < MIN_CONSENSUS)
 
 
 class CommonMotion:
