@@ -106,7 +106,7 @@ class Filter:
         self._update_with_features(features, imu, evidence)
         self.cameras.settle(features.camera)
         self.cameras.admit(features.camera, self._tracked_ns)
-        self.cameras.reconsider(features.camera, evidence)
+        self.cameras.reconsider(features.camera, evidence, self._tracked_ns)
         self.sensors.update(self.state, self.motion, bool(self.cameras.tracking))
         self._follow_velocity(elapsed_s)
         self._recover_from_coast(features.stamp_ns)

@@ -11,12 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from vio_node.geometry.arrays import Array
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.vision.movers import MEMORY_S
 from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.tracking.features import StereoFeatures
+
+KEPT_SHARE = 0.8  # of the tracks that the first start trusted
 
 
 class Hindsight:
@@ -56,14 +59,25 @@ class Hindsight:
         if consensus is None or not consensus.is_deep or used_ids.isdisjoint(consensus.outliers):
             return estimate
         self._barred_ids[features.camera] += [*consensus.outliers, *consensus.lost]
-        return self._start_again(self._inputs, imu)
+        second, second_estimate = self._start_again(self._inputs, imu)
+        # At speed most of the world is soon lost from view, and without it the second start may be the worse one.
+        if _trusted_among(second, consensus.inliers) < KEPT_SHARE * _trusted_among(self.filter, consensus.inliers):
+            return estimate
+        self.filter = second
+        return second_estimate
 
-    def _start_again(self, inputs: list[StereoFeatures | PoseReset], imu: ImuSamples) -> Estimate | None:
-        self.filter = self._make()
+    def _start_again(self, inputs: list[StereoFeatures | PoseReset], imu: ImuSamples) -> tuple[Filter, Estimate | None]:
+        second = self._make()
         estimate = None
         for each in inputs:
             if isinstance(each, PoseReset):
-                self.filter.reset_pose(each)
+                second.reset_pose(each)
             else:
-                estimate = self.filter.step(each.select(~np.isin(each.ids, self._barred_ids[each.camera])), imu)
-        return estimate
+                estimate = second.step(each.select(~np.isin(each.ids, self._barred_ids[each.camera])), imu)
+        return second, estimate
+
+
+def _trusted_among(ekf: Filter, ids: Array) -> int:
+    update = ekf.cameras.last_update
+    assert update is not None
+    return int(np.count_nonzero(update.classes.trusted & np.isin(update.view.seen.ids, ids)))

@@ -47,6 +47,7 @@ class Ride:
     def __init__(self) -> None:
         self.is_on = False  # a lift's ride
         self.is_level = False  # whether the floor sped up sideways at the last frame
+        self._level_s = 0.0  # for how long it has
         self._recent: deque[_Frame] = deque()
         self._watched_s = 0.0
         self._speeding_up_s = 0.0
@@ -81,6 +82,8 @@ class Ride:
 
     def watch(self, state: FilterState, imu: ImuMotion, traces: ImuTraces, elapsed_s: float, confirmed: bool) -> None:
         """Begin or end a ride, with a settled state. `confirmed` says that a sensor bears its velocity out."""
+        level_s = self._level_s
+        self._level_s = 0.0
         self.is_level = False
         is_slow = np.hypot(imu.velocity, state.sigma(state.velocity)).max() < 2 * MAX_SPEED_SIGMA
         if not (confirmed and is_slow) or (traces.knocked and not self.is_on):
@@ -117,7 +120,10 @@ class Ride:
         if abs(gain[2]) > max(MIN_GAIN, np.linalg.norm(gain[:2])):
             self._begin(state, first, float(gain[2]))
         elif np.linalg.norm(gain[:2]) > MIN_GAIN:
-            self.is_level = True
+            # A bump or a mover may part the two for a moment.
+            self._level_s = level_s + elapsed_s
+            self.is_level = self._level_s > 2 * SPAN_S
+        if self.is_level:
             state.P[state.position.indices[:2], state.position.indices[:2]] += LEVEL_RIDE_M**2 * elapsed_s
 
     def _begin(self, state: FilterState, before: _Frame, speed: float) -> None:

@@ -23,6 +23,7 @@ from vio_node.tracking.features import StereoFeatures
 
 # A camera that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
 SILENT_CAMERA_NS = SECOND_NS // 5
+LONG_COAST_NS = 2 * SECOND_NS
 
 
 class FilterCameras:
@@ -94,12 +95,13 @@ class FilterCameras:
         state.release(owned & (np.cumsum(owned) > allowance))
         camera.admission.admit(state, update.view, update.classes, update.recalibrated, allowance)
 
-    def reconsider(self, number: int, evidence: Evidence) -> None:
+    def reconsider(self, number: int, evidence: Evidence, tracked_ns: int | None) -> None:
         """If what seems to move is the world, the filter has followed a mover. Then it finds its velocity anew."""
         update = self.last_update
         if update is None or update.consensus is None or evidence.borne_out:
             return
-        if not update.consensus.outvotes(update.view.seen.ids, update.classes):
+        has_coasted = not self.tracking and self._frame_ns - (tracked_ns or self._started_ns) > LONG_COAST_NS
+        if not update.consensus.outvotes(update.view.seen.ids, update.classes, has_coasted):
             return
         state = self._state
         state.release(state.ids != FREE_SLOT)

@@ -33,15 +33,18 @@ class Consensus:
     is_deep: bool  # the inliers span too many depths to lie on one mover
     is_wide: bool  # they fill the view, as a wall does and a walker does not
 
-    def outvotes(self, ids: Array, classes: TrackClasses) -> bool:
-        """Whether the tracks that seem to move are the world, and the trusted ones move. `ids` are the verdicts'."""
+    def outvotes(self, ids: Array, classes: TrackClasses, has_coasted: bool) -> bool:
+        """Whether the tracks that seem to move are the world, and the trusted ones move. `ids` are the classes'.
+
+        A lorry fills the view as a wall does, so that counts only against a filter that `has_coasted` for long.
+        """
         inside = np.isin(ids, self.inliers)
         outside = np.isin(ids, self.outliers)
         if np.count_nonzero(classes.trusted & inside) > np.count_nonzero(classes.trusted & outside):
             return False
         if np.count_nonzero(classes.moving & inside) < MIN_CONSENSUS:
             return False
-        return self.is_deep or (self.is_wide and int(np.count_nonzero(classes.trusted)) < MIN_CONSENSUS)
+        return self.is_deep or (self.is_wide and has_coasted)
 
 
 class CommonMotion:

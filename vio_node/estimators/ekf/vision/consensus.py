@@ -31,6 +31,9 @@ def chi2_among_landmarks(innovation: Innovation, state: FilterState, imu_in_doub
     shared[..., np.r_[camera.shared.columns(camera.intrinsics), camera.shared.columns(camera.stereo_rotation)]] += (
         innovation.H.own @ by_common
     )
+    # A shift moves a point in proportion to its new disparity. With that one, the model holds at any speed.
+    nearing = np.clip(1 + innovation.residual[:, 2] / np.maximum(innovation.disparity, 1e-3), 0.5, 2.0)
+    shared[..., camera.shared.columns(state.local_translation)] *= nearing[:, None, None]
     if imu_in_doubt:
         by_local_pose = camera.shared.dense(state.local_pose.split(np.eye(6)))
         prior += MISSED_POSE_SIGMA**2 * by_local_pose.T @ by_local_pose
