@@ -15,6 +15,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Keyframe.msg
   msg/MapFit.msg
   msg/MapState.msg
+  msg/SensorHealth.msg
   msg/Status.msg
   msg/StereoFeatures.msg
   msg/Travel.msg

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import subprocess
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from benchmarks.tools import Bench, header, row
 SET_UPS = {
     "rear": (("rear",), ("--pair", "cam2", "cam3")),
     "depth": (("depth",), ("--depth", "depth0")),
+    "free": (("free",), ()),
+    "wheels": ((), ("--wheels", "wheel0")),
+    "gnss": ((), ("--gnss", "gnss0")),
     "keyframe": ((), ("--estimator", "keyframe")),
     "ekf-mono": ((), ("--estimator", "ekf-mono")),
 }
@@ -38,6 +42,8 @@ class Run:
     ate_percent: float = np.inf  # of the path
     nees: float = np.inf
     restarts: int = 0  # outside darkness
+    coverage: float = 0.0
+    faults: tuple[str, ...] = ()
 
     @property
     def about(self) -> str:
@@ -52,7 +58,7 @@ def drawn(bench: Bench, seeds: Sequence[int], set_ups: Sequence[str]) -> None:
         runs: dict[str, list[Run]] = {}
         # Those that render more go first, since the pair alone can use their recordings.
         for name in [*set_ups, "one pair"]:
-            chosen = [seed for seed in seeds if name != "depth" or _is_indoors(scenes[seed])]
+            chosen = [seed for seed in seeds if _suits(scenes[seed], name)]
             runs[name] = list(pool.map(lambda seed, name=name: _run(bench, seed, scenes[seed], name), chosen))
     pairs = runs.pop("one pair")
     _print_distributions({"one pair": pairs} | {name: each for name, each in runs.items() if each}, pairs)
@@ -60,8 +66,10 @@ def drawn(bench: Bench, seeds: Sequence[int], set_ups: Sequence[str]) -> None:
         _print_worst(name, each)
 
 
-def _is_indoors(scene: dict[str, Any]) -> bool:
-    return any(place in scene["about"] for place in INDOORS)
+def _suits(scene: dict[str, Any], set_up: str) -> bool:
+    if set_up == "depth":
+        return any(place in scene["about"] for place in INDOORS)
+    return set_up in scene or set_up not in ("wheels", "gnss")
 
 
 def _run(bench: Bench, seed: int, scene: dict[str, Any], set_up: str) -> Run:
@@ -76,7 +84,9 @@ def _run(bench: Bench, seed: int, scene: dict[str, Any], set_up: str) -> Run:
     times_s = [restart["time_s"] - FIRST_STAMP_S for restart in figures["restarts"]]
     restarts = sum(not start_s <= time_s <= end_s + DARK_MARGIN_S for time_s in times_s)
     ate_m = figures["ate_m"]
-    return Run(seed, scene, ate_m, 100 * ate_m / figures["path_m"], figures["position_nees"], restarts)
+    faults = tuple(finding["code"] for finding in figures["findings"] if finding["fault"])
+    percent = 100 * ate_m / figures["path_m"]
+    return Run(seed, scene, ate_m, percent, figures["position_nees"], restarts, figures["coverage"], faults)
 
 
 def _print_distributions(runs: dict[str, list[Run]], pairs: list[Run]) -> None:
@@ -108,6 +118,8 @@ def _print_worst(name: str, runs: list[Run]) -> None:
     worst = {run.seed: run for run in sorted(runs, key=lambda run: -run.ate_percent)[:WORST]}
     worst |= {run.seed: run for run in sorted(runs, key=lambda run: -run.nees)[:WORST]}
     worst |= {run.seed: run for run in runs if run.restarts}
+    faults = Counter(code for run in runs for code in run.faults)
+    print(f"\nThe least coverage, {name}: {min((run.coverage for run in runs), default=0):.2f}. Faults: {dict(faults)}")
     print(f"\nThe worst seeds, {name}:\n")
     header("Seed", "ATE, m", "% of the path", "NEES", "Restarts", "Scene")
     for run in worst.values():

@@ -19,6 +19,8 @@ VIO = [sys.executable, "-m", "vio_node.cli"]
 OTHER_SEED = 10
 OTHER_START_S = 12.0
 CAMERAS = "warehouse_heads"  # with a rear pair and depth
+# How late a right camera is that runs free, and what it gains in each second.
+FREE_RUNNING = ([0.012, 0.001], [-0.015, 0.0], [0.012, 0.0], [0.0, -0.002], [0.02, 0.0005])
 
 
 def output_of(*command: object) -> str:
@@ -73,9 +75,10 @@ class Bench:
         return yaml.safe_load(output_of(sys.executable, self.shared / "field/draw.py", seed))
 
     def drawn(self, seed: int, *extras: str) -> str:
-        """The name of a drawn scene's recording with these `extras`, rear or depth. A cached one may have more."""
+        """The name of a drawn scene's recording with these `extras`: rear, depth or free. It may have more."""
         for folder in sorted([*self.cache.glob(f"drawn_{seed}"), *self.cache.glob(f"drawn_{seed}_*[a-z]")]):
-            if folder.suffix != ".partial" and set(extras) <= set(folder.name.split("_")):
+            has = set(folder.name.split("_"))
+            if folder.suffix != ".partial" and set(extras) <= has and ("free" in has) == ("free" in extras):
                 return folder.name
         return "_".join(["drawn", str(seed), *extras])
 
@@ -94,8 +97,11 @@ class Bench:
     def _render(self, name: str) -> None:
         if name.startswith("drawn_"):
             _, seed, *extras = name.split("_")
-            options = [f"--{extra}" for extra in extras]
-            self._record(name, self.drawn_scene(int(seed)), self.shared / "field/record.py", *options)
+            scene = self.drawn_scene(int(seed))
+            if "free" in extras:
+                scene["troubles"]["right_late"] = FREE_RUNNING[int(seed) % len(FREE_RUNNING)]
+            options = [f"--{extra}" for extra in extras if extra != "free"]
+            self._record(name, scene, self.shared / "field/record.py", *options)
             return
         if name == CAMERAS:
             scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())

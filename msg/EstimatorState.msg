@@ -45,3 +45,4 @@ float64 distortion             # the last of the optics: the change of the first
 float64 distortion_sigma
 float64 knock_rad              # how far a camera was seen to turn on the IMU, since the last message
 bool riding                    # the floor itself moves, as a lift's does
+SensorHealth[] health           # of each further sensor that is in use

@@ -5,3 +5,4 @@ float64 turn_scale
 float64 veer                   # rad/m
 float64[3] forward             # the direction of travel in the IMU's axes
 float64[3] base                # the point that does not slide sideways, in the IMU's frame
+float64 delay_s                # by which their stamps are late

@@ -51,9 +51,9 @@ def test_late_readings_are_used_before_and_after_a_pose_reset_or_a_restart(senso
             driver.reset_pose(PoseReset(elsewhere, 0.01 * np.eye(6)))
         elif number == 60:
             driver._estimator._restart_cause = "a test"
-        before = driver.channels[sensor.name].used
+        before = driver.channels[sensor.name].health.record.used
         (estimate,) = driver.add(features)
-        used[number] = driver.channels[sensor.name].used - before
+        used[number] = driver.channels[sensor.name].health.record.used - before
     assert estimate.frame_ns - START_NS == 13.9e9
     # A new filter knows no pose from before its start.
     for frames in (slice(10, 60), slice(60 if event == "set_pose" else 70, 140)):

@@ -81,10 +81,8 @@ def test_the_jacobians_by_a_sensors_own_blocks(sensor):
     def linearise():
         if sensor == "gnss":
             return model.linearise(ekf.motion(), history, fixes[-5], np.zeros(3), np.ones(3))
-        span_ns = history.now_ns - 160_000_000, history.now_ns - 60_000_000
-        return model.linearise(
-            ekf.state, ekf.motion(), history, span_ns, np.array([speed.forward, 0.0, speed.turn_rate])
-        )
+        twist = np.array([speed.forward, 0.0, speed.turn_rate])
+        return model.linearise(ekf.state, ekf.motion(), history, history.now_ns - 3 * 10**8, 10**8, twist)
 
     for block in model.blocks:
         value = block.value

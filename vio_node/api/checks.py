@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
-from vio_node.inertial.samples import MAX_READING
+from vio_node.inertial.samples import MAX_READING, jumped_back
 from vio_node.io.images import to_eight_bits
 from vio_node.io.text.stamps import MAX_STAMP_NS
 from vio_node.tracking.frames import MISSING
@@ -20,13 +20,14 @@ _TO_GREY = {3: cv2.COLOR_BGR2GRAY, 4: cv2.COLOR_BGRA2GRAY}
 
 
 def checked_stamp(stamp_ns: object, last_ns: int, method: str) -> int:
-    """The stamp as an int, if it is a whole number of nanoseconds after `last_ns`."""
+    """The stamp as an int, if it is a whole number of nanoseconds after `last_ns`, or a jump back from that."""
     if isinstance(stamp_ns, bool) or not isinstance(stamp_ns, numbers.Integral):
         raise InputError(f"{method}: the stamp must be an integer in nanoseconds, not {str(stamp_ns)[:40]!r}")
     whole_ns = int(stamp_ns)
     if not 0 <= whole_ns < MAX_STAMP_NS:
         raise InputError(f"{method}: the stamp {whole_ns} is not from 0 to 2^62 nanoseconds")
-    if whole_ns <= last_ns:
+    # After a jump of the clock, or one stray stamp, the stream must be able to go on.
+    if whole_ns <= last_ns and not jumped_back(whole_ns, last_ns):
         raise InputError(f"{method}: the stamp {whole_ns} is not after the last one, {last_ns}")
     return whole_ns
 

@@ -20,11 +20,12 @@ from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.intake import batches
-from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
+from vio_node.inertial.samples import SECOND_NS, ImuSamples, jumped_back, nanoseconds
 from vio_node.io.export.rerun_file import RerunFile
 from vio_node.io.images import read_masks
 from vio_node.io.recording import BATCH_NS
 from vio_node.io.text.parameters import checked_settings, read_parameters, with_cameras_at_hand
+from vio_node.io.text.stamps import MAX_STAMP_NS
 from vio_node.pipeline import MAX_OFFLINE_FRAMES, Pipeline
 from vio_node.sensors import SENSORS
 from vio_node.settings import Settings
@@ -98,12 +99,13 @@ class Odometer:
         self._check_running("add_imu")
         stamp_ns = checked_stamp(stamp_ns, self._imu_ns, "add_imu")
         reading = np.concatenate([checked_vector(gyro, "gyro"), checked_vector(accel, "accel")])
+        if stamp_ns < self._imu_ns:
+            self._feed_imu(MAX_STAMP_NS)
         if len(self._held_imu) >= MAX_HELD_SAMPLES:
             # The cameras have been silent for very long, so the estimator coasts on the oldest samples.
             self._feed_imu(self._held_imu[0][0] + BATCH_NS)
         self._imu_ns = stamp_ns
-        if self._first_imu_ns is None:
-            self._first_imu_ns = stamp_ns
+        self._first_imu_ns = min(stamp_ns, stamp_ns if self._first_imu_ns is None else self._first_imu_ns)
         if self._settings.topics.inertial:
             self._held_imu.append((stamp_ns, reading))
 
@@ -193,7 +195,7 @@ class Odometer:
             if self._rerun:
                 self._rerun.add(estimate)
             state = estimate.navigation
-            if estimate.from_image and state.stamp_ns > self._pose_ns:
+            if estimate.from_image and (state.stamp_ns > self._pose_ns or jumped_back(state.stamp_ns, self._pose_ns)):
                 self._pose_ns = state.stamp_ns
                 pose = PoseEstimate(
                     stamp_ns=state.stamp_ns,

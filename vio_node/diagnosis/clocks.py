@@ -7,9 +7,14 @@ from collections import deque
 import numpy as np
 
 from vio_node.diagnosis.finding import Finding, note
+from vio_node.geometry.arrays import Array
+from vio_node.inertial.clocks import StepWatch
 
 # No transport is this slow, and the search for a time offset does not reach this far.
 APART_NS = 1_000_000_000
+# Sensors that all fall silent for longer than this have not: their clock was set forward.
+MAX_SILENCE_NS = 60 * APART_NS
+MAX_JITTER_SHARE = 0.1  # of the images' period
 
 
 class ClockChecks:
@@ -20,20 +25,57 @@ class ClockChecks:
         self._imu: tuple[int, int] | None = None  # first and latest stamp
         self._camera: tuple[int, int] | None = None
         self._leads_ns: deque[int] = deque(maxlen=200)
+        self._imu_steps = StepWatch()
+        self._frame_steps = StepWatch()
+        self._frames_ns: deque[int] = deque(maxlen=200)
 
-    def add_imu(self, first_ns: int, last_ns: int) -> None:
-        """Note the first and the last stamp of a batch of samples."""
-        self._imu = self._imu[0] if self._imu else first_ns, last_ns
+    def add_imu(self, stamps_ns: Array) -> None:
+        """Note the stamps of a batch of samples."""
+        self._imu = self._imu[0] if self._imu else int(stamps_ns[0]), int(stamps_ns[-1])
+        self._imu_steps.add(stamps_ns)
 
     def add_frame(self, stamp_ns: int) -> None:
         """Note a frame's stamp."""
         stamp_ns += self._offset_ns
+        self._frame_steps.add(np.array([stamp_ns]))
+        self._frames_ns.append(stamp_ns)
         self._camera = self._camera[0] if self._camera else stamp_ns, stamp_ns
         if self._imu:
             self._leads_ns.append(self._imu[1] - stamp_ns)
 
     def findings(self) -> list[Finding]:
-        """A finding if the two are a second or more apart."""
+        """A clock that has jumped, uneven stamps, or two clocks."""
+        return [*self._check_steps(), *self._check_jitter(), *self._check_apart()]
+
+    def _check_steps(self) -> list[Finding]:
+        frame_steps = self._frame_steps.steps
+        for step in self._imu_steps.steps:
+            is_shared = any(
+                abs(step.size_ns - each.size_ns) + abs(step.from_ns - each.from_ns) < APART_NS for each in frame_steps
+            )
+            if step.size_ns < 0 or step.size_ns > MAX_SILENCE_NS or is_shared:
+                unless = ", unless all sensors were silent meanwhile" if 0 < step.size_ns <= MAX_SILENCE_NS else ""
+                evidence = f"The clock jumped {step}{unless}."
+                return [
+                    Finding("clock-step", evidence, "set the clock before the drivers start, and then only slew it")
+                ]
+        return []
+
+    def _check_jitter(self) -> list[Finding]:
+        if len(self._frames_ns) < 30:
+            return []
+        rises_ns = np.diff(self._frames_ns)
+        period_ns = np.median(rises_ns)
+        # The median deviation of a difference of two stamps is about one stamp's σ.
+        jitter_ns = np.median(abs(rises_ns - period_ns))
+        if not jitter_ns > MAX_JITTER_SHARE * period_ns > 0:
+            return []
+        evidence = (
+            f"The images' stamps are uneven by {jitter_ns / 1e6:.0f} ms, as if set on arrival. They are evened out."
+        )
+        return [note("stamps-uneven", evidence)]
+
+    def _check_apart(self) -> list[Finding]:
         if not self._imu or not self._camera:
             return []
         leads = np.array(self._leads_ns, float)

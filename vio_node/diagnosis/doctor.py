@@ -34,7 +34,7 @@ class Doctor:
         """Look at the next event."""
         if isinstance(event, ImuSamples):
             self._imu.add(event)
-            self._clocks.add_imu(int(event.stamps_ns[0]), int(event.stamps_ns[-1]))
+            self._clocks.add_imu(event.stamps_ns)
             self._sensors.add_imu(event)
             for checks in self._cameras:
                 checks.add_imu(event)

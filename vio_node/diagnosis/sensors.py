@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from vio_node.diagnosis.finding import Finding
 from vio_node.geometry.arrays import Array
+from vio_node.inertial.clocks import TimeScale
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.sensors import SENSORS_BY_NAME, named_sensors
@@ -74,11 +76,14 @@ class SensorChecks:
         self._imu = StepMeans()
         self._checks: dict[str, SensorCheck] = {}
         self._steps: dict[str, tuple[int, int]] = {}  # each sensor's first and last
+        self._time_scales: defaultdict[str, TimeScale] = defaultdict(TimeScale)
+        self._imu_ns = -1
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Take a batch of samples."""
         if not (self._expects_any or self._checks) or not len(samples):
             return
+        self._imu_ns = int(samples.stamps_ns[-1])
         numbers = samples.stamps_ns // STEP_NS
         for rows in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(numbers)) + 1):
             self._imu.add(int(samples.stamps_ns[rows[0]]), samples.readings[rows].mean(axis=0))
@@ -94,6 +99,7 @@ class SensorChecks:
             self._checks[name] = sensor.load(sensor.check)(self._settings, self._horizon_s)
             self._steps[name] = step, step
         self._steps[name] = self._steps[name][0], step
+        self._time_scales[name].add(measurement.stamp_ns, self._imu_ns)
         self._checks[name].add(measurement)
 
     def findings(self) -> list[Finding]:
@@ -106,7 +112,13 @@ class SensorChecks:
         return found
 
     def _check_clock(self, name: str) -> list[Finding]:
-        """A finding if a sensor's stamps lie wholly outside the IMU's time."""
+        """A finding if a sensor's stamps arrive far from the IMU's, or lie wholly outside its time."""
+        scale = self._time_scales[name]
+        if scale.lead_ns:
+            lead_s = (scale.offset_ns or scale.lead_ns) / SECOND_NS
+            outcome = "That is GPS time or TAI, and is taken off." if scale.offset_ns else LEFT_OUT
+            evidence = f"The stamps of topics.{name} are {lead_s:.0f} s ahead of the IMU's. {outcome}"
+            return [Finding(f"{name}-clock", evidence, "stamp both from one clock")]
         first, last = self._steps[name]
         imu = self._imu.sums
         if len(imu) < MIN_STEPS or (last >= min(imu) - MAX_SHIFT_STEPS and first <= max(imu) + MAX_SHIFT_STEPS):

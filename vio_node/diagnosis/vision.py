@@ -13,7 +13,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples
 from vio_node.settings import TrackerSettings
-from vio_node.tracking.frames import Frame, Masks
+from vio_node.tracking.frames import PAIR_TOLERANCE_NS, Frame, Masks
 
 MATCHING_PERIOD = 8  # frames
 # The probe costs half as much as the odometry, so it runs only while the rig turns, and stops after this many frames.
@@ -45,6 +45,7 @@ class VisionChecks:
         self._agreement: list[Finding] | None = None
         self._frames = self._probed = self._probed_ns = 0
         self._upside_down = False
+        self._right_lag_ns = 0  # of a camera that runs free
         if rig.has_depth:
             self._stereo = []
             self._probe = Probe(rig, False, settings, masks)
@@ -65,7 +66,10 @@ class VisionChecks:
         self._images.add(frame)
         if self._rig.has_depth:
             self._depth.add(frame.right)
-        if not (frame.left.size and frame.right.size):
+        elif abs(frame.right_lag_ns) > PAIR_TOLERANCE_NS:
+            self._right_lag_ns = frame.right_lag_ns
+        # Images of two moments would seem to show a wrong stereo calibration.
+        if self._right_lag_ns or not (frame.left.size and frame.right.size):
             return
         if self._stereo is None and self._frames % MATCHING_PERIOD == 0:
             self._match(frame)
@@ -97,6 +101,12 @@ class VisionChecks:
         if not self._rig.is_stereo:
             unchecked = "With one camera, the camera-IMU rotation and time offset are not checked."
             return [*self._images.findings(), note("motion-unchecked", unchecked)]
+        if self._right_lag_ns:
+            evidence = (
+                f"The cameras are not synchronised: the right image was last {-self._right_lag_ns / 1e6:.0f} ms before "
+                "the left. That is allowed for, but their calibration is not checked."
+            )
+            return [*stereo.check_baseline(self._rig), *self._images.findings(), note("cameras-run-free", evidence)]
         found = [
             *self._depth.findings(),
             *stereo.check_baseline(self._rig),

@@ -6,10 +6,12 @@ import time
 from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
+
 from vio_node.estimators.choice import starter_of
 from vio_node.estimators.frame_order import FrameOrder
 from vio_node.estimators.interface import Estimate, Silence
-from vio_node.estimators.pose_reset import PoseReset
+from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.sensor_channels import Channel, fused_sensors
 from vio_node.estimators.start import RATE_SAMPLES
 from vio_node.estimators.supervisor import Supervisor
@@ -25,6 +27,7 @@ from vio_node.tracking.features import StereoFeatures
 START_SLACK_NS = SECOND_NS // 50
 # When the data ends, the IMU's last reading is held for this long.
 END_SLACK_NS = SECOND_NS // 20
+JUMP_UNSEEN_NS = SECOND_NS // 5  # the time that is lost around a jump of the clock
 
 
 class OutputModel(Protocol):
@@ -63,7 +66,9 @@ class EstimatorDriver:
         self._waiting = FrameOrder(len(self._rig.cameras) if isinstance(self._rig, Rig) else 1)
         for channel in self.channels.values():
             channel.clear()
-        self._last_window_ns = -1
+        self._first_ns = 0
+        self._latest_ns = -1
+        self._last: Estimate | None = None
         self._pose_reset: PoseReset | None = None
 
     def reset_pose(self, pose_reset: PoseReset) -> None:
@@ -75,9 +80,13 @@ class EstimatorDriver:
         if self._next_sequence is not None:
             self.lost_windows += max(window.sequence - self._next_sequence, 0)
         self._next_sequence = window.sequence + 1
-        if jumped_back(window.stamp_ns, self._last_window_ns):
-            self.reset()
-        self._last_window_ns = window.stamp_ns
+        # The buffer has confirmed any jump of the IMU's stamps, but a frame's may be a stray.
+        stamps_ns = window.samples.stamps_ns if self._inertial else np.array([window.stamp_ns])
+        if len(stamps_ns):
+            if jumped_back(int(stamps_ns[0]), self._latest_ns):
+                self._follow_jump_back(int(stamps_ns[0]))
+            self._first_ns = self._first_ns or int(stamps_ns[0])
+            self._latest_ns = max(self._latest_ns, int(stamps_ns[-1]))
         self._imu.add(window.samples)
         if window.silent and self._estimator is not None:
             self._waiting.add(Silence(window.stamp_ns))
@@ -95,12 +104,22 @@ class EstimatorDriver:
             self._waiting.add(measurement)
             return self._drain()
         if measurement.sensor in self.channels:
-            self.channels[measurement.sensor].add(measurement)
+            self.channels[measurement.sensor].add(measurement, self._imu.latest_ns)
         return []
 
     def finish(self) -> list[Estimate]:
         """The data has ended. Returns the estimates of the waiting frames that the IMU all but reaches."""
         return self._drain(END_SLACK_NS)
+
+    def _follow_jump_back(self, stamp_ns: int) -> None:
+        """A recording that loops starts afresh. After any other jump, the robot is still where it was."""
+        last = self._last
+        loops = abs(stamp_ns - self._first_ns) < SECOND_NS
+        self.reset()
+        if last is not None and not loops:
+            state = last.navigation
+            unseen = unseen_motion(JUMP_UNSEEN_NS, float(np.linalg.norm(state.velocity)))
+            self._pose_reset = PoseReset(state.T_world_imu, state.pose_covariance + unseen)
 
     def _drain(self, slack_ns: int = 0) -> list[Estimate]:
         estimates = []
@@ -142,13 +161,18 @@ class EstimatorDriver:
             frame = StereoFeatures.empty(frame.stamp_ns)
         estimate = estimator.step(frame, self._imu.samples)
         if estimate is not None:
+            self._last = estimate
             for output in self._outputs:
                 estimate = output.correct(estimate, self._imu.samples)
         return estimate
 
     def _labelled(self, estimate: Estimate, frame: StereoFeatures | OdometryPose | Silence) -> Estimate:
-        """The estimate with what only the driver knows: what kind of frame it is for, and what it cost."""
+        """The estimate with what only the driver knows: what kind of frame it is for, its cost, and the sensors'
+        health.
+        """
         estimator_ms = 1e3 * self._spent_s
+        if self.channels:
+            estimate = replace(estimate, health=tuple(channel.health.record for channel in self.channels.values()))
         if isinstance(frame, StereoFeatures):
             keyframe = frame.resets_relative_pose
             return replace(estimate, keyframe=keyframe, tracker_ms=self._tracker_ms, estimator_ms=estimator_ms)

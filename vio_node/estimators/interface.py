@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from vio_node.estimators.health import SensorHealth
 from vio_node.estimators.pose_reset import PoseReset
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.geodesy import Datum
@@ -188,6 +189,7 @@ class Estimate:
     restarts: tuple[Restart, ...] = ()  # since the estimate before this one
     other_cameras: tuple[OtherCamera, ...] = ()
     earth: EarthPlace | None = None  # once a sensor has shown it
+    health: tuple[SensorHealth, ...] = ()  # of each further sensor that is in use
     reports: Mapping[str, Any] = field(default_factory=dict)  # what the sensors' models have to tell, by their names
 
 

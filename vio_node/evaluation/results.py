@@ -12,6 +12,7 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.health import HealthLog
 from vio_node.diagnosis.outcome import check_coverage, check_estimate, check_lever_arm
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
@@ -76,6 +77,7 @@ class Results:
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._relative_poses = RelativePoses()
+        self._health = HealthLog()
         self._sensors: dict[str, SensorResults] = {}
 
     def add(self, estimate: Estimate) -> None:
@@ -83,6 +85,7 @@ class Results:
         self._restarts += estimate.restarts
         self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
         self._add_reports(estimate)
+        self._health.add(estimate)
         self.troubles.add(estimate)
         state = estimate.navigation
         if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
@@ -160,6 +163,7 @@ class Results:
             "tracker_ms_per_frame": tracker_ms,
             "estimator_ms_per_frame": estimator_ms,
             **self.extra,
+            "sensors": self._health.summary(),
             "restarts": [{"time_s": each.frame_ns / SECOND_NS, "cause": each.cause} for each in self._restarts],
             "findings": [asdict(finding) for finding in self.findings],
             "notes": self.notes,
@@ -170,7 +174,7 @@ class Results:
         found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
         if self.last is not None and isinstance(self._rig, Rig):
             found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
-        return found + self._noticed + [finding for each in self._sensors.values() for finding in each.findings()]
+        return found + self._noticed + self._health.findings()
 
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s

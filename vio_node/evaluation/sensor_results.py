@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Protocol
 
-from vio_node.diagnosis.finding import Finding
 from vio_node.estimators.interface import Estimate
 from vio_node.evaluation import pages
 
@@ -21,10 +20,6 @@ class SensorResults(Protocol):
 
     def plots(self) -> dict[str, Any]:
         """The report's plots, by their titles."""
-
-    def findings(self) -> list[Finding]:
-        """What the reports have shown to be wrong."""
-        return []
 
 
 def thinned(rows: Any) -> Any:

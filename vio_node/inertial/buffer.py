@@ -5,7 +5,10 @@ from __future__ import annotations
 import bisect
 from dataclasses import dataclass
 
+import numpy as np
+
 from vio_node.inertial.bursts import BurstSpreader
+from vio_node.inertial.clocks import overlapping
 from vio_node.inertial.intake import JumpGuard
 from vio_node.inertial.samples import SECOND_NS, ImuHistory, ImuSamples, jumped_back
 from vio_node.settings import ImuSettings
@@ -59,6 +62,9 @@ class ImuBuffer:
             self._bursts = BurstSpreader()
             self._sent_ns = -1
             self._last_window_ns = -1
+        if len(samples) and samples.stamps_ns[0] <= self.history.latest_ns:
+            known_ns = self.history.samples.stamps_ns
+            samples = samples[~overlapping(np.append(known_ns, samples.stamps_ns))[len(known_ns) :]]
         samples = self._bursts.add(samples)
         self.history.add(samples)
         if not self._cameras and len(samples):

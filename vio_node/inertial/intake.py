@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from vio_node.geometry.arrays import Array
+from vio_node.inertial.clocks import CONFIRMING_STAMPS, MAX_DISORDER_NS
 from vio_node.inertial.samples import JUMP_NS, ImuSamples, SampleType, jumped_back
 
-CONFIRMING_SAMPLES = 3
 STUCK_MESSAGES = 30
 STUCK_FIX = "have the driver put the time of each measurement into header.stamp; no time offset can mend this"
 
@@ -25,7 +25,8 @@ def batches(rows: Sequence[tuple[int, Any]], kind: type[SampleType]) -> list[Sam
     samples = kind(stamps, np.array([reading for _, reading in rows]))
     if all(0 < later - earlier <= JUMP_NS for (earlier, _), (later, _) in pairwise(rows)):
         return [samples]
-    runs = np.split(np.arange(len(rows)), np.flatnonzero(abs(np.diff(stamps)) > JUMP_NS) + 1)
+    rises = np.diff(stamps)
+    runs = np.split(np.arange(len(rows)), np.flatnonzero((rises > JUMP_NS) | (rises < -MAX_DISORDER_NS)) + 1)
     return [samples[run[np.unique(stamps[run], return_index=True)[1]]] for run in runs]
 
 
@@ -46,7 +47,7 @@ class JumpGuard:
             return samples, False
         if len(held) and 0 < first_ns - held.stamps_ns[-1] <= JUMP_NS:
             samples = ImuSamples.joined([held, samples])
-        if len(samples) < CONFIRMING_SAMPLES:
+        if len(samples) < CONFIRMING_STAMPS:
             self._held = samples
             return ImuSamples.empty(), False
         went_back = first_ns < self._latest_ns

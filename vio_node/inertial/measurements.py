@@ -17,6 +17,11 @@ class Measurement:
     stamp_ns: int
 
     @property
+    def reading(self) -> tuple[float, ...]:
+        """The values by which a frozen sensor shows. Empty where a sound one may repeat itself too."""
+        return ()
+
+    @property
     def mounting(self) -> Pose | None:
         """The sensor's pose on the IMU, if that matters and is known."""
         return None

@@ -137,6 +137,7 @@ def frame_of(
         other = np.ascontiguousarray(image[:, width:])
     else:
         other = to_grey(right, topics.right)
+        lag_ns = stamp_of(right.header) - stamp_of(left.header)
 
     def colour() -> Array | None:
         try:

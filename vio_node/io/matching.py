@@ -8,8 +8,10 @@ from statistics import median
 from typing import Any, Generic, TypeVar
 
 from vio_node.inertial.samples import jumped_back
+from vio_node.tracking.frames import PAIR_TOLERANCE_NS
 
 Item = TypeVar("Item")
+MAX_LEAD_NS = 200_000_000
 MAX_PARTNER_WAIT_NS = 400_000_000
 # A depth may be this share of a frame's period away from its image.
 DEPTH_TOLERANCE_SHARE = 0.6
@@ -30,12 +32,15 @@ class StampMatcher(Generic[Item]):
         self._depth = depth
         self._waiting: tuple[dict[int, Item], dict[int, Item]] = ({}, {})
 
-    def add(self, stream: int, stamp_ns: int, item: Item) -> tuple[Item, Item] | None:
-        """The pair, stream 0's item first, if this item completes one."""
+    def add(self, stream: int, stamp_ns: int, item: Item, lead_ns: int = 0) -> tuple[Item, Item] | None:
+        """The pair, stream 0's item first, if this item completes one. That item may be up to `lead_ns` later."""
         own = self._waiting[stream]
         other = self._waiting[1 - stream]
-        nearest = min(other, key=lambda stamp: abs(stamp - stamp_ns), default=None)
-        if nearest is not None and abs(nearest - stamp_ns) <= self._tolerance_ns:
+        sign = -1 if stream else 1
+        most_ns = max(lead_ns, self._tolerance_ns)
+        fitting = [each for each in other if -self._tolerance_ns <= sign * (stamp_ns - each) <= most_ns]
+        nearest = min(fitting, key=lambda stamp: abs(stamp - stamp_ns), default=None)
+        if nearest is not None:
             partner = other.pop(nearest)
             for waiting in self._waiting:
                 drop_overtaken(waiting, stamp_ns)
@@ -44,6 +49,35 @@ class StampMatcher(Generic[Item]):
         if len(own) > self._depth:
             del own[next(iter(own))]
         return None
+
+
+class StereoPairs(Generic[Item]):
+    """Pairs a left image, of stream 0, with the right one of its stamp, or else with the last before it.
+
+    For cameras that run free, the earlier right image is the one to take: the left tracks are known on both sides of
+    it.
+    """
+
+    def __init__(self, depth: int) -> None:
+        self._matcher: StampMatcher[tuple[int, Item]] = StampMatcher(PAIR_TOLERANCE_NS, depth)
+        self._left_stamps_ns: deque[int] = deque(maxlen=8)
+        self._synchronous_ns: int | None = None  # the last pair of one stamp
+
+    def add(self, stream: int, stamp_ns: int, item: Item) -> tuple[Item, Item] | None:
+        """The pair, the left item first, if this item completes one."""
+        if not stream:
+            self._left_stamps_ns.append(stamp_ns)
+        period_ns = min((later - earlier for earlier, later in pairwise(self._left_stamps_ns)), default=0)
+        # Between cameras that are synchronised, an earlier right image is one whose partner was lost.
+        runs_free = self._synchronous_ns is None or abs(stamp_ns - self._synchronous_ns) > 2.5 * period_ns
+        lead_ns = min(period_ns, MAX_LEAD_NS) - PAIR_TOLERANCE_NS if runs_free else 0
+        pair = self._matcher.add(stream, stamp_ns, (stamp_ns, item), max(lead_ns, PAIR_TOLERANCE_NS))
+        if pair is None:
+            return None
+        (left_ns, left), (right_ns, right) = pair
+        if abs(left_ns - right_ns) <= PAIR_TOLERANCE_NS:
+            self._synchronous_ns = left_ns
+        return left, right
 
 
 class SingleStreamFallback(Generic[Item]):
@@ -88,8 +122,8 @@ class SingleStreamFallback(Generic[Item]):
 class RecordedPairs(Generic[Item]):
     """A matcher with that fallback, for a recording, where stamps are the only time."""
 
-    def __init__(self, tolerance_ns: int, depth: int) -> None:
-        self._matcher: StampMatcher[Item] = StampMatcher(tolerance_ns, depth)
+    def __init__(self, depth: int) -> None:
+        self._matcher: StereoPairs[Item] = StereoPairs(depth)
         self._survivor: SingleStreamFallback[Item] = SingleStreamFallback()
 
     def add(self, stream: int, stamp_ns: int, item: Item) -> list[tuple[Item | None, Item | None]]:

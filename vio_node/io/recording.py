@@ -19,8 +19,6 @@ from vio_node.tracking.frames import Frame
 CameraImuEvent = ImuSamples | Frame
 Event = CameraImuEvent | Measurement
 Stamped = TypeVar("Stamped", bound=Frame | Measurement)
-# Left and right stamps this close are one exposure: under half a frame at 90 Hz.
-PAIR_TOLERANCE_NS = 5_000_000
 BATCH_NS = SECOND_NS // 10
 
 

@@ -20,6 +20,8 @@ from vio_node.inertial.samples import jumped_back
 # For each camera, true where its image may be used.
 Masks = tuple[Optional[Array], Optional[Array]]  # noqa: UP045
 ALIGNMENT_FIX = "have the driver align the depth with the image: align_depth.enable, or depth_registration"
+# Left and right stamps this close are one exposure: under half a frame at 90 Hz.
+PAIR_TOLERANCE_NS = 5_000_000
 MISSING = np.empty((0, 0), np.uint8)
 
 
@@ -48,7 +50,7 @@ class Frame:
     """Two 8-bit grey images under the left one's stamp. A camera that is absent or dead has MISSING.
 
     `colour` decodes the left one again, in BGR if it can. From a depth camera, `right` is the depth: millimetres in
-    16 bits, or metres as floats, taken `right_lag_ns` later.
+    16 bits, or metres as floats. The right image or the depth is stamped `right_lag_ns` later.
     """
 
     stamp_ns: int

@@ -19,7 +19,10 @@ MAX_SLANT = 0.6
 
 
 class StereoMatcher:
-    """Searches along epipolar curves for new matches, and follows known ones from where they last were."""
+    """Searches along epipolar curves for new matches, and follows known ones from where they last were.
+
+    Both take the tracks' rectified points as they were at the right image's time.
+    """
 
     def __init__(self, right: Rectifier, baseline_m: float, settings: TrackerSettings) -> None:
         self._right = right
@@ -28,11 +31,11 @@ class StereoMatcher:
         self._disparities = np.arange(-2 * step, min(baseline_m / settings.min_depth_m, 1.0), step)
         self._row_offset = 0.0  # the epipolar error that the matches have in common
 
-    def search(self, tracks: Tracks, left: Pyramid, right: Pyramid) -> None:
+    def search(self, tracks: Tracks, points: Array, left: Pyramid, right: Pyramid) -> None:
         """Give the tracks without a parallax a rough one, where their epipolar curve has one clear peak."""
         rows = np.flatnonzero(~tracks.has_stereo)
         candidates = np.column_stack([self._disparities, np.full(len(self._disparities), self._row_offset)])
-        places = self._right.pixels(tracks.points[rows, None] - candidates)
+        places = self._right.pixels(points[rows, None] - candidates)
         unbend = self._right.carry(tracks.points[rows], tracks.jacobians[rows]).unbend
         patches = left.cut(tracks.pixels[rows], unbend, SEARCH_LEVEL)
         scores = np.where(right.contains(places), right.correlate(patches, places, SEARCH_LEVEL), -1.0)
@@ -43,12 +46,12 @@ class StereoMatcher:
         tracks.parallax[rows[clear]] = candidates[best[clear]]
         tracks.slants[rows] = UPRIGHT
 
-    def match(self, tracks: Tracks, left: Pyramid, right: Pyramid) -> Array:
+    def match(self, tracks: Tracks, left_points: Array, left: Pyramid, right: Pyramid) -> Array:
         """Refine each track's parallax in this pair, or clear it. Returns the matches' covariances in pixels²."""
         settings = self._settings
         known = tracks.has_stereo
         guesses, bend, unbend = self._right.carry(
-            tracks.points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
+            left_points - np.where(known[:, None], tracks.parallax, 0), tracks.jacobians
         )
         coarse, _ = right.follow(left, tracks.pixels, unbend, guesses, (SEARCH_LEVEL,))
         shapes = bend @ tracks.slants
@@ -58,7 +61,7 @@ class StereoMatcher:
         good = known & right.contains(fit.pixels) & (fit.correlation > settings.min_correlation)
         good &= squared_norm((slants - UPRIGHT).reshape(-1, 4)) < MAX_SLANT**2
         points, jacobians = self._right.rectify(np.where(good[:, None], fit.pixels, 0.0))
-        parallax = tracks.points - points
+        parallax = left_points - points
 
         # The gate is in pixels, which cover more of the rectified plane towards the rim of a wide lens.
         row_scale = np.sqrt(squared_norm(jacobians[:, 1]))

@@ -16,7 +16,8 @@ from vio_node.tracking import temporal
 from vio_node.tracking.depth import measure_depths
 from vio_node.tracking.detection import Detector
 from vio_node.tracking.features import StereoFeatures
-from vio_node.tracking.frames import MISSING, Frame, Masks, Pictures
+from vio_node.tracking.frames import MISSING, PAIR_TOLERANCE_NS, Frame, Masks, Pictures
+from vio_node.tracking.free_running import RightImageTime
 from vio_node.tracking.health import LEFT, RIGHT, CameraHealth
 from vio_node.tracking.patches.alignment import UPRIGHT, Pyramid
 from vio_node.tracking.patches.curvature import lens_curvatures
@@ -66,6 +67,7 @@ class StereoTracker:
         self._previous: _Images | None = None
         self._ahead: _Images | None = None
         self._last_right = MISSING
+        self._runs_free = False  # whether the right camera has shown that it is not synchronised
         self._next_id = 0
         self._frames_since_detection = 0
         self._keyframe_ns = 0
@@ -86,7 +88,8 @@ class StereoTracker:
         if self._rig.has_depth:
             zoom = 2**self._views.halvings
             return Pictures(left, frame.right[::zoom, ::zoom])
-        partner = self._previous.partner
+        # Dense depth needs both images of one moment.
+        partner = None if self._runs_free else self._previous.partner
         return Pictures(left, MISSING if partner is None else partner.levels[0])
 
     def add_imu(self, samples: ImuSamples) -> None:
@@ -104,17 +107,14 @@ class StereoTracker:
         images = self._prepare(frame)
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
         with np.errstate(all="ignore"):
-            last_pixels = (
-                dict(zip(self.tracks.ids.tolist(), self.tracks.pixels.tolist(), strict=True))
-                if frame.right_lag_ns
-                else {}
-            )
+            self._runs_free |= abs(frame.right_lag_ns) > PAIR_TOLERANCE_NS and images.partner is not None
+            last = self.tracks.select(np.ones(len(self.tracks), bool)) if frame.right_lag_ns else None
             self._follow(images)
             followed = len(self.tracks)
-            self._replenish(images)
-            self._match(images, followed)
+            has_new = self._replenish(images)
+            self._match(images, followed, has_new, self._right_time(frame, last))
             if self._rig.has_depth and frame.right.size and len(self.tracks):
-                pixels = self._pixels_later(last_pixels, images.stamp_ns, frame.right_lag_ns)
+                pixels = self._pixels_later(last, images.stamp_ns, frame.right_lag_ns)
                 self._read_depths(frame.right, pixels, images.stamp_ns)
             self._select(images, followed)
         self._previous = images
@@ -172,13 +172,13 @@ class StereoTracker:
             step = temporal.ImageStep(previous.followed, images.followed, R_new_old, elapsed_s)
             self.tracks = temporal.follow(self.tracks, step, self._rectifiers[self._side], self._settings)
 
-    def _replenish(self, images: _Images) -> None:
-        """Append new corners if enough are missing, and search for a stereo match for every track that lacks one."""
+    def _replenish(self, images: _Images) -> bool:
+        """Append new corners if enough are missing. Returns whether it has looked for any."""
         wanted = self._settings.max_features
         missing = wanted - len(self.tracks)
         self._frames_since_detection += 1
         if missing <= MIN_MISSING_SHARE * wanted or missing * self._frames_since_detection <= MIN_MISSED_SHARE * wanted:
-            return
+            return False
         self._frames_since_detection = 0
         # More than are missing, since some will find no stereo match. Corners lie on edges, so most will find no depth.
         count = wanted if self._rig.has_depth else missing + missing // 4
@@ -190,17 +190,37 @@ class StereoTracker:
             new = self._begin(ids, pixels, images.followed)
             new = new.select(new.in_view)
         self.tracks = self.tracks.joined(new)
-        if images.partner is not None:
-            self._matcher.search(self.tracks, images.followed, images.partner)
+        return True
 
-    def _match(self, images: _Images, followed: int) -> None:
-        """Refine the stereo matches, and give a covariance to the new tracks, which come after the `followed` ones."""
+    def _right_time(self, frame: Frame, last: Tracks | None) -> RightImageTime | None:
+        """The correction for a right image that was taken at another time, if it was."""
+        if not self._runs_free or last is None or not len(self.tracks):
+            return None
+        stamp_ns = frame.stamp_ns
+        last_ns = self._previous.stamp_ns if self._previous and self._previous.stamp_ns < stamp_ns else stamp_ns - 1
+        R_right_now = self._turn(*sorted((stamp_ns, stamp_ns + frame.right_lag_ns)))
+        return RightImageTime(
+            now=self.tracks.points,
+            last_points=_same_tracks(last.points, last.ids, self.tracks.ids),
+            share=-frame.right_lag_ns / (stamp_ns - last_ns),
+            R_right_now=R_right_now if frame.right_lag_ns > 0 else R_right_now.T,
+            R_last_now=self._turn(last_ns, stamp_ns).T,
+        )
+
+    def _match(self, images: _Images, followed: int, search: bool, right_time: RightImageTime | None) -> None:
+        """Find and refine the stereo matches. The new tracks, after the `followed` ones, get a covariance."""
         tracks = self.tracks
         if not len(tracks):
             return
         new = slice(followed, None)
         if images.partner is not None:
-            tracks.covariance[new] = self._matcher.match(tracks, images.followed, images.partner)[new]
+            points = tracks.points if right_time is None else right_time.points
+            if search:
+                self._matcher.search(tracks, points, images.followed, images.partner)
+            tracks.covariance[new] = self._matcher.match(tracks, points, images.followed, images.partner)[new]
+            if right_time is not None:
+                tracks.parallax, variances = right_time.at_left_time(tracks.parallax)
+                tracks.disparity_variance = tracks.disparity_variance + variances
             return
         # A patch fits itself perfectly, but that still tells how well its texture pins it down.
         fit = images.followed.refine(tracks.anchors[new], tracks.pixels[new], UPRIGHT, self._settings.stiffness)
@@ -215,10 +235,12 @@ class StereoTracker:
             up = force / (np.linalg.norm(force) + 1e-9)
         measure_depths(self.tracks, depth, pixels, 2**self._views.halvings, up, self._settings)
 
-    def _pixels_later(self, last_pixels: dict[int, list[float]], stamp_ns: int, lag_ns: int) -> Array:
+    def _pixels_later(self, last: Tracks | None, stamp_ns: int, lag_ns: int) -> Array:
         """Where the tracks were when the depth was taken. A new one is taken to move as most of the others do."""
         tracks = self.tracks
-        steps = tracks.pixels - [last_pixels.get(key, (np.nan, np.nan)) for key in tracks.ids.tolist()]
+        if last is None:
+            return tracks.pixels
+        steps = tracks.pixels - _same_tracks(last.pixels, last.ids, tracks.ids)
         known = np.isfinite(steps[:, 0])
         if self._previous is None or not known.any():
             return tracks.pixels
@@ -282,3 +304,9 @@ class StereoTracker:
         rectifier = self._rectifiers[self._side]
         points, jacobians = rectifier.rectify(pixels)
         return Tracks.begin(ids, pixels, points, jacobians, image.cut(pixels), lens_curvatures(rectifier, pixels))
+
+
+def _same_tracks(places: Array, ids: Array, wanted_ids: Array) -> Array:
+    """The places (n, 2) of the wanted ids, and NaN for those that are not among the `ids`."""
+    by_id = dict(zip(ids.tolist(), places.tolist(), strict=True))
+    return np.reshape([by_id.get(key, (np.nan, np.nan)) for key in wanted_ids.tolist()], (-1, 2))

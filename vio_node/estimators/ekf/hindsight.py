@@ -11,11 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vio_node.geometry.arrays import Array
 from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.vision.movers import MEMORY_S
+from vio_node.geometry.arrays import Array
 from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.tracking.features import StereoFeatures
 

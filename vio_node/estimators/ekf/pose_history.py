@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vio_node.estimators.ekf.update import ImuMotion
@@ -11,6 +13,15 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 
 SPAN_NS = 5 * SECOND_NS // 2
+
+
+class Twist(NamedTuple):
+    """The IMU's mean motion about a past time, in its axes then."""
+
+    velocity: Array
+    rate: Array
+    R_then_now: Array
+    age_s: float
 
 
 class PoseHistory:
@@ -55,3 +66,15 @@ class PoseHistory:
         turn = rotations.log(self._attitudes[later - 1].T @ self._attitudes[later])
         R = self._attitudes[later - 1] @ rotations.exp(share * turn)
         return Pose(R, bend - (self.now_ns - stamp_ns) / SECOND_NS * velocity)
+
+    def mean_twist(self, stamp_ns: int, half_ns: int, velocity: Array) -> Twist:
+        """Over this time to each side of a stamp, as far as the history reaches."""
+        stamp_ns = min(max(stamp_ns, self.first_ns + 10**6), self.now_ns - 10**6)
+        half_ns = max(min(half_ns, self.now_ns - stamp_ns, stamp_ns - self.first_ns), 10**6)
+        first = self.pose_at(stamp_ns - half_ns, velocity)
+        last = self.pose_at(stamp_ns + half_ns, velocity)
+        duration_s = 2 * half_ns / SECOND_NS
+        turn = rotations.log(first.R.T @ last.R)
+        R_then_now = (first.R @ rotations.exp(turn / 2)).T
+        age_s = (self.now_ns - stamp_ns) / SECOND_NS
+        return Twist(R_then_now @ (last.t - first.t) / duration_s, turn / duration_s, R_then_now, age_s)

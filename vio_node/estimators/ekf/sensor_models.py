@@ -31,13 +31,15 @@ class SensorModel(ABC):
 
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
+        self.health = channel.health
         self.taken_ns = 0  # the time up to which it has had the measurements
 
     @abstractmethod
     def update(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, measurements: Sequence[Any], tracking: bool
-    ) -> int:
-        """Update a settled state with the measurements that are due, which may be none. Returns how many it used.
+    ) -> None:
+        """Test the measurements that are due, which may be none, and update a settled state with those that `health`
+        admits.
 
         `tracking` says whether vision has confirmed the state.
         """
@@ -89,7 +91,7 @@ class SensorModels:
             if until_ns - max(model.taken_ns, history.first_ns) < model.span_ns:
                 continue
             due = model.channel.take(history.first_ns, until_ns)
-            model.channel.used += model.update(state, motion(), history, due, tracking)
+            model.update(state, motion(), history, due, tracking)
             model.taken_ns = until_ns
 
     def reset_pose(self) -> None:

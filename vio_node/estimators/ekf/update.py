@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import cholesky, kalman_update
-from vio_node.estimators.ekf.blocks import BlockGroup, Jacobians
+from vio_node.estimators.ekf.blocks import Block, BlockGroup, Jacobians
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.geometry.arrays import Array, mahalanobis
 from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_quantile
@@ -51,8 +52,15 @@ class ImuMotion:
         return {block: by_core[:, block.rows] for block in self.core.blocks if block.estimated}
 
 
-def gated_update(state: FilterState, residual: Residual) -> bool:
-    """Gate a residual, and update the state with it. Returns whether it passed the gate."""
+def ratio_to_gate(state: FilterState, residual: Residual) -> float:
+    """A residual's test ratio: its χ² over that of the gate."""
+    spread = state.covariance_of(state.core.dense(residual.jacobians)) + residual.noise
+    gate = chi2_quantile(len(residual.error), residual.gate_probability or GATE_PROBABILITY)
+    return float(mahalanobis(residual.error, spread)) / gate
+
+
+def gated_update(state: FilterState, residual: Residual, only: Sequence[Block] = ()) -> bool:
+    """Gate a residual, and update the state with it, or `only` some blocks. Returns whether it passed the gate."""
     H = state.core.dense(residual.jacobians)
     HP = H @ state.P[state.core_rows]
     S = HP[:, state.core_rows] @ H.T + residual.noise
@@ -60,7 +68,11 @@ def gated_update(state: FilterState, residual: Residual) -> bool:
         gate = chi2_quantile(len(residual.error), residual.gate_probability)
         if not mahalanobis(residual.error, S) < gate:
             return False
+    considered = state.considered
+    if only:
+        state.considered = np.setdiff1d(np.arange(state.size), BlockGroup(*only).rows)
     apply_update(state, HP, cholesky(S), residual.error)
+    state.considered = considered
     return True
 
 

@@ -23,7 +23,7 @@ from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, as_further_camera, assemble
 from vio_node.io.matching import DepthPairs, RecordedPairs
-from vio_node.io.recording import BATCH_NS, PAIR_TOLERANCE_NS, Event, Recording
+from vio_node.io.recording import BATCH_NS, Event, Recording
 from vio_node.io.sensor_formats import MessageFormat, Mounts
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.sensors import SENSORS, named_sensors
@@ -120,8 +120,7 @@ class _EventReader:
         }
         self._cameras = names.per_camera()
         self._pairs: list[RecordedPairs[Any] | DepthPairs[Any]] = [
-            DepthPairs() if camera.depth else RecordedPairs(PAIR_TOLERANCE_NS, PAIRING_DEPTH)
-            for camera in self._cameras
+            DepthPairs() if camera.depth else RecordedPairs(PAIRING_DEPTH) for camera in self._cameras
         ]
         self._split = SplitImu()
         self._imu_rows: list[tuple[int, Array]] = []
@@ -187,7 +186,7 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
         yield from events
     yield from reader.take_imu()
     if len(names.images()) == 2 and names.left and not reader.has_paired and not dropped:
-        tolerance = "half a frame" if names.depth else f"{PAIR_TOLERANCE_NS / 1e6:g} ms"
+        tolerance = "half a frame" if names.depth else "a frame"
         raise InputError(
             f"{bag.path}: no stamp on {names.left} is within {tolerance} of one on {names.second()}; "
             "trigger the cameras together, and stamp them from one clock"

@@ -14,8 +14,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.io.files import read_bytes
 from vio_node.io.images import MAX_FILE_BYTES, decode_depth, read_image
 from vio_node.io.matching import DEPTH_TOLERANCE_SHARE, RecordedPairs
-from vio_node.io.recording import PAIR_TOLERANCE_NS
-from vio_node.tracking.frames import MISSING, Frame
+from vio_node.tracking.frames import MISSING, PAIR_TOLERANCE_NS, Frame
 from vio_node.tracking.health import LEFT, RIGHT
 
 # If none of the first frames can be read, the rest will not be either.
@@ -38,18 +37,18 @@ def paired(left: Mapping[int, Path], right: Mapping[int, Path] | None, source: P
     """The frames of two cameras' files, which are given by their stamps; or of one camera's."""
     if right is None:
         return [ImageFiles(stamp_ns, file, None) for stamp_ns, file in left.items()]
-    matcher: RecordedPairs[int] = RecordedPairs(PAIR_TOLERANCE_NS, depth=10)
+    matcher: RecordedPairs[int] = RecordedPairs(depth=10)
     frames = []
     for stamp_ns, side in sorted([*((stamp, LEFT) for stamp in left), *((stamp, RIGHT) for stamp in right)]):
         for first, second in matcher.add(side, stamp_ns, stamp_ns):
-            if first is not None:
-                frames.append(ImageFiles(first, left[first], None if second is None else right[second]))
+            if first is not None and second is not None:
+                frames.append(ImageFiles(first, left[first], right[second], right_lag_ns=second - first))
+            elif first is not None:
+                frames.append(ImageFiles(first, left[first], None))
             elif second is not None:
                 frames.append(ImageFiles(second, None, right[second]))
     if not frames:
-        raise InputError(
-            f"{source}: no stamp of the left camera is within {PAIR_TOLERANCE_NS / 1e6:g} ms of one of the right"
-        )
+        raise InputError(f"{source}: no stamp of the left camera is within a frame of one of the right")
     return frames
 
 

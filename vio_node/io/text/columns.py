@@ -22,10 +22,18 @@ class Column:
     units: tuple[tuple[str, float], ...] = ()  # patterns of other units in a title, with their factors
     optional: bool = False  # it may be absent, or hold no number, and is NaN then
 
+    def has_title(self, title: str) -> bool:
+        """Whether a title is this column's. Its unit may stand in brackets, or at its end as in `speed_kmh`."""
+        names = [_UNIT.sub("", title.lower())]
+        if self.factor(title) != 1.0 and not _UNIT.search(title):
+            names.append(names[0].rpartition("_")[0])
+        return bool(self.pattern) and any(re.fullmatch(self.pattern, re.sub(r"[^a-z0-9]", "", name)) for name in names)
+
     def factor(self, title: str) -> float:
         """What takes the values under this title to SI units."""
-        unit = _UNIT.search(title.lower())
-        return next((factor for pattern, factor in self.units if unit and re.fullmatch(pattern, unit[1].strip())), 1.0)
+        bracketed = _UNIT.search(title.lower())
+        unit = bracketed[1] if bracketed else title.lower().rpartition("_")[2] if "_" in title else ""
+        return next((factor for pattern, factor in self.units if re.fullmatch(pattern, unit.strip())), 1.0)
 
 
 def axes(stem: str, limit: float = 1e100, units: tuple[tuple[str, float], ...] = ()) -> tuple[Column, ...]:
@@ -53,14 +61,13 @@ def untitled(count: int) -> tuple[Column, ...]:
 
 def places_of(columns: Sequence[Column], titles: Sequence[str]) -> list[int | None]:
     """Where the stamp and each column stand: by their titles if each needed one has its own, and else in order."""
-    names = [re.sub(r"[^a-z0-9]", "", _UNIT.sub("", title.lower())) for title in titles]
 
-    def find(pattern: str) -> int | None:
-        return next((place for place, name in enumerate(names) if pattern and re.fullmatch(pattern, name)), None)
+    def find(column: Column) -> int | None:
+        return next((place for place, title in enumerate(titles) if column.has_title(title)), None)
 
-    places = [find(column.pattern) for column in columns]
+    places = list(map(find, columns))
     lacking = (place is None and not column.optional for place, column in zip(places, columns, strict=True))
     if places[0] is None or any(lacking):
         return list(range(len(columns) + 1))
-    stamp = next((place for place in map(find, _STAMP_TITLES) if place is not None), 0)
+    stamp = next((place for place in map(find, map(Column, _STAMP_TITLES)) if place is not None), 0)
     return [stamp, *places] if stamp not in places else list(range(len(columns) + 1))

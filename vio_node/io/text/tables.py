@@ -13,6 +13,7 @@ import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.inertial.clocks import StepWatch, overlapping
 from vio_node.io.files import read_lines
 from vio_node.io.text.columns import FILE_NAME, Column, places_of
 from vio_node.io.text.stamps import MAX_STAMP_NS, LostDigitsError, parse_stamp, unit_named, unit_of
@@ -183,14 +184,22 @@ def _number(cell: str, column: Column) -> float:
 
 
 def _in_order(path: Path, stamps_ns: Array, notes: list[str] | None) -> Array:
-    """The rows that put stamps in order, each once."""
+    """The rows that put stamps in order, each once. Two stretches of time are not sorted into each other."""
     order = np.unique(stamps_ns, return_index=True)[1]
     repeated = len(stamps_ns) - len(order)
     if len(stamps_ns) > 10 * len(order):
         raise InputError(f"{path}: its stamps do not advance: {len(stamps_ns)} rows have only {len(order)} of them")
     if repeated:
         (_log.warning if notes is None else notes.append)(f"{path}: {repeated} rows that repeat a stamp were dropped")
-    return order
+    overlap = overlapping(stamps_ns)[order]
+    watch = StepWatch()
+    if overlap.any():
+        watch.add(stamps_ns)
+    if not (back := [step for step in watch.steps if step.size_ns < 0]):
+        return order
+    dropped = f"the {np.count_nonzero(overlap)} rows that overlap earlier ones were dropped"
+    (_log.warning if notes is None else notes.append)(f"{path}: the clock was set {back[0]}; {dropped}")
+    return order[~overlap]
 
 
 def format_rows(stamps: list[str], values: Array, separator: str, digits: int = 10) -> str:

@@ -103,7 +103,7 @@ class BufferNode(VioNode):
         for samples in batches(rows, ImuSamples):
             self._send(self._buffer.add(samples))
             self._imu_checks.add(samples)
-            self._clock_checks.add_imu(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
+            self._clock_checks.add_imu(samples.stamps_ns)
 
     def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
         propagator = self._propagator

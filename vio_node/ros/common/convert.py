@@ -13,6 +13,7 @@ from std_msgs.msg import Header
 
 import vio_node.msg as msg
 from vio_node.errors import InputError
+from vio_node.estimators.health import SensorHealth, Use
 from vio_node.estimators.interface import (
     EarthPlace,
     Estimate,
@@ -167,6 +168,7 @@ def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:
         estimator_ms=estimate.estimator_ms,
         knock_rad=estimate.knock_rad,
         riding=estimate.riding,
+        health=[msg.SensorHealth(**(vars(each) | {"use": int(each.use)})) for each in estimate.health],
         restart_frames_ns=[restart.frame_ns for restart in estimate.restarts],
         restart_causes=[restart.cause for restart in estimate.restarts],
         other_heads=[
@@ -212,6 +214,7 @@ def estimate_of(message: msg.EstimatorState) -> Estimate:
         detail=message.detail,
         knock_rad=message.knock_rad,
         riding=message.riding,
+        health=tuple(map(_health_of, message.health)),
         restarts=tuple(map(Restart, message.restart_frames_ns, message.restart_causes)),
         other_cameras=tuple(
             OtherCamera(_calibration_of(camera), _landmarks_of(camera, topic)) for camera in message.other_heads
@@ -332,6 +335,11 @@ def _calibration_of(message: Any) -> OnlineCalibration:
     )
 
 
+def _health_of(message: msg.SensorHealth) -> SensorHealth:
+    counts = message.used, message.rejected
+    return SensorHealth(message.sensor, Use(message.use), message.since_ns, message.cause, message.test_ratio, *counts)
+
+
 def _reports_of(message: msg.EstimatorState) -> dict[str, Any]:
     """The two sensors' reports that the released message has fields for."""
     reports: dict[str, Any] = {}
@@ -354,11 +362,12 @@ def _wheels_of(message: msg.Wheels) -> WheelReport:
         veer=message.veer,
         forward=np.array(message.forward),
         base=np.array(message.base),
+        delay_s=message.delay_s,
     )
 
 
 def _fixes_message(report: FixReport, earth: EarthPlace | None) -> msg.Fixes:
-    message = msg.Fixes(points=_packed(report.points), used=report.used.tolist())
+    message = msg.Fixes(points=_packed(report.points), used=report.used.tolist(), noise_ratio=report.noise_ratio)
     if earth is not None:
         message.aligned = True
         message.datum = np.array(astuple(earth.datum), float)
@@ -368,4 +377,8 @@ def _fixes_message(report: FixReport, earth: EarthPlace | None) -> msg.Fixes:
 
 
 def _fixes_of(message: msg.Fixes) -> FixReport:
-    return FixReport(_unpacked(message.points, (len(message.used), 3), graph.STATE), np.array(message.used, bool))
+    return FixReport(
+        _unpacked(message.points, (len(message.used), 3), graph.STATE),
+        np.array(message.used, bool),
+        message.noise_ratio,
+    )

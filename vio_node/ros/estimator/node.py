@@ -15,6 +15,7 @@ from visualization_msgs.msg import MarkerArray
 
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.health import HealthLog
 from vio_node.diagnosis.load import LoadCheck, RecentCount
 from vio_node.diagnosis.outcome import check_estimate
 from vio_node.errors import InputError
@@ -66,6 +67,7 @@ class EstimatorNode(VioNode):
         self._pose_reset: PoseReset | None = None
         self._last_restart: Restart | None = None
         self._noticed: list[Finding] = []
+        self._health = HealthLog()
         self._T_imu_body = Pose.identity()
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -116,7 +118,7 @@ class EstimatorNode(VioNode):
 
     def findings(self) -> list[Finding]:
         """Overload, what is wrong with the further sensors, what the filter has noticed, and recent restarts."""
-        found = self._load.findings() + self._noticed
+        found = self._load.findings() + self._noticed + self._health.findings()
         if self._sensors is not None:
             found += self._sensors.findings()
         if count := self._restarts.total():
@@ -254,6 +256,7 @@ class EstimatorNode(VioNode):
             detail=estimate.detail,
         )
         self._last = estimate
+        self._health.add(estimate)
         for restart in estimate.restarts:
             self.get_logger().warning(f"the estimator {restart}")
             self._restarts.add()

@@ -17,13 +17,11 @@ from vio_node.diagnosis.vision import VisionChecks
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
 from vio_node.io import images
-from vio_node.io.matching import DepthPairs, SingleStreamFallback
+from vio_node.io.matching import DepthPairs, SingleStreamFallback, StereoPairs
 from vio_node.io.messages import stamp_of
-from vio_node.io.recording import PAIR_TOLERANCE_NS
 from vio_node.ros import graph
 from vio_node.ros.common import bridge, convert
 from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
-from vio_node.ros.common.pairing import make_pairer
 from vio_node.ros.common.subscriptions import SILENCE_S, DriverTopic, silences
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
@@ -71,7 +69,7 @@ class TrackerNode(VioNode):
         self._debug = self.create_publisher(Image, graph.of_camera(graph.TRACKED_IMAGE, camera), 1)
         self._pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_IMAGE, camera), KEYFRAMES)
         self._right_pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_RIGHT, camera), KEYFRAMES)
-        self._pair = make_pairer(self._on_pair, PAIR_TOLERANCE_NS, IMAGE_DEPTH)
+        self._stereo_pairs: StereoPairs[Any] = StereoPairs(IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
         self.with_cameras(self._build)
@@ -173,11 +171,9 @@ class TrackerNode(VioNode):
             self._pairs += self._depth_pairs.add(side, self._latest_ns[side], message)
         else:
             self._fallback.heard(side, message, time.monotonic_ns())
-            self._pair(side, message)
-
-    def _on_pair(self, left: Any, right: Any) -> None:
-        self._fallback.paired()
-        self._pairs.append((left, right))
+            if pair := self._stereo_pairs.add(side, self._latest_ns[side], message):
+                self._fallback.paired()
+                self._pairs.append(pair)
 
     def _on_window(self, message: msg.ImuWindow) -> None:
         window = convert.window_of(message)

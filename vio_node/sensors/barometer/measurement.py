@@ -16,3 +16,8 @@ class Pressure(Measurement):
 
     sensor = "barometer"
     pascals: float
+
+    @property
+    def reading(self) -> tuple[float, ...]:
+        """The pressure."""
+        return (self.pascals,)

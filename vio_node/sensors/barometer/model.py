@@ -15,7 +15,7 @@ from vio_node.estimators.ekf.blocks import Block
 from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
+from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update, ratio_to_gate
 from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.rotations import IDENTITY, skew
@@ -48,7 +48,6 @@ class BarometerModel(SensorModel):
         self._last_pascals = 0.0
         self._first_pascals = 0.0  # zero while the bias is not known
         self._first_height_m = 0.0
-        self._fitted_ns = 0
 
     def reset_pose(self) -> None:
         """The height has been set anew, so the bias must be too."""
@@ -56,25 +55,29 @@ class BarometerModel(SensorModel):
 
     def update(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, pressures: Sequence[Pressure], tracking: bool
-    ) -> int:
+    ) -> None:
         """Use the readings that are due."""
-        pressures = [each for each in pressures if each.pascals > 0]
         if not pressures:
-            return 0
+            return
         pascals = np.array([each.pascals for each in pressures])
-        self._learn_noise(pascals)
         stamp_ns = sum(each.stamp_ns for each in pressures) // len(pressures)
-        if not self._first_pascals or stamp_ns - self._fitted_ns > MAX_REFUSED_NS:
+        if pascals.min() <= 0:
+            self.health.admits(stamp_ns, len(pressures), np.inf, "its pressure is not positive")
+            return
+        self._learn_noise(pascals)
+        if self.health.has_outlasted(MAX_REFUSED_NS):
+            self.health.start_afresh(stamp_ns, "the barometer's bias was sought anew, since its pressure had shifted")
+            self._first_pascals = 0.0
+        if not self._first_pascals:
             self._first_pascals = float(pascals.mean())
             self._first_height_m = float(imu.T_world_imu.t[2])
             self._bias.value = np.zeros(1)
             state.reopen(self._bias, UNKNOWN_BIAS_M)
         height_m = -SCALE_HEIGHT_M * float(np.log(pascals.mean() / self._first_pascals))
         variance = self._variance / len(pressures) + LEAST_NOISE_M**2
-        if not gated_update(state, self.linearise(state, imu, history, stamp_ns, height_m, variance)):
-            return 0
-        self._fitted_ns = stamp_ns
-        return len(pressures)
+        residual = self.linearise(state, imu, history, stamp_ns, height_m, variance)
+        if self.health.admits(stamp_ns, len(pressures), ratio_to_gate(state, residual), "its height does not fit"):
+            gated_update(state, residual)
 
     def linearise(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, stamp_ns: int, height_m: float, variance: float

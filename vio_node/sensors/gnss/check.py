@@ -1,4 +1,4 @@
-"""Names a receiver that has no fix, is frozen, or has latitude and longitude exchanged."""
+"""Names a receiver that has no fix, is frozen, understates its σ, or has latitude and longitude exchanged."""
 
 from __future__ import annotations
 
@@ -23,6 +23,9 @@ from vio_node.settings import Settings
 
 MIN_FIXES = 20
 MIN_COURSE_SPEED = 1.5  # m/s
+MAX_SCATTER_SIGMAS = 3.0
+MAX_JERK = 1.0  # m/s³
+MAX_SPEED_CHANGE = 4.0  # m/s in a second
 MIN_COURSE_CHANGE = 1.0  # rad in all
 
 
@@ -52,6 +55,10 @@ class GnssCheck(SensorCheck):
             evidence = f"The receiver's track turns left where the robot turns right. {LEFT_OUT}"
             yield Finding("gnss-exchanged", evidence, exchanged)
 
+        elif (ratio := _scatter_over_sigma(usable)) > MAX_SCATTER_SIGMAS:
+            evidence = f"The fixes scatter by {ratio:.0f} times their stated σ. The filter goes by the scatter."
+            yield Finding("gnss-overconfident", evidence, "publish the receiver's real variance, in m², or none")
+
     def _is_frozen(self, fixes: list[GnssFix], imu: StepMeans) -> bool:
         """Some receivers hold their place at rest, so the IMU must show motion meanwhile."""
         frozen = [fix for fix in fixes if (fix.place[:2] == fixes[-1].place[:2]).all()]
@@ -71,7 +78,13 @@ class GnssCheck(SensorCheck):
         stamps_ns = np.array([fix.stamp_ns for fix in seconds.values()])
         steps = np.diff(track) / (np.diff(stamps_ns) / SECOND_NS)
         fast = (abs(steps) > MIN_COURSE_SPEED) & (np.diff(stamps_ns) < 2 * SECOND_NS)
-        both = fast[1:] & fast[:-1]
+        # A jump of the fixes, as after a cold start, is no bend of the track.
+        both = (
+            fast[1:]
+            & fast[:-1]
+            & (abs(np.diff(abs(steps))) < MAX_SPEED_CHANGE)
+            & (abs(np.diff(steps)) < 3 * MAX_SPEED_CHANGE)
+        )
         bends = np.angle(steps[1:] * steps[:-1].conj())[both]
         if len(bends) < 5:
             return False
@@ -80,3 +93,14 @@ class GnssCheck(SensorCheck):
         turns = readings[:, :3] @ up / (np.linalg.norm(up) + 1e-9)
         agreement = bends @ turns / (np.linalg.norm(bends) * np.linalg.norm(turns) + 1e-12)
         return bool(abs(turns).sum() > MIN_COURSE_CHANGE and agreement < -0.5)
+
+
+def _scatter_over_sigma(fixes: list[GnssFix]) -> float:
+    """By third differences of the track, in which a vehicle's own motion hardly shows if the fixes come fast."""
+    places = np.nan_to_num(np.array([fix.place for fix in fixes]))
+    sigmas_m = np.array([fix.sigma_m[0] for fix in fixes])
+    if len(fixes) < MIN_FIXES or not (sigmas_m > 0).all():
+        return 0.0
+    period_s = np.median(np.diff([fix.stamp_ns for fix in fixes])) / SECOND_NS
+    white_m = abs(np.diff(Datum(*places[0]).to_enu(places)[:, :2], 3, axis=0)) / (0.6745 * np.sqrt(20))
+    return float(np.median(white_m / (sigmas_m[3:, None] + MAX_JERK * period_s**3)))

@@ -17,6 +17,11 @@ from vio_node.io.text.columns import Column
 from vio_node.sensors.gnss.measurement import GnssFix
 from vio_node.settings import Settings
 
+# Any other status will do. Since Jazzy, one that a driver does not set is -2.
+NO_FIX = -1
+LENGTHS = (("mm", 1e-3), ("cm", 0.01), ("ft|feet", 0.3048))
+ANGLES = (("rad|radians?", 180 / np.pi), ("e7|dege7|1e-7 ?deg", 1e-7))
+
 
 class FixMessages(MessageFormat):
     """NavSatFix. An antenna that tf does not place is taken to be at the IMU."""
@@ -26,10 +31,10 @@ class FixMessages(MessageFormat):
 
     def measurement_of(self, stamp_ns: int, message: Any, mounts: Mounts) -> GnssFix:
         place = np.array([message.latitude, message.longitude, message.altitude])
-        place[~(abs(place) < 1e6) | (message.status.status < 0)] = np.nan
+        place[~(abs(place) < 1e6) | (message.status.status == NO_FIX)] = np.nan
         east, north, up = np.reshape(message.position_covariance, (3, 3)).diagonal()
         variances = np.array([max(east, north), up])
-        stated = (variances > 0) & (variances < 1e12) & (message.position_covariance_type > 0)
+        stated = (variances > 0) & (variances < 1e12)
         T_imu_antenna = mounts.T_imu(message.header.frame_id) or Pose.identity()
         return GnssFix(stamp_ns, place, np.sqrt(np.where(stated, variances, np.nan)), T_imu_antenna.t)
 
@@ -45,11 +50,11 @@ class FixLog(LogFormat):
 
     titles = "latitude [deg],longitude [deg],altitude [m],sigma_horizontal [m],sigma_vertical [m]"
     columns = (
-        Column(r".*lat(itude)?", 1e9, optional=True),
-        Column(r".*(lon|lng)(gitude)?", 1e9, optional=True),
-        Column(r".*(alt(itude)?|height)", 1e6, optional=True),
-        Column(r"sigmah(orizontal)?|hacc|eph", 1e6, optional=True),
-        Column(r"sigmav(ertical)?|vacc|epv", 1e6, optional=True),
+        Column(r".*lat(itude)?", 1e10, ANGLES, optional=True),
+        Column(r".*(lon|lng)(gitude)?", 1e10, ANGLES, optional=True),
+        Column(r".*(alt(itude)?|height)", 1e8, LENGTHS, optional=True),
+        Column(r"sigmah(orizontal)?|hacc|eph", 1e8, LENGTHS, optional=True),
+        Column(r"sigmav(ertical)?|vacc|epv", 1e8, LENGTHS, optional=True),
     )
 
     def read(self, folder: Path, notes: list[str]) -> list[Any]:

@@ -32,6 +32,7 @@ class HeadingSearch:
     def __init__(self) -> None:
         self._pairs: deque[_Pair] = deque(maxlen=MAX_FIXES)
         self._is_sure = False
+        self.misfit = 0.0  # of the two tracks when they were last compared, over the most that is allowed
 
     def add(self, stamp_ns: int, world: Array, enu: Array, sigma_m: float, is_sure: bool) -> float | None:
         """Take the antenna's position (3,) in both frames. Returns the turn from the one to the other once it is clear.
@@ -53,7 +54,8 @@ class HeadingSearch:
         if spread_m < max(MIN_SPREAD_SIGMAS * sigma_m, MIN_SPREAD_M):
             return None
         heading = float(np.angle(np.vdot(ours, theirs)))
-        if _rms(theirs - ours * np.exp(1j * heading)) > MISFIT_SHARE * spread_m + MISFIT_SIGMAS * sigma_m:
+        self.misfit = _rms(theirs - ours * np.exp(1j * heading)) / (MISFIT_SHARE * spread_m + MISFIT_SIGMAS * sigma_m)
+        if self.misfit > 1:
             # An echo, or a correction of the estimator, is among them.
             for _ in range(len(self._pairs) // 2):
                 self._pairs.popleft()

@@ -37,3 +37,4 @@ class FixReport:
 
     points: Array
     used: Array
+    noise_ratio: float  # their real σ over their stated one

@@ -9,6 +9,7 @@ in units of its σ. Since it is a state, a hundred fixes in a row count for litt
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from vio_node.estimators.ekf.blocks import Block, Jacobians
 from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
-from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
+from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update, ratio_to_gate
 from vio_node.estimators.interface import EarthPlace
 from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
@@ -28,6 +29,7 @@ from vio_node.inertial.samples import SECOND_NS
 from vio_node.sensors.gnss.formats import datum_of
 from vio_node.sensors.gnss.heading_search import HeadingSearch
 from vio_node.sensors.gnss.measurement import FixReport, GnssFix
+from vio_node.sensors.gnss.noise import Scatter
 
 # Faster receivers are thinned.
 MIN_PERIOD_NS = 180_000_000
@@ -37,13 +39,14 @@ WHITE_SHARE = 0.3
 # Of the antenna's place and the way since the fix.
 LEAST_NOISE_M = 0.015
 # Of the time by which the receiver's stamps are late.
-DELAY_SIGMA_S = 0.05
+DELAY_SIGMA_S = 0.1
 FIRST_HEADING_SIGMA = 0.3
 FIRST_ORIGIN_SIGMA_M = 100.0
 # When σ changes by this factor, the receiver has changed its kind of solution, and its error starts afresh.
 NEW_SOLUTION_RATIO = 2.5
 # An echo passes. A receiver that disagrees for longer than this is right, and the filter is not.
 MAX_ECHO_NS = 10 * SECOND_NS
+MAX_UNSEEN_M = 3.0  # a receiver that repeats its place while the robot goes this far is frozen
 _HORIZONTAL = np.array([True, True, False])
 
 
@@ -66,7 +69,11 @@ class GnssModel(SensorModel):
         self._pivot: Array | None = None
         self._last: GnssFix | None = None
         self._last_sigma_m = 0.0
-        self._refused_ns = 0  # for how long fixes have come and been refused
+        self._scatter = Scatter()
+        self._stated_sigma_m = 0.0
+        self._noise_ratio = 1.0  # of the fixes' real σ to their stated one
+        self._move = np.zeros(3)  # by which the place on the Earth was last moved
+        self._repeated_at: Array | None = None  # where the IMU was when the receiver began to repeat itself
         self._points: list[Array] = []
         self._used: list[bool] = []
 
@@ -78,45 +85,63 @@ class GnssModel(SensorModel):
 
     def update(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, fixes: Sequence[GnssFix], tracking: bool
-    ) -> int:
+    ) -> None:
         """Use the newest fix, if it is worth that."""
         usable = [fix for fix in fixes if fix.is_usable]
         if not usable:
-            return 0
+            self.health.note_silence(history.now_ns - self.lag_ns)
+            return
         fix = usable[-1]
         last = self._last
-        # A frozen receiver repeats its last place.
-        if last and (fix.stamp_ns - last.stamp_ns < MIN_PERIOD_NS or (fix.place[:2] == last.place[:2]).all()):
-            return 0
-        return int(self._fuse(state, imu, history, fix))
+        if last and (fix.place[:2] == last.place[:2]).all():
+            # A receiver may hold its place while the robot stands.
+            self._repeated_at = imu.T_world_imu.t if self._repeated_at is None else self._repeated_at
+            moved = float(np.linalg.norm(imu.T_world_imu.t - self._repeated_at)) / MAX_UNSEEN_M
+            self.health.admits(fix.stamp_ns, int(moved > 1), moved, "it is frozen, and repeats one place", regain=False)
+        elif not last or not 0 <= fix.stamp_ns - last.stamp_ns < MIN_PERIOD_NS:
+            self._repeated_at = None
+            self._fuse(state, imu, history, fix)
 
-    def _fuse(self, state: FilterState, imu: ImuMotion, history: PoseHistory, fix: GnssFix) -> bool:
+    def _fuse(self, state: FilterState, imu: ImuMotion, history: PoseHistory, fix: GnssFix) -> None:
         place = np.nan_to_num(fix.place)
         self.datum = self.datum or Datum(*place.tolist())
         point = self.datum.to_enu(place)
-        sigma_m = self._sigma_of(fix)
-        elapsed_ns = fix.stamp_ns - self._last.stamp_ns if self._last else 0
+        antenna = imu.T_world_imu.apply(history.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna))
+        sigma_m = self._sigma_of(fix, antenna, point)
+        elapsed_ns = max(fix.stamp_ns - self._last.stamp_ns, 0) if self._last else 0
         self._let_wander(state, elapsed_ns, sigma_m[0])
         self._last = fix
-        antenna = imu.T_world_imu.apply(history.pose_at(fix.stamp_ns, imu.velocity).apply(fix.antenna))
         if self._pivot is None:
             velocity_sigma = float(state.sigma(state.velocity).max())
             is_sure = velocity_sigma < 0.1 + 0.2 * float(np.linalg.norm(imu.velocity))
             heading = self._search.add(fix.stamp_ns, antenna, point, sigma_m[0], is_sure)
             if heading is None:
-                return True
+                self.health.admits(fix.stamp_ns, 1, self._search.misfit, "its track does not fit the robot's", False)
+                return
             self._align(state, heading, antenna, point)
-        elif self._refused_ns > MAX_ECHO_NS:
-            self._align(state, float(self._heading.value[0]), antenna, point)
+            self.health.start_afresh(fix.stamp_ns)
         self._allow_for_curvature(imu, point, elapsed_ns)
 
         residual = self.linearise(imu, history, fix, point, sigma_m)
-        used = bool(np.isfinite(fix.place[2])) and gated_update(state, residual)
-        used = used or gated_update(state, residual.part(_HORIZONTAL))
-        self._refused_ns = 0 if used else self._refused_ns + min(elapsed_ns, SECOND_NS)
+        level = residual.part(_HORIZONTAL)
+        if ratio_to_gate(state, level) > 1 and self._is_right_after_all(state, level):
+            self._move = residual.error
+            cause = f"the place on the Earth was moved by {np.linalg.norm(level.error):.1f} m, to where the fixes are"
+            self.health.start_afresh(fix.stamp_ns, cause)
+            self._align(state, float(self._heading.value[0]), antenna, point)
+            residual = self.linearise(imu, history, fix, point, sigma_m)
+            level = residual.part(_HORIZONTAL)
+        used = self.health.admits(fix.stamp_ns, 1, ratio_to_gate(state, level), "its fixes do not fit", regain=False)
+        # Drivers that know no height leave it at zero.
+        if used and not (place[2] and gated_update(state, residual)):
+            gated_update(state, level)
         self._points.append(point)
         self._used.append(used)
-        return used
+
+    def _is_right_after_all(self, state: FilterState, level: Residual) -> bool:
+        """Whether a fix that does not fit has outlasted any echo, or is back where the fixes were before one."""
+        is_back = self._move.any() and ratio_to_gate(state, replace(level, error=level.error + self._move[:2])) < 1
+        return bool(is_back) or self.health.has_outlasted(MAX_ECHO_NS)
 
     def linearise(self, imu: ImuMotion, history: PoseHistory, fix: GnssFix, point: Array, sigma_m: Array) -> Residual:
         """Of a fix at this point (3,) in east-north-up."""
@@ -132,7 +157,7 @@ class GnssModel(SensorModel):
 
     def report(self) -> FixReport:
         """The fixes since the last report."""
-        report = FixReport(np.reshape(self._points, (-1, 3)), np.array(self._used, bool))
+        report = FixReport(np.reshape(self._points, (-1, 3)), np.array(self._used, bool), self._noise_ratio)
         self._points = []
         self._used = []
         return report
@@ -158,11 +183,17 @@ class GnssModel(SensorModel):
         jacobians[self._origin] = IDENTITY
         return turned + self._origin.value, jacobians
 
-    def _sigma_of(self, fix: GnssFix) -> Array:
-        """East, north and up."""
+    def _sigma_of(self, fix: GnssFix, antenna: Array, point: Array) -> Array:
+        """East, north and up: as stated, unless the fixes scatter by more than that."""
         horizontal, vertical = fix.sigma_m
         horizontal = horizontal if horizontal > 0 else self._settings.sigma_m
-        return np.array([horizontal, horizontal, vertical if vertical > 0 else 2 * horizontal])
+        if not 1 / NEW_SOLUTION_RATIO < self._stated_sigma_m / horizontal < NEW_SOLUTION_RATIO:
+            self._scatter.clear()
+        self._stated_sigma_m = horizontal
+        white_m = self._scatter.add(antenna, point)
+        is_understated = white_m > 2 * horizontal + LEAST_NOISE_M or (self._noise_ratio > 1 and white_m > horizontal)
+        self._noise_ratio = white_m / (WHITE_SHARE * horizontal) if is_understated else 1.0
+        return self._noise_ratio * np.array([horizontal, horizontal, vertical if vertical > 0 else 2 * horizontal])
 
     def _let_wander(self, state: FilterState, elapsed_ns: int, sigma_m: float) -> None:
         same_solution = 1 / NEW_SOLUTION_RATIO < self._last_sigma_m / sigma_m < NEW_SOLUTION_RATIO
@@ -177,7 +208,6 @@ class GnssModel(SensorModel):
     def _align(self, state: FilterState, heading: float, antenna: Array, point: Array) -> None:
         self._pivot = antenna
         self.tracks = True
-        self._refused_ns = 0
         self._heading.value = np.array([heading])
         self._origin.value = point
         state.reopen(self._heading, FIRST_HEADING_SIGMA)

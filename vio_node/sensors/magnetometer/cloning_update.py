@@ -66,7 +66,7 @@ class FieldUpdate:
             weight = float(passed.mean())
         else:
             weight = self._judge.weigh(field.mean(axis=0), R, self._reader.span_s)
-        if weight > 0:
+        if self._reader.admits(weight):
             self._measure(ekf, field.mean(axis=0), NOISE / (weight * self._reader.span_s))
 
     def _face_north(self, ekf: InertialFilter, state: NavigationState, field: Array) -> Array:

@@ -132,6 +132,8 @@ class Compass:
             self._P[_HEADING, _HEADING] += UNKNOWN_RAD**2
             field = proven
             weight = 1.0
+        if not self._reader.admits(weight):
+            return
         residual = self._miss(field) - self._bend
         PH = self._P @ _MEASURED
         predicted_variance = PH @ _MEASURED

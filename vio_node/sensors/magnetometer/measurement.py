@@ -19,6 +19,11 @@ class FieldSample(Measurement):
     sensor = "mag"
     field: Array  # (3,): in the IMU's axes, in tesla
 
+    @property
+    def reading(self) -> tuple[float, ...]:
+        """The field."""
+        return tuple(self.field.tolist())
+
 
 @dataclass(frozen=True)
 class MagneticSamples(Samples):

@@ -19,6 +19,7 @@ MAX_SPAN_NS = SECOND_NS // 2  # the most time that one update stands for
 BEND_RAD = np.radians(1.0)  # the σ of the local field's bend away from north
 BEND_S = 20.0  # and how long that lasts
 FIELD_NOISE = 0.02  # rad·√s, of a field that is trusted in full
+LEAST_WEIGHT = 0.01
 UNKNOWN_RAD = 1.0  # the σ of the heading until the first sample
 
 
@@ -31,6 +32,7 @@ class FieldReader:
         self._iron = read_iron(channel.settings.magnetometer)
         self._north = np.pi / 2 - np.radians(channel.settings.magnetometer.declination_deg)
         self._used_ns = -1
+        self._count = 0
         self._last_reading = np.zeros(3)
 
     @staticmethod
@@ -55,8 +57,15 @@ class FieldReader:
         new = new[fresh]
         if not len(new) or (is_first and len(new) < len(fresh) / 2):
             return None
-        self.channel.used += len(new)
+        self._count = len(new)
         return MagneticSamples(new.stamps_ns, self._iron.removed(new.readings))
+
+    def admits(self, weight: float) -> bool:
+        """Whether to fuse the last samples, given how far the field is trusted, from 1 down to 0."""
+        cause = "its field is not the Earth's, or does not turn as the gyro says"
+        return self.channel.health.admits(
+            self._used_ns, self._count, LEAST_WEIGHT / (weight + 1e-12), cause, regain=False
+        )
 
     def miss(self, field: Array) -> float:
         """The angle in radians to magnetic north from a field that is taken to be in east-north-up."""

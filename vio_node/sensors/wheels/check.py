@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,7 +22,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.sensors.wheels.measurement import WheelSpeed
 from vio_node.settings import Settings
 
-MAX_LAG_S = 0.25
+MAX_LAG_S = 0.45  # the filter finds a shorter one itself
 MIN_TURN_RATE = 0.05  # rad/s RMS
 MIN_CORRELATION = 0.8
 # Accelerations are taken over this many steps.
@@ -35,12 +36,20 @@ class WheelCheck(SensorCheck):
 
     def __init__(self, settings: Settings, horizon_s: int) -> None:
         self._wheels = StepMeans()
+        self._from_pose: deque[bool] = deque(maxlen=MAX_STEPS)  # for each message in motion
 
     def add(self, speed: WheelSpeed) -> None:
         self._last_speed = speed
+        if speed.reading:
+            self._from_pose.append(speed.from_pose)
         self._wheels.add(speed.stamp_ns, np.array([speed.forward, speed.turn_rate]))
 
     def findings(self, imu: StepMeans) -> Iterator[Finding]:
+        if sum(self._from_pose) > max(MIN_STEPS, len(self._from_pose) / 2):
+            evidence = (
+                "The wheels' twist stays zero while their pose moves, or does not fit it. The pose is used instead."
+            )
+            yield Finding("wheels-twist", evidence, "fill in the Odometry's twist, in the axes of its child frame")
         steps = self._wheels.sums
         last = min(max(steps), max(imu.sums))
         numbers = np.arange(max(min(steps), min(imu.sums), last - MAX_STEPS), last)

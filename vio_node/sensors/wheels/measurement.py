@@ -19,6 +19,12 @@ class WheelSpeed(Measurement):
     sideways: float  # m/s, to the left
     turn_rate: float  # rad/s
     T_imu_base: Pose | None = None
+    from_pose: bool = False  # the message's twist did not fit its pose, so it is taken from that
+
+    @property
+    def reading(self) -> tuple[float, ...]:
+        """The twist, unless the base stands."""
+        return (self.forward, self.turn_rate) if self.forward or self.turn_rate else ()
 
     @property
     def mounting(self) -> Pose | None:
@@ -27,12 +33,12 @@ class WheelSpeed(Measurement):
 
 
 class Grip(IntEnum):
-    """What became of the wheels' latest measurement."""
+    """The health record's `Use`, in the words of the released message."""
 
     SILENT = 0
     GRIPPING = 1
     SLIPPING = 2  # or the robot is lifted or pushed
-    LEFT_OUT = 3  # their sign, unit or frame is wrong
+    LEFT_OUT = 3
 
 
 @dataclass(frozen=True)
@@ -45,3 +51,4 @@ class WheelReport:
     veer: float  # the turn that they report in a metre of straight travel, in rad
     forward: Array  # (3,): the direction of travel in the IMU's axes
     base: Array  # (3,): the point that does not slide sideways, in the IMU's frame
+    delay_s: float  # by which their stamps are late

@@ -19,13 +19,13 @@ from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update
+from vio_node.estimators.health import Use
 from vio_node.estimators.sensor_channels import Channel
-from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.chi2 import chi2_gate
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY, skew
-from vio_node.inertial.samples import GRAVITY, SECOND_NS
+from vio_node.inertial.samples import GRAVITY, SECOND_NS, nanoseconds
 from vio_node.sensors.wheels.measurement import Grip, WheelReport, WheelSpeed
 
 # Slower than this, in m/s and rad/s, the base stands.
@@ -47,14 +47,20 @@ NOISE_PER_SPEED = 0.002
 USUAL_CHI2 = 0.4
 ADAPTATION = 0.04
 SLIP_GATE = chi2_gate(1, 0.997)
-# After a slip the wheels must agree for this long before they are believed again.
-REGAIN_NS = 4 * SECOND_NS // 10
+# Wheels that misfit for longer than this have not slipped, but changed. Those that pause longer bear nothing out.
+MAX_SLIP_NS = 5 * SECOND_NS
+MAX_PAUSE_NS = 4 * SECOND_NS // 10
+SCALE_WALK = 1e-4  # 1/√s
+DELAY_SIGMA_S = 0.1
+MAX_DELAY_S = 0.5
+STEP_NS = SECOND_NS // 7  # the twist's rate of change is taken over this time to each side
 # Once `forward` is known this well, a scale or a direction further off than these is a wrong unit, sign or frame.
 KNOWN_SIGMA = 0.08
 MAX_SCALE_RATIO = 1.35
 MAX_TURN_DEG = 25.0
 _SPEED = 0
 _TURN = 3
+_ACROSS = np.array([False, True, True, False])
 
 
 class WheelModel(SensorModel):
@@ -65,91 +71,104 @@ class WheelModel(SensorModel):
 
     def __init__(self, channel: Channel) -> None:
         super().__init__(channel)
-        self._forward = Block("wheels' forward", np.zeros(3), walk=1e-4)
+        self._forward = Block("wheels' forward", np.zeros(3), walk=SCALE_WALK)
         self._base = Block("wheels' base", np.zeros(3))
-        self._axis = Block("wheels' axis", np.zeros(3), walk=1e-4)
+        self._axis = Block("wheels' axis", np.zeros(3), walk=SCALE_WALK)
         self._veer = Block("wheels' veer", 0.0)
-        self.blocks = (self._forward, self._base, self._axis, self._veer)
+        self._delay = Block("wheels' delay", channel.model.report().delay_s if channel.model else 0.0, DELAY_SIGMA_S)
+        self._geometry = (self._forward, self._base, self._axis, self._veer)
+        self.blocks = (*self._geometry, self._delay)
         self._given: Pose | None = None
         self._has_rolled = False
         self._is_rough = False
-        self._slipped_ns = 0
         self._heard_ns = 0
         self._variances = np.full(4, FIRST_NOISE**2)
         self._is_known = False
-        self.grip = Grip.SILENT
+        self._flaw = ""  # why what has been learnt cannot be right
         self.rolling = False
 
     def update(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, speeds: Sequence[WheelSpeed], tracking: bool
-    ) -> int:
+    ) -> None:
         """Use what the wheels have said up to a moment ago."""
-        used = self.grip != Grip.LEFT_OUT and self._fuse(state, imu, history, speeds, tracking)
-        self.confirms_velocity = self.grip == Grip.GRIPPING and (self._is_known or not self.rolling)
+        if speeds:
+            self._heard_ns = history.now_ns
+            self._fuse(state, imu, history, speeds, tracking)
+        grips = self.health.record.use == Use.FUSED and history.now_ns - self._heard_ns <= MAX_PAUSE_NS
+        self.confirms_velocity = grips and (self._is_known or not self.rolling)
         self.tracks = self.confirms_velocity
         self.shows_motion = self.confirms_velocity and self.rolling
-        return len(speeds) if used else 0
 
     def reset_pose(self) -> None:
         """Does nothing: all that is known of the wheels is in the IMU's own axes."""
 
     def _fuse(
         self, state: FilterState, imu: ImuMotion, history: PoseHistory, speeds: Sequence[WheelSpeed], tracking: bool
-    ) -> bool:
-        start_ns = max(self.taken_ns, history.first_ns)
-        end_ns = history.now_ns - self.lag_ns
-        if not speeds:
-            if end_ns - self._heard_ns > REGAIN_NS:
-                self.grip = Grip.SILENT
-            return False
-        self._heard_ns = end_ns
+    ) -> None:
         twist = np.mean([(speed.forward, speed.sideways, speed.turn_rate) for speed in speeds], axis=0)
         self.rolling = bool(abs(twist).max() > STILL)
+        # The span over which the IMU is compared is centred on the messages.
+        start_ns = max(self.taken_ns, history.first_ns)
+        middle_ns = start_ns + sum(speed.stamp_ns - start_ns for speed in speeds) // len(speeds)
+        length_ns = max(history.now_ns - self.lag_ns - start_ns, speeds[-1].stamp_ns - speeds[0].stamp_ns)
+        if self.rolling and self.health.has_outlasted(MAX_SLIP_NS):
+            self._start_afresh(state, middle_ns, tracking)
         if self.rolling and not self._has_rolled:
             self._begin(state, imu, speeds[-1].T_imu_base, tracking)
-        # The span over which the IMU is compared is centred on the messages.
-        middle_ns = start_ns + sum(speed.stamp_ns - start_ns for speed in speeds) // len(speeds)
-        length_ns = max(end_ns - start_ns, speeds[-1].stamp_ns - speeds[0].stamp_ns)
-        half_ns = min(length_ns // 2, history.now_ns - middle_ns, max(middle_ns - history.first_ns, 10**6))
-        residual = self.linearise(state, imu, history, (middle_ns - half_ns, middle_ns + half_ns), twist)
-        believed = self._believed(state, residual, end_ns)
-        if believed.any():
-            gated_update(state, residual.part(believed))
+        residual = self.linearise(state, imu, history, middle_ns, length_ns, twist)
+        ratios = self._test(state, residual)
+        # Wheels that were left out are on probation until their geometry has been learnt again.
+        on_probation = self.rolling and not self._is_known and self.health.record.use == Use.LEFT_OUT
+        worst = np.inf if self._flaw or on_probation else float(ratios[:_TURN].max())
+        fits = ratios < 1
+        if not self.health.admits(middle_ns, len(speeds), worst, self._flaw or "they slip, or do not fit the motion"):
+            # A base that spins its wheels still keeps to its track.
+            keeps_track = self.rolling and self._is_known and not self._flaw and fits[1:_TURN].all()
+            fits &= on_probation or (keeps_track & _ACROSS)
+        if fits.any():
+            # Until their geometry is known, the wheels have nothing to tell a filter that vision holds.
+            learning = tracking and self.rolling and not self._is_known
+            gated_update(state, residual.part(fits), self.blocks if learning else ())
+            self._delay.value = np.clip(self._delay.value, -self.lag_ns / SECOND_NS, MAX_DELAY_S)
             self._begin_again(state, imu)
             self._check_mounting(state)
-        return bool(believed.any())
 
     def linearise(
-        self, state: FilterState, imu: ImuMotion, history: PoseHistory, span_ns: tuple[int, int], twist: Array
+        self, state: FilterState, imu: ImuMotion, history: PoseHistory, stamp_ns: int, length_ns: int, twist: Array
     ) -> Residual:
-        """Of the mean twist over a span: the velocity along, across and above the way, then the turn rate."""
+        """Of the mean twist over a span about a stamp: the velocity along, across and above the way, then the turn."""
         speed, sideways, turn_rate = twist
-        first, last = (history.pose_at(stamp_ns, imu.velocity) for stamp_ns in span_ns)
-        duration_s = (span_ns[1] - span_ns[0]) / SECOND_NS
-        turn = rotations.log(first.R.T @ last.R)
-        R_then_now = (first.R @ rotations.exp(turn / 2)).T
-        rate = turn / duration_s
-        velocity = R_then_now @ (last.t - first.t) / duration_s
+        # Most of a delay comes from a driver's smoothing, which spreads as far to both sides.
+        delay_ns = nanoseconds(float(self._delay.value[0]))
+        half_ns = max(length_ns // 2, delay_ns)
+        then = history.mean_twist(stamp_ns - delay_ns, half_ns, imu.velocity)
+        earlier, later = (history.mean_twist(stamp_ns - delay_ns + k * STEP_NS, half_ns, imu.velocity) for k in (-1, 1))
         axes = self._axes(imu)
         forward = self._forward.value
-        by_forward = speed * IDENTITY + sideways * skew(axes[2])
+        over_ground = then.velocity + skew(then.rate) @ self._base.value
         expected = np.append(
-            axes @ (velocity + skew(rate) @ self._base.value - by_forward @ forward),
-            self._axis.value @ rate + self._veer.value * speed,
+            axes @ (over_ground - (speed * IDENTITY + sideways * skew(axes[2])) @ forward),
+            self._axis.value @ then.rate + self._veer.value * speed,
         )
+        # The reported speed shares its noise with the residual. In the Jacobian, that would drag the scale away.
+        if self._is_known:
+            speed = over_ground @ forward / (forward @ forward)
 
         # The velocity then is the present one, less what gravity and the accelerometer have added since.
-        age_s = (history.now_ns - sum(span_ns) / 2) / SECOND_NS
-        by_velocity = np.vstack([axes @ R_then_now, np.zeros(3)])
+        by_velocity = np.vstack([axes @ then.R_then_now, np.zeros(3)])
         by_rate = np.vstack([-axes @ skew(self._base.value), self._axis.value])
-        by_attitude = -age_s * by_velocity @ imu.T_world_imu.R.T @ skew(GRAVITY)
+        by_attitude = -then.age_s * by_velocity @ imu.T_world_imu.R.T @ skew(GRAVITY)
         jacobians = imu.jacobians(by_attitude=by_attitude, by_velocity=by_velocity)
-        jacobians[state.bias] = np.hstack([-by_rate, age_s * by_velocity])
-        jacobians[state.gyro_scale] = by_rate * rate
-        jacobians[self._forward] = np.vstack([-axes @ by_forward, np.zeros(3)])
-        jacobians[self._base] = np.vstack([axes @ skew(rate), np.zeros(3)])
-        jacobians[self._axis] = np.vstack([np.zeros((3, 3)), rate])
+        jacobians[state.bias] = np.hstack([-by_rate, then.age_s * by_velocity])
+        jacobians[state.gyro_scale] = by_rate * then.rate
+        jacobians[self._forward] = np.vstack([-axes @ (speed * IDENTITY + sideways * skew(axes[2])), np.zeros(3)])
+        jacobians[self._base] = np.vstack([axes @ skew(then.rate), np.zeros(3)])
+        jacobians[self._axis] = np.vstack([np.zeros((3, 3)), then.rate])
         jacobians[self._veer] = np.array([[0.0], [0.0], [0.0], [speed]])
+        # Only a change that the wheels report shows their delay. What shakes the body across their track does not.
+        change = np.append(axes @ (later.velocity - earlier.velocity), self._axis.value @ (later.rate - earlier.rate))
+        by_delay = -change / max(earlier.age_s - later.age_s, 0.01) * ~_ACROSS
+        jacobians[self._delay] = by_delay[:, None] * (self._is_known or self._given is not None)
         variances = self._variances + (NOISE_PER_SPEED * speed) ** 2 if self.rolling else np.full(4, LEAST_NOISE**2)
         return Residual(np.array([0.0, 0.0, 0.0, turn_rate]) - expected, jacobians, np.diag(variances), None)
 
@@ -157,13 +176,27 @@ class WheelModel(SensorModel):
         """What has been learnt so far."""
         length = float(np.linalg.norm(self._forward.value))
         return WheelReport(
-            grip=self.grip,
+            grip=Grip(self.health.record.use),
             speed_scale=1 / length if self._is_known else 0.0,
             turn_scale=float(np.linalg.norm(self._axis.value)),
             veer=float(self._veer.value[0]) / max(length, 1e-9),
             forward=self._forward.value / max(length, 1e-9),
             base=self._base.value,
+            delay_s=float(self._delay.value[0]),
         )
+
+    def _start_afresh(self, state: FilterState, stamp_ns: int, tracking: bool) -> None:
+        """What the wheels said earlier was the error. With vision that is in their geometry, else in the velocity."""
+        self._variances = np.full(4, FIRST_NOISE**2)
+        if tracking or self._flaw or not self._is_known:
+            self.health.start_afresh(stamp_ns)
+            self._has_rolled = False
+            self._is_known = False
+            self._flaw = ""
+            state.reopen(self._delay, DELAY_SIGMA_S)
+        else:
+            self.health.start_afresh(stamp_ns, "the wheels were believed over the velocity that they had given before")
+            state.reopen(state.velocity, 1 + float(np.linalg.norm(state.velocity.value)))
 
     def _begin(self, state: FilterState, imu: ImuMotion, T_imu_base: Pose | None, tracking: bool) -> None:
         """Set the priors. Where vision can check the direction and the scale, they are left open even if given."""
@@ -177,7 +210,7 @@ class WheelModel(SensorModel):
         if T_imu_base is not None:
             self._forward.value = T_imu_base.R[:, 0]
             self._base.value = T_imu_base.t
-        for block, sigma in zip(self.blocks, (*sigmas, VEER_SIGMA), strict=True):
+        for block, sigma in zip(self._geometry, (*sigmas, VEER_SIGMA), strict=True):
             state.reopen(block, sigma)
 
     def _begin_again(self, state: FilterState, imu: ImuMotion) -> None:
@@ -195,7 +228,9 @@ class WheelModel(SensorModel):
         self._axis.value = imu.T_world_imu.R[2]
         self._veer.value = np.zeros(1)
         state.velocity.value = state.velocity.value / length
-        for block, sigma in zip(self.blocks, (ROUGH_SIGMA, OPEN_SIGMAS[1], GIVEN_SIGMAS[0], VEER_SIGMA), strict=True):
+        for block, sigma in zip(
+            self._geometry, (ROUGH_SIGMA, OPEN_SIGMAS[1], GIVEN_SIGMAS[0], VEER_SIGMA), strict=True
+        ):
             state.reopen(block, sigma)
         state.P[self._forward.rows, self._forward.rows] -= (ROUGH_SIGMA**2 - GIVEN_SIGMAS[0] ** 2) * along
         state.reopen(state.velocity, 1 + float(np.linalg.norm(state.velocity.value)))
@@ -211,24 +246,16 @@ class WheelModel(SensorModel):
         axes = np.array([skew(left) @ up, left, up])
         return axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
-    def _believed(self, state: FilterState, residual: Residual, stamp_ns: int) -> Array:
-        """The mask of the residual's rows to update with. A base that spins its wheels still keeps to its track."""
+    def _test(self, state: FilterState, residual: Residual) -> Array:
+        """Each row's test ratio. The noise is adapted to them."""
         spread = state.covariance_of(state.core.dense(residual.jacobians)) + residual.noise
         chi2 = residual.error**2 / spread.diagonal()
-        believed = chi2 < SLIP_GATE
         if self.rolling:
             change = np.exp(ADAPTATION * (np.minimum(chi2, 4 * USUAL_CHI2) / USUAL_CHI2 - 0.9))
             # Noise must not grow to cover a slip.
-            change[_SPEED] = change[_SPEED] if believed[_SPEED] else 1.0
+            change[_SPEED] = change[_SPEED] if chi2[_SPEED] < SLIP_GATE else 1.0
             self._variances = np.clip(self._variances * change, LEAST_NOISE**2, MOST_NOISE**2)
-        if not believed[:_TURN].all():
-            self._slipped_ns = stamp_ns
-        slipping = stamp_ns - self._slipped_ns < REGAIN_NS
-        self.grip = Grip.SLIPPING if slipping else Grip.GRIPPING
-        if slipping:
-            believed[[_SPEED, _TURN]] = False
-            believed &= self.rolling and self._is_known and believed[1:_TURN].all()
-        return believed
+        return chi2 / SLIP_GATE
 
     def _check_mounting(self, state: FilterState) -> None:
         forward = self._forward.value
@@ -238,4 +265,5 @@ class WheelModel(SensorModel):
         self._is_known = True
         turned = self._given is not None and forward @ self._given.R[:, 0] < length * np.cos(np.radians(MAX_TURN_DEG))
         if turned or not 1 / MAX_SCALE_RATIO < length < MAX_SCALE_RATIO:
-            self.grip = Grip.LEFT_OUT
+            direction = (forward / length).round(2).tolist()
+            self._flaw = f"they report {1 / length:.3g} times the true speed, along {direction} in the IMU's axes"

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from vio_node.diagnosis.finding import Finding
 from vio_node.estimators.interface import Estimate
 from vio_node.evaluation import pages
 from vio_node.evaluation.sensor_results import SensorResults, thinned
@@ -34,16 +33,6 @@ class WheelResults(SensorResults):
         learnt = {key: np.asarray(value).tolist() for key, value in vars(self._learnt).items() if key != "grip"}
         shares = {grip.name.lower(): float(np.mean(self._wheels["grip"] == grip)) for grip in Grip}
         return {**learnt, "share_of_frames": shares}
-
-    def findings(self) -> list[Finding]:
-        report = self._learnt
-        if report.grip != Grip.LEFT_OUT:
-            return []
-        evidence = (
-            f"The wheels are left out: they report {report.speed_scale:.3g} times the true speed, "
-            f"along {report.forward.round(2).tolist()} in the IMU's axes."
-        )
-        return [Finding("wheels-left-out", evidence, "check their sign, their unit and the IMU's transform")]
 
     def plots(self) -> dict[str, Any]:
         figure = pages.grid(1, 1, ["m/s over time in s"])
