@@ -11,6 +11,8 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 
+# A smaller turn may also come from an uneven stamp or a mover, so it is only a note.
+SURE_KNOCK_RAD = np.radians(0.5)
 MIN_FRAMES = 10
 # An inverse that moves the camera less than this is mended unnoticed.
 MIN_INVERTED_SHIFT_M = 0.04
@@ -60,4 +62,5 @@ def _check_knock(estimate: Estimate) -> list[Finding]:
         f"At {estimate.frame_ns / SECOND_NS:.3f} s a camera turned by {np.degrees(estimate.knock_rad):.1f}° on the "
         "IMU, as after a knock. Its rotation is being calibrated again."
     )
-    return [Finding("camera-knocked", evidence, "tighten its mounting, and calibrate the rig again")]
+    is_sure = bool(estimate.knock_rad > SURE_KNOCK_RAD)
+    return [Finding("camera-knocked", evidence, "tighten its mounting, and calibrate the rig again", is_sure)]

@@ -103,7 +103,7 @@ class VisionChecks:
             return [*self._images.findings(), note("motion-unchecked", unchecked)]
         if self._right_lag_ns:
             evidence = (
-                f"The cameras are not synchronised: the right image was last {-self._right_lag_ns / 1e6:.0f} ms before "
+                f"The cameras are not synchronised: the right image was last {self._right_lag_ns / 1e6:+.0f} ms from "
                 "the left. That is allowed for, but their calibration is not checked."
             )
             return [*stereo.check_baseline(self._rig), *self._images.findings(), note("cameras-run-free", evidence)]

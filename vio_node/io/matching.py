@@ -11,7 +11,7 @@ from vio_node.inertial.samples import jumped_back
 from vio_node.tracking.frames import PAIR_TOLERANCE_NS
 
 Item = TypeVar("Item")
-MAX_LEAD_NS = 200_000_000
+MAX_LAG_NS = 100_000_000  # between two cameras that run free
 MAX_PARTNER_WAIT_NS = 400_000_000
 # A depth may be this share of a frame's period away from its image.
 DEPTH_TOLERANCE_SHARE = 0.6
@@ -32,15 +32,12 @@ class StampMatcher(Generic[Item]):
         self._depth = depth
         self._waiting: tuple[dict[int, Item], dict[int, Item]] = ({}, {})
 
-    def add(self, stream: int, stamp_ns: int, item: Item, lead_ns: int = 0) -> tuple[Item, Item] | None:
-        """The pair, stream 0's item first, if this item completes one. That item may be up to `lead_ns` later."""
+    def add(self, stream: int, stamp_ns: int, item: Item, widened_ns: int = 0) -> tuple[Item, Item] | None:
+        """The pair, stream 0's item first, if this item completes one. `widened_ns` widens the tolerance."""
         own = self._waiting[stream]
         other = self._waiting[1 - stream]
-        sign = -1 if stream else 1
-        most_ns = max(lead_ns, self._tolerance_ns)
-        fitting = [each for each in other if -self._tolerance_ns <= sign * (stamp_ns - each) <= most_ns]
-        nearest = min(fitting, key=lambda stamp: abs(stamp - stamp_ns), default=None)
-        if nearest is not None:
+        nearest = min(other, key=lambda stamp: abs(stamp - stamp_ns), default=None)
+        if nearest is not None and abs(nearest - stamp_ns) <= max(self._tolerance_ns, widened_ns):
             partner = other.pop(nearest)
             for waiting in self._waiting:
                 drop_overtaken(waiting, stamp_ns)
@@ -52,11 +49,7 @@ class StampMatcher(Generic[Item]):
 
 
 class StereoPairs(Generic[Item]):
-    """Pairs a left image, of stream 0, with the right one of its stamp, or else with the last before it.
-
-    For cameras that run free, the earlier right image is the one to take: the left tracks are known on both sides of
-    it.
-    """
+    """Pairs a left image, of stream 0, with the right one of its stamp, or else with the one within half a frame."""
 
     def __init__(self, depth: int) -> None:
         self._matcher: StampMatcher[tuple[int, Item]] = StampMatcher(PAIR_TOLERANCE_NS, depth)
@@ -67,11 +60,11 @@ class StereoPairs(Generic[Item]):
         """The pair, the left item first, if this item completes one."""
         if not stream:
             self._left_stamps_ns.append(stamp_ns)
-        period_ns = min((later - earlier for earlier, later in pairwise(self._left_stamps_ns)), default=0)
-        # Between cameras that are synchronised, an earlier right image is one whose partner was lost.
+        period_ns = round(median([later - earlier for earlier, later in pairwise(self._left_stamps_ns)] or [0]))
+        # Between cameras that are synchronised, an image of another stamp is one whose partner was lost.
         runs_free = self._synchronous_ns is None or abs(stamp_ns - self._synchronous_ns) > 2.5 * period_ns
-        lead_ns = min(period_ns, MAX_LEAD_NS) - PAIR_TOLERANCE_NS if runs_free else 0
-        pair = self._matcher.add(stream, stamp_ns, (stamp_ns, item), max(lead_ns, PAIR_TOLERANCE_NS))
+        half_ns = min(period_ns // 2 + PAIR_TOLERANCE_NS // 5, MAX_LAG_NS) if runs_free else 0
+        pair = self._matcher.add(stream, stamp_ns, (stamp_ns, item), half_ns)
         if pair is None:
             return None
         (left_ns, left), (right_ns, right) = pair

@@ -1,6 +1,6 @@
 """Gives the right image its own time, where two cameras are not synchronised.
 
-Each feature is moved to where the left camera had it at that time, between its last two images: along the gyro's turn,
+Each feature is moved to where the left camera had it at that time, by its last two images: along the gyro's turn,
 and by a share of the rest of its flow. The disparity is measured there, and then carried on to the left image's time.
 """
 
@@ -13,14 +13,15 @@ from vio_node.geometry.arrays import Array, homogeneous, squared_norm
 MIN_FITTED = 8
 # The share of a disparity that is unknown while no flow has shown the camera's shift, and of any correction by it.
 UNKNOWN_SHARE = 0.3
-CORRECTION_SHARE = 0.02
+CORRECTION_SHARE = 0.03
 
 
 class RightImageTime:
     """One frame's correction. `points` (n, 2) are the left features at the right image's time, as far as known.
 
     `last_points` are those in the last left image, NaN for a new track. `share` is how far back toward that image
-    the right one was taken, and the rotations take the present camera's rays into those two earlier ones.
+    the right one was taken, which is negative if it came later, and the rotations take the present camera's rays into
+    those two.
     """
 
     def __init__(self, now: Array, last_points: Array, share: float, R_right_now: Array, R_last_now: Array) -> None:

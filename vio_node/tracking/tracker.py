@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, sandwich, traces
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import turn
@@ -33,6 +35,7 @@ FIRST_MISFIT = 100.0  # a usual match leaves this many times the least residual
 MAX_STEP_NS = SECOND_NS
 KEYFRAME_PERIOD_NS = 24 * SECOND_NS // 100
 MIN_KEYFRAME_FEATURES = 10
+RATE_NS = SECOND_NS // 100  # the gyro's turn over this time gives its rate
 UP_SPAN_NS = SECOND_NS // 2  # the mean force over this time points up
 # Detection has a fixed price. It waits until this share of the features is missing, and until that share, summed over
 # the frames since it last ran, reaches the second figure.
@@ -108,7 +111,7 @@ class StereoTracker:
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
         with np.errstate(all="ignore"):
             self._runs_free |= abs(frame.right_lag_ns) > PAIR_TOLERANCE_NS and images.partner is not None
-            last = self.tracks.select(np.ones(len(self.tracks), bool)) if frame.right_lag_ns else None
+            last = copy.deepcopy(self.tracks) if frame.right_lag_ns else None
             self._follow(images)
             followed = len(self.tracks)
             has_new = self._replenish(images)
@@ -198,12 +201,16 @@ class StereoTracker:
             return None
         stamp_ns = frame.stamp_ns
         last_ns = self._previous.stamp_ns if self._previous and self._previous.stamp_ns < stamp_ns else stamp_ns - 1
-        R_right_now = self._turn(*sorted((stamp_ns, stamp_ns + frame.right_lag_ns)))
+        lag_ns = frame.right_lag_ns
+        R_right_now = self._turn(stamp_ns - abs(lag_ns), stamp_ns).T
+        if lag_ns > 0:
+            # The gyro's samples reach no further than the left image, so its last turn rate is held.
+            R_right_now = rotations.exp(rotations.log(self._turn(stamp_ns - RATE_NS, stamp_ns)) * (lag_ns / RATE_NS))
         return RightImageTime(
             now=self.tracks.points,
             last_points=_same_tracks(last.points, last.ids, self.tracks.ids),
-            share=-frame.right_lag_ns / (stamp_ns - last_ns),
-            R_right_now=R_right_now if frame.right_lag_ns > 0 else R_right_now.T,
+            share=-lag_ns / (stamp_ns - last_ns),
+            R_right_now=R_right_now,
             R_last_now=self._turn(last_ns, stamp_ns).T,
         )
 

@@ -15,11 +15,10 @@ from vio_node.estimators.ekf.filter import Filter
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.pose_reset import PoseReset
 from vio_node.estimators.vision.movers import MEMORY_S
-from vio_node.geometry.arrays import Array
 from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.tracking.features import StereoFeatures
 
-KEPT_SHARE = 0.8  # of the tracks that the first start trusted
+KEPT_SHARE = 0.6  # of the consensus, that a second start must find again
 
 
 class Hindsight:
@@ -61,7 +60,8 @@ class Hindsight:
         self._barred_ids[features.camera] += [*consensus.outliers, *consensus.lost]
         second, second_estimate = self._start_again(self._inputs, imu)
         # At speed most of the world is soon lost from view, and without it the second start may be the worse one.
-        if _trusted_among(second, consensus.inliers) < KEPT_SHARE * _trusted_among(self.filter, consensus.inliers):
+        again = second.cameras.last_update
+        if not (again and again.consensus) or len(again.consensus.inliers) < KEPT_SHARE * len(consensus.inliers):
             return estimate
         self.filter = second
         return second_estimate
@@ -75,9 +75,3 @@ class Hindsight:
             else:
                 estimate = second.step(each.select(~np.isin(each.ids, self._barred_ids[each.camera])), imu)
         return second, estimate
-
-
-def _trusted_among(ekf: Filter, ids: Array) -> int:
-    update = ekf.cameras.last_update
-    assert update is not None
-    return int(np.count_nonzero(update.classes.trusted & np.isin(update.view.seen.ids, ids)))

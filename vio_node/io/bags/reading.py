@@ -186,9 +186,8 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
         yield from events
     yield from reader.take_imu()
     if len(names.images()) == 2 and names.left and not reader.has_paired and not dropped:
-        tolerance = "half a frame" if names.depth else "a frame"
         raise InputError(
-            f"{bag.path}: no stamp on {names.left} is within {tolerance} of one on {names.second()}; "
+            f"{bag.path}: no stamp on {names.left} is within half a frame of one on {names.second()}; "
             "trigger the cameras together, and stamp them from one clock"
         )
     if dropped:

@@ -48,7 +48,7 @@ def paired(left: Mapping[int, Path], right: Mapping[int, Path] | None, source: P
             elif second is not None:
                 frames.append(ImageFiles(second, None, right[second]))
     if not frames:
-        raise InputError(f"{source}: no stamp of the left camera is within a frame of one of the right")
+        raise InputError(f"{source}: no stamp of the left camera is within half a frame of one of the right")
     return frames
 
 
