@@ -117,8 +117,8 @@ class WheelModel(SensorModel):
             self._begin(state, imu, speeds[-1].T_imu_base, tracking)
         residual = self.linearise(state, imu, history, middle_ns, length_ns, twist)
         ratios = self._test(state, residual)
-        # Wheels that were left out are on probation until their geometry has been learnt again.
-        on_probation = self.rolling and not self._is_known and self.health.record.use == Use.LEFT_OUT
+        # Wheels in doubt are on probation until their geometry has been learnt again.
+        on_probation = self.rolling and not self._is_known and self.health.record.use >= Use.DOUBTED
         worst = np.inf if self._flaw or on_probation else float(ratios[:_TURN].max())
         fits = ratios < 1
         if not self.health.admits(middle_ns, len(speeds), worst, self._flaw or "they slip, or do not fit the motion"):
