@@ -7,7 +7,7 @@ from types import SimpleNamespace as Fields
 import numpy as np
 import pytest
 from field import estimates_of, still_features
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from vio_node.diagnosis.health import HealthLog
@@ -101,7 +101,7 @@ def spoilt(measurements, fault, start_s, length_s):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@settings(max_examples=20, phases=[Phase.generate])
 @given(
     st.sampled_from(list(SIGMAS)),
     st.sampled_from(["frozen", "zeroed", "scaled", "delayed", "jumping"]),

@@ -46,7 +46,8 @@ FIRST_ORIGIN_SIGMA_M = 100.0
 NEW_SOLUTION_RATIO = 2.5
 # An echo passes. A receiver that disagrees for longer than this is right, and the filter is not.
 MAX_ECHO_NS = 10 * SECOND_NS
-MAX_UNSEEN_M = 3.0  # a receiver that repeats its place while the robot goes this far is frozen
+# A receiver that repeats its place while the robot goes twice its σ, but within these limits, is frozen.
+UNSEEN_LIMITS_M = (0.3, 3.0)
 _HORIZONTAL = np.array([True, True, False])
 
 
@@ -96,7 +97,8 @@ class GnssModel(SensorModel):
         if last and (fix.place[:2] == last.place[:2]).all():
             # A receiver may hold its place while the robot stands.
             self._repeated_at = imu.T_world_imu.t if self._repeated_at is None else self._repeated_at
-            moved = float(np.linalg.norm(imu.T_world_imu.t - self._repeated_at)) / MAX_UNSEEN_M
+            unseen_m = np.clip(2 * self._last_sigma_m, *UNSEEN_LIMITS_M)
+            moved = float(np.linalg.norm(imu.T_world_imu.t - self._repeated_at) / unseen_m)
             self.health.admits(fix.stamp_ns, int(moved > 1), moved, "it is frozen, and repeats one place", regain=False)
         elif not last or not 0 <= fix.stamp_ns - last.stamp_ns < MIN_PERIOD_NS:
             self._repeated_at = None
