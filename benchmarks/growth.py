@@ -16,7 +16,7 @@ from vio_node.geometry.rig import Rig
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.text.trajectories import read_tum
 from vio_node.mapping.loops.descriptors import Query
-from vio_node.mapping.loops.place_recognition import guess_poses
+from vio_node.mapping.loops.place_recognition import match_places
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.optimisation.adjustment import adjust
@@ -90,7 +90,7 @@ def _queries(whole: Atlas, views: list[View]) -> None:
         for which, (atlas, index) in enumerate(zip(atlases, indices, strict=True)):
             began = time.process_time()
             every_place = np.ones(len(atlas.places), bool)
-            guess_poses(atlas, index, Query.of(view), view, every_place, ~every_place)
+            match_places(atlas, index, Query.of(view), view, every_place, ~every_place)
             spent[which] += time.process_time() - began
     few, many = (len(atlas.places) for atlas in atlases)
     print(f"\nA query among {many} places costs {spent[1] / spent[0]:.2f} of one among {few}.")
