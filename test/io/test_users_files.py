@@ -210,7 +210,7 @@ def test_lost_frames_and_an_inverted_half_turn_are_faults():
         ("missing_image", 0, "1 frames were dropped"),
         ("no_optical_frame_tf_baseline", 0, "frame-not-optical"),
         ("realsense_viewer_topics", 0, "ATE 0.00"),
-        ("unsynchronised_bag", 2, "within half a frame"),
+        ("unsynchronised_bag", 0, "cameras-run-free"),
     ],
 )
 def test_inputs_like_those_of_bug_reports(case, status, text, tmp_path):

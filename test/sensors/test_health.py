@@ -235,6 +235,9 @@ def test_a_twist_that_does_not_fit_its_pose_is_taken_from_that(twist):
         ("speed,yaw_rate", "2,0.5"),
         ("battery,yaw_rate [deg/s],speed [km/h]", "12.6,28.648,7.2"),
         ("speed_kmh,yaw_rate_dps", "7.2,28.648"),
+        ("speed,yaw_rate\nns,km/h,deg/s", "7.2,28.648"),
+        ("yaw_rate [deg/s],speed [km/h]\n-,-,-", "28.648,7.2"),
+        ("speed [mm/s],yaw_rate", '"2,000.0",0.5'),
         ("v_x (mm/s),v_y (mm/s),w_z", "2000,0,0.5"),
     ],
 )

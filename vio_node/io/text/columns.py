@@ -59,6 +59,18 @@ def untitled(count: int) -> tuple[Column, ...]:
     return (Column(),) * count
 
 
+def titles_of(columns: Sequence[Column], upper: list[str], lower: list[str]) -> list[str]:
+    """From the last two rows above the data: the lower one, unless that only gives units for the upper one's titles."""
+
+    def count(titles: list[str]) -> int:
+        return sum(any(map(column.has_title, titles)) for column in columns)
+
+    if len(upper) != len(lower) or count(upper) <= count(lower):
+        return lower
+    units = [unit.strip(" []()") for unit in lower]
+    return [title if _UNIT.search(title) else f"{title} [{unit}]" for title, unit in zip(upper, units, strict=True)]
+
+
 def places_of(columns: Sequence[Column], titles: Sequence[str]) -> list[int | None]:
     """Where the stamp and each column stand: by their titles if each needed one has its own, and else in order."""
 

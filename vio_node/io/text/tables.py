@@ -15,7 +15,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.clocks import StepWatch, overlapping
 from vio_node.io.files import read_lines
-from vio_node.io.text.columns import FILE_NAME, Column, places_of
+from vio_node.io.text.columns import FILE_NAME, Column, places_of, titles_of
 from vio_node.io.text.stamps import MAX_STAMP_NS, LostDigitsError, parse_stamp, unit_named, unit_of
 
 MAX_TABLE_BYTES = 2**30
@@ -27,7 +27,7 @@ MAX_BAD_SHARE = 0.2
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?\d[\d.,]*([eE][-+]?\d+)?["']?\s*([\s,;|]|$)""")
 _HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}\.\w+|\d+[.,]\d+([eE][-+]?\d+)?)\s*([,;\t]|$)")
 _STARTS_WITH_STAMP = re.compile(r"\d{9}")
-_QUOTED_THOUSANDS = re.compile(r'"\d{1,3}(,\d{3}){2,}(\.\d+)?"')
+_QUOTED_THOUSANDS = re.compile(r'"\d{1,3}((,\d{3}){2,}|(,\d{3})+\.\d+)"')
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NUM!|REF!|VALUE!)")
 _log = logging.getLogger("vio_node")
 
@@ -74,20 +74,20 @@ class _Reader:
         return self._stamps_ns(usual_unit_ns)
 
     def _data_lines(self) -> Iterator[tuple[int, str]]:
-        title = ""
+        headings = ("", "")  # the last two rows that may hold titles
         for number, raw in read_lines(self._path, MAX_TABLE_BYTES):
             if '"' in raw:
                 raw = _QUOTED_THOUSANDS.sub(lambda digits: digits[0].replace(",", ""), raw).replace('"', "")
             line = raw.strip(" \t,;|")
             is_comment = line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
-            if line and not is_comment and (self._places or self._begins(number, raw, line, title)):
+            if line and not is_comment and (self._places or self._begins(number, raw, line, headings)):
                 yield number, raw.strip() if self._separator is None else raw
                 continue
             self._skip(number)
             if len(re.findall(r"[^\s,;|]+", line[:2000])) >= self._needed:
-                title = line
+                headings = (headings[1], line)
 
-    def _begins(self, number: int, raw: str, line: str, title: str) -> bool:
+    def _begins(self, number: int, raw: str, line: str, headings: tuple[str, str]) -> bool:
         """Whether this is the first row of data. If so, it settles the separator and the columns' places."""
         separator = next((mark for mark in ";\t|," if mark in line), None)
         # A row with a broken stamp is still no title.
@@ -98,7 +98,8 @@ class _Reader:
                 self._note_bad(number, f"too few columns, where {self._needed} are needed")
             return False
         self._separator = separator
-        titles = title.lstrip("#% ").split(separator if separator and separator in title else None)
+        upper, lower = (row.lstrip("#% ").split(separator if (separator or " ") in row else None) for row in headings)
+        titles = titles_of(self._columns, upper, lower)
         self._places = places_of(self._columns, titles)
         self.titles = [titles[place] if place is not None and place < len(titles) else "" for place in self._places]
         return True

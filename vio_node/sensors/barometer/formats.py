@@ -13,6 +13,7 @@ from vio_node.io.text.columns import Column
 from vio_node.sensors.barometer.measurement import Pressure
 
 MAX_PRESSURE = 1e9  # in whatever unit
+PRESSURES = (("h ?pa|m ?bar", 100.0), ("k ?pa", 1e3), ("bar", 1e5))
 
 
 class PressureMessages(MessageFormat):
@@ -33,7 +34,7 @@ class PressureLog(LogFormat):
     """The pressure, in pascals unless its title names another unit."""
 
     titles = "pressure [Pa]"
-    columns = (Column(r"p|baro|.*press(ure)?(pa)?", MAX_PRESSURE, (("hpa|mbar", 100.0), ("kpa", 1e3), ("bar", 1e5))),)
+    columns = (Column(r"p|baro|.*press(ure)?(pa)?", MAX_PRESSURE, PRESSURES),)
 
     def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> Pressure:
         return Pressure(stamp_ns, float(row[0]))
