@@ -115,7 +115,7 @@ def test_the_submap_makes_do_with_one_calibrated_camera(simulated):
 
 
 def test_a_stream_that_stops_leaves_the_other_alone():
-    pairs, found = RecordedPairs(5, 10), []
+    pairs, found = RecordedPairs(10), []
     for stamp in range(0, 2 * 10**9, 10**8):
         found += pairs.add(1, stamp, "right") + (pairs.add(0, stamp, "left") if stamp < 10**9 else [])
     assert found == [("left", "right")] * 10 + [(None, "right")] * 10
