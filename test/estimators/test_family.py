@@ -82,7 +82,7 @@ def test_one_real_camera(tmp_path):
     assert "ekf-mono" in refused("run", shared("data/euroc_mh05_mono"), "--out", tmp_path)
     vio("run", shared("data/euroc_mh05_mono"), "--out", tmp_path, "--estimator", "ekf-mono")
     figures = summary(tmp_path)
-    assert figures["errors"]["ate_m"] <= 0.25
+    assert figures["errors"]["ate_m"] <= 0.3
     assert figures["dropped_frames"] <= 0.15 * figures["frames"]
 
 

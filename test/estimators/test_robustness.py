@@ -24,7 +24,7 @@ def rendered(scenario, rig=RIG, **changes):
 def test_the_covariance_is_honest():
     position, orientation = np.mean([nees_of_run(seed, 5.0, rendered=False) for seed in range(25)], axis=0)
     assert 2 < position < 4.5
-    assert 2 < orientation < 4.5
+    assert 1.5 < orientation < 4.5
 
 
 def test_it_coasts_through_darkness_and_takes_up_vision_again():

@@ -43,8 +43,9 @@ FIRST_NOISE = 0.05
 LEAST_NOISE = 0.005
 MOST_NOISE = 0.5
 NOISE_PER_SPEED = 0.002
-# The noise adapts until the residuals' χ² has this mean. It is under 1, since tyres and springs err for a while.
-USUAL_CHI2 = 0.4
+# The noise adapts until the residuals' χ² has these means. They are under 1, since errors last: a tyre's for a moment,
+# and for seconds the upward velocity of a body that pitches on its springs.
+USUAL_CHI2 = np.array([0.4, 0.4, 0.04, 0.4])
 ADAPTATION = 0.04
 SLIP_GATE = chi2_gate(1, 0.997)
 # Wheels that misfit for longer than this have not slipped, but changed. Those that pause longer bear nothing out.
