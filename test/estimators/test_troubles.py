@@ -36,7 +36,11 @@ def carried_along(frames, share, depth_m):
     for features in frames:
         stay = len(features) - count
         left = marks + rng.normal(0, 0.1 * PIXEL, marks.shape)
-        right = left - (RIG.baseline_m / depth_m, 0.0) + rng.normal(0, 0.1 * PIXEL, marks.shape)
+        right = (
+            left
+            - np.outer(RIG.baseline_m / np.resize(depth_m, count), (1, 0))
+            + rng.normal(0, 0.1 * PIXEL, marks.shape)
+        )
         yield replace(
             features,
             ids=np.append(features.ids[:stay], 10**6 + np.arange(count)),
@@ -88,6 +92,16 @@ def test_a_start_in_motion_beside_something_that_keeps_pace(share, depth_m, moti
     assert not restarts_of(estimates)
     assert estimates[-1].status == Status.TRACKING
     assert abs(compare(estimates, simulation.truth).errors()[:, :3]).max() < 0.08
+
+
+@pytest.mark.parametrize(("share", "depths_m"), [(0.85, (1, 2, 4, 8)), (0.9, (2, 2, 2, 300))], ids=["long", "horizon"])
+def test_a_lorry_that_comes_alongside_does_not_outvote_a_filter_that_has_seen_the_world(share, depths_m, monkeypatch):
+    monkeypatch.setattr("vio_node.simulation.motion.GROUND_SPEED", 3.0)
+    simulation = Simulation(RIG, replace(FLIGHT, motion="straight", duration_s=8.0))
+    frames = still_features(simulation, 80)
+    frames[60:] = carried_along(frames[60:], share, depths_m)
+    estimates = estimates_of(frames, simulation)
+    assert np.linalg.norm(estimates[-1].navigation.velocity) == pytest.approx(3.0, abs=0.3)
 
 
 @pytest.mark.parametrize("step_px", [(0.04, 0.0, 0.0), (0.0, 0.0, 0.05)], ids=["sideways", "along the ray"])

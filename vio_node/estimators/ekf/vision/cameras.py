@@ -24,6 +24,7 @@ from vio_node.tracking.features import StereoFeatures
 # A camera that has sent nothing for this long gives up its slots, and the next one's frames give the estimates.
 SILENT_CAMERA_NS = SECOND_NS // 5
 LONG_COAST_NS = 2 * SECOND_NS
+MAX_DRIFT = 0.3  # m/s²: an IMU alone loses its velocity no faster than with a tilt that is 2° off
 
 
 class FilterCameras:
@@ -45,6 +46,7 @@ class FilterCameras:
         self._settings = settings
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
+        self._confirmed_ns: int | None = None  # when the whole view last bore the velocity out
 
     def begin(self, features: StereoFeatures) -> Exposure:
         """Do what a frame allows before the prediction. Returns when it was exposed."""
@@ -98,7 +100,11 @@ class FilterCameras:
     def reconsider(self, number: int, evidence: Evidence, tracked_ns: int | None) -> None:
         """If what seems to move is the world, the filter has followed a mover. Then it finds its velocity anew."""
         update = self.last_update
-        if update is None or update.consensus is None or evidence.borne_out:
+        if update is None or update.consensus is None:
+            return
+        if update.consensus.confirms(update.view.seen.ids, update.classes):
+            self._confirmed_ns = self._frame_ns
+        if evidence.borne_out or not self._may_be_off_by(update.consensus.speed):
             return
         has_coasted = not self.tracking and self._frame_ns - (tracked_ns or self._started_ns) > LONG_COAST_NS
         if not update.consensus.outvotes(update.view.seen.ids, update.classes, has_coasted):
@@ -111,6 +117,10 @@ class FilterCameras:
         for camera in self.each:
             camera.records.forget()
         self.each[number].records.bar(update.consensus.outliers)
+
+    def _may_be_off_by(self, speed: float) -> bool:
+        """A lorry and the horizon behind it span many depths too. But no IMU drifts to a lorry's speed in seconds."""
+        return self._confirmed_ns is None or speed < MAX_DRIFT * (self._frame_ns - self._confirmed_ns) / SECOND_NS
 
     def leads(self, number: int) -> bool:
         """Whether this is the first camera that is alive."""

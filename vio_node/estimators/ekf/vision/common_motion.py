@@ -32,6 +32,12 @@ class Consensus:
     lost: Array  # could not be followed to its end
     is_deep: bool  # the inliers span too many depths to lie on one mover
     is_wide: bool  # they fill the view, as a wall does and a walker does not
+    speed: float  # m/s: by how much their motion differs from the filter's
+
+    def confirms(self, ids: Array, classes: TrackClasses) -> bool:
+        """Whether the inliers can only be the world, and the filter trusts most of them."""
+        trusted = np.count_nonzero(classes.trusted & np.isin(ids, self.inliers))
+        return self.is_deep and self.is_wide and bool(2 * trusted > len(self.inliers))
 
     def outvotes(self, ids: Array, classes: TrackClasses, has_coasted: bool) -> bool:
         """Whether the tracks that seem to move are the world, and the trusted ones move. `ids` are the classes'.
@@ -76,16 +82,23 @@ class CommonMotion:
         old = old[last.seen.stereo[rows[old]]]
         if len(old) < MIN_CONSENSUS:
             return None
-        agrees = self._misfits(first, old, last, rows[old]) < SUPPORT_GATE
+        misfits, residual, by_motion = self._misfits(first, old, last, rows[old])
+        agrees = misfits < SUPPORT_GATE
         if np.count_nonzero(agrees) < MIN_CONSENSUS:
             return None
         ids = first.seen.ids[old]
         lost = np.setdiff1d(first.seen.ids[first.seen.stereo], ids)
         x, _, disparities = first.seen.measured[old[agrees]].T
-        return Consensus(ids[agrees], ids[~agrees], lost, spans_many_depths(disparities), bool(x.std() > WIDE_SPREAD))
+        motion = np.linalg.lstsq(by_motion[agrees].reshape(-1, 6), residual[agrees].ravel(), rcond=None)[0]
+        speed = float(np.linalg.norm(motion[:3])) / self._span_s
+        is_wide = bool(x.std() > WIDE_SPREAD)
+        return Consensus(ids[agrees], ids[~agrees], lost, spans_many_depths(disparities), is_wide, speed)
 
-    def _misfits(self, first: CorrectedView, old: Array, last: CorrectedView, new: Array) -> Array:
-        """The χ² of the tracks in these rows of the two frames, against the motion that most agree on."""
+    def _misfits(self, first: CorrectedView, old: Array, last: CorrectedView, new: Array) -> tuple[Array, Array, Array]:
+        """The χ² of the tracks in these rows of the two frames, against the motion that most agree on.
+
+        Then their residuals against the filter's motion, and the Jacobian of those by it.
+        """
         points = (first.seen.measured + first.recalibrated())[old]
         measured = (last.seen.measured + last.recalibrated())[new]
         T_new_old = self._T_first_now.inverse()
@@ -98,7 +111,7 @@ class CommonMotion:
         calibration_sigma = last.blocks.shared.dense({block: block.prior_sigma for block in last.blocks.shared.blocks})
         prior = np.diag(np.append(self._motion_sigma, calibration_sigma) ** 2)
         noise = sandwich(by_point, first.seen.covariance[old]) + sandwich(by_measured, last.seen.covariance[new])
-        return distance_from_consensus(residual, by_shared, noise, prior, points[:, 2])
+        return distance_from_consensus(residual, by_shared, noise, prior, points[:, 2]), residual, by_motion
 
 
 def scaled_residual(
