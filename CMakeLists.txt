@@ -11,6 +11,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/EstimatorState.msg
   msg/Fixes.msg
   msg/Head.msg
+  msg/ImuBatch.msg
   msg/ImuWindow.msg
   msg/Keyframe.msg
   msg/MapFit.msg

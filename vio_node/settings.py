@@ -268,8 +268,10 @@ class OutputSettings:
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
     odometry_hz: float = setting(
-        0.0, "The most odometry and tf messages a second. 0: one for each IMU sample.", 0.0, 1e4
+        0.0, "The most odometry messages a second. 0: one for each IMU sample.", 0.0, 1e4
     )
+    tf_hz: float = setting(50.0, "The most tf messages a second. 0: one with each odometry.", 0.0, 1e4)
+    tick_s: float = setting(0.01, "IMU samples are taken in this often, so odometry is up to this late.", 0.0, 0.025)
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)
     max_step_deg: float = setting(0.3, "The same for a correction of the heading.", 0.0, 180.0)
     max_backlog_s: float = setting(
@@ -300,7 +302,7 @@ class Settings:
 
 PRESETS: dict[str, dict[str, object]] = {
     "default": {},
-    "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30, "output.odometry_hz": 50.0},
+    "fast": {"tracker.max_features": 40, "filter.max_landmarks": 30, "output.odometry_hz": 50.0, "output.tick_s": 0.02},
 }
 # Whoever holds a part of the calibration fixed would not expect these to move.
 _REFINED_WITH = {

@@ -84,9 +84,10 @@ class ImuBuffer:
             self._waiting.append(self._tick_ns)
         self._heard_ns = last_ns
 
-    def awaits(self, stamp_ns: int) -> bool:
-        """Whether a sample of this stamp would complete a window."""
-        return bool(self._waiting) and stamp_ns >= self._waiting[0] + self._reach_ns
+    @property
+    def due_ns(self) -> int | None:
+        """The IMU's time that will complete the next window. None if no frame waits."""
+        return self._waiting[0] + self._reach_ns if self._waiting else None
 
     def announce(self, stamp_ns: int) -> list[ImuWindow]:
         """Ask for the window of a stereo pair. It is released once the IMU has passed the margin."""

@@ -29,6 +29,7 @@ TRACKERS = (NODES[0], *(f"{NODES[0]}_{camera}" for camera in range(1, MAX_CAMERA
 
 FRAME_STAMP = "vio/frame_stamp"
 IMU_WINDOW = "vio/imu_window"
+IMU_BATCH = "vio/imu_batch"
 FEATURES = "vio/features"
 STATE = "vio/state"
 TF = "/tf"

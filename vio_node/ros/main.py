@@ -12,7 +12,7 @@ from vio_node.errors import BAD_INPUT, InputError
 from vio_node.interrupts import interrupt_once
 from vio_node.process import tune_process
 from vio_node.ros.common.segment import small_segment
-from vio_node.ros.common.session import require_ros, ros_session
+from vio_node.ros.common.session import require_ros, ros_context
 
 _CLASSES = {
     "stereo_tracker": ("tracker", "TrackerNode"),
@@ -39,15 +39,18 @@ def main(name: str, arguments: Sequence[str]) -> int:
             if word[:-1] == _CAMERA_OPTION and word[-1].isdecimal()
         ]
         folder, node_class = _CLASSES[name]
-        with ros_session([name, *arguments]) as executor:
+        with ros_context([name, *arguments]):
             make_node = getattr(import_module(f"vio_node.ros.{folder}.node"), node_class)
             with nullcontext() if name in _WITH_IMAGES else small_segment():
                 node = make_node(*cameras[:1])
             gc.freeze()
             gc.enable()
-            with suppress(KeyboardInterrupt):
-                node.spin(executor)
-            node.close()
+            try:
+                with suppress(KeyboardInterrupt):
+                    node.spin()
+                node.close()
+            finally:
+                node.destroy_node()
     except KeyboardInterrupt:
         pass
     except InputError as error:

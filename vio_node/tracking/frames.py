@@ -86,6 +86,9 @@ class FrameQueue(Generic[Queued]):
         self._latest_ns = -1
         self.dropped = 0
 
+    def __len__(self) -> int:
+        return len(self._frames)
+
     @property
     def is_full(self) -> bool:
         """Whether the next frame would push the oldest out."""
@@ -104,10 +107,10 @@ class FrameQueue(Generic[Queued]):
         self._latest_ns = frame.stamp_ns
         return True
 
-    def take_until(self, window: ImuWindow) -> list[Queued]:
-        """The frames that this window reaches past. Another camera's window may overtake their own."""
+    def take_until(self, stamp_ns: int) -> list[Queued]:
+        """The frames that are stamped no later than this."""
         frames = []
-        while self._frames and not window.silent and self._frames[0].stamp_ns <= window.stamp_ns:
+        while self._frames and self._frames[0].stamp_ns <= stamp_ns:
             frames.append(self._frames.popleft())
         return frames
 

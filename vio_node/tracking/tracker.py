@@ -99,13 +99,18 @@ class StereoTracker:
         """Keep samples, from whose gyro the features' motion is predicted."""
         self._imu.follow(samples)
 
+    @property
+    def reach_ns(self) -> int:
+        """The latest stamp of a frame for which it has all the samples that it needs."""
+        return self._imu.latest_ns - nanoseconds(self._rig.time_offset_s)
+
     def look_ahead(self, frame: Frame) -> None:
         """Do now what can be done for the next frame without the gyro. It changes no result."""
         if frame.left.size and frame.right.size and not self._rig.has_depth:
             self._ahead = self._pyramids(frame.stamp_ns, frame.left, frame.right)
 
     def track(self, frame: Frame) -> StereoFeatures:
-        """Process a pair of the calibrated size, later than the last, after the IMU window of its stamp."""
+        """Process a pair of the calibrated size, later than the last, and within `reach_ns` if there is an IMU."""
         began = time.process_time()
         images = self._prepare(frame)
         # Wild guesses at lost features overflow harmlessly: the checks that follow drop them.
@@ -169,8 +174,9 @@ class StereoTracker:
         R_new_old = self._turn(previous.stamp_ns, images.stamp_ns)
         elapsed_s = (images.stamp_ns - previous.stamp_ns) / SECOND_NS
         if self._recovery and len(self._imu.samples):
-            force = self._imu.samples.mean(previous.stamp_ns, images.stamp_ns)[3:] @ self._R_imu_rectified
-            self._recovery.sense(R_new_old, force, elapsed_s)
+            offset_ns = nanoseconds(self._rig.time_offset_s)
+            force = self._imu.samples.mean(previous.stamp_ns + offset_ns, images.stamp_ns + offset_ns)[3:]
+            self._recovery.sense(R_new_old, force @ self._R_imu_rectified, elapsed_s)
         if len(self.tracks):
             step = temporal.ImageStep(previous.followed, images.followed, R_new_old, elapsed_s)
             self.tracks = temporal.follow(self.tracks, step, self._rectifiers[self._side], self._settings)

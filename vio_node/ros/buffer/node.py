@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -20,21 +21,22 @@ from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
+from vio_node.inertial.feed import ImuFeed
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
+from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
 from vio_node.inertial.propagator import ImuPropagator
 from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples
 from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
-from vio_node.io.messages import fill_pose
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import ImuMessage, read_imu
 from vio_node.ros.buffer.moving_links import MovingLinks
 from vio_node.ros.buffer.odometry_publisher import OdometryPublisher
 from vio_node.ros.buffer.self_description import SelfDescription
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode
+from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode, Wait
 from vio_node.ros.common.body import Body
 from vio_node.ros.common.subscriptions import DriverTopic, silences
 
@@ -42,7 +44,11 @@ from vio_node.ros.common.subscriptions import DriverTopic, silences
 IMU_DEPTH = 4000
 # Of a longer burst or backlog, only the newest samples get odometry.
 MAX_ODOMETRY_BURST = 25
-MAX_BATCH_NS = 60_000_000
+MAX_BATCH_NS = 110_000_000
+# From this long before a sample that a frame waits for, every sample wakes the node.
+WATCH_S = 0.006
+# An estimator that has given nothing for this long may have died, and the windows carry what a new one resumes from.
+RESUME_AFTER_S = 0.3
 
 
 class BufferNode(VioNode):
@@ -55,6 +61,7 @@ class BufferNode(VioNode):
         # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
         self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
         self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial, self.topics.cameras)
+        self._feed = ImuFeed(self._offset_s)
         self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
         self._imu_checks = ImuChecks(noise, LIVE_HORIZON_S)
         self._clock_checks = ClockChecks(self._offset_s)
@@ -71,6 +78,12 @@ class BufferNode(VioNode):
         self._T_imu_body = Pose.identity()
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
+        self._batch = msg.ImuBatch()
+        self._batches = self.create_publisher(msg.ImuBatch, graph.IMU_BATCH, INTERNAL_DEPTH)
+        self._state: NavigationState | None = None  # the last estimate
+        self._state_heard_at = 0.0
+        self._sent_T_map_odom: Pose | None = None
+        self._newest_ns: int | None = None  # of the samples that the last `work` found
         self._odometry_out = OdometryPublisher(self, self._output)
         self._description = SelfDescription(self, self._tree)
         if self.topics.inertial:
@@ -80,18 +93,37 @@ class BufferNode(VioNode):
         self.follow_mapper()
         self._moving_links = MovingLinks(self, self._tree, self._find_body)
         self.every(0.1, self._describe)
-        listeners = [graph.ESTIMATOR, *graph.TRACKERS[: len(self.topics.per_camera())]]
-        self.when_joined(lambda: self.reaches(self._windows, listeners), self._start)
+        self.when_joined(self._is_joined, self._start)
 
     def work(self) -> None:
         """Send the windows that the new samples complete, and publish their odometry."""
         rows = self._rows
         self._rows = []
         self._unbuffered += rows
-        if rows and (self._buffer.awaits(rows[-1][0]) or not self._is_in_batch(rows[-1][0])):
+        self._newest_ns = rows[-1][0] if rows else None
+        if rows and (self._until_due_s(rows[-1][0]) <= 0 or not self._is_in_batch(rows[-1][0])):
             self._buffer_samples()
         for stamp_ns, reading in rows[-MAX_ODOMETRY_BURST:]:
             self._publish_odometry(stamp_ns, reading)
+
+    def wait(self) -> Wait:
+        """For the next tick while samples flow, but for the very sample that a frame needs."""
+        if not self.topics.inertial:
+            return Wait([graph.FRAME_STAMP, graph.STATE])
+        if self._newest_ns is not None:
+            spare_s = self._until_due_s(self._newest_ns) - WATCH_S
+            if spare_s > 0 and self._output.tick_s:
+                return Wait([graph.FRAME_STAMP], min(self._output.tick_s, spare_s + WATCH_S / 2))
+        return Wait([graph.FRAME_STAMP, *(source.topic for source in self._inputs)])
+
+    def _until_due_s(self, stamp_ns: int) -> float:
+        """From a sample to the one that completes the next window or batch."""
+        due_ns = [each for each in (self._buffer.due_ns, self._feed.due_ns) if each is not None]
+        return (min(due_ns) - stamp_ns) / SECOND_NS if due_ns else math.inf
+
+    def _is_joined(self) -> bool:
+        trackers = graph.TRACKERS[: len(self.topics.per_camera())]
+        return self.reaches(self._windows, [graph.ESTIMATOR]) and self.reaches(self._batches, trackers)
 
     def _is_in_batch(self, stamp_ns: int) -> bool:
         return 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
@@ -175,11 +207,12 @@ class BufferNode(VioNode):
         self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
         if not self.topics.pairs or header.frame_id == self._clocked_frame:
             self._clock_checks.add_frame(messages.stamp_of(header))
+            self._feed.note_frame(messages.stamp_of(header))
         self._send(self._buffer.announce(messages.stamp_of(header)))
 
     def _on_state(self, message: msg.EstimatorState) -> None:
         state = convert.navigation_of(message)
-        if not self._window.last_estimate.header.frame_id:
+        if self._state is None:
             self._odometry.T_map_odom = messages.pose_of(message.odom.position, message.odom.orientation, graph.STATE)
             if self._body_frame != self._output.base_frame:
                 self.get_logger().info(
@@ -199,12 +232,8 @@ class BufferNode(VioNode):
             # The filter reads further ahead while it is unsure of the offset.
             ahead_s = (reach_ns(min(1.0, message.calibration_sigma[0])) - RATE_SPAN_NS) / SECOND_NS
             self._buffer.follow_offset(message.time_offset_s + ahead_s)
-        last = self._window.last_estimate
-        odom = self._window.odom
-        last.header = message.header
-        last.pose.pose = message.pose
-        last.pose.covariance = displays.symmetric(state.pose_covariance)
-        fill_pose(odom.position, odom.orientation, self._odometry.T_map_odom)
+        self._state = state
+        self._state_heard_at = time.monotonic()
 
     def _on_static(self, message: TFMessage) -> None:
         messages.add_transforms(self._tree, message, graph.TF_STATIC)
@@ -220,6 +249,24 @@ class BufferNode(VioNode):
         self._window.body = convert.pose_message(self._T_imu_body)
 
     def _send(self, windows: list[ImuWindow]) -> None:
+        """Send the trackers their samples if those are due, and then these windows."""
+        samples = self._feed.take(self._buffer.history.samples, windows[-1].stamp_ns if windows else None)
+        if len(samples):
+            convert.fill_samples(self._batch, samples)
+            self._batches.publish(self._batch)
         for window in windows:
             convert.fill_window(self._window, window, self._imu_frame)
+            self._fill_what_restarts_need()
             self._windows.publish(self._window)
+
+    def _fill_what_restarts_need(self) -> None:
+        state = self._state
+        if state is None:
+            return
+        last = self._window.last_estimate
+        if not last.header.frame_id or time.monotonic() - self._state_heard_at > RESUME_AFTER_S:
+            header = convert.header(state.stamp_ns, self._output.map_frame)
+            self._window.last_estimate = displays.pose_message(header, state.T_world_imu, state.pose_covariance)
+        if self._odometry.T_map_odom is not self._sent_T_map_odom:
+            self._sent_T_map_odom = self._odometry.T_map_odom
+            self._window.odom = convert.pose_message(self._sent_T_map_odom)

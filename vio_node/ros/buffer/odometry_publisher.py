@@ -18,6 +18,25 @@ from vio_node.ros.common.base import INTERNAL_DEPTH
 from vio_node.ros.common.displays import symmetric
 from vio_node.settings import OutputSettings
 
+# While it stays the same. A lookup through it waits for the next one, so it must still come often.
+MAP_LINK_HZ = 20.0
+
+
+class _Rate:
+    """Lets one stamp of each period pass. With a rate of zero, all do."""
+
+    def __init__(self, hz: float) -> None:
+        self._period_ns = round(SECOND_NS / hz) if hz else 1
+        self._tick = -1
+
+    def is_due(self, stamp_ns: int) -> bool:
+        return stamp_ns // self._period_ns != self._tick
+
+    def passes(self, stamp_ns: int) -> bool:
+        is_due = self.is_due(stamp_ns)
+        self._tick = stamp_ns // self._period_ns
+        return is_due
+
 
 class OdometryPublisher:
     """Publishes vio/odometry, and map → odom → body on /tf, no more often than the settings say."""
@@ -26,9 +45,11 @@ class OdometryPublisher:
         self._settings = settings
         self._odometry = node.create_publisher(OdometryMessage, graph.ODOMETRY, INTERNAL_DEPTH)
         self._tf = node.create_publisher(TFMessage, graph.TF, INTERNAL_DEPTH) if settings.publish_tf else None
-        self._period_ns = round(SECOND_NS / settings.odometry_hz) if settings.odometry_hz else 1
-        self._published_tick = -1
-        self._map_to_odom: list[Sequence[float]] = []
+        self._odometry_rate = _Rate(settings.odometry_hz)
+        self._tf_rate = _Rate(settings.tf_hz)
+        self._map_link_rate = _Rate(MAP_LINK_HZ)
+        self._map_to_odom: Sequence[float] = ()
+        self._sent_map_to_odom: Sequence[float] = ()
         self._name_body("")
 
     def publish(self, odometry: Odometry, T_map_odom: Pose, body_frame: str) -> None:
@@ -36,27 +57,35 @@ class OdometryPublisher:
         if body_frame != self._body_frame:
             self._name_body(body_frame)
         self._message.set_covariances(symmetric(odometry.pose_covariance), symmetric(odometry.twist_covariance))
-        self._map_to_odom = [_values_of(T_map_odom)] if self._settings.publish_map_tf else []
+        self._map_to_odom = _values_of(T_map_odom)
         if self.is_due(odometry.stamp_ns):
             self.publish_mean(odometry.stamp_ns, _values_of(odometry.T_odom_body), odometry.twist.tolist())
 
     def is_due(self, stamp_ns: int) -> bool:
-        """Whether the rate allows a message of this stamp."""
-        return stamp_ns // self._period_ns != self._published_tick
+        """Whether the rates allow a message of this stamp, on a topic that someone hears."""
+        if not self._odometry_rate.is_due(stamp_ns):
+            return False
+        return self._tf_rate.is_due(stamp_ns) or self._odometry.get_subscription_count() > 0
 
     def publish_mean(self, stamp_ns: int, pose: Sequence[float], twist: Sequence[float]) -> None:
         """Publish a position and quaternion (7,) and a twist (6,), with all else as in the last whole odometry."""
-        self._published_tick = stamp_ns // self._period_ns
+        self._odometry_rate.passes(stamp_ns)
         self._odometry.publish(self._message.filled(stamp_ns, pose, twist))
-        if self._tf is not None:
-            self._tf.publish(self._links.filled(stamp_ns, [*self._map_to_odom, pose]))
+        if not self._tf_rate.passes(stamp_ns) or self._tf is None:
+            return
+        is_map_due = self._map_link_rate.passes(stamp_ns) or self._map_to_odom != self._sent_map_to_odom
+        if is_map_due and self._settings.publish_map_tf:
+            self._sent_map_to_odom = self._map_to_odom
+            self._tf.publish(self._both_links.filled(stamp_ns, [self._map_to_odom, pose]))
+        else:
+            self._tf.publish(self._body_link.filled(stamp_ns, [pose]))
 
     def _name_body(self, frame: str) -> None:
         settings = self._settings
-        upper = [(settings.map_frame, settings.odom_frame)] if settings.publish_map_tf else []
         self._body_frame = frame
         self._message = OdometryBytes(settings.odom_frame, frame)
-        self._links = TransformBytes([*upper, (settings.odom_frame, frame)])
+        self._body_link = TransformBytes([(settings.odom_frame, frame)])
+        self._both_links = TransformBytes([(settings.map_frame, settings.odom_frame), (settings.odom_frame, frame)])
 
 
 def _values_of(pose: Pose) -> Sequence[float]:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import resource
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,13 +20,14 @@ from vio_node.estimators.interface import EarthPlace
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.geometry.rotations import heading_part
+from vio_node.interrupts import deferred
 from vio_node.io.calibration.loading import read_part
 from vio_node.io.calibration.parts import assemble
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.io.text.documents import parse_document
 from vio_node.ros import graph
 from vio_node.ros.common.diagnostics import DiagnosticsPublisher
-from vio_node.ros.common.session import empty_spins_between_passes, spin_once
+from vio_node.ros.common.wait_set import WaitSet
 from vio_node.settings import entries
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -39,8 +38,9 @@ KEYFRAMES = QoSProfile(depth=30, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 INTERNAL_DEPTH = 300
 WARNING_PERIOD_S = 5.0
 JOIN_TIMEOUT_S = 5.0
-MAX_DRAIN_S = 0.1
+# Services are answered, and chores done, this often.
 CHORE_PERIOD_S = 0.04
+IDLE_WAIT_S = 0.1
 # ROS's own parameters, and the version of a parameter file.
 _FOREIGN = ("qos_overrides.", "start_type_description_service", "format_version")
 
@@ -52,9 +52,12 @@ class _Chore:
     due_s: float = 0.0
 
 
-def _sleeps() -> int:
-    """How often this thread has gone to sleep, where the system tells that."""
-    return resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw if sys.platform == "linux" else 0
+@dataclass(frozen=True)
+class Wait:
+    """The topics whose messages wake a node, and how long it sleeps without. Other messages wait until it wakes."""
+
+    topics: Collection[str]
+    timeout_s: float = IDLE_WAIT_S
 
 
 class VioNode(Node):
@@ -74,7 +77,7 @@ class VioNode(Node):
         self.T_map_world = Pose.identity()
         self.has_heard_mapper = False
         self._is_on_earth = False
-        self.dropped_messages = self._received = 0
+        self.dropped_messages = 0
         self._recently_dropped = RecentCount()
         self._last_drop = ""
         self._warned_at: dict[str, float] = {}
@@ -84,6 +87,10 @@ class VioNode(Node):
 
     def work(self) -> None:
         """Process what the callbacks have queued."""
+        raise NotImplementedError
+
+    def wait(self) -> Wait:
+        """What the next `work` is waiting for."""
         raise NotImplementedError
 
     def findings(self) -> list[Finding]:
@@ -125,22 +132,22 @@ class VioNode(Node):
         if not (self.has_heard_mapper or self.settings.map.load or self._is_on_earth):
             self.T_map_world = T_world_origin.inverse()
 
-    def spin(self, executor: Any) -> None:
+    def spin(self) -> None:
         """Receive, work and do the periodic chores, until interrupted."""
-        # Not rclpy's timers: those stop with simulated time, and on a steady clock EventsExecutor spins a whole core.
-        executor.add_node(self)
+        wait_set = WaitSet(self)
+        # Not rclpy's timers: those stop with simulated time.
         chores_due_s = 0.0
         while True:
-            received = self._received
-            sleeps = _sleeps()
-            spin_once(executor, 0.05)
-            # If it had to wait for this message, no other is behind it, and asking costs as much as the message did.
-            if received != self._received and sleeps == _sleeps():
-                self._drain(executor)
+            wait = self.wait()
+            wait_set.wait(wait.topics, wait.timeout_s)
+            wait_set.take_messages()
             self.work()
             now = time.monotonic()
             if now >= chores_due_s:
                 chores_due_s = now + CHORE_PERIOD_S
+                # A service may be writing a file.
+                with deferred():
+                    wait_set.answer_requests()
                 self._do_chores(now)
 
     def _do_chores(self, now: float) -> None:
@@ -148,23 +155,12 @@ class VioNode(Node):
             chore.due_s = now + chore.period_s
             chore.callback()
 
-    def _drain(self, executor: Any) -> None:
-        """Take in all that is waiting."""
-        deadline = time.monotonic() + MAX_DRAIN_S
-        patience = empty_spins_between_passes(executor)
-        empty = 0
-        while empty <= patience and time.monotonic() < deadline:
-            received = self._received
-            spin_once(executor, 0.0)
-            empty = empty + 1 if received == self._received else 0
-
     def listen(
         self, kind: Any, topic: str, callback: Callable[[Any], None], qos: Any = INTERNAL_DEPTH, raw: bool = False
     ) -> Any:
         """Subscribe. A message for which the callback raises InputError is dropped and counted."""
 
         def guarded(message: Any) -> None:
-            self._received += 1
             try:
                 callback(message)
             except InputError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from array import array
 from dataclasses import astuple
 from typing import Any
@@ -63,16 +64,16 @@ def _packed(values: Array, code: str = "d") -> array[Any]:
 
 def _unpacked(values: Any, shape: tuple[int, ...], topic: str, limit: float | None = 1e30) -> Array:
     result = np.array(values)
-    if result.size != np.prod(shape):
-        raise InputError(f"{topic}: an array has {result.size} values where {np.prod(shape)} belong")
-    if limit is not None and not (abs(result) <= limit).all():
+    if result.size != math.prod(shape):
+        raise InputError(f"{topic}: an array has {result.size} values where {math.prod(shape)} belong")
+    if limit is not None and not abs(result).max(initial=0) <= limit:
         raise InputError(f"{topic}: a value is not finite or is over {limit:g}")
     return result.reshape(shape)
 
 
 def _rising(values: Any, topic: str, most: int) -> Array:
     result = np.array(values, np.int64)
-    if len(result) > most or (np.diff(result, prepend=-1) <= 0).any():
+    if len(result) > most or (len(result) and result[0] < 0) or (result[1:] <= result[:-1]).any():
         raise InputError(f"{topic}: ids and stamps must rise from zero or more, and be at most {most}")
     return result
 
@@ -125,8 +126,19 @@ def fill_window(message: msg.ImuWindow, window: ImuWindow, imu_frame: str) -> No
     message.header = header(window.stamp_ns, imu_frame)
     message.sequence = window.sequence
     message.silent = window.silent
-    message.stamps_ns = _packed(window.samples.stamps_ns, "q")
-    message.readings = _packed(window.samples.readings)
+    fill_samples(message, window.samples)
+
+
+def fill_samples(message: msg.ImuWindow | msg.ImuBatch, samples: ImuSamples) -> None:
+    """Put samples into a message."""
+    message.stamps_ns = _packed(samples.stamps_ns, "q")
+    message.readings = _packed(samples.readings)
+
+
+def samples_of(message: msg.ImuWindow | msg.ImuBatch, topic: str) -> ImuSamples:
+    """The samples in a message, or InputError if they are not sound."""
+    stamps = _rising(message.stamps_ns, topic, 100_000)
+    return ImuSamples(stamps, _unpacked(message.readings, (len(stamps), 6), topic, MAX_READING))
 
 
 def pose_and_covariance_of(message: Any, source: str) -> tuple[Pose, Array]:
@@ -140,9 +152,7 @@ def pose_and_covariance_of(message: Any, source: str) -> tuple[Pose, Array]:
 
 def window_of(message: msg.ImuWindow) -> ImuWindow:
     """The window in a message, or InputError if it is not sound."""
-    stamps = _rising(message.stamps_ns, graph.IMU_WINDOW, 100_000)
-    readings = _unpacked(message.readings, (len(stamps), 6), graph.IMU_WINDOW, MAX_READING)
-    return ImuWindow(message.sequence, stamp_of(message.header), ImuSamples(stamps, readings), message.silent)
+    return ImuWindow(message.sequence, stamp_of(message.header), samples_of(message, graph.IMU_WINDOW), message.silent)
 
 
 def state_message(estimate: Estimate, frame: str) -> msg.EstimatorState:

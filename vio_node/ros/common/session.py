@@ -25,26 +25,41 @@ def require_ros() -> None:
 
 
 @contextmanager
-def ros_session(arguments: Sequence[str] = ()) -> Iterator[Any]:
-    """Start rclpy and give an executor. Ctrl-C stays Python's KeyboardInterrupt, so the context is valid while
-    cleaning up.
-    """
+def ros_context(arguments: Sequence[str] = ()) -> Iterator[None]:
+    """Start rclpy. Ctrl-C stays Python's KeyboardInterrupt, so the context is valid while cleaning up."""
     import rclpy
-    from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
     rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
-    executor = SingleThreadedExecutor() if (events := _events_executor()) is None else events()
     try:
-        yield executor
+        yield
     finally:
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        nodes = executor.get_nodes()
-        executor.shutdown()
-        for node in nodes:
-            node.destroy_node()
-        rclpy.try_shutdown()
-        signal.signal(signal.SIGINT, handler)
+        with _uninterrupted():
+            rclpy.try_shutdown()
+
+
+@contextmanager
+def ros_session() -> Iterator[Any]:
+    """Start rclpy and give an executor, for the tools around the nodes."""
+    from rclpy.executors import SingleThreadedExecutor
+
+    with ros_context():
+        executor = SingleThreadedExecutor() if (events := _events_executor()) is None else events()
+        try:
+            yield executor
+        finally:
+            with _uninterrupted():
+                nodes = executor.get_nodes()
+                executor.shutdown()
+                for node in nodes:
+                    node.destroy_node()
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 def _events_executor() -> Any:
@@ -55,14 +70,6 @@ def _events_executor() -> Any:
         return import_module("rclpy.experimental").EventsExecutor
     except (ImportError, AttributeError):
         return None
-
-
-def empty_spins_between_passes(executor: Any) -> int:
-    """How many calls of `spin_once` in a row may bring no message, although more are waiting.
-
-    The plain executor takes one message from each subscription, and then lets a call pass. /clock may take another.
-    """
-    return 0 if type(executor).__name__ == "EventsExecutor" else 2
 
 
 def spin_once(executor: Any, timeout_s: float) -> None:

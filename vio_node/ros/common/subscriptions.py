@@ -46,7 +46,6 @@ class DriverTopic:
         self.heard_at = time.monotonic()
         self._choice = kinds[-1] if topic.endswith("/compressed") else kinds[0], ReliabilityPolicy.RELIABLE
         self._subscription: Any = None
-        self._changed_type = False
         self._stamps = StampWatch()
         self._stuck = False
         self._has_heard = False
@@ -128,20 +127,10 @@ class DriverTopic:
             if (kind, reliability) == self._choice:
                 return
             self._node.destroy_subscription(self._subscription)
-        type_changes = self._subscription is not None and kind is not self._choice[0]
-        self._changed_type |= type_changes
         self._choice = (kind, reliability)
-        self._subscription = None
-        if type_changes:
-            # The topic keeps its old type until the executor lets go of the old subscription.
-            return
+        self._subscription = None  # lets go of the topic, which keeps its type until then
         qos = QoSProfile(depth=self._depth, reliability=reliability)
-        try:
-            self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
-        except RuntimeError:
-            # The executor may still hold the old subscription: try again next time.
-            if not self._changed_type:
-                raise
+        self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
 
 
 def silences(inputs: list[DriverTopic]) -> list[Finding]:

@@ -33,7 +33,7 @@ from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, VioNode
+from vio_node.ros.common.base import INTERNAL_DEPTH, VioNode, Wait
 from vio_node.ros.common.body import origin_at
 from vio_node.ros.common.pairing import make_pairer
 from vio_node.ros.estimator.earth_publisher import EarthPublisher
@@ -59,6 +59,7 @@ class EstimatorNode(VioNode):
         self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
         self._measurements: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
         self._imu_frame = ""
+        self._features_ns = -1  # the stamp of the last that came
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
         self._restarts = RecentCount()
         self._odom: PoseMessage | None = None  # as imu_buffer has it
@@ -116,6 +117,11 @@ class EstimatorNode(VioNode):
             for estimate in estimates:
                 self._publish(estimate)
 
+    def wait(self) -> Wait:
+        """For features. Their window is usually there by then, and the further sensors are used with them."""
+        is_answered = self._last is not None and self._last.frame_ns == self._features_ns
+        return Wait([graph.FEATURES] if is_answered else [graph.FEATURES, graph.IMU_WINDOW])
+
     def findings(self) -> list[Finding]:
         """Overload, what is wrong with the further sensors, what the filter has noticed, and recent restarts."""
         found = self._load.findings() + self._noticed + self._health.findings()
@@ -167,6 +173,7 @@ class EstimatorNode(VioNode):
         self.start_map_at(T_world_origin)
 
     def _on_features(self, message: msg.StereoFeatures) -> None:
+        self._features_ns = stamp_of(message.header)
         if self.topics.pairs:
             # Cameras may share a window, so the driver puts them in order.
             self._inbox.append(convert.features_of(message))
@@ -226,6 +233,8 @@ class EstimatorNode(VioNode):
             self._publish_status(convert.header(self.get_clock().now().nanoseconds, ""), Status.STARTING)
 
     def _publish_status(self, header: Any, status: Status, **counts: Any) -> None:
+        if not self._status.get_subscription_count():
+            return
         lost = self._driver.lost_windows if self._driver else 0
         message = msg.Status(header=header, state=int(status), name=status.name.lower(), lost_windows=lost, **counts)
         message.dropped_messages = self.dropped_messages

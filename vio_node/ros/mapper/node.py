@@ -27,7 +27,7 @@ from vio_node.mapping.store.export import export
 from vio_node.mapping.store.map_file import read_map, starting_map, write_map
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
+from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode, Wait
 from vio_node.ros.mapper.map_displays import MapDisplays
 from vio_node.ros.mapper.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
@@ -78,6 +78,10 @@ class MapperNode(VioNode):
                 self._mapper.add(keyframe, pictures, hint)
             self._publish()
             self._publish_fit(self._mapper, keyframe)
+
+    def wait(self) -> Wait:
+        """For a keyframe. Its pictures are sent before it."""
+        return Wait([graph.KEYFRAME])
 
     def findings(self) -> list[Finding]:
         """A note while the robot has not found itself in a loaded map."""

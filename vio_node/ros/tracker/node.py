@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from vio_node.io.matching import DepthPairs, SingleStreamFallback, StereoPairs
 from vio_node.io.messages import stamp_of
 from vio_node.ros import graph
 from vio_node.ros.common import bridge, convert
-from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode
+from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode, Wait
 from vio_node.ros.common.subscriptions import SILENCE_S, DriverTopic, silences
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
@@ -32,6 +33,7 @@ IMAGE_DEPTH = 30
 MAX_LIVE_FRAMES = 40
 # A camera that is silent for longer has stopped, or its recording is paused.
 IMAGE_GAP_S = 1.0
+SILENCE_CHECK_S = 0.06  # how soon a lone image is seen to have no partner
 # With more frames waiting, the checks and the picture for RViz are left out. Neither changes a pose.
 MAX_CHECKED_BACKLOG = 3
 
@@ -46,7 +48,7 @@ class _Calibrated:
 
 
 class TrackerNode(VioNode):
-    """Pairs the images, announces each pair, and tracks it when its IMU window has come."""
+    """Pairs the images, announces each pair, and tracks it when the IMU has reached it."""
 
     def __init__(self, camera: int = 0) -> None:
         super().__init__(graph.of_camera(graph.TRACKERS[0], camera))
@@ -56,8 +58,7 @@ class TrackerNode(VioNode):
         self._topics = self.topics.per_camera()[camera]
         self._calibrated: _Calibrated | None = None
         self._pairs: list[tuple[Any, Any]] = []  # not yet converted
-        self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for their windows
-        self._ready: list[Frame] = []
+        self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for the IMU
         self._newest: Frame | None = None  # announced in this round
         self._inputs: list[DriverTopic] = []
         self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
@@ -73,30 +74,34 @@ class TrackerNode(VioNode):
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
         self.with_cameras(self._build)
-        self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
+        self.listen(msg.ImuBatch, graph.IMU_BATCH, self._on_imu)
         self.when_joined(self._is_joined, self._start)
 
     def work(self) -> None:
-        """Announce the new pairs, then track the frames whose windows have come."""
+        """Announce the new pairs, then track the frames that the IMU has reached."""
         pairs = self._pairs + self._fallback.due(time.monotonic_ns())
-        ready = self._ready
         self._pairs = []
-        self._ready = []
         if pairs:
             self._paired_at = time.monotonic()
         if self._calibrated is None:
             return
-        # Announcing first lets the buffer answer while the earlier frames are tracked.
+        # Announcing first lets the buffer send the estimator its window while the frame is tracked.
         stamps_ns = [stamp_of((left or right).header) for left, right in pairs]
         for left, right in self._load.keep(pairs, stamps_ns, final=False):
             self._announce(self._calibrated, left, right)
+        ready = self._frames.take_until(self._calibrated.tracker.reach_ns if self.topics.inertial else sys.maxsize)
         kept = self._load.keep(ready, [frame.stamp_ns for frame in ready])
         for done, frame in enumerate(kept, 1):
             self._track(self._calibrated, frame, is_behind=len(kept) - done > MAX_CHECKED_BACKLOG)
-        # Pyramids need no gyro, so they are built while the buffer answers.
+        # Pyramids need no gyro, so they are built while it is on its way.
         if self._newest is not None and not ready:
             self._calibrated.tracker.look_ahead(self._newest)
         self._newest = None
+
+    def wait(self) -> Wait:
+        """For images, and for the IMU only while a frame needs it."""
+        topics = [source.topic for source in self._inputs]
+        return Wait([*topics, graph.IMU_BATCH] if len(self._frames) else topics, SILENCE_CHECK_S)
 
     def findings(self) -> list[Finding]:
         """Silent or unpaired cameras, overload, and what the images give away."""
@@ -175,12 +180,8 @@ class TrackerNode(VioNode):
                 self._fallback.paired()
                 self._pairs.append(pair)
 
-    def _on_window(self, message: msg.ImuWindow) -> None:
-        window = convert.window_of(message)
+    def _on_imu(self, message: msg.ImuBatch) -> None:
+        samples = convert.samples_of(message, graph.IMU_BATCH)
         if self._calibrated is not None:
-            self._calibrated.tracker.add_imu(window.samples)
-            self._calibrated.checks.add_imu(window.samples)
-        if self.topics.pairs:
-            self._ready += self._frames.take_until(window)
-        elif frame := self._frames.take(window):
-            self._ready.append(frame)
+            self._calibrated.tracker.add_imu(samples)
+            self._calibrated.checks.add_imu(samples)
