@@ -54,7 +54,7 @@ def live_cost(bench: Bench) -> None:
     events = list(FolderRecording(recording).events())
     _print("default", _measure(bench, events, recording))
     _print("`preset:=fast`", _measure(bench, events, recording, "--preset", "fast"))
-    _print("Humble's executor", _measure(bench, events, recording, executor="plain"))
+    _print("nodes that compute nothing", _measure(bench, events, None))
     _print("with the mapper", _measure(bench, events, recording, "--map"))
     _print("1280x800 at 30 Hz, IMU at 400 Hz", _measure(bench, *_large_recording(bench)))
 
@@ -79,7 +79,8 @@ def _large_recording(bench: Bench) -> tuple[list[Event], Path]:
     return list(Simulation(rig, LARGE_SCENARIO).events()), file
 
 
-def _measure(bench: Bench, events: list[Event], calibration: Path, *options: str, executor: str = "") -> Cost:
+def _measure(bench: Bench, events: list[Event], calibration: Path | None, *options: str) -> Cost:
+    """Without a calibration, it measures the idle nodes."""
     from geometry_msgs.msg import PoseWithCovarianceStamped
     from nav_msgs.msg import Odometry
     from sensor_msgs.msg import PointCloud2
@@ -93,7 +94,7 @@ def _measure(bench: Bench, events: list[Event], calibration: Path, *options: str
     def on_pose(pose: PoseWithCovarianceStamped) -> None:
         heard_at[stamp_of(pose.header)] = time.monotonic()
 
-    with _live(calibration, options, executor) as parent, ros_session() as spinner:
+    with _live(calibration, options) as parent, ros_session() as spinner:
         player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(spinner, seconds))
         player.create_subscription(PoseWithCovarianceStamped, graph.POSE, on_pose, 100)
         for kind, topic in ((Odometry, graph.ODOMETRY), (TFMessage, graph.TF), (PointCloud2, graph.LANDMARKS)):
@@ -130,9 +131,11 @@ def _cpu_s(parent: psutil.Process) -> dict[str, float]:
 
 
 @contextmanager
-def _live(calibration: Path, options: tuple[str, ...], executor: str) -> Iterator[psutil.Process]:
+def _live(calibration: Path | None, options: tuple[str, ...]) -> Iterator[psutil.Process]:
     command = [*VIO, "live", "--calibration", str(calibration), *options]
-    process = psutil.Popen(command, env={**os.environ, "VIO_NODE_EXECUTOR": executor}, stdout=subprocess.DEVNULL)
+    if calibration is None:
+        command = [sys.executable, "-m", "benchmarks.idle_nodes"]
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     try:
         yield process
     finally:

@@ -16,7 +16,7 @@
 #endif
 
 /* kernels.py passes over a library with another number: one that was left from an earlier build. */
-__attribute__((visibility("default"))) const int vio_version = 3;
+__attribute__((visibility("default"))) const int vio_version = 4;
 
 typedef struct {
   void *data;
@@ -58,6 +58,23 @@ INLINE void times(const double *a, const double *b, int rows, int inner, int col
       for (int k = 0; k < inner; k++) sum += a[i * inner + k] * b[k * columns + j];
       out[i * columns + j] = sum;
     }
+}
+
+/* out (rows, rows) = outer (rows, size) inner (size, size) outer transposed, for sizes of up to 6 */
+INLINE void sandwich(const double *outer, const double *inner, int rows, int size, double *restrict out) {
+  double half[36];
+  times(outer, inner, rows, size, size, half);
+  for (int i = 0; i < rows; i++)
+    for (int j = 0; j < rows; j++) {
+      double sum = 0;
+      for (int k = 0; k < size; k++) sum += half[i * size + k] * outer[j * size + k];
+      out[i * rows + j] = sum;
+    }
+}
+
+INLINE void invert_2x2(const double *m, double *restrict out) {
+  double scale = 1 / (m[0] * m[3] - m[1] * m[2]);
+  out[0] = m[3] * scale, out[1] = -m[1] * scale, out[2] = -m[2] * scale, out[3] = m[0] * scale;
 }
 
 INLINE void cross(const double *a, const double *b, double *restrict out) {

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 import vio_node
 
-VERSION = 3  # as in kernel.h
+VERSION = 4  # as in kernel.h
 
 
 class Kernel:

@@ -147,6 +147,9 @@ class MapSettings:
     dense: bool = setting(
         True, "Draw the floor plan from dense depth, and keep a dense cloud. Off, from the landmarks."
     )
+    dense_on_demand: bool = setting(
+        True, "Live, work out dense depth only with `map.save`, or while the floor plan or the cloud has a subscriber."
+    )
     plan_resolution_m: float = setting(0.05, "The side of a cell of the floor plan.", 0.01, 10.0)
     plan_kernel_m: float = setting(0.08, "How far each point is spread over it.", 0.01, 10.0)
     plan_below_m: float = setting(0.2, "Points further below the camera are floor, not obstacles.", -10.0, 100.0)
@@ -267,9 +270,7 @@ class OutputSettings:
     earth_frame: str = setting("earth", "The Earth-centred frame, which is the parent of `map` with GNSS.")
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
-    odometry_hz: float = setting(
-        0.0, "The most odometry messages a second. 0: one for each IMU sample.", 0.0, 1e4
-    )
+    odometry_hz: float = setting(0.0, "The most odometry messages a second. 0: one for each IMU sample.", 0.0, 1e4)
     tf_hz: float = setting(50.0, "The most tf messages a second. 0: one with each odometry.", 0.0, 1e4)
     tick_s: float = setting(0.01, "IMU samples are taken in this often, so odometry is up to this late.", 0.0, 0.025)
     max_step_m: float = setting(0.01, "A larger correction moves map → odom instead of odom.", 0.0, 10.0)

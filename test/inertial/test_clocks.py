@@ -60,13 +60,12 @@ def test_lost_bursts_still_leave_a_gap():
     assert np.diff(spread(np.delete(in_bursts(EVEN_NS, 4), np.s_[120:160])).stamps_ns).max() > 150_000_000
 
 
-def test_the_buffer_sends_even_samples_and_knows_the_latest():
+def test_the_buffer_sends_even_samples():
     buffer = ImuBuffer(ImuSettings(), 0.0)
     samples = ImuSamples(in_bursts(EVEN_NS, 4), np.zeros((len(EVEN_NS), 6)))
     buffer.add(samples)
     (window,) = buffer.announce(int(EVEN_NS[200]))
     assert np.ptp(np.diff(window.samples.stamps_ns[20:])) < 1000
-    assert buffer.all_samples().stamps_ns[-1] == EVEN_NS[-1]
 
 
 def exposures_ns(stamps_ns):

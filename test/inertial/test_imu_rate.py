@@ -9,32 +9,30 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.integration import ProcessNoise
-from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.odometry import ContinuousOdometry
+from vio_node.inertial.navigation import NavigationState, advance
+from vio_node.inertial.propagator import ImuPropagator
 from vio_node.inertial.samples import ImuSamples
 from vio_node.ros.buffer.cdr import OdometryBytes, TransformBytes, read_imu
-from vio_node.settings import ImuSettings, OutputSettings
+from vio_node.settings import ImuSettings
 
 POSE, TWIST = (1.0, 2.0, 3.0, 0.0, 0.6, 0.0, 0.8), (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 FRAMES = ["", "a", "imu", "base_link", "röver/camera_imu_optical_frame"]
 
 
-def test_the_reckoner_gives_the_whole_odometrys_mean():
+def test_the_propagator_gives_the_filters_own_dead_reckoning():
     rng = np.random.default_rng(0)
     world, body = (Pose(rotations.exp(rng.normal(size=3)), rng.normal(size=3)) for _ in range(2))
     state = NavigationState(0, world, rng.normal(size=3), rng.normal(0, 0.1, 6), np.full(6, 1.01), np.eye(21))
     samples = ImuSamples(np.arange(12) * 5_000_000, rng.normal(0, 2, (12, 6)))
-    odometry = ContinuousOdometry(ProcessNoise.of(ImuNoise(), ImuSettings()), OutputSettings())
-    odometry.T_map_odom = Pose(rotations.exp(np.array([0.0, 0.0, 1.0])), np.ones(3))
-    odometry.correct(state, samples[:1])
-    odometry.predict(samples[:2], body)
-    propagator = odometry.propagator(samples.readings[1].tolist(), body)
-    for stamp_ns, reading in samples[2:].rows():
+    frame = Pose(rotations.exp(np.array([0.0, 0.0, 1.0])), np.ones(3))
+    propagator = ImuPropagator(state, samples.readings[0].tolist(), frame, body)
+    for stamp_ns, reading in samples[1:].rows():
         propagator.step(stamp_ns, reading.tolist())
-    (pose, twist), whole = propagator.body(), odometry.predict(samples, body)
-    assert_allclose(pose[:3], whole.T_odom_body.t, atol=1e-9)
-    assert_allclose(rotations.from_quaternion(np.array(pose[3:])), whole.T_odom_body.R, atol=1e-9)
-    assert_allclose(twist, whole.twist, atol=1e-9)
+    whole = advance(state, samples, 55_000_000, ProcessNoise.of(ImuNoise(), ImuSettings()))
+    assert_allclose(propagator.T_frame_body.matrix(), (frame @ whole.T_world_imu @ body).matrix(), atol=1e-9)
+    rate = samples.readings[-1, :3] * 1.01 - state.bias[:3]
+    twist = np.array([whole.velocity + np.cross(rate, body.t), rate]) @ body.R
+    assert_allclose(propagator.body().twist, twist.ravel(), atol=1e-9)
 
 
 @pytest.fixture(scope="module")

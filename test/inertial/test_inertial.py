@@ -9,9 +9,10 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
 from vio_node.inertial.buffer import ImuBuffer
+from vio_node.inertial.feed import ImuFeed
 from vio_node.inertial.integration import ProcessNoise, by_time_shift, integrate, resample
 from vio_node.inertial.navigation import NavigationState, advance
-from vio_node.inertial.odometry import ContinuousOdometry
+from vio_node.inertial.odometry import ContinuousOdometry, Sample
 from vio_node.inertial.samples import ImuHistory, ImuSamples
 from vio_node.settings import ImuSettings, OutputSettings
 from vio_node.simulation.motion import flight
@@ -112,23 +113,78 @@ def test_windows_go_on_when_the_cameras_fall_silent():
     assert [window.silent for window in windows] == [False] + [True] * 19
 
 
+def feed(odometry, samples):
+    return [odometry.add(Sample(stamp_ns, reading.tolist())) for stamp_ns, reading in samples.rows()]
+
+
+def pose_of(odometry):
+    pose = np.array(odometry.body().pose)
+    return Pose(rotations.from_quaternion(pose[3:]), pose[:3])
+
+
 def test_a_large_correction_moves_map_to_odom_and_not_odom():
     odometry = ContinuousOdometry(NOISE, OutputSettings())
-    odometry.correct(true_state(100 * MS), IMU[:25])
-    odometry.predict(IMU[:40], Pose.identity())
-    jump, state = Pose(rotations.exp(np.array([0, 0, 0.3])), np.array([1.0, 2.0, 0.5])), true_state(150 * MS)
-    odometry.correct(replace(state, T_world_imu=jump @ state.T_world_imu), IMU[:40])
-    for count in range(41, 70):
-        after = odometry.predict(IMU[:count], Pose.identity())
-        assert_allclose(after.T_odom_body.matrix(), true_state(after.stamp_ns).T_world_imu.matrix(), atol=1e-5)
+    feed(odometry, IMU[:25])
+    odometry.correct(true_state(100 * MS))
+    assert all(feed(odometry, IMU[25:40]))
+    jump, state = Pose(rotations.exp(np.array([0, 0, 0.3])), np.array([1.0, 2.0, 0.5])), true_state(152 * MS)
+    odometry.correct(replace(state, T_world_imu=jump @ state.T_world_imu))
+    for row in range(40, 70):
+        feed(odometry, IMU[row : row + 1])
+        assert_allclose(pose_of(odometry).matrix(), true_state(STAMPS[row]).T_world_imu.matrix(), atol=1e-5)
     assert_allclose(odometry.T_map_odom.matrix(), jump.matrix(), atol=1e-5)
+    assert odometry.jumps == 1
+
+
+@pytest.mark.parametrize("step_ns", [0, 2000 * MS, -2000 * MS])
+def test_after_a_gap_or_a_step_of_the_clock_odom_goes_on_from_where_it_was(step_ns):
+    odometry = ContinuousOdometry(NOISE, OutputSettings())
+    feed(odometry, IMU[:25])
+    odometry.correct(true_state(100 * MS))
+    feed(odometry, IMU[25:40])
+    before = pose_of(odometry)
+    later = ImuSamples(IMU.stamps_ns + step_ns, IMU.readings)
+    assert not any(feed(odometry, later[100:110]))
+    odometry.correct(true_state(150 * MS))
+    assert not any(feed(odometry, later[110:120])), "an estimate from before the gap must not be carried across it"
+    odometry.correct(replace(true_state(550 * MS), stamp_ns=550 * MS + step_ns))
+    assert_allclose(pose_of(odometry).t, before.t, atol=1e-9)
+    assert all(feed(odometry, later[120:130]))
+    in_map = odometry.T_map_odom @ pose_of(odometry)
+    assert_allclose(in_map.matrix(), true_state(STAMPS[129]).T_world_imu.matrix(), atol=1e-5)
+
+
+def test_one_stray_stamp_costs_no_odometry():
+    odometry = ContinuousOdometry(NOISE, OutputSettings())
+    feed(odometry, IMU[:25])
+    odometry.correct(true_state(100 * MS))
+    assert not odometry.add(Sample(3_600_000 * MS, [0.0] * 6))
+    assert all(feed(odometry, IMU[25:40]))
+
+
+def test_the_trackers_get_each_sample_once_and_before_they_ask():
+    feeder = ImuFeed(0.002)
+    sent = []
+    for row in range(1, 200):
+        # Each image comes 22 ms after its stamp.
+        if row % 10 == 5:
+            feeder.note_frame(STAMPS[row - 5])
+            assert row < 30 or sent[-1].stamps_ns[-1] == STAMPS[row - 4]
+        if len(batch := feeder.take(IMU[:row])):
+            sent.append(batch)
+    assert len(sent) <= 20
+    assert np.array_equal(ImuSamples.joined(sent).stamps_ns, STAMPS[:192])
+    assert len(feeder.take(IMU[:196], needed_for_ns=STAMPS[193])) == 4
 
 
 def test_the_twist_is_the_bodys_own():
     T_imu_body = Pose(rotations.exp(np.array([0.3, -1.0, 2.0])), np.array([0.5, -0.2, 0.1]))
     odometry = ContinuousOdometry(NOISE, OutputSettings())
-    odometry.correct(true_state(100 * MS), IMU[:25])
+    odometry.set_body(T_imu_body)
+    feed(odometry, IMU[:25])
+    odometry.correct(true_state(100 * MS))
+    feed(odometry, IMU[25:41])
     before, after = (true_state(stamp * MS).T_world_imu @ T_imu_body for stamp in (199, 201))
     step = before.inverse() @ after
     expected = np.concatenate([step.t, rotations.log(step.R)]) / 0.002
-    assert_allclose(odometry.predict(IMU[:41], T_imu_body).twist, expected, atol=3e-3)
+    assert_allclose(odometry.body().twist, expected, atol=3e-3)

@@ -165,9 +165,7 @@ def test_set_pose_then_each_node_is_killed_and_odom_never_jumps(at_rest, simulat
     assert robot.poses[-1].pose.covariance[0] > 0.1, "the gaps must show"
 
 
-@pytest.mark.parametrize("kind", ["best", "plain"])
-def test_overload_drops_frames_but_no_imu_sample_and_a_loop_resets(kind, events, simulated, tmp_path, monkeypatch):
-    monkeypatch.setenv("VIO_NODE_EXECUTOR", kind)
+def test_overload_drops_frames_but_no_imu_sample_and_a_loop_resets(events, simulated, tmp_path):
     options = ("--calibration", simulated, "--set", "output.max_backlog_s=0.5")
     with ros() as executor, live(tmp_path / "log", *options) as process:
         robot = Robot(executor)

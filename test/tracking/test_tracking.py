@@ -15,7 +15,7 @@ from vio_node.simulation.sensors import LENSES, make_rig
 from vio_node.tracking.frames import MISSING, Frame
 from vio_node.tracking.patches import alignment as patches
 from vio_node.tracking.patches.alignment import Pyramid
-from vio_node.tracking.patches.curvature import between_lenses, by_perspective, lens_curvatures
+from vio_node.tracking.patches.curvature import between_lenses, by_perspective
 from vio_node.tracking.tracker import StereoTracker
 from vio_node.tracking.tracks import rays_of
 
@@ -140,6 +140,6 @@ def test_the_curvature_is_the_second_order_part_of_the_true_map():
         numerical_jacobian(lambda first: numerical_jacobian(lambda second: moved(first + second), 2, 1.0), 2, 1.0) / 2
     )
     rays = T_new_old.R @ rays_of(*rectifier.rectify(anchor))
-    ours = between_lenses(lens_curvatures(rectifier, anchor), lens_curvatures(rectifier, pixel), shape)
+    ours = between_lenses(rectifier.curvatures(anchor), rectifier.curvatures(pixel), shape)
     ours += by_perspective(rays, *rectifier.rectify(pixel), shape)
     assert_allclose((ours[0] + ours[0].swapaxes(1, 2)) / 2, true, atol=0.03 * abs(true).max())

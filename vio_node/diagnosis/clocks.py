@@ -34,14 +34,14 @@ class ClockChecks:
         self._imu = self._imu[0] if self._imu else int(stamps_ns[0]), int(stamps_ns[-1])
         self._imu_steps.add(stamps_ns)
 
-    def add_frame(self, stamp_ns: int) -> None:
-        """Note a frame's stamp."""
+    def add_frame(self, stamp_ns: int, newest_imu_ns: int | None = None) -> None:
+        """Note a frame's stamp. Where `add_imu` lags behind, say which sample has come last."""
         stamp_ns += self._offset_ns
         self._frame_steps.add(np.array([stamp_ns]))
         self._frames_ns.append(stamp_ns)
         self._camera = self._camera[0] if self._camera else stamp_ns, stamp_ns
         if self._imu:
-            self._leads_ns.append(self._imu[1] - stamp_ns)
+            self._leads_ns.append((newest_imu_ns or self._imu[1]) - stamp_ns)
 
     def findings(self) -> list[Finding]:
         """A clock that has jumped, uneven stamps, or two clocks."""

@@ -24,7 +24,10 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 def sandwich(outer: Array, inner: Array) -> Array:
     """outer @ inner @ outerᵀ: how a covariance passes through a Jacobian."""
-    return outer @ inner @ transposed(outer)
+    if outer.ndim == 2:
+        return outer @ inner @ outer.T
+    # On a stack of small matrices, NumPy is several times slower for a transposed view than for a copy.
+    return outer @ inner @ transposed(outer).copy()
 
 
 def determinant_2x2(matrices: Array) -> Array:

@@ -1,5 +1,5 @@
 /* Projection, rectification and the optics' correction, point by point.
- * cameras.py, rectification.py and optics.py have the same arithmetic in NumPy, and document it. */
+ * cameras.py, rectification.py and intrinsics.py have the same arithmetic in NumPy, and document it. */
 #include "../kernel.h"
 
 /* As Camera.packed lays it out. The models are numbered in the order of PROJECTIONS and DISTORTIONS. */
@@ -47,11 +47,6 @@ INLINE void pixel_of(const Camera *camera, const double *R, double x, double y, 
   project(camera, ray, pixel);
 }
 
-INLINE void invert_2x2(const double *m, double *restrict out) {
-  double scale = 1 / (m[0] * m[3] - m[1] * m[2]);
-  out[0] = m[3] * scale, out[1] = -m[1] * scale, out[2] = -m[2] * scale, out[3] = m[0] * scale;
-}
-
 /* (camera, rays, pixels) */
 EXPORT void vio_project(PyObject *tuple) {
   Argument a[3];
@@ -95,6 +90,28 @@ EXPORT void vio_rectify(PyObject *tuple) {
       *point++ = entry[2] + entry[0] * (pixel[0] - column * spacing) + entry[1] * (pixel[1] - row * spacing);
       *J++ = entry[0];
       *J++ = entry[1];
+    }
+  }
+}
+
+/* (table, its columns, spacing, step, pixels; curvatures) */
+EXPORT void vio_curvatures(PyObject *tuple) {
+  Argument a[6];
+  if (!unpack(tuple, "400088", a)) return;
+  int columns = a[1].number, rows = a[0].count / 6 / columns;
+  const double spacing = a[2].number, step = a[3].number, *pixel = a[4].data;
+  double *curvature = a[5].data, J[3][4], inverse[4], change[4];
+  for (int k = 0; k < a[4].count / 2; k++, pixel += 2, curvature += 8) {
+    for (int s = 0; s < 3; s++) {
+      int column = nearest_node((pixel[0] + (s == 1 ? step : -step) / 2) / spacing, columns);
+      int row = nearest_node((pixel[1] + (s == 2 ? step : -step) / 2) / spacing, rows);
+      const float *entry = (const float *)a[0].data + 6 * (row * columns + column);
+      for (int i = 0; i < 4; i++) J[s][i] = entry[i + i / 2] - (s ? J[0][i] : 0);
+    }
+    invert_2x2(J[0], inverse);
+    for (int s = 0; s < 2; s++) {
+      times(inverse, J[s + 1], 2, 2, 2, change);
+      for (int i = 0; i < 4; i++) curvature[i / 2 * 4 + 2 * s + i % 2] = isfinite(change[i]) ? change[i] / (2 * step) : 0;
     }
   }
 }

@@ -13,6 +13,9 @@ from vio_node.kernels import doubles
 
 # (x, y) = tan(angle) runs to infinity at 90 degrees, and a fast turn must not carry a point there.
 MAX_ANGLE_RAD = np.radians(72.0)
+# A lens's curvature is the change of its derivative over these steps, in pixels.
+_STEP_PX = 4.0
+_STEPS = np.array([[0.0, 0.0], [_STEP_PX, 0.0], [0.0, _STEP_PX]]) - _STEP_PX / 2
 
 
 @lru_cache(maxsize=2)  # the doctor's tracker starts in mid-run, and must not stall a node to build the same
@@ -74,6 +77,17 @@ class Rectifier:
         entries = self._table[nodes[:, 1], nodes[:, 0]].astype(float)
         jacobians = entries[..., :2]
         return entries[..., 2] + apply(jacobians, pixels - nodes * self._spacing), jacobians
+
+    def curvatures(self, pixels: Array) -> Array:
+        """The second-order part (n, 2, 2, 2) of `rectify` around these pixels (n, 2), taken back into pixels."""
+        if LENS_KERNEL is not None:
+            curvatures = np.empty((len(pixels), 2, 2, 2))
+            columns = self._table.shape[1]
+            LENS_KERNEL("curvatures", self._table, columns, self._spacing, _STEP_PX, doubles(pixels), curvatures)
+            return curvatures
+        jacobians = self.rectify((pixels[:, None] + _STEPS).reshape(-1, 2))[1].reshape(-1, 3, 2, 2)
+        changes = inverse_2x2(jacobians[:, :1]) @ (jacobians[:, 1:] - jacobians[:, :1])
+        return np.nan_to_num(changes.transpose(0, 2, 1, 3)) / (2 * _STEP_PX)
 
     def pixels(self, points: Array, R_new_old: Array | None = None) -> Array:
         """Pixels of rectified points (…, 2), after the rectified frame has turned if a rotation is given."""

@@ -71,11 +71,6 @@ class ImuBuffer:
             self._tick(int(samples.stamps_ns[0]), int(samples.stamps_ns[-1]))
         return self._release()
 
-    def all_samples(self) -> ImuSamples:
-        """The history, and after it the burst whose times are not yet known, under the stamps that it came with."""
-        held = self._bursts.held
-        return ImuSamples.joined([self.history.samples, held]) if len(held) else self.history.samples
-
     def _tick(self, first_ns: int, last_ns: int) -> None:
         if abs(first_ns - self._tick_ns) > SECOND_NS:
             self._tick_ns = first_ns - first_ns % SILENT_PERIOD_NS

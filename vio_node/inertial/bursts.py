@@ -22,7 +22,7 @@ class BurstSpreader:
     def __init__(self) -> None:
         self._stamps_ns = np.empty(0, np.int64)  # of the latest samples, as they came
         self._crowded = np.empty(0, bool)  # which of them came in one burst with the sample before
-        self.held = ImuSamples.empty()  # the latest burst, as it came
+        self._held = ImuSamples.empty()  # the latest burst, as it came
         self._released_ns = 0
 
     def add(self, samples: ImuSamples) -> ImuSamples:
@@ -36,7 +36,7 @@ class BurstSpreader:
         crowded = np.append(self._crowded, steps_ns < BURST_SHARE * periods_ns)
         self._stamps_ns = stamps_ns[-MEMORY:]
         self._crowded = crowded[-MEMORY:]
-        if not crowded.any() and not len(self.held):
+        if not crowded.any() and not len(self._held):
             self._released_ns = int(stamps_ns[-1]) if len(new) else self._released_ns
             return samples
 
@@ -44,7 +44,7 @@ class BurstSpreader:
         for index, row in enumerate(rows):
             if not crowded[row]:
                 released.append(self._spread(periods_ns[index]))
-            self.held = ImuSamples.joined([self.held, new[index : index + 1]])
+            self._held = ImuSamples.joined([self.held, new[index : index + 1]])
             # One crowded sample is only jitter, or the first sample after a gap.
             if np.count_nonzero(crowded[max(row - MEMORY + 1, 0) : row + 1]) < 2:
                 released.append(self._spread(periods_ns[index]))
@@ -52,8 +52,8 @@ class BurstSpreader:
 
     def flush(self) -> ImuSamples:
         """The data has ended. Returns the last burst as it came."""
-        held = self.held
-        self.held = ImuSamples.empty()
+        held = self._held
+        self._held = ImuSamples.empty()
         return held
 
     def _spread(self, period_ns: float) -> ImuSamples:

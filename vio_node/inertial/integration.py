@@ -220,4 +220,4 @@ def by_time_shift(increment: Increment, first: Array, last: Array) -> Array:
 
 def has_gap(samples: ImuSamples) -> bool:
     """Whether samples are missing between these, or they are too few to tell."""
-    return len(samples) < 2 or bool(np.diff(samples.stamps_ns).max() * 1e-9 > GAP_S)
+    return len(samples) < 2 or bool((samples.stamps_ns[1:] - samples.stamps_ns[:-1]).max() * 1e-9 > GAP_S)

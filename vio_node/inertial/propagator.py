@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rotations import quaternion_of
+from vio_node.geometry.rotations import from_quaternion, quaternion_of
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import GRAVITY
 
 Vector = Sequence[float]
 Quaternion = Sequence[float]  # x, y, z, w
+
+
+class BodyMotion(NamedTuple):
+    """A position and a quaternion (7,), and a twist (6,) in the body's own axes: linear, then angular."""
+
+    pose: Vector
+    twist: Vector
 
 
 class ImuPropagator:
@@ -45,13 +55,19 @@ class ImuPropagator:
         self._rate = rate
         self.stamp_ns = stamp_ns
 
-    def body(self) -> tuple[Vector, Vector]:
-        """The body's position and quaternion (7,), and its twist (6,) in its own axes."""
+    @property
+    def T_frame_body(self) -> Pose:
+        """The body's pose."""
+        pose = np.array(self.body().pose)
+        return Pose(from_quaternion(pose[3:]), pose[:3])
+
+    def body(self) -> BodyMotion:
+        """The body's motion."""
         attitude = _product(self._attitude, self._mounting)
         position = _sum(self._position, _rotated(self._attitude, self._arm))
         in_imu_axes = _sum(_rotated(_inverse(self._attitude), self._velocity), _cross(self._rate, self._arm))
         back = _inverse(self._mounting)
-        return (*position, *attitude), (*_rotated(back, in_imu_axes), *_rotated(back, self._rate))
+        return BodyMotion((*position, *attitude), (*_rotated(back, in_imu_axes), *_rotated(back, self._rate)))
 
     def _corrected(self, reading: Vector) -> tuple[Vector, Vector]:
         corrected = [scale * raw - bias for raw, (scale, bias) in zip(reading, self._corrections, strict=True)]

@@ -18,6 +18,7 @@ from vio_node.inertial.samples import SECOND_NS, ImuSamples, nanoseconds
 
 # Equally likely errors of the offset, in σ.
 _SIGMA_POINTS = ndtri(np.linspace(0, 1, 17)[1::2])
+_SHIFTS = np.append(0.0, _SIGMA_POINTS / _SIGMA_POINTS[-1])  # no shift, and then those, as shares of the largest
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,14 @@ def time_shift(samples: ImuSamples, start_ns: int, end_ns: int, sigma_s: float) 
     margin_ns = reach_ns(sigma_s)
     interval = resample(samples, start_ns - margin_ns, end_ns + margin_ns)
     steps = (interval.readings[1:] + interval.readings[:-1]) * interval.steps_s[:, None] / 2
-    integrals = np.vstack([np.zeros(6), np.cumsum(steps, axis=0)])
-    shifts_s = _SIGMA_POINTS / _SIGMA_POINTS[-1] * margin_ns / SECOND_NS
-    times_s = np.add.outer([margin_ns, end_ns - start_ns + margin_ns], np.append(0.0, shifts_s) * SECOND_NS) / SECOND_NS
-    shifted = np.stack([np.interp(times_s, interval.times_s, axis) for axis in integrals.T], axis=-1)
+    shifts_s = _SHIFTS[1:] * (margin_ns / SECOND_NS)
+    times_s = (_SHIFTS * margin_ns + ((margin_ns,), (end_ns - start_ns + margin_ns,))) / SECOND_NS
+    # The share of each step that lies before each time gives the integral up to there.
+    shares = (times_s[..., None] - interval.times_s[:-1]) / (interval.steps_s + 1e-300)
+    shifted = np.minimum(np.maximum(shares, 0.0), 1.0) @ steps
     gained = shifted[:, 1:] - shifted[:, :1]
     first, last = shifts_s @ gained / (shifts_s @ shifts_s)
-    misses = gained[1] - gained[0] - np.outer(shifts_s, last - first)
+    misses = gained[1] - gained[0] - shifts_s[:, None] * (last - first)
     # The readings are averaged over a few milliseconds however sure the offset is. The misses grow with the square.
     misses *= (sigma_s * _SIGMA_POINTS[-1] / shifts_s[-1]) ** 2
     return TimeShift(first, last, misses.T @ misses / len(misses))

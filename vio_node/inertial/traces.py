@@ -55,22 +55,32 @@ class ImuTraces:
     def observe(self, imu: ImuSamples, start_ns: int, end_ns: int) -> None:
         """Take the interval since the last frame."""
         samples = imu.around(start_ns, end_ns)
-        squared_steps = np.diff(samples.readings, axis=0) ** 2
+        squared_steps = (samples.readings[1:] - samples.readings[:-1]) ** 2
         knocked = has_gap(samples) or self._has_jolt(samples.readings[1:], squared_steps)
         mean_squared_step = squared_steps.sum(axis=0) / max(len(squared_steps), 1)
-        self._recent.append(_Interval(start_ns, samples.readings.mean(axis=0), mean_squared_step, knocked))
+        self._recent.append(_Interval(start_ns, _mean(samples.readings), mean_squared_step, knocked))
         while len(self._recent) > 2 and end_ns - self._recent[1].start_ns >= RECENT_NS:
             self._recent.popleft()
 
         self.knocked = any(interval.knocked for interval in self._recent)
         means = np.array([interval.mean for interval in self._recent])
-        self.changing = means.std(axis=0) > STEADY_SIGMA
+        self.changing = _scatters(means)
         older = sum(end_ns - interval.start_ns >= QUIET_NS for interval in self._recent)
-        self.quiet = bool(older and (means[older - 1 :].std(axis=0) < STEADY_SIGMA).all())
+        self.quiet = bool(older and not _scatters(means[older - 1 :]).any())
 
     def _has_jolt(self, readings: Array, squared_steps: Array) -> bool:
         """Whether a reading leaps, or is clipped."""
-        usual = np.mean([interval.mean_squared_step for interval in self._recent] or squared_steps, axis=0)
+        usual = _mean(np.array([interval.mean_squared_step for interval in self._recent] or squared_steps))
         leaps = squared_steps > KNOCK_RATIO**2 * (usual + STEADY_SIGMA**2)
         clipped = (squared_steps == 0) & (abs(readings) > _LEAST_RANGE)
         return bool((leaps | clipped).any())
+
+
+def _mean(rows: Array) -> Array:
+    """On so few rows, `np.mean` takes three times as long."""
+    return np.add.reduce(rows) / len(rows)
+
+
+def _scatters(means: Array) -> Array:
+    """For each axis, whether mean readings (n, 6) are other than steady."""
+    return _mean((means - _mean(means)) ** 2) > STEADY_SIGMA**2

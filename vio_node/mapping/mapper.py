@@ -21,6 +21,7 @@ from vio_node.mapping.loops.view import View
 from vio_node.mapping.occupancy.grid import OccupancyGrid
 from vio_node.mapping.optimisation.adjustment import adjust
 from vio_node.mapping.optimisation.chaining import Chain
+from vio_node.mapping.standstill import Standstill
 from vio_node.mapping.store.atlas import NO_LOOP, Atlas
 from vio_node.mapping.store.database import Database
 from vio_node.mapping.store.fading import Fading
@@ -68,6 +69,7 @@ class Mapper:
         self._fading = Fading()
         self._chain = Chain()
         self._closers = [Closer() for _ in self.cameras]
+        self._standstills = [Standstill() for _ in self.cameras]
         self._localisation = Localisation(self._loaded)
         self._trail = Trail()
         self.occupancy = OccupancyGrid(
@@ -96,7 +98,10 @@ class Mapper:
             self._prune()
         self._append(keyframe, hint)
         observations = []
-        if pictures is not None:
+        if self._standstills[keyframe.camera].repeats(keyframe) and self.localised and not self._localisation.doubted:
+            # It only lengthens the chain, which needs no adjustment.
+            self._unadjusted -= 1
+        elif pictures is not None:
             view = self.cameras[keyframe.camera].view(keyframe, pictures)
             observations = self._look(keyframe, view)
             self._scan(keyframe, pictures, view)

@@ -8,7 +8,7 @@ from vio_node.geometry.arrays import Array, sandwich, squared_norm
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.patches.alignment import UPRIGHT, Pyramid
-from vio_node.tracking.patches.curvature import between_lenses, lens_curvatures
+from vio_node.tracking.patches.curvature import between_lenses
 from vio_node.tracking.tracks import Tracks
 
 SEARCH_LEVEL = 1
@@ -55,7 +55,7 @@ class StereoMatcher:
         )
         coarse, _ = right.follow(left, tracks.pixels, unbend, guesses, (SEARCH_LEVEL,))
         shapes = bend @ tracks.slants
-        curvatures = between_lenses(tracks.curvatures, lens_curvatures(self._right, coarse), shapes)
+        curvatures = between_lenses(tracks.curvatures, self._right.curvatures(coarse), shapes)
         fit = right.refine(left.cut(tracks.pixels), coarse, shapes, settings.stereo_stiffness, curvatures)
         slants = unbend @ fit.shapes
         good = known & right.contains(fit.pixels) & (fit.correlation > settings.min_correlation)

@@ -10,7 +10,7 @@ from vio_node.geometry.arrays import Array, determinant_2x2, inverse_2x2, square
 from vio_node.geometry.rectification import Rectifier
 from vio_node.settings import TrackerSettings
 from vio_node.tracking.patches.alignment import UPRIGHT, Fit, Pyramid
-from vio_node.tracking.patches.curvature import between_lenses, by_perspective, lens_curvatures
+from vio_node.tracking.patches.curvature import between_lenses, by_perspective
 from vio_node.tracking.tracks import Tracks, rays_of
 
 LEVELS = (3, 2, 1)
@@ -44,7 +44,7 @@ def follow(tracks: Tracks, step: ImageStep, rectifier: Rectifier, settings: Trac
 
     # Against the patch as first seen, errors do not add up from frame to frame.
     tracks.anchor_rays = step.R_new_old @ tracks.anchor_rays
-    tracks.curvatures = lens_curvatures(rectifier, coarse)
+    tracks.curvatures = rectifier.curvatures(coarse)
     points, jacobians = rectifier.rectify(coarse)
     turned_shapes = bend @ tracks.shapes
     shapes = turned_shapes + step.elapsed_s * tracks.deformation @ turned_shapes

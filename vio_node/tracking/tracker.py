@@ -22,7 +22,6 @@ from vio_node.tracking.frames import MISSING, PAIR_TOLERANCE_NS, Frame, Masks, P
 from vio_node.tracking.free_running import RightImageTime
 from vio_node.tracking.health import LEFT, RIGHT, CameraHealth
 from vio_node.tracking.patches.alignment import UPRIGHT, Pyramid
-from vio_node.tracking.patches.curvature import lens_curvatures
 from vio_node.tracking.recovery import Recovery
 from vio_node.tracking.stereo import SEARCH_LEVEL, StereoMatcher
 from vio_node.tracking.tracks import Tracks
@@ -316,7 +315,7 @@ class StereoTracker:
     def _begin(self, ids: Array, pixels: Array, image: Pyramid) -> Tracks:
         rectifier = self._rectifiers[self._side]
         points, jacobians = rectifier.rectify(pixels)
-        return Tracks.begin(ids, pixels, points, jacobians, image.cut(pixels), lens_curvatures(rectifier, pixels))
+        return Tracks.begin(ids, pixels, points, jacobians, image.cut(pixels), rectifier.curvatures(pixels))
 
 
 def _same_tracks(places: Array, ids: Array, wanted_ids: Array) -> Array:

@@ -46,6 +46,7 @@ def execute(arguments: Namespace) -> int:
         calibration = Path(folder, "calibration.yaml")
         calibration.write_text(kalibr.dumps(job.rig))
         values = job.values | graph.played_topics(job.settings.topics)
-        nodes = graph.describe({"output.max_backlog_s": MAX_BACKLOG_S, **values, "calibration": [calibration]})
+        as_offline = {"output.max_backlog_s": MAX_BACKLOG_S, "map.dense_on_demand": False}
+        nodes = graph.describe({**as_offline, **values, "calibration": [calibration]})
         replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results, arguments.out)
     return 0

@@ -89,4 +89,6 @@ def transform_rows(P: Array, rows: Array | slice, jacobian: Array) -> None:
 
 def add_symmetric(P: Array, first: Array, second: Array) -> None:
     """Add firstᵀ second and its transpose to P, in place. Both have a few rows, and a column for every state."""
-    blas.dgemm(1.0, np.vstack([first, second]).T, np.vstack([second, first]).T, 1.0, P.T, trans_b=1, overwrite_c=True)
+    both = np.concatenate([first, second])
+    swapped = np.concatenate([second, first])
+    blas.dgemm(1.0, both.T, swapped.T, 1.0, P.T, trans_b=1, overwrite_c=True)

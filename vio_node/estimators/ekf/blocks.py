@@ -29,14 +29,10 @@ class Block:
         self.walk = walk
         self.estimated = estimated
         self.rows = slice(0, 0)
+        self.indices: Array = np.arange(0)  # `rows` as an array
 
     def __repr__(self) -> str:
         return f"<block {self.name}>"
-
-    @property
-    def indices(self) -> Array:
-        """`rows` as an array."""
-        return np.arange(self.rows.start, self.rows.stop)
 
     def correct(self, error: Array) -> None:
         """Apply this block's part of a correction of the whole state."""
@@ -69,6 +65,7 @@ def lay_out(blocks: Sequence[Block]) -> int:
     for block in blocks:
         if block.estimated:
             block.rows = slice(size, size + block.size)
+            block.indices = np.arange(size, size + block.size)
             size += block.size
     return size
 

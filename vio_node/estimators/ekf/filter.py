@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -69,7 +70,8 @@ class Filter:
         self._model.reset_relative_pose(self.state)
         self._predictor = Predictor(ProcessNoise.of(rig.imu_noise, settings.imu), reading)
         self._traces = ImuTraces()
-        self.state.considered = unobservable_rows(self.state, self._traces.changing)
+        self._unobservable_rows = cache(partial(unobservable_rows, self.state))
+        self.state.considered = unobservable_rows(self.state, self._traces.changing.tolist())
         self._usual_velocity = UsualVelocity()
         self._standstill = Standstill()
         self._ride = Ride()
@@ -159,7 +161,7 @@ class Filter:
         if before is not None:
             self.sensors.history.advance(before, imu_motion(state), frame_ns - last_ns, frame_ns + offset_ns)
         self._traces.observe(imu, last_ns + offset_ns, frame_ns + offset_ns)
-        state.considered = unobservable_rows(state, self._traces.changing)
+        state.considered = self._unobservable_rows(tuple(self._traces.changing.tolist()))
         self._ride.predict(state, (frame_ns - last_ns) / SECOND_NS)
         if self.sensors.show_motion:
             self._standstill.standing = False

@@ -6,6 +6,7 @@ The state has that frame's pose in the world, the IMU's local pose in it, and th
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.geometry.rotations import IDENTITY, OPTICAL, skew
-from vio_node.inertial.navigation import NAVIGATION_SIZE, VELOCITY, compose
+from vio_node.inertial.navigation import POSE_AND_VELOCITY, VELOCITY, compose
 
 
 @dataclass(frozen=True)
@@ -185,12 +186,20 @@ class Composing(Mechanisation):
     """After every image the strapdown frame moves to the IMU, and the landmarks into the camera."""
 
     composes = True
+    _last: tuple[list[Array], CameraPose] | None = None  # the camera, and the values that it was worked out from
 
     def start(self, state: FilterState) -> None:
         """Does nothing: in this mechanisation a new state's strapdown frame, the IMU's, is the right one."""
 
     def camera(self, state: FilterState) -> CameraPose:
         """The camera now, in the camera of the last frame."""
+        blocks = state.local_rotation, state.local_translation, self.blocks.rotation, self.blocks.translation
+        values = [block.value for block in blocks]
+        if self._last is None or not all(map(operator.is_, values, self._last[0])):
+            self._last = values, self._camera(state)
+        return self._last[1]
+
+    def _camera(self, state: FilterState) -> CameraPose:
         T_local = state.T_local
         mount = self.blocks.T_imu_camera
         arm = T_local.R @ mount.t
@@ -204,7 +213,7 @@ class Composing(Mechanisation):
         }
         of_turn = {self.blocks.rotation: turned, state.local_rotation: IDENTITY}
         R_camera_imu = mount.R.T
-        by_shared = np.vstack(
+        by_shared = np.concatenate(
             [R_camera_imu @ self.blocks.shared.dense(of_shift), R_camera_imu @ self.blocks.shared.dense(of_turn)]
         )
         return CameraPose(Pose(R_camera_imu @ T_local.R @ mount.R, R_camera_imu @ shift), by_shared, self.blocks.shared)
@@ -236,7 +245,7 @@ class Composing(Mechanisation):
 
     def settled_imu_motion(self, state: FilterState) -> ImuMotion:
         """The strapdown frame's own pose, and the velocity as it is held."""
-        by_core = state.core.dense(state.navigation.split(np.eye(9, NAVIGATION_SIZE)))
+        by_core = state.navigation_by_core[POSE_AND_VELOCITY].copy()
         return ImuMotion(state.T_world_frame, state.velocity.value, by_core, state.core)
 
     def relative_pose(self, state: FilterState) -> tuple[Pose, Array]:

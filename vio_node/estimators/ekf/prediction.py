@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import transform_rows
@@ -20,6 +22,7 @@ WARM_UP_S = 60.0  # for about this long the gyro's temperature, and so its bias,
 # An accelerometer's bias is measured at rest, but it moves with the load. Without this walk, in 1/√s, the flaws of a
 # real one pull the baseline by 2%.
 WALK_PER_ACCELERATION = 0.02
+_GYRO_AXES = np.eye(3, 6)
 
 
 class Predictor:
@@ -70,18 +73,17 @@ class Predictor:
 
     def drift(self, state: FilterState, elapsed_s: float) -> None:
         """Once for each frame: carry the gyro's bias and the time offset along at their rates."""
-        fading = np.exp(-elapsed_s / WARM_UP_S)
+        fading = math.exp(-elapsed_s / WARM_UP_S)
         # Where nothing shows the offset for hours, it must not drift out of the reach of its Jacobian.
         drifting_s = elapsed_s if state.time_offset_sigma_s < state.time_offset.prior_sigma[0] else 0.0
-        state.bias.value = state.bias.value + np.append(elapsed_s * state.warm_up.value, np.zeros(3))
+        state.bias.value = state.bias.value + elapsed_s * state.warm_up.value @ _GYRO_AXES
         state.warm_up.value = fading * state.warm_up.value
         state.time_offset.value = state.time_offset.value + drifting_s * state.clock_drift.value
-        transition = np.eye(state.core.size)
-        transition[state.bias.indices[:3], state.warm_up.indices] = elapsed_s
-        transition[state.warm_up.indices, state.warm_up.indices] = fading
-        transition[state.time_offset.indices, state.clock_drift.indices] = drifting_s
-        rows = np.concatenate([state.bias.indices[:3], state.warm_up.indices, state.time_offset.indices])
-        transform_rows(state.P, rows, transition[rows])
+        gyro_bias = slice(state.bias.rows.start, state.bias.rows.start + 3)
+        for rows in (state.P, state.P.T):
+            rows[gyro_bias] += elapsed_s * rows[state.warm_up.rows]
+            rows[state.warm_up.rows] *= fading
+            rows[state.time_offset.rows] += drifting_s * rows[state.clock_drift.rows]
         state.P[state.warm_up.indices, state.warm_up.indices] += (1 - fading**2) * state.warm_up.prior_sigma**2
 
     def blur_time(self, state: FilterState, variance: float) -> None:

@@ -14,7 +14,7 @@ from vio_node.estimators.ekf.update import ImuMotion
 from vio_node.estimators.interface import Landmarks, OnlineCalibration
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.navigation import ATTITUDE, NAVIGATION_SIZE, POSE_AND_VELOCITY, POSITION, NavigationState
+from vio_node.inertial.navigation import ATTITUDE, POSE_AND_VELOCITY, POSITION, NavigationState
 
 
 def at_stamp(state: FilterState, motion: ImuMotion, reading: Array) -> ImuMotion:
@@ -44,7 +44,7 @@ def pin_heading_at_stamp(state: FilterState, reading: Array) -> None:
 
 def navigation_jacobian(state: FilterState, motion: ImuMotion) -> Array:
     """The Jacobian (21, core size) of a navigation state."""
-    by_core = state.core.dense(state.navigation.split(np.eye(NAVIGATION_SIZE)))
+    by_core = state.navigation_by_core.copy()
     by_core[POSE_AND_VELOCITY] = motion.by_core
     return by_core
 

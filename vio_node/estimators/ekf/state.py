@@ -75,6 +75,11 @@ class FilterState:
         self.relative_pose = BlockGroup(*relative_pose)
         for camera in self.cameras:
             camera.shared = BlockGroup(*camera.blocks, *local_pose)
+        self.lenses_and_rotations = BlockGroup(
+            *(block for camera in self.cameras for block in (camera.rotation, camera.intrinsics))
+        )
+        # The Jacobian (21, core size) of the navigation blocks. It must not be changed.
+        self.navigation_by_core = self.core.dense(self.navigation.split(np.eye(NAVIGATION_SIZE)))
         self.core_rows = slice(0, core_size)
         self.landmark_rows = slice(core_size, None)
 
@@ -194,8 +199,9 @@ class FilterState:
         self._shift(error)
         # Tilts about different axes add up to a turn. It counts when the start was in motion and badly tilted.
         x, y, z = range(self.attitude.rows.start, self.attitude.rows.stop)
-        self.P[z] += error[x] / 2 * self.P[y] - error[y] / 2 * self.P[x]
-        self.P[:, z] += error[x] / 2 * self.P[:, y] - error[y] / 2 * self.P[:, x]
+        turned = self.P[z] + error[x] / 2 * self.P[y] - error[y] / 2 * self.P[x]
+        turned[z] += error[x] / 2 * turned[y] - error[y] / 2 * turned[x]
+        self.P[z] = self.P[:, z] = turned
 
     @contextmanager
     def shifted(self, error: Array) -> Iterator[None]:

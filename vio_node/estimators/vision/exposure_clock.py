@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections import deque
+import math
+from array import array
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -13,6 +15,7 @@ from vio_node.inertial.samples import SECOND_NS
 
 MEMORY_NS = 10 * SECOND_NS
 _MICROSECONDS = -3  # digits to round to, so that stamps without jitter stay as they are
+_GATE_SIGMAS = float(ndtri(GATE_PROBABILITY))
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,8 @@ class ExposureClock:
     """
 
     def __init__(self) -> None:
-        self._stamps_ns: deque[int] = deque()
-        self._beats: deque[int] = deque()
+        self._stamps_ns = array("q")
+        self._beats = array("q")
         self._last_ns = 0
         self._period_ns = 0.0
         self._jitter_ns = 0.0
@@ -42,23 +45,24 @@ class ExposureClock:
         periods = max(round((stamp_ns - self._last_ns) / self._period_ns), 1) if self._period_ns else 1
         expected_ns = self._last_ns + round(periods * self._period_ns)
         if self._has_lost_the_beat(stamp_ns - expected_ns):
-            self._stamps_ns.clear()
-            self._beats.clear()
+            del self._stamps_ns[:]
+            del self._beats[:]
         self._beats.append(self._beats[-1] + periods if self._beats else 0)
         self._stamps_ns.append(stamp_ns)
         while stamp_ns - self._stamps_ns[0] > MEMORY_NS:
-            self._stamps_ns.popleft()
-            self._beats.popleft()
+            del self._stamps_ns[0]
+            del self._beats[0]
         self._last_ns = stamp_ns
         if len(self._beats) < 3:
             self._period_ns = (stamp_ns - self._stamps_ns[0]) / periods
             return Exposure(stamp_ns, (self.max_advance_ns / SECOND_NS) ** 2 / 2)
 
         beats = np.array(self._beats) - (sum(self._beats) / len(self._beats))
-        times_ns = np.array(self._stamps_ns) - stamp_ns
+        times_ns = (np.array(self._stamps_ns) - stamp_ns).astype(float)
         self._period_ns = float(beats @ times_ns / (beats @ beats))
-        fitted_ns = times_ns.mean() + self._period_ns * beats
-        self._jitter_ns = float(np.linalg.norm(times_ns - fitted_ns) / np.sqrt(len(beats) - 2))
+        fitted_ns = times_ns.sum() / len(beats) + self._period_ns * beats
+        misses_ns = times_ns - fitted_ns
+        self._jitter_ns = math.sqrt(misses_ns @ misses_ns / (len(beats) - 2))
         if self._scatter_ns() > self._period_ns / 2:
             # It is not sure on which beat each stamp lies.
             self.max_advance_ns = 0
@@ -73,11 +77,16 @@ class ExposureClock:
 
     def _scatter_ns(self) -> float:
         """How far from its beat a stamp may lie, given how few there are to tell the jitter by."""
-        return float(stdtrit(len(self._beats) - 2, GATE_PROBABILITY) * self._jitter_ns)
+        return _gate_sigmas(len(self._beats) - 2) * self._jitter_ns
 
     def _has_lost_the_beat(self, miss_ns: int) -> bool:
         """Whether the camera has changed its rate, or has none. Delays have a long tail, so the gate is doubled."""
         if len(self._beats) < 3:
             return False
         is_far = round(abs(miss_ns), _MICROSECONDS) > 2 * self._scatter_ns()
-        return bool(is_far or ndtri(GATE_PROBABILITY) * self._jitter_ns > self._period_ns / 2)
+        return bool(is_far or _GATE_SIGMAS * self._jitter_ns > self._period_ns / 2)
+
+
+@lru_cache
+def _gate_sigmas(freedoms: int) -> float:
+    return float(stdtrit(freedoms, GATE_PROBABILITY))

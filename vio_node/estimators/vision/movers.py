@@ -7,18 +7,20 @@ likelihood ratio weighs the two. Without stereo, the same filter triangulates th
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.ekf.landmarks.compiled import chi2_of
+from vio_node.estimators.ekf.landmarks import compiled
 from vio_node.estimators.ekf.landmarks.point_disparity import transfer
 from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.estimators.vision.observations import Observations
-from vio_node.geometry.arrays import Array, apply, dot, sandwich, transposed
+from vio_node.geometry.arrays import Array, apply, dot, mahalanobis, sandwich, transposed
 from vio_node.geometry.chi2 import GATE_PROBABILITY, chi2_gate
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY
+from vio_node.kernels import doubles
 
 # The evidence of a frame fades over this time.
 MEMORY_S = 1.0
@@ -75,6 +77,20 @@ class _Records:
     information: Array  # (n, 3, 3): the covariance of that sum, for a static point
     static_s: Array  # (n,)
 
+    def filters(self) -> tuple[Array, Array, Array, Array]:
+        """The columns that the kernel reads and writes."""
+        return self.points, self.covariances, self.pulls, self.information
+
+
+@dataclass(frozen=True)
+class _Step:
+    """The camera's motion between two frames, and the share of the evidence that lasts over it."""
+
+    T_old_new: Pose
+    covariance: Array  # (6, 6)
+    baseline_m: float
+    fading: float
+
 
 class TrackRecords:
     """Carries every track along with the camera, and compares each new observation with it.
@@ -110,14 +126,9 @@ class TrackRecords:
         if self._records is not None:
             rows, known = seen.find(self._records.ids)
             before = np.flatnonzero(known)
-            moved = transfer(self._records.points[before], T_old_new, self._baseline_m)
-            spread = sandwich(moved.by_point, self._records.covariances[before])
-            spread += sandwich(moved.by_pose, step_covariance)
             rows = rows[before]
-            _follow(records, rows, seen, moved.value, (spread + transposed(spread)) / 2)
-            fading = np.exp(-elapsed_s / MEMORY_S)
-            records.pulls[rows] += fading * self._records.pulls[before]
-            records.information[rows] += fading**2 * self._records.information[before]
+            step = _Step(T_old_new, step_covariance, self._baseline_m, math.exp(-elapsed_s / MEMORY_S))
+            _follow(self._records, before, step, seen, records, rows)
             records.static_s[rows] = self._records.static_s[before] + elapsed_s
 
         # The mover that is hard to tell is one whose innovations have a mean as small as their noise.
@@ -149,7 +160,7 @@ class TrackRecords:
 
     def proven(self, ids: Array) -> Array:
         """The mask of the ids whose tracks were `proven` at the last frame."""
-        return (ids[:, None] == self._proven_ids).any(axis=1)
+        return self._proven_ids.searchsorted(ids) < self._proven_ids.searchsorted(ids, "right")
 
     def _begun(self, seen: Observations, noise: Array) -> _Records:
         """The records that the features would have if all were new. Without stereo, the disparity is a guess."""
@@ -167,8 +178,18 @@ class TrackRecords:
         return _Records(seen.ids, points, covariances, np.zeros((count, 3)), np.zeros((count, 3, 3)), np.zeros(count))
 
 
-def _follow(records: _Records, rows: Array, seen: Observations, expected: Array, spread: Array) -> None:
-    """Update these rows' filters from their predictions, and set their pulls and information to this frame's."""
+def _follow(old: _Records, before: Array, step: _Step, seen: Observations, records: _Records, rows: Array) -> None:
+    """Carry the `old` records in the rows `before` over a step, update them, and put them into these rows."""
+    if compiled.LIBRARY is not None:
+        motion = *compiled.move_of(step.T_old_new, step.baseline_m), doubles(step.covariance), step.fading
+        noise = seen.repeated_noise(np.arange(len(seen.ids)))
+        frame = doubles(seen.measured), noise, seen.stereo, doubles(seen.drift), doubles(seen.by_disparity)
+        pairs = before.astype(np.int64), rows.astype(np.int64)
+        compiled.LIBRARY("follow_tracks", *motion, JUMP_GATE, *pairs, *frame, *old.filters(), *records.filters())
+        return
+    expected, by_point, by_pose = transfer(old.points[before], step.T_old_new, step.baseline_m)
+    spread = sandwich(by_point, old.covariances[before]) + sandwich(by_pose, step.covariance)
+    spread = (spread + transposed(spread)) / 2
     noise = seen.repeated_noise(rows)
     stereo = seen.stereo[rows]
     spread[:, :2, :2] += noise[:, :2, :2] * seen.drift[rows, None, None]
@@ -184,12 +205,16 @@ def _follow(records: _Records, rows: Array, seen: Observations, expected: Array,
     steady = chi2 < JUMP_GATE
     records.points[rows[steady]] = (expected + apply(cross, pulls))[steady]
     records.covariances[rows[steady]] = (spread - sandwich(cross, weights))[steady]
-    records.pulls[rows] = pulls / np.sqrt(np.maximum(chi2 / JUMP_GATE, 1))[:, None]
-    records.information[rows] = weights
+    records.pulls[rows] = pulls / np.sqrt(np.maximum(chi2 / JUMP_GATE, 1))[:, None] + step.fading * old.pulls[before]
+    records.information[rows] = weights + step.fading**2 * old.information[before]
 
 
 def _log_likelihood_ratio(pulls: Array, information: Array, mean_covariance: Array) -> Array:
     """How much likelier (n,) the innovations are with a mean of this covariance (n, 3, 3) than with none."""
+    if compiled.LIBRARY is not None:
+        ratios = np.empty(len(pulls))
+        compiled.LIBRARY("likelihood_ratios", pulls, information, doubles(mean_covariance), ratios)
+        return ratios
     widening = IDENTITY + information @ mean_covariance
-    chi2 = chi2_of(apply(mean_covariance, pulls), mean_covariance @ widening)
+    chi2 = mahalanobis(apply(mean_covariance, pulls), mean_covariance @ widening)
     return (chi2 - np.log(np.linalg.det(widening))) / 2

@@ -68,14 +68,14 @@ class Observations:
             epipolar=pairs.epipolar,
             by_stereo_rotation=pairs.by_stereo_rotation,
             from_right=features.from_right,
-            by_disparity=np.tile([-1.0 if features.from_right else 0.0, 0.0], (len(features), 1)),
+            by_disparity=np.full((len(features), 2), (-1.0 if features.from_right else 0.0, 0.0)),
         )
 
     def with_correction(self, corrected: Corrected) -> Observations:
         """Without the errors of the lenses and the rolling shutter."""
         stereo = self.stereo[:, None]
         # A measured disparity brings its noise into x and y. Any other is left for the landmark to supply.
-        by_noise = np.zeros_like(self.covariance) + IDENTITY
+        by_noise = np.zeros(self.covariance.shape) + IDENTITY
         by_noise[:, :2, 2] = np.where(stereo, corrected.by_disparity, 0.0)
         return replace(
             self,
@@ -92,7 +92,9 @@ class Observations:
 
     def in_left_camera(self, points: Array, covariances: Array) -> tuple[Array, Array]:
         """These measurements (n, 3) with a disparity for each, as the left camera makes them at the frame's time."""
-        to_left = np.zeros_like(covariances) + IDENTITY
+        if not self.by_disparity.any():
+            return points, covariances
+        to_left = np.zeros(covariances.shape) + IDENTITY
         to_left[:, :2, 2] = -self.by_disparity
         return apply(to_left, points), sandwich(to_left, covariances)
 

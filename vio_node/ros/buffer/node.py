@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -25,9 +24,8 @@ from vio_node.inertial.feed import ImuFeed
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.odometry import COVARIANCE_PERIOD_NS, ContinuousOdometry
-from vio_node.inertial.propagator import ImuPropagator
-from vio_node.inertial.samples import JUMP_NS, SECOND_NS, ImuSamples
+from vio_node.inertial.odometry import ContinuousOdometry, Sample
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
 from vio_node.ros import graph
@@ -45,6 +43,7 @@ IMU_DEPTH = 4000
 # Of a longer burst or backlog, only the newest samples get odometry.
 MAX_ODOMETRY_BURST = 25
 MAX_BATCH_NS = 110_000_000
+CHECK_PERIOD_S = 0.5
 # From this long before a sample that a frame waits for, every sample wakes the node.
 WATCH_S = 0.006
 # An estimator that has given nothing for this long may have died, and the windows carry what a new one resumes from.
@@ -67,15 +66,13 @@ class BufferNode(VioNode):
         self._clock_checks = ClockChecks(self._offset_s)
         self._tree = FrameTree()
         self._split = SplitImu()
-        self._rows: list[tuple[int, Sequence[float]]] = []  # new since the last `work`
-        self._unbuffered: list[tuple[int, Sequence[float]]] = []
-        self._propagator: ImuPropagator | None = None
-        self._propagated_until_ns = self._predicted_ns = -1
+        self._rows: list[Sample] = []  # new since the last `work`
+        self._unbuffered: list[Sample] = []
+        self._unchecked: list[Sample] = []
         self._inputs: list[DriverTopic] = []
         self._imu_frame = ""
         self._clocked_frame: str | None = None
         self._body_frame = ""
-        self._T_imu_body = Pose.identity()
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
         self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
         self._batch = msg.ImuBatch()
@@ -83,7 +80,8 @@ class BufferNode(VioNode):
         self._state: NavigationState | None = None  # the last estimate
         self._state_heard_at = 0.0
         self._sent_T_map_odom: Pose | None = None
-        self._newest_ns: int | None = None  # of the samples that the last `work` found
+        self._newest_ns: int | None = None  # the last sample's stamp
+        self._is_flowing = False  # whether the last `work` found any
         self._odometry_out = OdometryPublisher(self, self._output)
         self._description = SelfDescription(self, self._tree)
         if self.topics.inertial:
@@ -93,6 +91,7 @@ class BufferNode(VioNode):
         self.follow_mapper()
         self._moving_links = MovingLinks(self, self._tree, self._find_body)
         self.every(0.1, self._describe)
+        self.every(CHECK_PERIOD_S, self._check_samples)
         self.when_joined(self._is_joined, self._start)
 
     def work(self) -> None:
@@ -100,17 +99,18 @@ class BufferNode(VioNode):
         rows = self._rows
         self._rows = []
         self._unbuffered += rows
-        self._newest_ns = rows[-1][0] if rows else None
-        if rows and (self._until_due_s(rows[-1][0]) <= 0 or not self._is_in_batch(rows[-1][0])):
+        self._is_flowing = bool(rows)
+        if rows:
+            self._newest_ns = rows[-1].stamp_ns
+        if self._newest_ns is not None and self._unbuffered and self._needs_buffering(self._newest_ns):
             self._buffer_samples()
-        for stamp_ns, reading in rows[-MAX_ODOMETRY_BURST:]:
-            self._publish_odometry(stamp_ns, reading)
+        self._publish_odometry(rows)
 
     def wait(self) -> Wait:
         """For the next tick while samples flow, but for the very sample that a frame needs."""
         if not self.topics.inertial:
             return Wait([graph.FRAME_STAMP, graph.STATE])
-        if self._newest_ns is not None:
+        if self._is_flowing and self._newest_ns is not None:
             spare_s = self._until_due_s(self._newest_ns) - WATCH_S
             if spare_s > 0 and self._output.tick_s:
                 return Wait([graph.FRAME_STAMP], min(self._output.tick_s, spare_s + WATCH_S / 2))
@@ -125,8 +125,8 @@ class BufferNode(VioNode):
         trackers = graph.TRACKERS[: len(self.topics.per_camera())]
         return self.reaches(self._windows, [graph.ESTIMATOR]) and self.reaches(self._batches, trackers)
 
-    def _is_in_batch(self, stamp_ns: int) -> bool:
-        return 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
+    def _needs_buffering(self, stamp_ns: int) -> bool:
+        return self._until_due_s(stamp_ns) <= 0 or not 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
 
     def _buffer_samples(self) -> None:
         """A batch costs no more than a single sample, so they wait until something needs them."""
@@ -134,32 +134,19 @@ class BufferNode(VioNode):
         self._unbuffered = []
         for samples in batches(rows, ImuSamples):
             self._send(self._buffer.add(samples))
+        self._unchecked += rows
+
+    def _check_samples(self) -> None:
+        for samples in batches(self._unchecked, ImuSamples):
             self._imu_checks.add(samples)
             self._clock_checks.add_imu(samples.stamps_ns)
+        self._unchecked = []
 
-    def _publish_odometry(self, stamp_ns: int, reading: Sequence[float]) -> None:
-        propagator = self._propagator
-        if propagator is not None and propagator.stamp_ns < stamp_ns <= self._propagated_until_ns:
-            propagator.step(stamp_ns, reading)
-            if self._odometry_out.is_due(stamp_ns):
-                self._odometry_out.publish_mean(stamp_ns, *propagator.body())
-            return
-        # A sample that comes out of order gets no odometry.
-        if 0 <= (propagator.stamp_ns if propagator else self._predicted_ns) - stamp_ns < JUMP_NS:
-            return
-        self._buffer_samples()
-        samples = self._buffer.all_samples().between(-1, stamp_ns)
-        if not len(samples) or samples.stamps_ns[-1] != stamp_ns:
-            return
-        if odometry := self._odometry.predict(samples, self._T_imu_body):
-            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
-            self._propagator = self._odometry.propagator(reading, self._T_imu_body)
-            self._propagated_until_ns = stamp_ns + COVARIANCE_PERIOD_NS
-
-    def _stop_propagating(self) -> None:
-        if self._propagator is not None:
-            self._predicted_ns = self._propagator.stamp_ns
-        self._propagator = None
+    def _publish_odometry(self, rows: list[Sample]) -> None:
+        odometry = self._odometry
+        for left, sample in zip(range(len(rows), 0, -1), rows, strict=True):
+            if odometry.add(sample) and left <= MAX_ODOMETRY_BURST and self._odometry_out.is_due(sample.stamp_ns):
+                self._odometry_out.publish(sample.stamp_ns, odometry.body(), odometry.covariances())
 
     def findings(self) -> list[Finding]:
         """What is wrong with the IMU, the clocks or the calibration's topics."""
@@ -194,19 +181,18 @@ class BufferNode(VioNode):
         messages.check_sample(message.stamp_ns, message.reading, topic)
         if self.topics.accel:
             joined = self._split.add(topic == self.topics.imu, message.stamp_ns, np.array(message.reading))
-            self._rows += [(stamp_ns, reading.tolist()) for stamp_ns, reading in joined]
+            self._rows += [Sample(stamp_ns, reading.tolist()) for stamp_ns, reading in joined]
         else:
-            self._rows.append((message.stamp_ns, message.reading))
+            self._rows.append(Sample(message.stamp_ns, message.reading))
         if not self._imu_frame and topic == self.topics.imu:
             self._imu_frame = message.frame.decode(errors="replace").lstrip("/") or "imu"
             self._find_body()
 
     def _on_stamp(self, header: Header) -> None:
-        self._buffer_samples()
         # Several cameras' stamps come interleaved, and only one stream can be checked.
         self._clocked_frame = header.frame_id if self._clocked_frame is None else self._clocked_frame
         if not self.topics.pairs or header.frame_id == self._clocked_frame:
-            self._clock_checks.add_frame(messages.stamp_of(header))
+            self._clock_checks.add_frame(messages.stamp_of(header), self._newest_ns)
             self._feed.note_frame(messages.stamp_of(header))
         self._send(self._buffer.announce(messages.stamp_of(header)))
 
@@ -222,12 +208,10 @@ class BufferNode(VioNode):
         self._window.origin = message.origin
         self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
         self.follow_earth(convert.earth_of(message))
-        self._buffer_samples()
-        self._stop_propagating()
-        self._odometry.correct(state, self._buffer.history.samples)
-        if not self.topics.inertial:
-            odometry = self._odometry.without_imu(state, self._T_imu_body)
-            self._odometry_out.publish(odometry, self.T_map_world @ self._odometry.T_map_odom, self._body_frame)
+        self._odometry.correct(state)
+        self._odometry_out.set_map_link(self.T_map_world @ self._odometry.T_map_odom)
+        if not self.topics.inertial and self._odometry_out.is_due(state.stamp_ns):
+            self._odometry_out.publish(state.stamp_ns, *self._odometry.without_imu(state))
         if abs(message.time_offset_s - self._offset_s) < 1.0:
             # The filter reads further ahead while it is unsure of the offset.
             ahead_s = (reach_ns(min(1.0, message.calibration_sigma[0])) - RATE_SPAN_NS) / SECOND_NS
@@ -243,10 +227,10 @@ class BufferNode(VioNode):
     def _find_body(self) -> None:
         body = Body.find(self._tree, self._imu_frame, self._output)
         self._body_frame = body.frame
-        self._T_imu_body = body.T_imu_body
-        self._stop_propagating()
+        self._odometry.set_body(body.T_imu_body)
+        self._odometry_out.name_body(body.frame)
         self._window.body_frame = self._body_frame
-        self._window.body = convert.pose_message(self._T_imu_body)
+        self._window.body = convert.pose_message(body.T_imu_body)
 
     def _send(self, windows: list[ImuWindow]) -> None:
         """Send the trackers their samples if those are due, and then these windows."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nav_msgs.msg import Odometry as OdometryMessage
+from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import quaternion_of
-from vio_node.inertial.odometry import Odometry
+from vio_node.inertial.odometry import Covariances
+from vio_node.inertial.propagator import BodyMotion
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import OdometryBytes, TransformBytes
@@ -43,23 +44,26 @@ class OdometryPublisher:
 
     def __init__(self, node: Node, settings: OutputSettings) -> None:
         self._settings = settings
-        self._odometry = node.create_publisher(OdometryMessage, graph.ODOMETRY, INTERNAL_DEPTH)
+        self._odometry = node.create_publisher(Odometry, graph.ODOMETRY, INTERNAL_DEPTH)
         self._tf = node.create_publisher(TFMessage, graph.TF, INTERNAL_DEPTH) if settings.publish_tf else None
         self._odometry_rate = _Rate(settings.odometry_hz)
         self._tf_rate = _Rate(settings.tf_hz)
         self._map_link_rate = _Rate(MAP_LINK_HZ)
         self._map_to_odom: Sequence[float] = ()
         self._sent_map_to_odom: Sequence[float] = ()
-        self._name_body("")
+        self.name_body("")
 
-    def publish(self, odometry: Odometry, T_map_odom: Pose, body_frame: str) -> None:
-        """Publish a whole odometry."""
-        if body_frame != self._body_frame:
-            self._name_body(body_frame)
-        self._message.set_covariances(symmetric(odometry.pose_covariance), symmetric(odometry.twist_covariance))
+    def name_body(self, frame: str) -> None:
+        """Say which frame is odom's child."""
+        settings = self._settings
+        self._covariances: Covariances | None = None  # those in the message
+        self._message = OdometryBytes(settings.odom_frame, frame)
+        self._body_link = TransformBytes([(settings.odom_frame, frame)])
+        self._both_links = TransformBytes([(settings.map_frame, settings.odom_frame), (settings.odom_frame, frame)])
+
+    def set_map_link(self, T_map_odom: Pose) -> None:
+        """Say where odom lies in the map."""
         self._map_to_odom = _values_of(T_map_odom)
-        if self.is_due(odometry.stamp_ns):
-            self.publish_mean(odometry.stamp_ns, _values_of(odometry.T_odom_body), odometry.twist.tolist())
 
     def is_due(self, stamp_ns: int) -> bool:
         """Whether the rates allow a message of this stamp, on a topic that someone hears."""
@@ -67,8 +71,12 @@ class OdometryPublisher:
             return False
         return self._tf_rate.is_due(stamp_ns) or self._odometry.get_subscription_count() > 0
 
-    def publish_mean(self, stamp_ns: int, pose: Sequence[float], twist: Sequence[float]) -> None:
-        """Publish a position and quaternion (7,) and a twist (6,), with all else as in the last whole odometry."""
+    def publish(self, stamp_ns: int, motion: BodyMotion, covariances: Covariances) -> None:
+        """Publish the body's motion in odom, at a stamp that `is_due`."""
+        if covariances is not self._covariances:
+            self._covariances = covariances
+            self._message.set_covariances(symmetric(covariances.pose), symmetric(covariances.twist))
+        pose, twist = motion
         self._odometry_rate.passes(stamp_ns)
         self._odometry.publish(self._message.filled(stamp_ns, pose, twist))
         if not self._tf_rate.passes(stamp_ns) or self._tf is None:
@@ -79,13 +87,6 @@ class OdometryPublisher:
             self._tf.publish(self._both_links.filled(stamp_ns, [self._map_to_odom, pose]))
         else:
             self._tf.publish(self._body_link.filled(stamp_ns, [pose]))
-
-    def _name_body(self, frame: str) -> None:
-        settings = self._settings
-        self._body_frame = frame
-        self._message = OdometryBytes(settings.odom_frame, frame)
-        self._body_link = TransformBytes([(settings.odom_frame, frame)])
-        self._both_links = TransformBytes([(settings.map_frame, settings.odom_frame), (settings.odom_frame, frame)])
 
 
 def _values_of(pose: Pose) -> Sequence[float]:

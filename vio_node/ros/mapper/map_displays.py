@@ -46,14 +46,21 @@ class MapDisplays:
         self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
         self._offer(node, MarkerArray, graph.LOOPS, 1.0, self._loops)
         self._offer(node, PointCloud2, graph.MAP_CLOUD, 2.0, self._cloud)
-        self._offer(node, PointCloud2, graph.DENSE_CLOUD, 5.0, self._dense_cloud)
-        self._offer(node, OccupancyGrid, graph.FLOOR_PLAN, 4.0, self._floor_plan)
+        self._dense = (
+            self._offer(node, PointCloud2, graph.DENSE_CLOUD, 5.0, self._dense_cloud),
+            self._offer(node, OccupancyGrid, graph.FLOOR_PLAN, 4.0, self._floor_plan),
+        )
+
+    @property
+    def need_dense_depth(self) -> bool:
+        """Whether someone listens to what is made from dense depth."""
+        return any(publisher.get_subscription_count() for publisher in self._dense)
 
     def changed(self, header: Header) -> None:
         """Note that the map has changed. The displays follow at their own pace, under this header."""
         self._header = header
 
-    def _offer(self, node: VioNode, kind: Any, topic: str, period_s: float, make: Callable[[Header], Any]) -> None:
+    def _offer(self, node: VioNode, kind: Any, topic: str, period_s: float, make: Callable[[Header], Any]) -> Any:
         publisher = node.create_publisher(kind, topic, LATEST)
         shown = None
 
@@ -66,6 +73,7 @@ class MapDisplays:
                 chore.due_s = began + max(period_s, (time.monotonic() - began) / MAX_TIME_SHARE)
 
         chore = node.every(period_s, refresh)
+        return publisher
 
     def _path(self, header: Header) -> Path:
         trail = self._mapper.trail()

@@ -70,7 +70,7 @@ class MapperNode(VioNode):
             if pictures is None or self._is_behind():
                 pictures = None
                 self._skipped += 1
-            elif len(self._keyframes) > MAX_DENSE_BACKLOG * len(self._pictures):
+            elif not self._wants_dense_depth():
                 pictures = Pictures(pictures.left, MISSING)
             self._frame_ns = keyframe.frame_ns
             # The map is saved after an interrupt, and must be whole then.
@@ -94,6 +94,12 @@ class MapperNode(VioNode):
         if self._autosave is not None and self._mapper is not None:
             self.get_logger().info(self._save(self._mapper, MapPath.Request()))
             self._autosave.finish()
+
+    def _wants_dense_depth(self) -> bool:
+        settings = self.settings.map
+        if len(self._keyframes) > MAX_DENSE_BACKLOG * len(self._pictures):
+            return False
+        return bool(settings.save) or not settings.dense_on_demand or self._displays.need_dense_depth
 
     def _is_behind(self) -> bool:
         return len(self._keyframes) > MAX_BACKLOG * len(self._pictures)

@@ -9,20 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.arrays import Array, dot, inverse_2x2, squared_norm, transposed
-from vio_node.geometry.rectification import Rectifier
+from vio_node.kernels import doubles
+from vio_node.tracking.patches import compiled
 
-# A lens's curvature is the change of its derivative over these steps, in pixels.
-_STEP_PX = 4.0
-_STEPS = np.array([[0.0, 0.0], [_STEP_PX, 0.0], [0.0, _STEP_PX]]) - _STEP_PX / 2
 # A feature that has moved less than this, in normalised coordinates, says little about its surface's slant.
 LEAST_FLOW = 0.01
-
-
-def lens_curvatures(rectifier: Rectifier, pixels: Array) -> Array:
-    """The curvature of the map from around these pixels (n, 2) to the rectified plane, taken back into pixels."""
-    jacobians = rectifier.rectify((pixels[:, None] + _STEPS).reshape(-1, 2))[1].reshape(-1, 3, 2, 2)
-    changes = inverse_2x2(jacobians[:, :1]) @ (jacobians[:, 1:] - jacobians[:, :1])
-    return np.nan_to_num(changes.transpose(0, 2, 1, 3)) / (2 * _STEP_PX)
 
 
 def between_lenses(source: Array, target: Array, shapes: Array) -> Array:
@@ -30,6 +21,10 @@ def between_lenses(source: Array, target: Array, shapes: Array) -> Array:
 
     `source` and `target` are the lens's curvatures where each patch was cut, and where it is now.
     """
+    if compiled.LIBRARY is not None:
+        curvatures = np.empty(source.shape)
+        compiled.LIBRARY("between_lenses", doubles(source), doubles(target), doubles(shapes), curvatures)
+        return curvatures
     carried = (shapes @ source.reshape(-1, 2, 4)).reshape(source.shape)
     return carried - transposed(shapes)[:, None] @ target @ shapes[:, None]
 
@@ -40,6 +35,10 @@ def by_perspective(rays: Array, points: Array, jacobians: Array, shapes: Array) 
     `rays` (n, 3, 3) take an anchor's (u, v, 1) to its ray, turned into the present camera. `jacobians` (n, 2, 2)
     rectify the present image, in which the anchors have the `shapes`.
     """
+    if compiled.LIBRARY is not None:
+        curvatures = np.empty((len(rays), 2, 2, 2))
+        compiled.LIBRARY("by_perspective", *map(doubles, (rays, points, jacobians, shapes)), LEAST_FLOW, curvatures)
+        return curvatures
     by_turn = rays[:, 2, :2] / rays[:, 2, 2:]
     turned = rays[:, :2, 2] / rays[:, 2, 2:]
     turned_shapes = rays[:, :2, :2] / rays[:, 2:, 2:] - turned[..., None] * by_turn[:, None]

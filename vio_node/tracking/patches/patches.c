@@ -1,5 +1,5 @@
 /* The tracker's hot loops: sample, correlate and align 16x16 patches.
- * patches_numpy.py is the same arithmetic in NumPy, and documents it. */
+ * in_numpy.py and curvature.py have the same arithmetic in NumPy, and document it. */
 #include "../../kernel.h"
 
 #define SIDE 16
@@ -205,5 +205,45 @@ EXPORT void vio_follow(PyObject *tuple) {
     align(target, a[2].data, patch, warp, NULL, 2, 0, a[9].number, a[10].number, fit);
     correlations[k] = fit[0];
     if (fit[0] > a[11].number) guess[0] = warp[2] * zoom, guess[1] = warp[5] * zoom;
+  }
+}
+
+/* (source, target, shapes; curvatures) */
+EXPORT void vio_between_lenses(PyObject *tuple) {
+  Argument a[4];
+  if (!unpack(tuple, "8888", a)) return;
+  const double *source = a[0].data, *target = a[1].data, *shape = a[2].data;
+  double *curvature = a[3].data, here[4];
+  for (int k = 0; k < a[2].count / 4; k++, source += 8, target += 8, shape += 4, curvature += 8) {
+    const double transposed[4] = {shape[0], shape[2], shape[1], shape[3]};
+    times(shape, source, 2, 2, 4, curvature);
+    for (int i = 0; i < 2; i++) {
+      sandwich(transposed, target + 4 * i, 2, 2, here);
+      for (int j = 0; j < 4; j++) curvature[4 * i + j] -= here[j];
+    }
+  }
+}
+
+/* (rays, points, jacobians, shapes, least flow; curvatures) */
+EXPORT void vio_by_perspective(PyObject *tuple) {
+  Argument a[6];
+  if (!unpack(tuple, "888808", a)) return;
+  const double *ray = a[0].data, *point = a[1].data, *J = a[2].data, *shape = a[3].data, least = a[4].number;
+  double *curvature = a[5].data;
+  for (int k = 0; k < a[1].count / 2; k++, ray += 9, point += 2, J += 4, shape += 4, curvature += 8) {
+    double by_turn[2] = {ray[6] / ray[8], ray[7] / ray[8]}, turned[2] = {ray[2] / ray[8], ray[5] / ray[8]};
+    double turned_shape[4], inverse[4], rectified[4], shifted[4], growth, slant[2], by_shift[2];
+    for (int i = 0; i < 4; i++) turned_shape[i] = ray[i + i / 2] / ray[8] - turned[i / 2] * by_turn[i % 2];
+    invert_2x2(turned_shape, inverse);
+    times(J, shape, 2, 2, 2, rectified);
+    times(rectified, inverse, 2, 2, 2, shifted);
+    double flow[2] = {point[0] - turned[0], point[1] - turned[1]}, across[2] = {flow[1], -flow[0]};
+    double squared_flow = flow[0] * flow[0] + flow[1] * flow[1];
+    sandwich(across, shifted, 1, 2, &growth);
+    growth /= squared_flow + 1e-12;
+    times(flow, shifted, 1, 2, 2, slant);
+    for (int i = 0; i < 2; i++) slant[i] = (slant[i] / (growth + 1e-12) - flow[i]) / (squared_flow + least * least);
+    times(slant, turned_shape, 1, 2, 2, by_shift);
+    for (int i = 0; i < 8; i++) curvature[i] = -shape[i / 2] * (by_turn[i % 2] + (1 - growth) * by_shift[i % 2]);
   }
 }

@@ -1,5 +1,5 @@
-/* The filter's hot loops over its landmarks. algebra.py, point_disparity.py and ../movers.py have the same arithmetic in
- * NumPy, and document it. All matrices are doubles, row by row. */
+/* The filter's hot loops over its landmarks. algebra.py, point_disparity.py and vision/movers.py have the same
+ * arithmetic in NumPy, and document it. All matrices are doubles, row by row. */
 #include "../../../kernel.h"
 
 /* (size, own, matrix, out): out (3 slots, width) = blockdiag(own) matrix, where own is (slots, 3, size). */
@@ -93,5 +93,84 @@ EXPORT void vio_mahalanobis(PyObject *tuple) {
     double third = error[2] - third_on_first * error[0] - third_on_second * second;
     double third_variance = C[8] - third_on_first * C[6] - third_on_second * shared;
     chi2[k] = error[0] * error[0] / C[0] + second * second / second_variance + third * third / third_variance;
+  }
+}
+
+/* Returns the determinant. */
+INLINE double invert_3x3(const double *m, double *restrict out) {
+  double columns[9];
+  for (int i = 0; i < 3; i++) cross(m + (i + 1) % 3 * 3, m + (i + 2) % 3 * 3, columns + 3 * i);
+  double determinant = m[0] * columns[0] + m[1] * columns[1] + m[2] * columns[2];
+  for (int i = 0; i < 9; i++) out[i] = columns[i % 3 * 3 + i / 3] / determinant;
+  return determinant;
+}
+
+INLINE double dot3(const double *a, const double *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
+
+/* The tracks' own filters, as _Records lays them out: points, covariances, pulls and information. */
+typedef struct { double *point, *covariance, *pull, *information; } Record;
+
+INLINE Record record_at(const Argument *a, int row) {
+  return (Record){(double *)a[0].data + 3 * row, (double *)a[1].data + 9 * row, (double *)a[2].data + 3 * row, (double *)a[3].data + 9 * row};
+}
+
+/* (R, t, baseline, least depth, the step's covariance, fading, gate, the old rows, the new rows;
+ * for each new row: measured, noise, stereo, drift, by disparity; the old records; the new records) */
+EXPORT void vio_follow_tracks(PyObject *tuple) {
+  Argument a[22];
+  if (!unpack(tuple, "8800800888818888888888", a)) return;
+  Move move = {a[0].data, a[1].data, a[2].number, a[3].number};
+  const double fading = a[5].number, gate = a[6].number;
+  const int64_t *old_rows = a[7].data, *new_rows = a[8].data;
+  for (int k = 0; k < a[7].count; k++) {
+    const int row = new_rows[k], stereo = ((const char *)a[11].data)[row];
+    const Record old = record_at(a + 14, old_rows[k]), new = record_at(a + 18, row);
+    const double *measured = (const double *)a[9].data + 3 * row, *noise = (const double *)a[10].data + 9 * row;
+    const double drift = ((const double *)a[12].data)[row], *by_disparity = (const double *)a[13].data + 2 * row;
+    double expected[3], by_point[9], by_pose[18], own[9], of_step[9], spread[9];
+    transfer(move, old.point, expected, by_point, by_pose);
+    sandwich(by_point, old.covariance, 3, 3, own);
+    sandwich(by_pose, a[4].data, 3, 6, of_step);
+    for (int i = 0; i < 3; i++)
+      for (int j = 0; j < 3; j++) {
+        spread[3 * i + j] = (own[3 * i + j] + of_step[3 * i + j] + own[3 * j + i] + of_step[3 * j + i]) / 2;
+        if (i < 2 && j < 2) spread[3 * i + j] += drift * noise[3 * i + j];
+      }
+
+    const double H[9] = {1, 0, by_disparity[0], 0, 1, by_disparity[1], 0, 0, stereo};
+    const double Ht[9] = {1, 0, 0, 0, 1, 0, by_disparity[0], by_disparity[1], stereo};
+    double innovation[3], shared[9], S[9], weights[9], pull[3], step[3], gained[9];
+    for (int i = 0; i < 3; i++) innovation[i] = measured[i] - dot3(H + 3 * i, expected);
+    times(spread, Ht, 3, 3, 3, shared);
+    times(H, shared, 3, 3, 3, S);
+    for (int i = 0; i < 9; i++) S[i] += noise[i];
+    invert_3x3(S, weights);
+    if (!stereo) weights[8] = 0;
+    times(weights, innovation, 3, 3, 1, pull);
+    double chi2 = dot3(pull, innovation);
+    if (chi2 < gate) {
+      times(shared, pull, 3, 3, 1, step);
+      sandwich(shared, weights, 3, 3, gained);
+      for (int i = 0; i < 3; i++) new.point[i] = expected[i] + step[i];
+      for (int i = 0; i < 9; i++) new.covariance[i] = spread[i] - gained[i];
+    }
+    for (int i = 0; i < 3; i++) new.pull[i] = pull[i] / (chi2 < gate ? 1 : sqrt(chi2 / gate)) + fading * old.pull[i];
+    for (int i = 0; i < 9; i++) new.information[i] = weights[i] + fading * fading * old.information[i];
+  }
+}
+
+/* (pulls, information, the means' covariances; log likelihood ratios) */
+EXPORT void vio_likelihood_ratios(PyObject *tuple) {
+  Argument a[4];
+  if (!unpack(tuple, "8888", a)) return;
+  const double *pull = a[0].data, *information = a[1].data, *covariance = a[2].data;
+  double *ratios = a[3].data, widening[9], inverse[9], narrowed[3], mean[3];
+  for (int k = 0; k < a[3].count; k++, pull += 3, information += 9, covariance += 9) {
+    times(information, covariance, 3, 3, 3, widening);
+    for (int i = 0; i < 3; i++) widening[4 * i] += 1;
+    double determinant = invert_3x3(widening, inverse);
+    times(inverse, pull, 3, 3, 1, narrowed);
+    times(covariance, pull, 3, 3, 1, mean);
+    ratios[k] = (dot3(mean, narrowed) - log(determinant)) / 2;
   }
 }

@@ -56,8 +56,8 @@ class Innovation:
         self.covariances = diagonal_blocks(self.S)  # each slot's own part of S
         self.covariances += self.noise
         by_shared = self.H.shared.reshape(len(self.S), -1)
-        self._by_local_pose = np.hstack(
-            [by_shared[:, self.blocks.shared.columns(part)] for part in state.local_pose.blocks]
+        self._by_local_pose = np.concatenate(
+            [by_shared[:, self.blocks.shared.columns(part)] for part in state.local_pose.blocks], axis=1
         )
         self._factor: Array | None = None
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FREE_SLOT, FilterState
@@ -23,6 +24,7 @@ JUMP_GATE = chi2_gate(6, GATE_PROBABILITY)
 # A jump is a knock to the camera if a turn alone, of this size or more, explains this share of its χ².
 MIN_KNOCK_RAD = np.radians(0.2)
 KNOCK_SHARE = 0.9
+_POSE_PRIOR = np.eye(6)
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Jump:
     @staticmethod
     def found(information: Array, pull: Array) -> Jump | None:
         """From the residuals' information (6, 6) about the local pose, and their pull (6,) on it."""
-        motion = np.linalg.solve(information + np.eye(6), pull)
+        motion = lapack.dgesv(information + _POSE_PRIOR, pull)[2]
         chi2 = motion @ pull
         if chi2 < JUMP_GATE:
             return None

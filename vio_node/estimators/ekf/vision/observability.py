@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vio_node.estimators.ekf.algebra import add_symmetric
-from vio_node.estimators.ekf.blocks import BlockGroup, Jacobians
+from vio_node.estimators.ekf.blocks import Jacobians
 from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.vision.scale import stretch
@@ -22,11 +22,12 @@ from vio_node.geometry.rotations import skew
 from vio_node.inertial.misalignment import LEAKING_AXES
 
 
-def unobservable_rows(state: FilterState, changing: Array) -> Array:
+def unobservable_rows(state: FilterState, changing_axes: Sequence[bool]) -> Array:
     """The rows of the calibration that the recent motion says nothing about, given which IMU axes (6,) change.
 
     A scale shows when its own axis changes, and a camera's pose along an axis when the other two do.
     """
+    changing = np.array(changing_axes)
     gyro = changing[:3]
     accel = changing[3:]
     other_axes = ~np.eye(3, dtype=bool)
@@ -60,9 +61,7 @@ class CalibrationConstraint:
     def __init__(self, state: FilterState, model: Mechanisation, intrinsics: Sequence[IntrinsicsCorrection]) -> None:
         self._model = model
         self._intrinsics = intrinsics
-        self._calibration = BlockGroup(
-            *(block for camera in state.cameras for block in (camera.rotation, camera.intrinsics))
-        )
+        self._calibration = state.lenses_and_rotations
         self._directions = self._directions_at(state)
 
     def move_to(self, state: FilterState) -> None:
@@ -77,7 +76,7 @@ class CalibrationConstraint:
     def _directions_at(self, state: FilterState) -> Array:
         """How the state (size, calibration size) changes with the calibration, if the images are to stay the same."""
         by_scale = stretch(state, self._model)
-        motion = np.r_[state.local_translation.rows, state.velocity.rows]
+        motion = np.concatenate([state.local_translation.indices, state.velocity.indices])
         vectors = by_scale[motion].reshape(2, 3)
         # Only an error that all cameras share is unobservable, so each answers for a share of the motion.
         vectors /= len(state.cameras)
@@ -92,6 +91,7 @@ class CalibrationConstraint:
             by_intrinsics[motion] = (R @ (vectors @ R @ intrinsics.as_linear_maps).transpose(1, 0, 2)).reshape(6, -1)
             by_rotation[motion] = -skew(vectors).reshape(6, 3)
             by_landmarks = intrinsics.jacobian(state.landmarks, STILL_SHUTTER)
-            by_landmarks[state.owners != number] = 0.0
+            if len(state.cameras) > 1:
+                by_landmarks[state.owners != number] = 0.0
             by_intrinsics[state.landmark_rows] = by_landmarks.reshape(-1, camera.intrinsics.size)
         return self._calibration.dense(directions)
