@@ -98,7 +98,7 @@ def _measure(bench: Bench, events: list[Event], calibration: Path | None, *optio
         player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(spinner, seconds))
         player.create_subscription(PoseWithCovarianceStamped, graph.POSE, on_pose, 100)
         for kind, topic in ((Odometry, graph.ODOMETRY), (TFMessage, graph.TF), (PointCloud2, graph.LANDMARKS)):
-            player.create_subscription(kind, topic, lambda _: None, 100, raw=True)
+            player.create_subscription(kind, topic, lambda _: None, 100)
         spinner.add_node(player)
         player.wait_for_nodes(lambda: "--map" not in options or player.count_subscribers("/vio/keyframe") > 0)
         with _yardstick(bench) as measured:

@@ -44,7 +44,7 @@ class BurstSpreader:
         for index, row in enumerate(rows):
             if not crowded[row]:
                 released.append(self._spread(periods_ns[index]))
-            self._held = ImuSamples.joined([self.held, new[index : index + 1]])
+            self._held = ImuSamples.joined([self._held, new[index : index + 1]])
             # One crowded sample is only jitter, or the first sample after a gap.
             if np.count_nonzero(crowded[max(row - MEMORY + 1, 0) : row + 1]) < 2:
                 released.append(self._spread(periods_ns[index]))

@@ -41,7 +41,7 @@ def main(name: str, arguments: Sequence[str]) -> int:
         folder, node_class = _CLASSES[name]
         with ros_context([name, *arguments]):
             make_node = getattr(import_module(f"vio_node.ros.{folder}.node"), node_class)
-            with nullcontext() if name in _WITH_IMAGES else small_segment():
+            with nullcontext() if name == "stereo_tracker" else small_segment():
                 node = make_node(*cameras[:1])
             gc.freeze()
             gc.enable()

@@ -12,7 +12,7 @@ from pathlib import Path
 from vio_node.resources import config_file
 
 PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
-# Seconds of the estimator's messages.
+# Seconds of the estimator's messages, or the mapper's largest cloud.
 _SMALL_BYTES = {"segment_size": 8 * 2**20}
 
 
