@@ -21,7 +21,7 @@ from vio_node.process import tune_process
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import OdometryBytes, TransformBytes
 from vio_node.ros.common.session import ros_context
-from vio_node.ros.common.wait_set import WaitSet
+from vio_node.ros.managed.wait_set import WaitSet
 from vio_node.settings import DEFAULT_TOPICS, OutputSettings
 
 DEPTH = 300

@@ -13,6 +13,10 @@ string body_frame
 geometry_msgs/Pose body
 
 # What a restarted estimator resumes from: the IMU's last pose in the map. Its frame is empty while there is none.
+# It is brought up to date only once the estimator has fallen silent.
 geometry_msgs/PoseWithCovarianceStamped last_estimate
 geometry_msgs/Pose odom        # odom in the map; valid with last_estimate
 geometry_msgs/Pose origin      # as in EstimatorState; valid with last_estimate
+
+string root_frame              # the root of the body's tf tree, such as base_footprint
+geometry_msgs/Pose root        # in the body's frame

@@ -45,19 +45,34 @@ GTSAM = ["gtsam"] if not SOURCED and platform.machine() == "x86_64" else []
 FOR_TESTS += GTSAM
 FOR_BENCHMARKS = ["numba", "psutil", *GTSAM]
 
-# PyPI has no tf2_msgs. A message of the same name and fields is the same type on the wire.
-TF2_MSGS = {
-    "msg/TFMessage.msg": "geometry_msgs/TransformStamped[] transforms\n",
+# PyPI lacks these packages. A message of the same name and fields is the same type on the wire.
+# For each: the message, the package that it depends on, and its fields.
+STAND_INS = {
+    "tf2_msgs": ("TFMessage", "geometry_msgs", ["geometry_msgs/TransformStamped[] transforms"]),
+    "bond": (
+        "Status",
+        "std_msgs",
+        [
+            "std_msgs/Header header",
+            "string id",
+            "string instance_id",
+            "bool active",
+            "float32 heartbeat_timeout",
+            "float32 heartbeat_period",
+        ],
+    ),
+}
+STAND_IN_FILES = {
     "CMakeLists.txt": """cmake_minimum_required(VERSION 3.16)
-project(tf2_msgs)
+project({package})
 find_package(ament_cmake REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
-find_package(geometry_msgs REQUIRED)
-rosidl_generate_interfaces(tf2_msgs msg/TFMessage.msg DEPENDENCIES geometry_msgs)
+find_package({dependency} REQUIRED)
+rosidl_generate_interfaces({package} msg/{message}.msg DEPENDENCIES {dependency})
 ament_package()
 """,
     "package.xml": """<package format="3">
-  <name>tf2_msgs</name><version>0.0.0</version><description>The message of /tf.</description>
+  <name>{package}</name><version>0.0.0</version><description>A stand-in with one message.</description>
   <maintainer email="maintainers@example.org">The vio_node maintainers</maintainer><license>Apache-2.0</license>
   <member_of_group>rosidl_interface_packages</member_of_group>
   <export><build_type>ament_cmake</build_type></export>
@@ -121,6 +136,16 @@ class Environment:
             if mended != text:
                 file.write_text(mended)
 
+    def stand_in(self, package: str) -> Path:
+        """Write one of the STAND_INS. Returns its folder."""
+        message, dependency, fields = STAND_INS[package]
+        folder = self.folder / package
+        (folder / "msg").mkdir(parents=True, exist_ok=True)
+        (folder / "msg" / f"{message}.msg").write_text("\n".join(fields) + "\n")
+        for name, text in STAND_IN_FILES.items():
+            (folder / name).write_text(text.format(package=package, message=message, dependency=dependency))
+        return folder
+
     def build(self) -> None:
         """Build the messages and the kernel with colcon."""
         source = self.folder / "vio_node"
@@ -133,10 +158,7 @@ class Environment:
         packages = [source]
         options = [f"-DPython3_EXECUTABLE={self.python}"]
         if not SOURCED:
-            for name, text in TF2_MSGS.items():
-                (self.folder / "tf2_msgs" / name).parent.mkdir(parents=True, exist_ok=True)
-                (self.folder / "tf2_msgs" / name).write_text(text)
-            packages = [source, self.folder / "tf2_msgs"]
+            packages += map(self.stand_in, STAND_INS)
             options = [*options, "-GNinja"]
         self.run("colcon", "build", "--merge-install", "--paths", *packages, "--cmake-args", *options)
         built = next((self.folder / "install").glob("**/*-packages/vio_node"))
@@ -150,6 +172,7 @@ def main() -> None:
     environment = Environment(Path(sys.argv[1]).resolve())
     environment.folder.mkdir(parents=True, exist_ok=True)
     sources = [
+        Path(__file__),
         ROOT / "CMakeLists.txt",
         ROOT / "scripts/entry_point.in",
         *ROOT.glob("msg/*"),

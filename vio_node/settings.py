@@ -140,8 +140,9 @@ class MapSettings:
     """`map.*`: the mapper and its floor plan."""
 
     enabled: bool = setting(False, "Run the mapper. Implied by `map.load` and `map.save`.")
-    load: str = setting("", "A map file to start from.")
+    load: str = setting("", "A map file to start from. It need not exist yet if it is `map.save` too.")
     save: str = setting("", "Where the map is saved at the end.")
+    export: str = setting("", "A folder into which the live mapper writes the floor plan and the clouds when it stops.")
     save_period_s: float = setting(30.0, "How often the live mapper saves it meanwhile.", 1.0, 86400.0)
     extend: bool = setting(True, "Add new places to a loaded map. If false, only localise in it.")
     dense: bool = setting(
@@ -178,6 +179,7 @@ class TopicSettings:
     gnss: str = setting("", "NavSatFix of a receiver.")
     barometer: str = setting("", "FluidPressure of a barometer.")
     cameras: bool = setting(True, "Use cameras. Off for a recording with wheels or GNSS, but no images.")
+    patience_s: float = setting(3.0, "Live, a topic that is silent for this long is a fault.", 0.5, 1e6)
     inertial: bool = setting(True, "Use the IMU. Off with `vo`.")
     left_info: str = setting("", "Left CameraInfo. Empty: camera_info beside the images.")
     right_info: str = setting("", "Right CameraInfo. Empty: camera_info beside the images.")
@@ -270,6 +272,9 @@ class OutputSettings:
     earth_frame: str = setting("earth", "The Earth-centred frame, which is the parent of `map` with GNSS.")
     publish_tf: bool = setting(True, "Publish map → odom → base_link on /tf.")
     publish_map_tf: bool = setting(True, "Include map → odom in that. Turn it off beside AMCL or SLAM.")
+    localiser: bool = setting(False, "Publish only map → odom, over the `odom` of a wheel controller or another node.")
+    transform_tolerance_s: float = setting(1.0, "How far ahead a localiser dates map → odom.", 0.0, 10.0)
+    flat: bool = setting(False, "For a robot on a level floor: publish it with no height and no tilt.")
     odometry_hz: float = setting(0.0, "The most odometry messages a second. 0: one for each IMU sample.", 0.0, 1e4)
     tf_hz: float = setting(50.0, "The most tf messages a second. 0: one with each odometry.", 0.0, 1e4)
     tick_s: float = setting(0.01, "IMU samples are taken in this often, so odometry is up to this late.", 0.0, 0.025)
@@ -288,6 +293,7 @@ class Settings:
     estimator: str = setting("ekf", "The [estimator](estimators.md).")
     preset: str = setting("default", "`fast` trades some accuracy for CPU, for small boards.")
     driver: str = setting("", "Topics and priors for a [camera](first-run.md), such as d455 or zed.")
+    managed: bool = setting(False, "The nodes wait for a lifecycle manager. Off, they start by themselves.")
     tracker: TrackerSettings = TrackerSettings()
     imu: ImuSettings = ImuSettings()
     filter: FilterSettings = FilterSettings()

@@ -65,12 +65,6 @@ def test_a_person_who_walks_by_is_no_wall_but_one_who_stays_is():
     assert value_at(plan_of([scan_of(person=0.5)] * 3), 2.0, 0.5) == OCCUPIED
 
 
-def test_a_moved_plan_keeps_its_walls():
-    move = Pose(rotations.exp(np.array([0.0, 0.0, 2.0])), np.array([3.0, -7.0, 0.0]))
-    plan = plan_of([scan_of()] * 3).moved(move)
-    assert [value_at(plan, *move.apply(np.array([ahead, 0.5, 0.0]))) for ahead in (2.0, 4.0)] == [FREE, OCCUPIED]
-
-
 def test_a_rooms_walls_are_drawn_where_the_map_has_them_and_saved(tmp_path):
     rig, settings = make_rig(halved=True), configure({"map.enabled": True})
     simulation, mapper = Simulation(rig, Scenario("circle", 6.0, camera_hz=10.0)), Mapper(rig, settings)

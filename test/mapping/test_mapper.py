@@ -229,7 +229,7 @@ def test_a_hint_holds_until_the_map_is_seen_and_the_covariance_follows(laps, sav
     mapper.add(later[1][0], None, Hint(rough, 0.5))
     mapper.add(later[2][0], None)
     assert_allclose(mapper.T_map_world.apply(ELSEWHERE.t), rough.apply(ELSEWHERE.t), atol=0.02)
-    assert mapper.covariance[0, 0] == pytest.approx(0.25, rel=0.1) and not mapper.localised
+    assert mapper.covariance[0, 0] > 100 and not mapper.localised
     for item in later[3:]:
         mapper.add(*item)
     assert misplacement(mapper, laps) < 3 * np.sqrt(mapper.covariance[:3, :3].trace()) < 0.15
@@ -298,3 +298,15 @@ def test_a_camera_that_looks_down_is_known_at_any_heading(laps, heading_deg):
         mapper.add(Keyframe(count, ELSEWHERE @ down, 1e-5, relative_pose, held.moved(turn.inverse())), seen)
     assert mapper.localised
     assert_allclose(mapper.atlas.pose(-1).matrix(), (down @ turn).matrix(), atol=0.05)
+
+
+def test_at_a_standstill_the_mapper_only_glances(laps, monkeypatch):
+    mapper, looks = fed(laps.given[:10]), []
+    keyframe, pictures = laps.given[9]
+    look = mapper._look
+    monkeypatch.setattr(mapper, "_look", lambda *given: looks.append(given[0].frame_ns) or look(*given))
+    for _ in range(100):
+        still = replace(keyframe.relative_pose, since_ns=keyframe.frame_ns, T_then_now=Pose.identity())
+        keyframe = replace(keyframe, frame_ns=keyframe.frame_ns + 250_000_000, relative_pose=still)
+        mapper.add(keyframe, pictures)
+    assert len(looks) == 12 + 2 and mapper.localised

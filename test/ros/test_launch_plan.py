@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 
 import pytest
 import yaml
@@ -8,6 +9,7 @@ from helpers import ROOT, vio
 from vio_node.errors import InputError
 from vio_node.io.calibration.loading import load_rig
 from vio_node.ros import graph
+from vio_node.ros.launching.floor_robot import FLOOR_ROBOT_ARGUMENTS, plan_floor_robot
 from vio_node.ros.launching.plan import LIVE_ARGUMENTS, REPLAY_ARGUMENTS, plan_live, plan_replay, rviz_file
 
 
@@ -82,3 +84,16 @@ def test_the_recipe_for_robot_localization_is_ours_to_load_and_keeps_odom_level(
 
 def test_the_sample_calibration_loads():
     assert load_rig([ROOT / "examples/calibration.yaml"]).baseline_m == pytest.approx(0.11)
+
+
+def test_one_command_line_serves_a_floor_robots_first_day_and_the_next(simulated_map, tmp_path):
+    given = arguments(FLOOR_ROBOT_ARGUMENTS, site=tmp_path / "site")
+    first = plan_floor_robot(given)
+    assert first.graph.parameters["output.localiser"] and graph.MAPPER in first.graph.nodes
+    assert first.remappings == {graph.FLOOR_PLAN: "map"} and not first.others
+    shutil.copy(simulated_map / "room.viomap", first.graph.parameters["map.save"])
+    shutil.copy(simulated_map / "map.yaml", first.graph.parameters["map.export"])
+    later = plan_floor_robot(given)
+    server, manager = later.others
+    assert server.parameters["yaml_filename"] == str(tmp_path / "site/map.yaml") and not later.remappings
+    assert manager.parameters["node_names"] == [server.name]

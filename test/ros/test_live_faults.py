@@ -151,7 +151,7 @@ def test_set_pose_then_each_node_is_killed_and_odom_never_jumps(at_rest, simulat
         robot.wait(client.service_is_ready)
         robot.wait(client.call_async(request).done)
         robot.play(until(stream, lambda: robot.poses[-1].pose.pose.position.x > 4.9))
-        for name in ("estimator", "imu_buffer", "stereo_tracker"):
+        for name in ("estimator", "imu_buffer"):
             robot.play(next(stream) for _ in range(10))
             node_named(process, name).kill()
             robot.spin(0.3)

@@ -72,7 +72,9 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
     expected, published = read_tum(simulated_map / "trajectory_map.txt"), trajectory_of(robot.poses)
     errors = np.linalg.norm(published.positions - interpolate(expected, published.stamps_ns).positions, axis=1)
     assert errors[0] > 0.3 and errors[-1] < 0.03
-    upper, lower = (pose_of(link.transform.translation, link.transform.rotation, "") for link in tf[-1].transforms)
+    both = [message.transforms for message in tf if len(message.transforms) == 2]
+    assert len(both) < 0.7 * len(tf) < 0.25 * len(robot.odometry)
+    upper, lower = (pose_of(link.transform.translation, link.transform.rotation, "") for link in both[-1])
     assert upper.R[2, 2] == pytest.approx(1)
     assert_allclose((upper @ lower).t, expected.positions[-1], atol=0.3)
     assert np.linalg.norm(np.diff(trajectory_of(robot.odometry).positions, axis=0), axis=1).max() < 0.1

@@ -16,13 +16,14 @@ _CONSEQUENCES = {
 @dataclass(frozen=True)
 class Finding:
     """A fault with its evidence and its fix. Without `fault` it is a note: worth knowing, or a check that could not
-    run.
+    run. A note that `warns` says that the robot should not rely on us for now, though nothing is set up wrong.
     """
 
     code: str
     evidence: str
     fix: str = ""
     fault: bool = True
+    warns: bool = False
 
     def of_camera(self, number: int) -> Finding:
         """The same, saying which further camera it is about."""
@@ -36,6 +37,11 @@ class Finding:
 def note(code: str, evidence: str) -> Finding:
     """A finding that is no fault."""
     return Finding(code, evidence, fault=False)
+
+
+def warning(code: str, evidence: str) -> Finding:
+    """A note that warns."""
+    return Finding(code, evidence, fault=False, warns=True)
 
 
 def distinct(findings: Iterable[Finding]) -> list[Finding]:

@@ -30,11 +30,27 @@ class RecentCount:
         return self._by_second.total()
 
 
+class RateMeter:
+    """Counts events between two readings."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._since = time.monotonic()
+
+    def read_hz(self) -> float:
+        """The events in each second of wall time, since the last reading."""
+        now = time.monotonic()
+        rate = self.count / max(now - self._since, 1e-3)
+        self.count = 0
+        self._since = now
+        return rate
+
+
 class LoadCheck:
     """Drops a node's backlog when it grows too long, and counts what is dropped."""
 
     def __init__(self, node: str, max_backlog_s: float) -> None:
-        self._max_backlog_ns = max_backlog_s * 1e9
+        self.max_backlog_s = max_backlog_s
         self._node = node
         self._started = False
         self.done = RecentCount()
@@ -42,7 +58,7 @@ class LoadCheck:
 
     def keep(self, frames: list[Item], stamps_ns: list[int], final: bool = True) -> list[Item]:
         """The waiting frames to go on with: all, or only the newest. At a node's `final` queue they count as done."""
-        overloaded = len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > self._max_backlog_ns
+        overloaded = len(frames) > 2 and abs(stamps_ns[-1] - stamps_ns[0]) > self.max_backlog_s * 1e9
         kept = frames[-1:] if overloaded else frames
         # The backlog from starting up is no overload.
         if frames and (self._started or final):

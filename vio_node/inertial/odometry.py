@@ -54,7 +54,7 @@ class ContinuousOdometry:
         self.T_map_odom = Pose.identity()
         self.jumps = 0
         self._noise = noise
-        self._settings = settings
+        self.settings = settings
         self._T_imu_body = Pose.identity()
         self._samples: deque[Sample] = deque(maxlen=MAX_SAMPLES)  # since the last gap
         self._stray: Sample | None = None  # one that lay across a gap, until the next shows whether the gap is real
@@ -175,7 +175,7 @@ class ContinuousOdometry:
         turn_z = z * old_w - w * old_z + y * old_x - x * old_y
         turn_w = w * old_w + x * old_x + y * old_y + z * old_z
         turned_deg = math.degrees(2 * math.atan2(abs(turn_z), abs(turn_w)))
-        return math.dist(before[:3], after[:3]) > self._settings.max_step_m or turned_deg > self._settings.max_step_deg
+        return math.dist(before[:3], after[:3]) > self.settings.max_step_m or turned_deg > self.settings.max_step_deg
 
     def _body_covariances(self, state: NavigationState, samples: ImuSamples) -> Covariances:
         T_imu_body = self._T_imu_body

@@ -1,20 +1,15 @@
-"""Dead reckoning from one IMU sample to the next, in plain floats: on three numbers NumPy costs ten times as much."""
+"""Dead reckoning from one IMU sample to the next, in plain floats."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
+from vio_node.geometry import floats
+from vio_node.geometry.floats import Quaternion, Vector
 from vio_node.geometry.pose import Pose
-from vio_node.geometry.rotations import from_quaternion, quaternion_of
+from vio_node.geometry.rotations import quaternion_of
 from vio_node.inertial.navigation import NavigationState
 from vio_node.inertial.samples import GRAVITY
-
-Vector = Sequence[float]
-Quaternion = Sequence[float]  # x, y, z, w
 
 
 class BodyMotion(NamedTuple):
@@ -46,10 +41,10 @@ class ImuPropagator:
         elapsed_s = (stamp_ns - self.stamp_ns) * 1e-9
         half_s = elapsed_s / 2
         rate, force = self._corrected(reading)
-        self._attitude = _product(self._attitude, _turn(_sum(self._rate, rate), half_s))
+        self._attitude = floats.product(self._attitude, floats.turn(floats.plus(self._rate, rate), half_s))
         acceleration = self._accelerated(force)
-        velocity = _sum(self._velocity, _sum(self._acceleration, acceleration), half_s)
-        self._position = _sum(self._position, _sum(self._velocity, velocity), half_s)
+        velocity = floats.plus(self._velocity, floats.plus(self._acceleration, acceleration), half_s)
+        self._position = floats.plus(self._position, floats.plus(self._velocity, velocity), half_s)
         self._velocity = velocity
         self._acceleration = acceleration
         self._rate = rate
@@ -58,48 +53,23 @@ class ImuPropagator:
     @property
     def T_frame_body(self) -> Pose:
         """The body's pose."""
-        pose = np.array(self.body().pose)
-        return Pose(from_quaternion(pose[3:]), pose[:3])
+        return floats.pose_of(self.body().pose)
 
     def body(self) -> BodyMotion:
         """The body's motion."""
-        attitude = _product(self._attitude, self._mounting)
-        position = _sum(self._position, _rotated(self._attitude, self._arm))
-        in_imu_axes = _sum(_rotated(_inverse(self._attitude), self._velocity), _cross(self._rate, self._arm))
-        back = _inverse(self._mounting)
-        return BodyMotion((*position, *attitude), (*_rotated(back, in_imu_axes), *_rotated(back, self._rate)))
+        attitude = floats.product(self._attitude, self._mounting)
+        position = floats.plus(self._position, floats.rotated(self._attitude, self._arm))
+        in_imu_axes = floats.plus(
+            floats.rotated(floats.conjugate(self._attitude), self._velocity), floats.cross(self._rate, self._arm)
+        )
+        back = floats.conjugate(self._mounting)
+        return BodyMotion(
+            (*position, *attitude), (*floats.rotated(back, in_imu_axes), *floats.rotated(back, self._rate))
+        )
 
     def _corrected(self, reading: Vector) -> tuple[Vector, Vector]:
         corrected = [scale * raw - bias for raw, (scale, bias) in zip(reading, self._corrections, strict=True)]
         return corrected[:3], corrected[3:]
 
     def _accelerated(self, force: Vector) -> Vector:
-        return _sum(_rotated(self._attitude, force), self._gravity)
-
-
-def _sum(a: Vector, b: Vector, factor: float = 1.0) -> Vector:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-def _cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-def _rotated(q: Quaternion, v: Vector) -> Vector:
-    return _sum(v, _cross(q, _sum(_cross(q, v), v, q[3])), 2.0)
-
-
-def _inverse(q: Quaternion) -> Quaternion:
-    return -q[0], -q[1], -q[2], q[3]
-
-
-def _product(p: Quaternion, q: Quaternion) -> Quaternion:
-    axis = _sum(_sum(_cross(p, q), q, p[3]), p, q[3])
-    return (*axis, p[3] * q[3] - p[0] * q[0] - p[1] * q[1] - p[2] * q[2])
-
-
-def _turn(rate: Vector, duration_s: float) -> Quaternion:
-    speed = math.hypot(*rate) + 1e-300
-    half_angle = speed * duration_s / 2
-    factor = math.sin(half_angle) / speed
-    return factor * rate[0], factor * rate[1], factor * rate[2], math.cos(half_angle)
+        return floats.plus(floats.rotated(self._attitude, force), self._gravity)

@@ -55,7 +55,7 @@ class Mapper:
         self.cameras = [
             MapCamera(camera, settings, (None, None) if number else masks) for number, camera in enumerate(rig.cameras)
         ]
-        self._settings = settings
+        self.settings = settings
         self.load(atlas or Atlas())
 
     def load(self, atlas: Atlas) -> None:
@@ -64,7 +64,7 @@ class Mapper:
         self._loaded = len(atlas.nodes)
         # A loaded map keeps its shape, so that what users have marked in it stays where it is.
         self._fixed = self._loaded
-        self._growing = self._settings.map.extend or not self._loaded
+        self._has_grown = False
         self._database = Database(atlas)
         self._fading = Fading()
         self._chain = Chain()
@@ -73,7 +73,7 @@ class Mapper:
         self._localisation = Localisation(self._loaded)
         self._trail = Trail()
         self.occupancy = OccupancyGrid(
-            atlas.cells, self._settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers)
+            atlas.cells, self.settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers)
         )
         self._loop = int(atlas.edges["loop"].max(initial=NO_LOOP))
         self._looping_cameras: set[int] = set()
@@ -88,6 +88,20 @@ class Mapper:
         return self._chain.T_map_world
 
     @property
+    def is_in_doubt(self) -> bool:
+        """Whether the map is not where the odometry says that it is."""
+        return self._localisation.doubted
+
+    @property
+    def _growing(self) -> bool:
+        """Even one that only localises needs a first place to do so."""
+        return self.settings.map.extend or not len(self.atlas.places)
+
+    def start_at(self, T_map_world: Pose) -> None:
+        """Before the first keyframe of a new map: say where the estimator's world is to lie in it."""
+        self._chain.begin_at(T_map_world)
+
+    @property
     def covariance(self) -> Array | None:
         """That (6, 6) of the newest keyframe's place in a loaded map, in the map's axes. None if none is loaded."""
         return self._localisation.covariance if self._loaded else None
@@ -96,6 +110,7 @@ class Mapper:
         """Take a keyframe, with its pictures unless those were lost. Returns what it saw of the map."""
         if self._passing >= MAX_PASSING:
             self._prune()
+        self._has_grown |= self._growing
         self._append(keyframe, hint)
         observations = []
         if self._standstills[keyframe.camera].repeats(keyframe) and self.localised and not self._localisation.doubted:
@@ -146,7 +161,7 @@ class Mapper:
         """A copy of the map as it is to be kept: without what has faded, and the keyframes that only passed through."""
         atlas = without_faded(self.atlas)
         keep = needed(atlas)
-        if not self._growing:
+        if not self._has_grown:
             keep = np.arange(len(keep)) < self._loaded
         kept = pruned(atlas, keep)
         kept.cells = self.occupancy.cells()
@@ -221,7 +236,7 @@ class Mapper:
 
     def _scan(self, keyframe: Keyframe, pictures: Pictures, view: View) -> None:
         camera = self.cameras[keyframe.camera]
-        if not (self._growing and self._settings.map.dense and pictures.right.size):
+        if not (self._growing and self.settings.map.dense and pictures.right.size):
             return
         self.atlas.nodes["scanned"][-1] = 1
         if self.occupancy.wants(keyframe):

@@ -45,6 +45,9 @@ ELLIPSOIDS = "vio/landmark_covariances"
 TRACKED_IMAGE = "vio/tracked_image"
 CALIBRATION = "vio/calibration"
 RESET = "vio/reset"
+PAUSE = "vio/pause"
+RESUME = "vio/resume"
+PAUSED = "vio/paused"
 SET_POSE = "vio/set_pose"
 KEYFRAME = "vio/keyframe"
 KEYFRAME_IMAGE = "vio/keyframe_image"
@@ -101,7 +104,14 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
     parameters = {entry.key: entry.value for entry in entries(settings) if entry.key in values}
     if files:
         parameters["calibration"] = [str(file) for file in files]
-    for key in ("tracker.left_mask", "tracker.right_mask", "map.load", "map.save", "magnetometer.calibration"):
+    for key in (
+        "tracker.left_mask",
+        "tracker.right_mask",
+        "map.load",
+        "map.save",
+        "map.export",
+        "magnetometer.calibration",
+    ):
         if parameters.get(key):
             parameters[key] = str(Path(parameters[key]).expanduser().resolve())
     parameters["use_sim_time"] = str(values.get("use_sim_time", "")).lower() in ("true", "1")

@@ -15,10 +15,10 @@ from vio_node.ros.common.segment import small_segment
 from vio_node.ros.common.session import require_ros, ros_context
 
 _CLASSES = {
-    "stereo_tracker": ("tracker", "TrackerNode"),
-    "imu_buffer": ("buffer", "BufferNode"),
-    "estimator": ("estimator", "EstimatorNode"),
-    "mapper": ("mapper", "MapperNode"),
+    "stereo_tracker": ("tracker", "TrackerWorker"),
+    "imu_buffer": ("buffer", "BufferWorker"),
+    "estimator": ("estimator", "EstimatorWorker"),
+    "mapper": ("mapper", "MapperWorker"),
 }
 _WITH_IMAGES = ("stereo_tracker", "mapper")
 # A further camera's tracker is the same program, with this argument.
@@ -38,16 +38,18 @@ def main(name: str, arguments: Sequence[str]) -> int:
             for word in arguments
             if word[:-1] == _CAMERA_OPTION and word[-1].isdecimal()
         ]
-        folder, node_class = _CLASSES[name]
+        folder, worker_class = _CLASSES[name]
         with ros_context([name, *arguments]):
-            make_node = getattr(import_module(f"vio_node.ros.{folder}.node"), node_class)
+            from vio_node.ros.managed.node import VioNode
+
+            make_worker = getattr(import_module(f"vio_node.ros.{folder}.node"), worker_class)
             with nullcontext() if name == "stereo_tracker" else small_segment():
-                node = make_node(*cameras[:1])
+                node = VioNode(_name_of(name, cameras), lambda node: make_worker(node, *cameras[:1]))
             gc.freeze()
             gc.enable()
             try:
                 with suppress(KeyboardInterrupt):
-                    node.spin()
+                    node.run()
                 node.close()
             finally:
                 node.destroy_node()
@@ -57,6 +59,10 @@ def main(name: str, arguments: Sequence[str]) -> int:
         print(f"{name}: {error}", file=sys.stderr)
         return BAD_INPUT
     return 0
+
+
+def _name_of(program: str, cameras: Sequence[int]) -> str:
+    return f"{program}_{cameras[0]}" if cameras and cameras[0] else program
 
 
 if __name__ == "__main__":

@@ -56,12 +56,10 @@ class StereoTracker:
 
     def __init__(self, rig: Rig, settings: TrackerSettings, masks: Masks = (None, None)) -> None:
         self._rig = rig
-        self._settings = settings
         self._R_imu_rectified = rig.T_imu_rectified.R
         self._views = TrackedViews.of(rig, settings, masks)
         self._rectifiers = self._views.left, self._views.right
-        self._detectors = [Detector(side.usable_at_half_size(), settings.max_features) for side in self._rectifiers]
-        self._matcher = StereoMatcher(self._views.right, rig.baseline_m, settings)
+        self.retune(settings)
         self._recovery = Recovery() if settings.recover else None
         self._health = CameraHealth()
         self._side = LEFT
@@ -75,6 +73,12 @@ class StereoTracker:
         self._keyframe_ns = 0
         self.focal_px = self._views.left.focal_px
         self.tracks = Tracks.empty()
+
+    def retune(self, settings: TrackerSettings) -> None:
+        """Go on with other counts and thresholds. The image's size and the masks stay."""
+        self._settings = settings
+        self._detectors = [Detector(side.usable_at_half_size(), settings.max_features) for side in self._rectifiers]
+        self._matcher = StereoMatcher(self._views.right, self._rig.baseline_m, settings)
 
     @property
     def image(self) -> Array:

@@ -47,6 +47,8 @@ def execute(arguments: Namespace) -> int:
         calibration.write_text(kalibr.dumps(job.rig))
         values = job.values | graph.played_topics(job.settings.topics)
         as_offline = {"output.max_backlog_s": MAX_BACKLOG_S, "map.dense_on_demand": False}
+        # We are the driver here, however slow a busy machine makes us, and the results are those of the IMU.
+        values |= {"topics.patience_s": 1e6, "output.imu_frames": True, "managed": False}
         nodes = graph.describe({**as_offline, **values, "calibration": [calibration]})
         replay(job.events(examined=False), nodes, arguments.rate, job.rig.time_offset_s, job.results, arguments.out)
     return 0

@@ -61,9 +61,9 @@ class Localisation:
         self.covariance = carried + turn_covariance(R_last, relative_pose.covariance)
 
     def take_hint(self, hint: Hint) -> None:
-        """The newest node stands where the hint has put it."""
+        """The newest node stands where the hint has put it. That says where to look, and may be quite wrong."""
         self._hint_sigma_m = hint.sigma_m
-        self.covariance = diagonal_covariance(hint.sigma_m, min(hint.sigma_m / HINT_REACH_M, np.pi))
+        self.covariance = ANYWHERE
 
     def note(self, atlas: Atlas, search: Search) -> None:
         """Take the newest node's search for the map."""

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from vio_node.geometry.arrays import Array
-from vio_node.geometry.pose import Pose
 from vio_node.mapping.occupancy.log_odds import OBSTACLE
 from vio_node.mapping.store.atlas import Atlas, Cells
 from vio_node.mapping.store.cloud import Cloud
@@ -71,20 +70,6 @@ class FloorPlan:
             f"origin: [{self.origin[0]:.4f}, {self.origin[1]:.4f}, 0.0]\n"
             "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\nvio_node_format: 1\n"
         )
-
-    def moved(self, move: Pose) -> FloorPlan:
-        """The plan drawn again in a frame that is shifted and turned about z. Nav2 ignores a grid's own turn."""
-        height, width = self.cells.shape
-        corners = self.origin + self.resolution_m * np.array([[0, 0], [width, 0], [0, height], [width, height]])
-        R = move.R[:2, :2]
-        corners = corners @ R.T + move.t[:2]
-        origin = corners.min(axis=0)
-        size = np.rint(np.ptp(corners, axis=0) / self.resolution_m).astype(int)
-        shift = (corners[0] - origin) / self.resolution_m + R @ [0.5, 0.5] - 0.5
-        # Shifted by one, the unknown is zero, with which OpenCV fills the rest.
-        shifted = (self.cells - UNKNOWN).astype(np.uint8)
-        cells = cv2.warpAffine(shifted, np.column_stack([R, shift]), size.tolist(), flags=cv2.INTER_NEAREST)
-        return FloorPlan(cells.astype(np.int8) + UNKNOWN, origin, self.resolution_m)
 
     def _places(self, points: Array) -> Array:
         return ((points[..., :2] - self.origin) / self.resolution_m).astype(np.int32)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -51,7 +52,10 @@ def starting_map(settings: MapSettings) -> Atlas:
     """The map that the settings name, or an empty one. Also refuses a place to save at, before it is too late."""
     if not (settings.extend or settings.load):
         raise InputError("map.extend is off, but there is no map to localise in: give one to load")
-    atlas = read_map(Path(settings.load).expanduser()) if settings.load else Atlas()
+    path = Path(settings.load).expanduser()
+    # So the same command line serves the first day, on which the map is made.
+    is_first_day = settings.extend and settings.load == settings.save and not os.path.lexists(path)
+    atlas = read_map(path) if settings.load and not is_first_day else Atlas()
     if settings.save:
         check_target(Path(settings.save).expanduser())
     return atlas

@@ -11,7 +11,7 @@ from tf2_msgs.msg import TFMessage
 from vio_node.geometry.frames import FrameTree
 from vio_node.io import messages
 from vio_node.ros import graph
-from vio_node.ros.common.base import VioNode
+from vio_node.ros.managed.node import VioNode
 
 LISTENING_S = 3.0
 
@@ -38,6 +38,7 @@ class MovingLinks:
 
     def _on_links(self, message: TFMessage) -> None:
         output = self._node.settings.output
-        if self._sensors and not any(link.header.frame_id == output.odom_frame for link in message.transforms):
+        ours = output.odom_frame, output.map_frame
+        if self._sensors and not any(link.header.frame_id in ours for link in message.transforms):
             messages.add_sensor_links(self._tree, message, graph.TF, self._sensors)
             self._changed()

@@ -15,7 +15,7 @@ import vio_node.msg as msg
 from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.imu import ImuChecks
-from vio_node.diagnosis.load import LIVE_HORIZON_S
+from vio_node.diagnosis.load import LIVE_HORIZON_S, RateMeter
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
@@ -24,24 +24,25 @@ from vio_node.inertial.feed import ImuFeed
 from vio_node.inertial.intake import SplitImu, batches
 from vio_node.inertial.integration import RATE_SPAN_NS, ProcessNoise
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.odometry import ContinuousOdometry, Sample
+from vio_node.inertial.odometry import Sample
 from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import ImuMessage, read_imu
 from vio_node.ros.buffer.moving_links import MovingLinks
-from vio_node.ros.buffer.odometry_publisher import OdometryPublisher
+from vio_node.ros.buffer.pausing import serve_pausing
+from vio_node.ros.buffer.robot_motion import RobotMotion
 from vio_node.ros.buffer.self_description import SelfDescription
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, LATCHED, VioNode, Wait
 from vio_node.ros.common.body import Body
-from vio_node.ros.common.subscriptions import DriverTopic, silences
+from vio_node.ros.common.qos import INTERNAL_DEPTH, LATCHED
+from vio_node.ros.managed.node import VioNode
+from vio_node.ros.managed.subscriptions import DriverTopic, silences
+from vio_node.ros.managed.worker import Wait, Worker
 
 # Seconds of samples at any rate: a stall must not cost one.
 IMU_DEPTH = 4000
-# Of a longer burst or backlog, only the newest samples get odometry.
-MAX_ODOMETRY_BURST = 25
 MAX_BATCH_NS = 110_000_000
 CHECK_PERIOD_S = 0.5
 # From this long before a sample that a frame waits for, every sample wakes the node.
@@ -50,49 +51,51 @@ WATCH_S = 0.006
 RESUME_AFTER_S = 0.3
 
 
-class BufferNode(VioNode):
+class BufferWorker(Worker):
     """Cuts the IMU's stream into windows, and carries each estimate forward as odometry and tf."""
 
-    def __init__(self) -> None:
-        super().__init__("imu_buffer")
-        rig = self.given_rig
-        self._output = self.settings.output
+    def __init__(self, node: VioNode) -> None:
+        super().__init__(node)
+        rig = node.given_rig
         # A calibration from CameraInfo has these defaults, so there is no need to wait for it.
-        self._offset_s, noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
+        self._offset_s, self._noise = (rig.time_offset_s, rig.imu_noise) if rig else (0.0, ImuNoise())
         self._buffer = ImuBuffer(self.settings.imu, self._offset_s, self.topics.inertial, self.topics.cameras)
         self._feed = ImuFeed(self._offset_s)
-        self._odometry = ContinuousOdometry(ProcessNoise.of(noise, self.settings.imu), self._output)
-        self._imu_checks = ImuChecks(noise, LIVE_HORIZON_S)
-        self._clock_checks = ClockChecks(self._offset_s)
+        self._rate = RateMeter()
         self._tree = FrameTree()
         self._split = SplitImu()
         self._rows: list[Sample] = []  # new since the last `work`
         self._unbuffered: list[Sample] = []
-        self._unchecked: list[Sample] = []
+        self.resume()
         self._inputs: list[DriverTopic] = []
         self._imu_frame = ""
         self._clocked_frame: str | None = None
-        self._body_frame = ""
         self._window = msg.ImuWindow()  # reused, and holds what every window repeats
-        self._windows = self.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
+        self._windows = node.create_publisher(msg.ImuWindow, graph.IMU_WINDOW, INTERNAL_DEPTH)
         self._batch = msg.ImuBatch()
-        self._batches = self.create_publisher(msg.ImuBatch, graph.IMU_BATCH, INTERNAL_DEPTH)
+        self._batches = node.create_publisher(msg.ImuBatch, graph.IMU_BATCH, INTERNAL_DEPTH)
         self._state: NavigationState | None = None  # the last estimate
         self._state_heard_at = 0.0
         self._sent_T_map_odom: Pose | None = None
         self._newest_ns: int | None = None  # the last sample's stamp
         self._is_flowing = False  # whether the last `work` found any
-        self._odometry_out = OdometryPublisher(self, self._output)
-        self._description = SelfDescription(self, self._tree)
+        self._motion = RobotMotion(node, self._tree, ProcessNoise.of(self._noise, self.settings.imu))
+        self._description = SelfDescription(node, self._tree)
         if self.topics.inertial:
-            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
-        self.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
-        self.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
-        self.follow_mapper()
-        self._moving_links = MovingLinks(self, self._tree, self._find_body)
-        self.every(0.1, self._describe)
-        self.every(CHECK_PERIOD_S, self._check_samples)
-        self.when_joined(self._is_joined, self._start)
+            node.listen(Header, graph.FRAME_STAMP, self._on_stamp)
+        node.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
+        node.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
+        serve_pausing(node)
+        self._moving_links = MovingLinks(node, self._tree, self._find_body)
+        node.every(0.1, self._describe)
+        node.every(CHECK_PERIOD_S, self._check_samples)
+        node.when_joined(self._is_joined, self._start)
+
+    def resume(self) -> None:
+        """Start the checks afresh."""
+        self._unchecked: list[Sample] = []
+        self._imu_checks = ImuChecks(self._noise, LIVE_HORIZON_S)
+        self._clock_checks = ClockChecks(self._offset_s)
 
     def work(self) -> None:
         """Send the windows that the new samples complete, and publish their odometry."""
@@ -104,7 +107,8 @@ class BufferNode(VioNode):
             self._newest_ns = rows[-1].stamp_ns
         if self._newest_ns is not None and self._unbuffered and self._needs_buffering(self._newest_ns):
             self._buffer_samples()
-        self._publish_odometry(rows)
+        self._motion.add_samples(rows)
+        self._rate.count += len(rows)
 
     def wait(self) -> Wait:
         """For the next tick while samples flow, but for the very sample that a frame needs."""
@@ -112,8 +116,8 @@ class BufferNode(VioNode):
             return Wait([graph.FRAME_STAMP, graph.STATE])
         if self._is_flowing and self._newest_ns is not None:
             spare_s = self._until_due_s(self._newest_ns) - WATCH_S
-            if spare_s > 0 and self._output.tick_s:
-                return Wait([graph.FRAME_STAMP], min(self._output.tick_s, spare_s + WATCH_S / 2))
+            if spare_s > 0 and self.settings.output.tick_s:
+                return Wait([graph.FRAME_STAMP], min(self.settings.output.tick_s, spare_s + WATCH_S / 2))
         return Wait([graph.FRAME_STAMP, *(source.topic for source in self._inputs)])
 
     def _until_due_s(self, stamp_ns: int) -> float:
@@ -123,7 +127,7 @@ class BufferNode(VioNode):
 
     def _is_joined(self) -> bool:
         trackers = graph.TRACKERS[: len(self.topics.per_camera())]
-        return self.reaches(self._windows, [graph.ESTIMATOR]) and self.reaches(self._batches, trackers)
+        return self.node.reaches(self._windows, [graph.ESTIMATOR]) and self.node.reaches(self._batches, trackers)
 
     def _needs_buffering(self, stamp_ns: int) -> bool:
         return self._until_due_s(stamp_ns) <= 0 or not 0 <= stamp_ns - self._buffer.history.latest_ns < MAX_BATCH_NS
@@ -142,35 +146,42 @@ class BufferNode(VioNode):
             self._clock_checks.add_imu(samples.stamps_ns)
         self._unchecked = []
 
-    def _publish_odometry(self, rows: list[Sample]) -> None:
-        odometry = self._odometry
-        for left, sample in zip(range(len(rows), 0, -1), rows, strict=True):
-            if odometry.add(sample) and left <= MAX_ODOMETRY_BURST and self._odometry_out.is_due(sample.stamp_ns):
-                self._odometry_out.publish(sample.stamp_ns, odometry.body(), odometry.covariances())
-
     def findings(self) -> list[Finding]:
         """What is wrong with the IMU, the clocks or the calibration's topics."""
         if not self.topics.inertial:
-            return self._description.findings()
-        found = silences(self._inputs)
+            return [*self._description.findings(), *self._motion.findings()]
+        found = silences(self._inputs, self.settings.topics.patience_s)
         latest_ns = self._buffer.history.latest_ns
         if not found and latest_ns >= 0 and time.monotonic() - self._inputs[0].heard_at < 0.5:
-            sim_time = self.get_parameter("use_sim_time").value
-            now_ns = self.get_clock().now().nanoseconds
-            found = check_sim_time(sim_time, self.count_publishers("/clock") > 0, now_ns, latest_ns)
-        return distinct(
-            [*found, *self._description.findings(), *self._imu_checks.findings(), *self._clock_checks.findings()]
-        )
+            sim_time = self.node.get_parameter("use_sim_time").value
+            now_ns = self.node.get_clock().now().nanoseconds
+            found = check_sim_time(sim_time, self.node.count_publishers("/clock") > 0, now_ns, latest_ns)
+        checks = self._description, self._motion, self._imu_checks, self._clock_checks
+        return distinct([*found, *(finding for check in checks for finding in check.findings())])
+
+    def values(self) -> dict[str, object]:
+        """The rates in and out, and how often map → odom has taken a jump."""
+        return {
+            "imu_rate_hz": self._rate.read_hz(),
+            "odometry_rate_hz": self._motion.publisher.rate.read_hz(),
+            "jumps": self._motion.odometry.jumps,
+        }
+
+    def follow_settings(self) -> None:
+        """Publish as they now say."""
+        self._motion.follow_settings()
 
     def _start(self) -> None:
         if not self.topics.inertial:
             # No IMU holds the first windows back until they reach their nodes, so the tracker must wait for this.
-            self.listen(Header, graph.FRAME_STAMP, self._on_stamp)
+            self.node.listen(Header, graph.FRAME_STAMP, self._on_stamp)
             self._imu_frame = "imu"
             self._find_body()
             return
         for topic in filter(None, (self.topics.imu, self.topics.accel)):
-            self._inputs.append(DriverTopic(self, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
+            self._inputs.append(
+                DriverTopic(self.node, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu)
+            )
 
     def _describe(self) -> None:
         self._description.attempt(self._imu_frame)
@@ -198,20 +209,8 @@ class BufferNode(VioNode):
 
     def _on_state(self, message: msg.EstimatorState) -> None:
         state = convert.navigation_of(message)
-        if self._state is None:
-            self._odometry.T_map_odom = messages.pose_of(message.odom.position, message.odom.orientation, graph.STATE)
-            if self._body_frame != self._output.base_frame:
-                self.get_logger().info(
-                    f"neither /tf_static nor output.imu_in_base places {self._imu_frame} on "
-                    f"{self._output.base_frame}, so poses are those of {self._body_frame}"
-                )
+        self._motion.correct(message, state)
         self._window.origin = message.origin
-        self.start_map_at(messages.pose_of(message.origin.position, message.origin.orientation, graph.STATE))
-        self.follow_earth(convert.earth_of(message))
-        self._odometry.correct(state)
-        self._odometry_out.set_map_link(self.T_map_world @ self._odometry.T_map_odom)
-        if not self.topics.inertial and self._odometry_out.is_due(state.stamp_ns):
-            self._odometry_out.publish(state.stamp_ns, *self._odometry.without_imu(state))
         if abs(message.time_offset_s - self._offset_s) < 1.0:
             # The filter reads further ahead while it is unsure of the offset.
             ahead_s = (reach_ns(min(1.0, message.calibration_sigma[0])) - RATE_SPAN_NS) / SECOND_NS
@@ -225,11 +224,11 @@ class BufferNode(VioNode):
             self._find_body()
 
     def _find_body(self) -> None:
-        body = Body.find(self._tree, self._imu_frame, self._output)
-        self._body_frame = body.frame
-        self._odometry.set_body(body.T_imu_body)
-        self._odometry_out.name_body(body.frame)
-        self._window.body_frame = self._body_frame
+        body = Body.find(self._tree, self._imu_frame, self.settings.output)
+        self._motion.set_body(body)
+        self._window.body_frame = body.frame
+        self._window.root_frame = body.root
+        self._window.root = convert.pose_message(body.T_body_root)
         self._window.body = convert.pose_message(body.T_imu_body)
 
     def _send(self, windows: list[ImuWindow]) -> None:
@@ -249,8 +248,8 @@ class BufferNode(VioNode):
             return
         last = self._window.last_estimate
         if not last.header.frame_id or time.monotonic() - self._state_heard_at > RESUME_AFTER_S:
-            header = convert.header(state.stamp_ns, self._output.map_frame)
+            header = convert.header(state.stamp_ns, self.settings.output.map_frame)
             self._window.last_estimate = displays.pose_message(header, state.T_world_imu, state.pose_covariance)
-        if self._odometry.T_map_odom is not self._sent_T_map_odom:
-            self._sent_T_map_odom = self._odometry.T_map_odom
+        if self._motion.odometry.T_map_odom is not self._sent_T_map_odom:
+            self._sent_T_map_odom = self._motion.odometry.T_map_odom
             self._window.odom = convert.pose_message(self._sent_T_map_odom)

@@ -16,7 +16,8 @@ from vio_node.geometry.frames import FrameTree
 from vio_node.io.calibration import camera_info, kalibr
 from vio_node.io.calibration.parts import Part, as_further_camera, assemble
 from vio_node.ros import graph
-from vio_node.ros.common.base import LATCHED, VioNode
+from vio_node.ros.common.qos import LATCHED
+from vio_node.ros.managed.node import VioNode
 from vio_node.settings import TopicSettings
 
 PATIENCE_S = 4.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
@@ -19,17 +19,19 @@ class DiagnosticsPublisher:
         self._publisher = node.create_publisher(DiagnosticArray, graph.DIAGNOSTICS, 10)
         self._logged: set[str] = set()
 
-    def publish(self, findings: list[Finding]) -> None:
-        """Publish a status for the node and one for each finding, and log the faults that are new."""
+    def publish(self, findings: list[Finding], values: Mapping[str, object]) -> None:
+        """Publish a status for the node with its values, and one for each finding. Log the new faults."""
         name = self._node.get_fully_qualified_name()
         faults = [finding for finding in findings if finding.fault]
         for fault in faults:
             if fault.code not in self._logged:
                 self._node.get_logger().error(str(fault))
         self._logged = {fault.code for fault in faults}
-        message = DiagnosticArray(status=[_status(name, ", ".join(sorted(self._logged)) or "no fault", bool(faults))])
+        codes = sorted({finding.code for finding in findings if finding.fault or finding.warns})
+        message = DiagnosticArray(status=[_status(name, ", ".join(codes) or "no fault", findings)])
+        message.status[0].values = [KeyValue(key=key, value=_text(value)) for key, value in values.items()]
         for finding in findings:
-            message.status.append(_status(f"{name}: {finding.code}", finding.evidence, finding.fault))
+            message.status.append(_status(f"{name}: {finding.code}", finding.evidence, [finding]))
             message.status[-1].values = [KeyValue(key="fix", value=finding.fix)]
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
@@ -38,11 +40,19 @@ class DiagnosticsPublisher:
 def findings_of(message: DiagnosticArray) -> Iterator[Finding]:
     """The findings in a message from one of our nodes."""
     for status in message.status[1:]:
-        yield Finding(
-            status.name.rpartition(": ")[2], status.message, status.values[0].value, status.level != status.OK
-        )
+        code = status.name.rpartition(": ")[2]
+        fix = status.values[0].value
+        yield Finding(code, status.message, fix, fault=status.level == status.ERROR, warns=status.level == status.WARN)
 
 
-def _status(name: str, text: str, fault: bool) -> DiagnosticStatus:
-    level = DiagnosticStatus.ERROR if fault else DiagnosticStatus.OK
+def _status(name: str, text: str, findings: Sequence[Finding]) -> DiagnosticStatus:
+    level = DiagnosticStatus.OK
+    if any(finding.fault for finding in findings):
+        level = DiagnosticStatus.ERROR
+    elif any(finding.warns for finding in findings):
+        level = DiagnosticStatus.WARN
     return DiagnosticStatus(level=level, name=name, message=text, hardware_id="vio_node")
+
+
+def _text(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -12,13 +12,16 @@ from vio_node.inertial.navigation import NavigationState
 from vio_node.io.messages import fill_pose
 from vio_node.ros import graph
 from vio_node.ros.common import convert
-from vio_node.ros.common.base import INTERNAL_DEPTH, LATEST, VioNode
+from vio_node.ros.common.qos import INTERNAL_DEPTH, LATEST
+from vio_node.ros.managed.map_frame import MapFrame
+from vio_node.ros.managed.node import VioNode
 
 
 class EarthPublisher:
     """Without a mapper the map is east-north-up, and its link is static. A mapper's map moves as fixes place it."""
 
-    def __init__(self, node: VioNode) -> None:
+    def __init__(self, node: VioNode, map_frame: MapFrame) -> None:
+        self._map = map_frame
         self._node = node
         self._fix = node.create_publisher(NavSatFix, graph.FIX, INTERNAL_DEPTH)
         self._static = node.create_publisher(TFMessage, graph.TF_STATIC, LATEST)
@@ -38,11 +41,11 @@ class EarthPublisher:
         output = self._node.settings.output
         if not (output.publish_tf and output.publish_map_tf) or earth.datum == self._latched:
             return
-        T_earth_map = earth.datum.T_earth_enu @ earth.T_enu_world @ self._node.T_map_world.inverse()
+        T_earth_map = earth.datum.T_earth_enu @ earth.T_enu_world @ self._map.T_map_world.inverse()
         link = TransformStamped(header=convert.header(state.stamp_ns, output.earth_frame))
         link.child_frame_id = output.map_frame
         fill_pose(link.transform.translation, link.transform.rotation, T_earth_map)
-        if self._node.mapper_owns_map:
+        if self._map.is_mappers:
             self._moving.publish(TFMessage(transforms=[link]))
         else:
             self._static.publish(TFMessage(transforms=[link]))

@@ -16,7 +16,9 @@ from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.io.messages import stamp_of
 from vio_node.ros import graph
 from vio_node.ros.common import convert
-from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode
+from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES, LATEST
+from vio_node.ros.managed.map_frame import MapFrame
+from vio_node.ros.managed.node import VioNode
 
 MIN_HINT_SIGMA_M = 0.05
 _NOT_LOCALISED = diagonal_covariance(100.0, np.pi)
@@ -37,7 +39,8 @@ class _Error:
 class MapperLink:
     """Sends every camera's keyframes, and remembers the travels that the mapper has not yet answered for."""
 
-    def __init__(self, node: VioNode) -> None:
+    def __init__(self, node: VioNode, map_frame: MapFrame) -> None:
+        self._map = map_frame
         self._node = node
         self._keyframes = node.create_publisher(msg.Keyframe, graph.KEYFRAME, KEYFRAMES)
         self._hint: tuple[Pose, float] | None = None
@@ -67,8 +70,10 @@ class MapperLink:
 
     def covariance(self, estimate: Estimate) -> Array | None:
         """That of the IMU's place in a loaded map, in the world's axes, before `send`. None if no map is loaded."""
+        if not self._map.is_known:
+            return _NOT_LOCALISED
         if self._fit is None:
-            return _NOT_LOCALISED if self._node.settings.map.load else None
+            return None
         while self._relative_poses and self._relative_poses[0].frame_ns <= self._fit.frame_ns:
             self._relative_poses.popleft()
         position = estimate.navigation.T_world_imu.t

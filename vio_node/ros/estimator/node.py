@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ from visualization_msgs.msg import MarkerArray
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding, distinct
 from vio_node.diagnosis.health import HealthLog
-from vio_node.diagnosis.load import LoadCheck, RecentCount
+from vio_node.diagnosis.load import LoadCheck, RateMeter, RecentCount
 from vio_node.diagnosis.outcome import check_estimate
 from vio_node.errors import InputError
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
 from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.sensor_channels import MAX_QUEUED_MEASUREMENTS
-from vio_node.geometry import rotations
+from vio_node.geometry import floats, rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.geometry.rig import ImuRig
@@ -33,13 +34,17 @@ from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, VioNode, Wait
-from vio_node.ros.common.body import origin_at
+from vio_node.ros.common.body import Body, origin_at
 from vio_node.ros.common.pairing import make_pairer
+from vio_node.ros.common.qos import INTERNAL_DEPTH
 from vio_node.ros.estimator.earth_publisher import EarthPublisher
 from vio_node.ros.estimator.mapper_link import MapperLink
 from vio_node.ros.estimator.odometry_frames import OdometryFrames
 from vio_node.ros.estimator.sensor_input import SensorInput
+from vio_node.ros.estimator.status_log import StatusLog
+from vio_node.ros.managed.map_frame import MapFrame
+from vio_node.ros.managed.node import VioNode
+from vio_node.ros.managed.worker import Wait, Worker
 from vio_node.sensors import SENSORS
 from vio_node.srv import SetPose
 from vio_node.tracking.features import StereoFeatures
@@ -50,17 +55,17 @@ DISPLAY_PERIOD_NS = SECOND_NS // 3
 MAX_DISPLAYED_BACKLOG = 6  # windows and frames
 
 
-class EstimatorNode(VioNode):
+class EstimatorWorker(Worker):
     """Pairs features with their IMU windows, runs the estimator, and publishes what it gives."""
 
-    def __init__(self) -> None:
-        super().__init__("estimator")
+    def __init__(self, node: VioNode) -> None:
+        super().__init__(node)
         self._driver: EstimatorDriver | None = None
         self._inbox: deque[ImuWindow | StereoFeatures | OdometryPose] = deque(maxlen=INTERNAL_DEPTH)
         self._measurements: deque[Measurement] = deque(maxlen=MAX_QUEUED_MEASUREMENTS)
         self._imu_frame = ""
         self._features_ns = -1  # the stamp of the last that came
-        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
+        self._load = LoadCheck(node.get_name(), self.settings.output.max_backlog_s)
         self._restarts = RecentCount()
         self._odom: PoseMessage | None = None  # as imu_buffer has it
         self._T_world_origin = Pose.identity()
@@ -69,34 +74,38 @@ class EstimatorNode(VioNode):
         self._last_restart: Restart | None = None
         self._noticed: list[Finding] = []
         self._health = HealthLog()
-        self._T_imu_body = Pose.identity()
+        self._body = Body("", Pose.identity())
+        self._status_log = StatusLog(node.get_logger().info)
+        self._rate = RateMeter()
+        self._delay_ns = 0  # from the last estimate's time to its publication
+        self._was_paused = False  # since the last restart
+        self._map = MapFrame(node)
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
-        self._pose = self.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
-        self._state = self.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
-        self._status = self.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
-        self._mapper = MapperLink(self)
-        self._cloud = self.create_publisher(PointCloud2, graph.LANDMARKS, 5)
-        self._path = self.create_publisher(Path, graph.PATH, 1)
-        self._ellipsoids = self.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
-        self.create_service(Trigger, graph.RESET, self._on_reset)
-        self.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, graph.POSE, INTERNAL_DEPTH)
+        self._state = node.create_publisher(msg.EstimatorState, graph.STATE, INTERNAL_DEPTH)
+        self._status = node.create_publisher(msg.Status, graph.STATUS, INTERNAL_DEPTH)
+        self._mapper = MapperLink(node, self._map)
+        self._cloud = node.create_publisher(PointCloud2, graph.LANDMARKS, 5)
+        self._path = node.create_publisher(Path, graph.PATH, 1)
+        self._ellipsoids = node.create_publisher(MarkerArray, graph.ELLIPSOIDS, 1)
+        node.create_service(Trigger, graph.RESET, self._on_reset)
+        node.create_service(SetPose, graph.SET_POSE, self._on_set_pose)
         # Without our mapper, RViz's pose is meant for another localiser, such as AMCL.
         if self.settings.map.wanted():
-            self.listen(PoseWithCovarianceStamped, graph.INITIAL_POSE, self._on_initial_pose, 1)
-        if self.given_rig is None:
-            self.with_cameras(self._build)
+            node.listen(PoseWithCovarianceStamped, graph.INITIAL_POSE, self._on_initial_pose, 1)
+        if node.given_rig is None:
+            node.with_cameras(self._build)
         else:
-            self._build(self.given_rig)
-        self.follow_mapper()
-        self.every(1.0, self._report_waiting)
+            self._build(node.given_rig)
+        node.every(1.0, self._report_waiting)
         self._pair = make_pairer(self._on_frame, 0, INTERNAL_DEPTH)
-        self.listen(msg.StereoFeatures, graph.FEATURES, self._on_features)
-        self.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
-        self._odometry = OdometryFrames(self) if self.topics.odometry else None
+        node.listen(msg.StereoFeatures, graph.FEATURES, self._on_features)
+        node.listen(msg.ImuWindow, graph.IMU_WINDOW, self._on_window)
+        self._odometry = OdometryFrames(node) if self.topics.odometry else None
         sensors = [sensor for sensor in SENSORS if sensor.topic(self.topics) or sensor.stage(self.settings)]
-        self._sensors = SensorInput(self, sensors, self._on_measurement) if sensors else None
-        self._earth = EarthPublisher(self) if any(sensor.places_on_earth for sensor in sensors) else None
+        self._sensors = SensorInput(node, sensors, self._on_measurement) if sensors else None
+        self._earth = EarthPublisher(node, self._map) if any(sensor.places_on_earth for sensor in sensors) else None
 
     def work(self) -> None:
         """Pass all that has come to the estimator, in order, and publish its estimates."""
@@ -124,7 +133,7 @@ class EstimatorNode(VioNode):
 
     def findings(self) -> list[Finding]:
         """Overload, what is wrong with the further sensors, what the filter has noticed, and recent restarts."""
-        found = self._load.findings() + self._noticed + self._health.findings()
+        found = self._load.findings() + self._noticed + self._health.findings() + self._status_log.findings()
         if self._sensors is not None:
             found += self._sensors.findings()
         if count := self._restarts.total():
@@ -133,6 +142,27 @@ class EstimatorNode(VioNode):
             )
             found.append(Finding("diverged", evidence, "see the other findings for the cause"))
         return found
+
+    def values(self) -> dict[str, object]:
+        """How it tracks, and the use that it makes of each further sensor."""
+        last = self._last
+        values: dict[str, object] = {"pose_rate_hz": self._rate.read_hz()}
+        if last is None:
+            return {"status": Status.STARTING.name.lower(), **values}
+        values |= {"features": last.features, "inliers": last.inliers, "outliers": last.outliers}
+        values |= {"delay_ms": self._delay_ns / 1e6, "cpu_ms": last.estimator_ms}
+        for health in last.health:
+            values |= {health.sensor: health.use.name.lower(), f"{health.sensor}_test_ratio": float(health.test_ratio)}
+        return {"status": last.status.name.lower(), **values}
+
+    def follow_settings(self) -> None:
+        """Take the new limits."""
+        self._load.max_backlog_s = self.settings.output.max_backlog_s
+        self._trail = deque(self._trail, self.settings.output.path_poses)
+
+    def resume(self) -> None:
+        """The filter will start again after the gap, and that is no divergence."""
+        self._was_paused = self._last is not None
 
     def _hand_over_pose_reset(self) -> None:
         if self._driver is not None and self._pose_reset is not None:
@@ -150,7 +180,10 @@ class EstimatorNode(VioNode):
 
     def _on_window(self, message: msg.ImuWindow) -> None:
         window = convert.window_of(message)
-        self._T_imu_body = pose_of(message.body.position, message.body.orientation, graph.IMU_WINDOW)
+        T_imu_body, T_body_root = (
+            pose_of(pose.position, pose.orientation, graph.IMU_WINDOW) for pose in (message.body, message.root)
+        )
+        self._body = Body(message.body_frame, T_imu_body, message.root_frame, T_body_root)
         if message.last_estimate.header.frame_id:
             self._odom = message.odom
             if self._last is None:  # an earlier estimator has died
@@ -163,14 +196,14 @@ class EstimatorNode(VioNode):
         if self._sensors is not None:
             self._sensors.add_imu(window.samples, self._imu_frame)
         if self._odometry is not None:
-            if odometry := self._odometry.take(window, self._T_imu_body):
+            if odometry := self._odometry.take(window, self._body.T_imu_body):
                 self._inbox.append(odometry)
         elif self.topics.cameras and not window.silent:
             self._pair(1, message)
 
     def _set_origin(self, T_world_origin: Pose) -> None:
         self._T_world_origin = T_world_origin
-        self.start_map_at(T_world_origin)
+        self._map.start_at(T_world_origin)
 
     def _on_features(self, message: msg.StereoFeatures) -> None:
         self._features_ns = stamp_of(message.header)
@@ -205,7 +238,8 @@ class EstimatorNode(VioNode):
         T_map_body, covariance = self._pose_in(message, graph.INITIAL_POSE)
         # RViz knows no height.
         if self._last is not None:
-            T_map_body.t[2] = self._body_in_map(self._last)[0].t[2]
+            T_world_body = self._last.navigation.T_world_imu @ self._body.T_imu_body
+            T_map_body.t[2] = (self._map.T_map_world @ T_world_body).t[2]
         self._set_pose(T_map_body, covariance)
 
     def _pose_in(self, message: PoseWithCovarianceStamped, source: str) -> tuple[Pose, Array]:
@@ -215,29 +249,29 @@ class EstimatorNode(VioNode):
         return convert.pose_and_covariance_of(message, source)
 
     def _set_pose(self, T_map_body: Pose, covariance: Array) -> None:
-        self._mapper.hint(self.T_map_world, covariance)
-        back = self.T_map_world.inverse()
+        self._mapper.hint(self._map.T_map_world, covariance)
+        back = self._map.T_map_world.inverse()
         T_world_body = back @ T_map_body
         covariance = turn_covariance(back.R, covariance)
         if self._last is not None:
             # The lever arm must hang from the true tilt, whatever tilt was asked for.
-            R_world_body = self._last.navigation.T_world_imu.R @ self._T_imu_body.R
+            R_world_body = self._last.navigation.T_world_imu.R @ self._body.T_imu_body.R
             R_world_body = rotations.heading_part(T_world_body.R @ R_world_body.T) @ R_world_body
             T_world_body = Pose(R_world_body, T_world_body.t)
-        self._pose_reset = PoseReset(*move_on_body(T_world_body, covariance, self._T_imu_body.inverse()))
+        self._pose_reset = PoseReset(*move_on_body(T_world_body, covariance, self._body.T_imu_body.inverse()))
         self._hand_over_pose_reset()
         self._trail.clear()
 
     def _report_waiting(self) -> None:
         if self._last is None:
-            self._publish_status(convert.header(self.get_clock().now().nanoseconds, ""), Status.STARTING)
+            self._publish_status(convert.header(self.node.get_clock().now().nanoseconds, ""), Status.STARTING)
 
     def _publish_status(self, header: Any, status: Status, **counts: Any) -> None:
         if not self._status.get_subscription_count():
             return
         lost = self._driver.lost_windows if self._driver else 0
         message = msg.Status(header=header, state=int(status), name=status.name.lower(), lost_windows=lost, **counts)
-        message.dropped_messages = self.dropped_messages
+        message.dropped_messages = self.node.dropped_messages
         self._status.publish(message)
 
     def _publish(self, estimate: Estimate) -> None:
@@ -246,8 +280,8 @@ class EstimatorNode(VioNode):
         header = convert.header(state.stamp_ns, frame)
         # Only a fresh start has the IMU exactly at the origin of its world.
         if not state.T_world_imu.t.any():
-            self._set_origin(origin_at(state.T_world_imu, self._T_imu_body, self.settings))
-        self.follow_earth(estimate.earth)
+            self._set_origin(origin_at(state.T_world_imu, self._body, self.settings))
+        self._map.follow_earth(estimate.earth)
         pose = displays.pose_message(header, *self._body_in_map(estimate))
         self._pose.publish(pose)
         if self._earth is not None and estimate.earth is not None:
@@ -266,32 +300,45 @@ class EstimatorNode(VioNode):
         )
         self._last = estimate
         self._health.add(estimate)
+        self._status_log.add(estimate)
+        self._rate.count += 1
+        self._delay_ns = self.node.get_clock().now().nanoseconds - state.stamp_ns
+        if self._was_paused and estimate.restarts:
+            self._was_paused = False
+            estimate = replace(estimate, restarts=())
         for restart in estimate.restarts:
-            self.get_logger().warning(f"the estimator {restart}")
+            self.node.get_logger().warning(f"the estimator {restart}")
             self._restarts.add()
             self._last_restart = restart
         self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
-        self._mapper.send(estimate, self._T_imu_body, self._T_world_origin)
+        self._mapper.send(estimate, self._body.T_imu_body, self._T_world_origin)
         self._display(estimate, pose)
 
     def _body_in_map(self, estimate: Estimate) -> tuple[Pose, Array]:
         """The body's pose, and its covariance (6, 6)."""
         state = estimate.navigation
         in_map = self._mapper.covariance(estimate)
-        covariance = turn_covariance(self.T_map_world.R, state.pose_covariance if in_map is None else in_map)
-        if estimate.earth is not None and not self.mapper_owns_map:
+        covariance = turn_covariance(self._map.T_map_world.R, state.pose_covariance if in_map is None else in_map)
+        if estimate.earth is not None and not self._map.is_mappers:
             # Position is then known against the Earth, not against the start.
             covariance[:3] = 0.0
             covariance[:, :3] = 0.0
             covariance[:3, :3] = estimate.earth.covariance
-        return move_on_body(self.T_map_world @ state.T_world_imu, covariance, self._T_imu_body)
+        pose, covariance = move_on_body(self._map.T_map_world @ state.T_world_imu, covariance, self._body.T_imu_body)
+        if self.settings.output.flat and self._body.frame == self.settings.output.base_frame:
+            pose = floats.pose_of(self._body.on_floor(floats.values_of(pose)))
+        return pose, covariance
 
     def _display(self, estimate: Estimate, pose: PoseWithCovarianceStamped) -> None:
         """Publish what is only for the eye, to those who listen."""
         state = estimate.navigation
         header = pose.header
         landmarks = estimate.landmarks
-        correction = self.T_map_world
+        correction = self._map.T_map_world
+        if self.settings.output.flat:
+            # The landmarks keep their height over the robot.
+            height_m = (correction @ state.T_world_imu @ self._body.T_imu_body).t[2] - pose.pose.pose.position.z
+            correction = Pose(correction.R, correction.t - (0.0, 0.0, height_m))
         is_behind = len(self._inbox) > MAX_DISPLAYED_BACKLOG
         if self._cloud.get_subscription_count() and not is_behind:
             points = np.vstack(

@@ -11,7 +11,8 @@ from vio_node.inertial.buffer import ImuWindow
 from vio_node.inertial.measurements import OdometryPose
 from vio_node.ros import graph
 from vio_node.ros.common import convert
-from vio_node.ros.common.base import INTERNAL_DEPTH, VioNode
+from vio_node.ros.common.qos import INTERNAL_DEPTH
+from vio_node.ros.managed.node import VioNode
 from vio_node.tracking.frames import FrameQueue
 
 

@@ -16,9 +16,10 @@ from vio_node.inertial.samples import ImuSamples
 from vio_node.io import messages
 from vio_node.io.sensor_formats import MessageFormat, Mounts
 from vio_node.ros import graph
-from vio_node.ros.common.base import LATCHED, VioNode
 from vio_node.ros.common.mounting import mounting_of
-from vio_node.ros.common.subscriptions import DriverTopic, message_class, silences
+from vio_node.ros.common.qos import LATCHED
+from vio_node.ros.managed.node import VioNode
+from vio_node.ros.managed.subscriptions import DriverTopic, message_class, silences
 from vio_node.sensors.description import Sensor
 
 # Seconds of messages at any rate: a stall must not cost one.
@@ -29,6 +30,7 @@ class SensorInput:
     """Passes each measurement to `deliver`, with its sensor's mounting from /tf_static."""
 
     def __init__(self, node: VioNode, sensors: Sequence[Sensor], deliver: Callable[[Any], None]) -> None:
+        self._node = node
         self._output = node.settings.output
         self._deliver = deliver
         self._mounts = Mounts(base_frame=self._output.base_frame)
@@ -53,7 +55,7 @@ class SensorInput:
 
     def findings(self) -> list[Finding]:
         """A sensor that is silent, or set up wrong."""
-        return [*silences(self._named), *self._checks.findings()]
+        return [*silences(self._named, self._node.settings.topics.patience_s), *self._checks.findings()]
 
     def _on_static(self, message: TFMessage) -> None:
         messages.add_transforms(self._mounts.tree, message, graph.TF_STATIC)

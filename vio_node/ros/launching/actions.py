@@ -58,10 +58,24 @@ def _actions(plan: Plan) -> list[Any]:
                 arguments=arguments,
                 namespace=namespace,
                 parameters=[parameters],
+                remappings=list(plan.remappings.items()),
                 output="screen",
                 respawn=True,
                 respawn_delay=0.2,
                 sigterm_timeout=f"{STOP_TIMEOUT_S:g}",
+            )
+        )
+    for other in plan.others:
+        if not is_installed(other.package):
+            raise InputError(f"the package {other.package} is not installed")
+        actions.append(
+            Node(
+                package=other.package,
+                executable=other.program,
+                name=other.name,
+                namespace=namespace,
+                parameters=[dict(other.parameters)],
+                output="screen",
             )
         )
     if plan.driver is not None:

@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -50,6 +50,7 @@ _SHARED: Arguments = {
 LIVE_ARGUMENTS: Arguments = {
     **_SHARED,
     "use_sim_time": ("", "true to follow /clock."),
+    "managed": ("", "true to wait for a lifecycle manager."),
     "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
 }
 REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
@@ -69,6 +70,16 @@ class DriverStart:
 
 
 @dataclass(frozen=True)
+class OtherNode:
+    """A node of another package."""
+
+    package: str
+    program: str
+    name: str
+    parameters: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Plan:
     """Our nodes, whether to open RViz, and the command that plays a recording or the camera's driver, if any."""
 
@@ -76,6 +87,8 @@ class Plan:
     rviz: bool
     player: list[str] = field(default_factory=list)
     driver: DriverStart | None = None
+    others: Sequence[OtherNode] = ()
+    remappings: Mapping[str, str] = field(default_factory=dict)  # of our nodes' topics
 
 
 def plan_live(arguments: Mapping[str, str]) -> Plan:
@@ -160,7 +173,7 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
             Path(arguments["params_file"]).expanduser(), (*graph.NODES, *graph.TRACKERS, graph.MAPPER)
         )
     keys = {name: f"topics.{name}" for name in _SENSORS}
-    keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time")}
+    keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time", "managed")}
     keys |= {"pair": "topics.pairs", "load_map": "map.load", "save_map": "map.save"}
     if not Path(arguments["map"]).suffix:
         keys["map"] = "map.enabled"

@@ -22,7 +22,8 @@ from vio_node.mapping.occupancy.floor_plan import FloorPlan
 from vio_node.mapping.store.cloud import Cloud
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import LATEST, VioNode
+from vio_node.ros.common.qos import LATEST
+from vio_node.ros.managed.node import VioNode
 
 MAX_LINES = 500
 MAX_LABELS = 50
@@ -41,7 +42,6 @@ class MapDisplays:
         self._mapper = mapper
         self._settings = node.settings
         self.T_camera_body = Pose.identity()
-        self.T_map_atlas = Pose.identity()  # a stored map starts at the IMU, and the published one at the body
         self._header: Header | None = None
         self._offer(node, Path, graph.MAP_PATH, 1.0, self._path)
         self._offer(node, MarkerArray, graph.LOOPS, 1.0, self._loops)
@@ -87,7 +87,7 @@ class MapDisplays:
         return Path(header=header, poses=poses)
 
     def _body_at(self, R: Array, t: Array) -> Pose:
-        return self.T_map_atlas @ Pose(R, t) @ self.T_camera_body
+        return Pose(R, t) @ self.T_camera_body
 
     def _loops(self, header: Header) -> MarkerArray:
         atlas = self._mapper.atlas
@@ -97,7 +97,7 @@ class MapDisplays:
         drawn = np.concatenate([loops[:: len(loops) // MAX_LINES + 1], firsts])
         lines = Marker(header=header, ns="edges", type=Marker.LINE_LIST, color=_EDGE_COLOUR)
         lines.scale.x = 0.01
-        ends = self.T_map_atlas.apply(atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()])
+        ends = atlas.nodes["t"][np.column_stack([drawn["a"], drawn["b"]]).ravel()]
         lines.points = [Point(x=x, y=y, z=z) for x, y, z in ends.tolist()]
         markers = [Marker(header=header, action=Marker.DELETEALL)]
         if len(ends):
@@ -106,23 +106,21 @@ class MapDisplays:
             label = Marker(header=header, ns="numbers", id=number, type=Marker.TEXT_VIEW_FACING, color=_LOOP_COLOUR)
             label.text = str(number)
             label.scale.z = 0.25
-            fill_vector(label.pose.position, self.T_map_atlas.apply(atlas.nodes["t"][node]))
+            fill_vector(label.pose.position, atlas.nodes["t"][node])
             markers.append(label)
         return MarkerArray(markers=markers)
 
     def _cloud(self, header: Header) -> PointCloud2:
         cloud = Cloud.of(self._mapper.atlas)
-        return displays.cloud_message(header, self.T_map_atlas.apply(cloud.points), cloud.colours)
+        return displays.cloud_message(header, cloud.points, cloud.colours)
 
     def _dense_cloud(self, header: Header) -> PointCloud2:
         points, colours = self._mapper.occupancy.cloud()
         thin = slice(None, None, len(points) // MAX_DENSE_POINTS + 1)
-        return displays.cloud_message(header, self.T_map_atlas.apply(points[thin]), colours[thin])
+        return displays.cloud_message(header, points[thin], colours[thin])
 
     def _floor_plan(self, header: Header) -> OccupancyGrid:
-        plan = FloorPlan.of(self._mapper.atlas, self._mapper.occupancy.cells(), self._settings.map).moved(
-            self.T_map_atlas
-        )
+        plan = FloorPlan.of(self._mapper.atlas, self._mapper.occupancy.cells(), self._settings.map)
         grid = OccupancyGrid(header=header, data=array("b", plan.cells.tobytes()))
         grid.info.map_load_time = header.stamp
         grid.info.resolution = plan.resolution_m

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 import vio_node.msg as msg
-from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.finding import Finding, warning
+from vio_node.diagnosis.load import RateMeter
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Keyframe
 from vio_node.geometry.pose import Pose, turn_covariance
@@ -27,7 +28,9 @@ from vio_node.mapping.store.export import export
 from vio_node.mapping.store.map_file import read_map, starting_map, write_map
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
-from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, LATEST, VioNode, Wait
+from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES, LATEST
+from vio_node.ros.managed.node import VioNode
+from vio_node.ros.managed.worker import Wait, Worker
 from vio_node.ros.mapper.map_displays import MapDisplays
 from vio_node.ros.mapper.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
@@ -40,32 +43,33 @@ MAX_DENSE_BACKLOG = 8
 NICENESS = 10
 
 
-class MapperNode(VioNode):
+class MapperWorker(Worker):
     """Gives each keyframe, with its picture, to the mapper, and serves the map."""
 
-    def __init__(self) -> None:
-        super().__init__("mapper")
+    def __init__(self, node: VioNode) -> None:
+        super().__init__(node)
         save = self.settings.map.save
         self._autosave = Autosave(Path(save).expanduser()) if save else None
         self._atlas = self._first_map()
         self._mapper: Mapper | None = None  # it waits for the calibration
-        self._keyframes: deque[tuple[Keyframe, Hint | None]] = deque(maxlen=INTERNAL_DEPTH)
+        self._keyframes: deque[tuple[Keyframe, Hint | None, Pose]] = deque(maxlen=INTERNAL_DEPTH)
         self._pictures: list[PictureInput] = []  # of each camera
         self._skipped = self._frame_ns = self._saved_ns = 0
-        self._has_origin = bool(self.settings.map.load)  # a loaded map has its own
-        self._state = self.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
-        self._fit = self.create_publisher(msg.MapFit, graph.MAP_FIT, LATEST)
-        self.every(self.settings.map.save_period_s, self._save_meanwhile)
+        self._was_localised = False
+        self._rate = RateMeter()
+        self._state = node.create_publisher(msg.MapState, graph.MAP_STATE, LATEST)
+        self._fit = node.create_publisher(msg.MapFit, graph.MAP_FIT, LATEST)
+        self._saving = node.every(self.settings.map.save_period_s, self._save_meanwhile)
         self._serve(MapPath, graph.SAVE_MAP, self._save)
         self._serve(MapPath, graph.LOAD_MAP, self._load)
         self._serve(MapPath, graph.EXPORT_MAP, self._export)
         self._serve(RemoveLoop, graph.REMOVE_LOOP, self._remove_loop)
-        self.with_cameras(self._build)
+        node.with_cameras(self._build)
 
     def work(self) -> None:
-        """Map the keyframes whose pictures have come or are lost."""
-        while self._mapper and self._keyframes and not self._awaits_pictures():
-            keyframe, hint = self._keyframes.popleft()
+        """Map the next keyframe, if its pictures have come or are lost. Only one, so that the heartbeat goes on."""
+        if self._mapper and self._keyframes and not self._awaits_pictures():
+            keyframe, hint, T_world_origin = self._keyframes.popleft()
             pictures = self._pictures[keyframe.camera].take(keyframe.frame_ns)
             if pictures is None or self._is_behind():
                 pictures = None
@@ -73,6 +77,11 @@ class MapperNode(VioNode):
             elif not self._wants_dense_depth():
                 pictures = Pictures(pictures.left, MISSING)
             self._frame_ns = keyframe.frame_ns
+            self._rate.count += 1
+            if not len(self._mapper.atlas.nodes):
+                self._mapper.start_at(T_world_origin.inverse())
+            if hint is not None:
+                self.node.get_logger().info(f"hint taken, with a σ of {hint.sigma_m:.2f} m")
             # The map is saved after an interrupt, and must be whole then.
             with deferred():
                 self._mapper.add(keyframe, pictures, hint)
@@ -81,25 +90,58 @@ class MapperNode(VioNode):
 
     def wait(self) -> Wait:
         """For a keyframe. Its pictures are sent before it."""
-        return Wait([graph.KEYFRAME])
+        has_work = self._mapper and self._keyframes and not self._awaits_pictures()
+        return Wait([graph.KEYFRAME], 0.0) if has_work else Wait([graph.KEYFRAME])
 
     def findings(self) -> list[Finding]:
-        """A note while the robot has not found itself in a loaded map."""
-        if self._mapper is None or self._mapper.localised or not self._frame_ns:
+        """A warning while the robot's place in the map is unknown or in doubt."""
+        mapper = self._mapper
+        if mapper is None or not len(mapper.atlas.nodes):
             return []
-        return [note("not-localised", "The robot has not seen a mapped place yet, so its pose in the map is unknown.")]
+        if not mapper.localised:
+            evidence = "The robot has not seen a mapped place yet, so its pose in the map is unknown."
+            return [warning("not-localised", evidence)]
+        if mapper.is_in_doubt:
+            return [warning("place-in-doubt", "The robot misses the landmarks that the map has where it seems to be.")]
+        return []
+
+    def values(self) -> dict[str, object]:
+        """The map's size, and how the mapper keeps up."""
+        if self._mapper is None:
+            return {}
+        atlas = self._mapper.atlas
+        return {
+            "localised": self._mapper.localised,
+            "mapping": self.settings.map.extend,
+            "keyframe_rate_hz": self._rate.read_hz(),
+            "keyframes_waiting": len(self._keyframes),
+            "places": len(atlas.places),
+            "landmarks": len(atlas.landmarks),
+        }
+
+    def follow_settings(self) -> None:
+        """Map or only localise, and save as often as they now say."""
+        self._saving.period_s = self.settings.map.save_period_s
+        self._saving.due_s = 0.0
+        if self._mapper is not None:
+            self._mapper.settings = self.settings
 
     def close(self) -> None:
-        """Save the map, if the settings name a file for it."""
-        if self._autosave is not None and self._mapper is not None:
-            self.get_logger().info(self._save(self._mapper, MapPath.Request()))
+        """Save and export the map, if the settings name a place for that."""
+        mapper = self._mapper
+        if mapper is None or not len(mapper.atlas.landmarks):
+            return
+        if self._autosave is not None:
+            self.node.get_logger().info(self._save(mapper, MapPath.Request()))
             self._autosave.finish()
+        if self.settings.map.export:
+            self.node.get_logger().info(self._export(mapper, MapPath.Request(path=self.settings.map.export)))
 
     def _wants_dense_depth(self) -> bool:
         settings = self.settings.map
         if len(self._keyframes) > MAX_DENSE_BACKLOG * len(self._pictures):
             return False
-        return bool(settings.save) or not settings.dense_on_demand or self._displays.need_dense_depth
+        return bool(settings.save or settings.export) or not settings.dense_on_demand or self._displays.need_dense_depth
 
     def _is_behind(self) -> bool:
         return len(self._keyframes) > MAX_BACKLOG * len(self._pictures)
@@ -110,8 +152,11 @@ class MapperNode(VioNode):
 
     def _first_map(self) -> Atlas:
         if self._autosave is None or not self._autosave.was_cut_off():
-            return starting_map(self.settings.map)
-        self.get_logger().warning(f"the last mapper was killed, so this one goes on from {self._autosave.path}")
+            atlas = starting_map(self.settings.map)
+            if len(atlas.nodes):
+                self._say_loaded(atlas, self.settings.map.load)
+            return atlas
+        self.node.get_logger().warning(f"the last mapper was killed, so this one goes on from {self._autosave.path}")
         return read_map(self._autosave.path)
 
     def _save_meanwhile(self) -> None:
@@ -123,31 +168,29 @@ class MapperNode(VioNode):
                 self._autosave.save(mapper.compact())
                 self._saved_ns = self._frame_ns
             except InputError as error:
-                self.get_logger().error(str(error))
+                self.node.get_logger().error(str(error))
 
     def _build(self, rig: Rig) -> None:
         self._mapper = Mapper(rig, self.settings, images.read_masks(self.settings.tracker, rig), self._atlas)
-        self._displays = MapDisplays(self, self._mapper)
-        self._pictures = [PictureInput(self, camera, eye) for camera, eye in enumerate(self._mapper.cameras)]
-        self.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
+        self._displays = MapDisplays(self.node, self._mapper)
+        self._pictures = [PictureInput(self.node, camera, eye) for camera, eye in enumerate(self._mapper.cameras)]
+        self.node.listen(msg.Keyframe, graph.KEYFRAME, self._on_keyframe, KEYFRAMES)
         self._publish()
-        os.nice(NICENESS)  # the odometry comes first
+        # The odometry comes first.
+        os.setpriority(os.PRIO_PROCESS, 0, max(NICENESS, os.getpriority(os.PRIO_PROCESS, 0)))
 
     def _on_keyframe(self, message: msg.Keyframe) -> None:
         keyframe = convert.keyframe_of(message)
         if keyframe.camera >= len(self._pictures):
             raise InputError(f"{graph.KEYFRAME}: the rig has no camera {keyframe.camera}")
-        if not self._has_origin:
-            origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
-            self._displays.T_map_atlas = origin.inverse()
-            self._has_origin = True
+        origin = pose_of(message.origin.position, message.origin.orientation, graph.KEYFRAME)
         if keyframe.camera == 0:
             self._displays.T_camera_body = pose_of(message.body.position, message.body.orientation, graph.KEYFRAME)
         hint = None
         if 0 < message.hint_sigma_m < np.inf:
             T_map_world = pose_of(message.hint.position, message.hint.orientation, graph.KEYFRAME)
-            hint = Hint(self._displays.T_map_atlas.inverse() @ T_map_world, message.hint_sigma_m)
-        self._keyframes.append((keyframe, hint))
+            hint = Hint(T_map_world, message.hint_sigma_m)
+        self._keyframes.append((keyframe, hint, origin))
 
     def _publish_fit(self, mapper: Mapper, keyframe: Keyframe) -> None:
         if mapper.covariance is not None:
@@ -164,7 +207,7 @@ class MapperNode(VioNode):
         state = msg.MapState(
             header=header,
             localised=mapper.localised,
-            correction=convert.pose_message(self._displays.T_map_atlas @ mapper.T_map_world),
+            correction=convert.pose_message(mapper.T_map_world),
             places=len(mapper.atlas.places),
             landmarks=len(mapper.atlas.landmarks),
             loops=len(loops),
@@ -172,6 +215,9 @@ class MapperNode(VioNode):
             skipped=self._skipped,
         )
         self._state.publish(state)
+        if mapper.localised != self._was_localised:
+            self._was_localised = mapper.localised
+            self.node.get_logger().info("localised" if mapper.localised else "not localised")
         self._displays.changed(header)
 
     def _serve(self, kind: Any, name: str, action: Callable[[Mapper, Any], str]) -> None:
@@ -186,7 +232,7 @@ class MapperNode(VioNode):
                 response.message = str(error)
             return response
 
-        self.create_service(kind, name, answer)
+        self.node.create_service(kind, name, answer)
 
     def _save(self, mapper: Mapper, request: MapPath.Request) -> str:
         path = _path(request.path or self.settings.map.save)
@@ -197,9 +243,12 @@ class MapperNode(VioNode):
 
     def _load(self, mapper: Mapper, request: MapPath.Request) -> str:
         mapper.load(read_map(_path(request.path)))
-        self._displays.T_map_atlas = Pose.identity()
-        self._has_origin = True
-        return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
+        return self._say_loaded(mapper.atlas, request.path)
+
+    def _say_loaded(self, atlas: Atlas, path: str) -> str:
+        text = f"loaded {len(atlas.landmarks)} landmarks from {path}"
+        self.node.get_logger().info(f"map {text}")
+        return text
 
     def _export(self, mapper: Mapper, request: MapPath.Request) -> str:
         mapper.adjust()

@@ -10,7 +10,8 @@ from vio_node.io import images
 from vio_node.io.messages import stamp_of
 from vio_node.mapping.camera import MapCamera
 from vio_node.ros import graph
-from vio_node.ros.common.base import KEYFRAMES, VioNode
+from vio_node.ros.common.qos import KEYFRAMES
+from vio_node.ros.managed.node import VioNode
 from vio_node.tracking.frames import MISSING, Pictures
 
 MAX_PICTURES = 40

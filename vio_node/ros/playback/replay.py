@@ -31,7 +31,7 @@ from vio_node.srv import MapPath
 
 # After the last message, the nodes have finished when they have been quiet for this long.
 QUIET_S = 1.5
-_NOT_IN_A_REPLAY = ("topic-silent", "use-sim-time")
+_NOT_IN_A_REPLAY = ("use-sim-time", "coasting", "no-vision")
 
 
 def replay(
@@ -54,7 +54,7 @@ def replay(
     def on_diagnostics(message: DiagnosticArray) -> None:
         if not message.status or message.status[0].name.lstrip("/") not in nodes.nodes:
             return
-        # The end of the recording is no silent topic, and its old stamps are no wrong clock.
+        # The recording's old stamps are no wrong clock, and the summary has the spells of coasting.
         latest[message.status[0].name] = [f for f in diagnostics.findings_of(message) if f.code not in _NOT_IN_A_REPLAY]
         results.findings = distinct(finding for findings in latest.values() for finding in findings)
 

@@ -14,8 +14,8 @@ from vio_node.io.messages import fill_pose
 from vio_node.io.sensor_formats import MessageFormat
 from vio_node.ros import graph
 from vio_node.ros.common import convert
-from vio_node.ros.common.base import LATEST
-from vio_node.ros.common.subscriptions import message_class
+from vio_node.ros.common.qos import LATEST
+from vio_node.ros.managed.subscriptions import message_class
 from vio_node.sensors import SENSORS, named_sensors
 from vio_node.settings import OutputSettings, TopicSettings
 

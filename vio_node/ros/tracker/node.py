@@ -13,7 +13,7 @@ from std_msgs.msg import Header
 
 import vio_node.msg as msg
 from vio_node.diagnosis.finding import Finding, distinct
-from vio_node.diagnosis.load import LIVE_HORIZON_S, LoadCheck
+from vio_node.diagnosis.load import LIVE_HORIZON_S, LoadCheck, RateMeter
 from vio_node.diagnosis.vision import VisionChecks
 from vio_node.errors import InputError
 from vio_node.geometry.rig import Rig
@@ -22,18 +22,22 @@ from vio_node.io.matching import DepthPairs, SingleStreamFallback, StereoPairs
 from vio_node.io.messages import stamp_of
 from vio_node.ros import graph
 from vio_node.ros.common import bridge, convert
-from vio_node.ros.common.base import INTERNAL_DEPTH, KEYFRAMES, VioNode, Wait
-from vio_node.ros.common.subscriptions import SILENCE_S, DriverTopic, silences
+from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES
+from vio_node.ros.managed.node import VioNode
+from vio_node.ros.managed.subscriptions import DriverTopic, silences
+from vio_node.ros.managed.worker import Wait, Worker
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
 from vio_node.tracking.health import LEFT, RIGHT
 from vio_node.tracking.tracker import StereoTracker
+from vio_node.tracking.tracks import Tracks
 
 IMAGE_DEPTH = 30
 MAX_LIVE_FRAMES = 40
 # A camera that is silent for longer has stopped, or its recording is paused.
 IMAGE_GAP_S = 1.0
 SILENCE_CHECK_S = 0.06  # how soon a lone image is seen to have no partner
+MAX_UNPAIRED_S = 4.0
 # With more frames waiting, the checks and the picture for RViz are left out. Neither changes a pose.
 MAX_CHECKED_BACKLOG = 3
 
@@ -47,13 +51,13 @@ class _Calibrated:
     checks: VisionChecks
 
 
-class TrackerNode(VioNode):
+class TrackerWorker(Worker):
     """Pairs the images, announces each pair, and tracks it when the IMU has reached it."""
 
-    def __init__(self, camera: int = 0) -> None:
-        super().__init__(graph.of_camera(graph.TRACKERS[0], camera))
+    def __init__(self, node: VioNode, camera: int = 0) -> None:
+        super().__init__(node)
         if camera >= len(self.topics.per_camera()):
-            raise InputError(f"the setting topics.pairs names no camera for {self.get_name()}")
+            raise InputError(f"the setting topics.pairs names no camera for {node.get_name()}")
         self._camera = camera
         self._topics = self.topics.per_camera()[camera]
         self._calibrated: _Calibrated | None = None
@@ -61,21 +65,23 @@ class TrackerNode(VioNode):
         self._frames: FrameQueue[Frame] = FrameQueue(MAX_LIVE_FRAMES)  # waiting for the IMU
         self._newest: Frame | None = None  # announced in this round
         self._inputs: list[DriverTopic] = []
-        self._load = LoadCheck(self.get_name(), self.settings.output.max_backlog_s)
+        self._load = LoadCheck(node.get_name(), self.settings.output.max_backlog_s)
         self._camera_frame = ""
+        self._rate = RateMeter()
+        self._tracking_ms = 0.0
         self._paired_at = time.monotonic()
         self._latest_ns = [0, 0]  # of each camera
-        self._stamps = self.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
-        self._features = self.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
-        self._debug = self.create_publisher(Image, graph.of_camera(graph.TRACKED_IMAGE, camera), 1)
-        self._pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_IMAGE, camera), KEYFRAMES)
-        self._right_pictures = self.create_publisher(Image, graph.of_camera(graph.KEYFRAME_RIGHT, camera), KEYFRAMES)
+        self._stamps = node.create_publisher(Header, graph.FRAME_STAMP, INTERNAL_DEPTH)
+        self._features = node.create_publisher(msg.StereoFeatures, graph.FEATURES, INTERNAL_DEPTH)
+        self._debug = node.create_publisher(Image, graph.of_camera(graph.TRACKED_IMAGE, camera), 1)
+        self._pictures = node.create_publisher(Image, graph.of_camera(graph.KEYFRAME_IMAGE, camera), KEYFRAMES)
+        self._right_pictures = node.create_publisher(Image, graph.of_camera(graph.KEYFRAME_RIGHT, camera), KEYFRAMES)
         self._stereo_pairs: StereoPairs[Any] = StereoPairs(IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
-        self.with_cameras(self._build)
-        self.listen(msg.ImuBatch, graph.IMU_BATCH, self._on_imu)
-        self.when_joined(self._is_joined, self._start)
+        node.with_cameras(self._build)
+        node.listen(msg.ImuBatch, graph.IMU_BATCH, self._on_imu)
+        node.when_joined(self._is_joined, self._start)
 
     def work(self) -> None:
         """Announce the new pairs, then track the frames that the IMU has reached."""
@@ -105,11 +111,11 @@ class TrackerNode(VioNode):
 
     def findings(self) -> list[Finding]:
         """Silent or unpaired cameras, overload, and what the images give away."""
-        found = silences(self._inputs)
+        found = silences(self._inputs, self.settings.topics.patience_s)
         if any(time.monotonic() - source.heard_at > IMAGE_GAP_S for source in self._inputs):
             # Time without images does not count as time without pairs.
             self._paired_at = time.monotonic()
-        if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > SILENCE_S + 1:
+        if len(self._inputs) == 2 and not found and time.monotonic() - self._paired_at > MAX_UNPAIRED_S:
             apart_ms = (self._latest_ns[RIGHT] - self._latest_ns[LEFT]) / 1e6
             evidence = f"Both cameras publish, but no stamps pair up: the latest are {apart_ms:.0f} ms apart."
             fix = "trigger the cameras together, and stamp them from one clock"
@@ -119,13 +125,33 @@ class TrackerNode(VioNode):
             found += self._calibrated.checks.findings()
         return distinct(found)
 
+    def values(self) -> dict[str, object]:
+        """The rate of frames, and what the last one gave and cost."""
+        tracks = self._calibrated.tracker.tracks if self._calibrated else Tracks.empty()
+        return {
+            "frame_rate_hz": self._rate.read_hz(),
+            "features": len(tracks),
+            "stereo_matches": int(tracks.has_stereo.sum()),
+            "cpu_ms": self._tracking_ms,
+        }
+
+    def follow_settings(self) -> None:
+        """Track with the new settings from the next frame on."""
+        self._load.max_backlog_s = self.settings.output.max_backlog_s
+        if self._calibrated is not None:
+            self._calibrated.tracker.retune(self.settings.tracker)
+
+    def resume(self) -> None:
+        """The pause was no time without pairs."""
+        self._paired_at = time.monotonic()
+
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
             frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._camera)
             calibrated.checks.note_size(frame)
             frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
-            self.drop(self._topics.left, error)
+            self.node.drop(self._topics.left, error)
             return
         if self._frames.add(frame):
             if left is not None:
@@ -138,7 +164,9 @@ class TrackerNode(VioNode):
         features = convert.features_message(tracker.track(frame), self._camera_frame)
 
         self._features.publish(features)
-        if features.keyframe and self.feeds_mapper(self._pictures):
+        self._rate.count += 1
+        self._tracking_ms = features.cpu_ms
+        if features.keyframe and self.node.feeds_mapper(self._pictures):
             pictures = tracker.pictures(frame)
             self._pictures.publish(bridge.to_message(pictures.left, features.header))
             # An empty one spares the mapper the wait.
@@ -158,13 +186,13 @@ class TrackerNode(VioNode):
         self._calibrated = _Calibrated(camera, StereoTracker(camera, settings, masks), checks)
 
     def _is_joined(self) -> bool:
-        return self.reaches(self._stamps, [graph.BUFFER]) and self.reaches(self._features, [graph.ESTIMATOR])
+        return self.node.reaches(self._stamps, [graph.BUFFER]) and self.node.reaches(self._features, [graph.ESTIMATOR])
 
     def _start(self) -> None:
         self._paired_at = time.monotonic()
         for side, topic in enumerate(self._topics.images()):
             on_image = partial(self._on_image, side)
-            self._inputs.append(DriverTopic(self, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
+            self._inputs.append(DriverTopic(self.node, (Image, CompressedImage), topic, on_image, IMAGE_DEPTH))
 
     def _on_image(self, side: int, message: Any) -> None:
         self._latest_ns[side] = stamp_of(message.header)

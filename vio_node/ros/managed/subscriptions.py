@@ -13,9 +13,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from vio_node.diagnosis.finding import Finding
 from vio_node.inertial.intake import STUCK_FIX, StampWatch
 from vio_node.io.messages import stamp_of
-from vio_node.ros.common.base import VioNode
+from vio_node.ros.managed.node import VioNode
 
-SILENCE_S = 3.0
 # A player must open its recording, and `ros2 bag play --delay` lets /clock run before the first message.
 PLAYER_START_S = 10.0
 MATCHING_PERIOD_S = 0.25
@@ -53,13 +52,15 @@ class DriverTopic:
         self._paused_at = 0.0
         self._match()
         node.every(MATCHING_PERIOD_S, self._match)
+        node.when_deafened(self._close)
 
     def findings(self, patience_s: float) -> list[Finding]:
         """A finding if the stamps are stuck, or if the topic has been silent for `patience_s`."""
         if self._stuck:
             return [Finding("stamps-stuck", f"The stamps on {self.topic} do not advance.", STUCK_FIX)]
         self._note_pause()
-        silent_s = time.monotonic() - max(self.heard_at, self._paused_at)
+        # A node that has been busy or starved has not yet seen what came meanwhile.
+        silent_s = self._node.looked_at - max(self.heard_at, self._paused_at)
         if silent_s < patience_s:
             return []
         offers = [
@@ -114,10 +115,18 @@ class DriverTopic:
             self._stuck = self._stamps.is_stuck(message.stamp_ns)
         self._callback(message)
 
+    def _close(self) -> None:
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            # This lets go of the topic, which keeps its type until then.
+            self._subscription = None
+
     def _match(self) -> None:
         """Subscribe, or subscribe again if the publishers' type or reliability calls for it."""
-        if self._is_flowing():
+        if not self._node.hears_sensors or (self._subscription is not None and self._is_flowing()):
             return
+        if self._subscription is None:
+            self.heard_at = time.monotonic()
         kind, reliability = self._choice
         for publisher in self._node.get_publishers_info_by_topic(self.topic):
             kind = self._kinds.get(publisher.topic_type, kind)
@@ -126,16 +135,16 @@ class DriverTopic:
         if self._subscription is not None:
             if (kind, reliability) == self._choice:
                 return
-            self._node.destroy_subscription(self._subscription)
+            self._close()
         self._choice = (kind, reliability)
-        self._subscription = None  # lets go of the topic, which keeps its type until then
         qos = QoSProfile(depth=self._depth, reliability=reliability)
         self._subscription = self._node.listen(kind, self.topic, self._receive, qos, raw=self._read is not None)
 
 
-def silences(inputs: list[DriverTopic]) -> list[Finding]:
+def silences(inputs: list[DriverTopic], patience_s: float) -> list[Finding]:
     """One finding for all of a node's silent topics."""
-    patience_s = PLAYER_START_S if all(source.awaits_player() for source in inputs) else SILENCE_S
+    if all(source.awaits_player() for source in inputs):
+        patience_s = max(patience_s, PLAYER_START_S)
     found = [finding for source in inputs for finding in source.findings(patience_s)]
     return [Finding(found[0].code, " ".join(finding.evidence for finding in found), found[0].fix)] if found else []
 

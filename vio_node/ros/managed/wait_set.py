@@ -11,6 +11,7 @@ from collections.abc import Container
 
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy
 
 from vio_node.inertial.samples import nanoseconds
 
@@ -46,9 +47,18 @@ class WaitSet:
                 if time.monotonic() > deadline:
                     break
 
+    def discard_stale(self) -> None:
+        """Throw away the messages that wait, but for the latched ones."""
+        for subscription in self._node.subscriptions:
+            if subscription.qos_profile.durability != DurabilityPolicy.TRANSIENT_LOCAL:
+                while subscription.handle.take_message(subscription.msg_type, True):
+                    pass
+
     def answer_requests(self) -> None:
-        """Answer one request to each service that has any."""
+        """Answer a request, if one waits."""
         for service in list(self._node.services):
             request, header = service.handle.service_take_request(service.srv_type.Request)
             if request is not None:
                 service.send_response(service.callback(request, service.srv_type.Response()), header)
+                # It may have cleaned the other services up.
+                return

@@ -1,0 +1,1 @@
+"""What makes each of our nodes a managed one: its lifecycle, parameters, bond and main loop."""
