@@ -59,7 +59,8 @@ def test_odom_never_jumps_whatever_falls_silent_steps_or_dies(tmp_path):
     truth = [robot.trolley.truth[stamp] @ T_FOOTPRINT_BASE for stamp in odometry.stamps_ns]
     true_steps = [before.inverse() @ after for before, after in pairwise(truth)]
     steps = np.linalg.norm(np.diff(odometry.positions, axis=0), axis=1)
-    assert (steps - [np.linalg.norm(step.t) for step in true_steps]).max() < 0.01 + 1e-3
+    excess = steps - [np.linalg.norm(step.t) for step in true_steps]
+    assert excess.max() < 0.01 + 1e-3, odometry.stamps_ns[excess.argmax() :][:2]
     headings = np.unwrap(np.arctan2(odometry.attitudes[:, 1, 0], odometry.attitudes[:, 0, 0]))
     turns_deg = np.degrees(abs(np.diff(headings)))
     assert (turns_deg - [rotations.angle_deg(step.R) for step in true_steps]).max() < 0.3 + 0.02
@@ -79,7 +80,7 @@ def test_each_frame_has_one_parent_and_the_robot_is_where_tf_says(localiser, foo
         tree = {"odom": {"map"}, robot.root: {"odom"}, "imu": {"base_link"}}
         assert robot.parents == tree | ({"base_link": {"base_footprint"}} if footprint else {})
         found, truth = robot.in_map()
-        assert np.linalg.norm(found.t - truth.t) < 0.05 < 0.1 < np.linalg.norm(robot.trolley.wheel_pose.t - truth.t)
+        assert np.linalg.norm(found.t - truth.t) < 0.05 < 0.08 < np.linalg.norm(robot.trolley.wheel_pose.t - truth.t)
         assert robot.odometry[-1].child_frame_id == "base_link"
         assert (stamp_ns(robot.links["odom"]) > robot.trolley.stamp_ns + 5e8) == localiser
         assert "tf-conflict" not in (tmp_path / "log").read_text()

@@ -102,6 +102,7 @@ class BufferWorker(Worker):
         rows = self._rows
         self._rows = []
         self._unbuffered += rows
+        self._unchecked += rows
         self._is_flowing = bool(rows)
         if rows:
             self._newest_ns = rows[-1].stamp_ns
@@ -138,7 +139,6 @@ class BufferWorker(Worker):
         self._unbuffered = []
         for samples in batches(rows, ImuSamples):
             self._send(self._buffer.add(samples))
-        self._unchecked += rows
 
     def _check_samples(self) -> None:
         for samples in batches(self._unchecked, ImuSamples):

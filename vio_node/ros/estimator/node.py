@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -53,6 +55,8 @@ PATH_SPACING_NS = SECOND_NS // 11
 # Path and ellipsoids are many small objects, slow to convert, and only for the eye.
 DISPLAY_PERIOD_NS = SECOND_NS // 3
 MAX_DISPLAYED_BACKLOG = 6  # windows and frames
+# Within this time the sensors are all heard again after a pause.
+RESUMING_S = 3.0
 
 
 class EstimatorWorker(Worker):
@@ -78,7 +82,7 @@ class EstimatorWorker(Worker):
         self._status_log = StatusLog(node.get_logger().info)
         self._rate = RateMeter()
         self._delay_ns = 0  # from the last estimate's time to its publication
-        self._was_paused = False  # since the last restart
+        self._resumed_at = -math.inf
         self._map = MapFrame(node)
         self._trail: deque[PoseStamped] = deque(maxlen=self.settings.output.path_poses)
         self._trail_ns = self._displayed_ns = 0
@@ -162,7 +166,7 @@ class EstimatorWorker(Worker):
 
     def resume(self) -> None:
         """The filter will start again after the gap, and that is no divergence."""
-        self._was_paused = self._last is not None
+        self._resumed_at = time.monotonic() if self._last else -math.inf
 
     def _hand_over_pose_reset(self) -> None:
         if self._driver is not None and self._pose_reset is not None:
@@ -298,21 +302,26 @@ class EstimatorWorker(Worker):
             outliers=estimate.outliers,
             detail=estimate.detail,
         )
+        self._note_restarts(estimate)
         self._last = estimate
         self._health.add(estimate)
         self._status_log.add(estimate)
         self._rate.count += 1
         self._delay_ns = self.node.get_clock().now().nanoseconds - state.stamp_ns
-        if self._was_paused and estimate.restarts:
-            self._was_paused = False
-            estimate = replace(estimate, restarts=())
-        for restart in estimate.restarts:
-            self.node.get_logger().warning(f"the estimator {restart}")
-            self._restarts.add()
-            self._last_restart = restart
         self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
         self._mapper.send(estimate, self._body.T_imu_body, self._T_world_origin)
         self._display(estimate, pose)
+
+    def _note_restarts(self, estimate: Estimate) -> None:
+        if time.monotonic() - self._resumed_at < RESUMING_S:
+            return
+        was_lost = self._last is not None and self._last.status == Status.LOST
+        for restart in estimate.restarts:
+            # Each frame inside one gap of the IMU gives the same cause again.
+            if not (was_lost and self._last_restart is not None and self._last_restart.cause == restart.cause):
+                self.node.get_logger().warning(f"the estimator {restart}")
+                self._restarts.add()
+            self._last_restart = restart
 
     def _body_in_map(self, estimate: Estimate) -> tuple[Pose, Array]:
         """The body's pose, and its covariance (6, 6)."""

@@ -21,15 +21,18 @@ class StatusLog:
         self._log = log
         self._status = Status.STARTING
         self._logged = Status.STARTING
-        self._since_ns: int | None = None  # when it last tracked, or else started
-        self._blind_ns = 0
+        self._frame_ns: int | None = None
+        self._blind_ns = 0  # since it last tracked, without any pause
 
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate."""
         self._status = estimate.status
-        if self._since_ns is None or self._status == Status.TRACKING or estimate.frame_ns < self._since_ns:
-            self._since_ns = estimate.frame_ns
-        self._blind_ns = estimate.frame_ns - self._since_ns
+        step_ns = estimate.frame_ns - (self._frame_ns or estimate.frame_ns)
+        self._frame_ns = estimate.frame_ns
+        if self._status == Status.TRACKING:
+            self._blind_ns = 0
+        elif 0 < step_ns <= MIN_SPELL_NS:
+            self._blind_ns += step_ns
         if self._status != self._logged and (self._status == Status.TRACKING or self._blind_ns >= MIN_SPELL_NS):
             self._logged = self._status
             self._log(f"{self._status.name.lower()}, with {estimate.inliers} of {estimate.features} features in use")
