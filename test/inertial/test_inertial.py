@@ -154,6 +154,18 @@ def test_after_a_gap_or_a_step_of_the_clock_odom_goes_on_from_where_it_was(step_
     assert_allclose(in_map.matrix(), true_state(STAMPS[129]).T_world_imu.matrix(), atol=1e-5)
 
 
+def test_a_leap_of_the_velocity_is_believed_only_when_it_lasts():
+    odometry = ContinuousOdometry(NOISE, OutputSettings())
+    feed(odometry, IMU[:25])
+    state = true_state(100 * MS)
+    odometry.correct(state)
+    speeds = []
+    for _ in range(3):
+        odometry.correct(replace(state, velocity=state.velocity + 5.0))
+        speeds.append(np.linalg.norm(odometry.body().twist[:3]))
+    assert speeds[0] == speeds[1] < 3 < speeds[2]
+
+
 def test_one_stray_stamp_costs_no_odometry():
     odometry = ContinuousOdometry(NOISE, OutputSettings())
     feed(odometry, IMU[:25])

@@ -24,6 +24,10 @@ MAX_PREDICTION_NS = 3 * SECOND_NS
 COVARIANCE_PERIOD_NS = SECOND_NS // 10
 # Nothing is integrated across a longer gap: it may be a step of the clock, and the motion in it is unknown.
 MAX_GAP_NS = 150_000_000
+# One frame after a small step of the clock, an estimate's velocity can be ten times the true one. So a change of over
+# this many m/s that the IMU has not felt is believed only when so many estimates in a row have shown one.
+MAX_VELOCITY_STEP = 0.5
+CONFIRMING_ESTIMATES = 3
 MAX_SAMPLES = 4000
 # More samples than this are quicker to integrate with NumPy than one by one.
 MAX_STEPPED = 30
@@ -64,6 +68,7 @@ class ContinuousOdometry:
         self._advanced: NavigationState | None = None  # the estimate, carried on to the last covariances
         self._covariances: Covariances | None = None
         self._covariances_ns = 0
+        self._doubted = 0  # estimates in a row
 
     def set_body(self, T_imu_body: Pose) -> None:
         """Say whose motion is wanted. Odometry goes on at the next estimate."""
@@ -98,9 +103,12 @@ class ContinuousOdometry:
         age_ns = self._samples[-1].stamp_ns - estimate.stamp_ns
         if not 0 <= age_ns < MAX_PREDICTION_NS or estimate.stamp_ns < self._samples[0].stamp_ns:
             return
+        propagator = self._carried_on(estimate)
+        if self._doubts(propagator):
+            return
         self._estimate = estimate
         self._advanced = estimate
-        self._propagator = self._carried_on(estimate)
+        self._propagator = propagator
         if self._given is not None and self._is_jump(self._given.body().pose, self._propagator.body().pose):
             # Tilt is left out: odom has to stay level.
             move = level_move(self._given.T_frame_body, self._propagator.T_frame_body)
@@ -133,6 +141,12 @@ class ContinuousOdometry:
         reading = np.append(turn * SECOND_NS / max(state.stamp_ns - before.stamp_ns, 1), np.zeros(3))
         motion = ImuPropagator(state, reading.tolist(), self.T_map_odom.inverse(), self._T_imu_body).body()
         return motion, self._body_covariances(state, ImuSamples(np.array([state.stamp_ns]), reading[None]))
+
+    def _doubts(self, new: ImuPropagator) -> bool:
+        old = self._propagator
+        differs = old is not None and math.dist(old.body().twist[:3], new.body().twist[:3]) > MAX_VELOCITY_STEP
+        self._doubted = (self._doubted + 1) % CONFIRMING_ESTIMATES if differs else 0
+        return self._doubted > 0
 
     def _cross_gap(self, sample: Sample) -> None:
         stray = self._stray
