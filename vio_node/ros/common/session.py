@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -63,9 +62,7 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _events_executor() -> Any:
-    """The executor that takes half the CPU, where it exists. VIO_NODE_EXECUTOR=plain turns it down."""
-    if os.environ.get("VIO_NODE_EXECUTOR") == "plain":
-        return None
+    """The executor that takes half the CPU, where it exists."""
     try:
         return import_module("rclpy.experimental").EventsExecutor
     except (ImportError, AttributeError):
