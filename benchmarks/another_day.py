@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import yaml
+from scipy.spatial.transform import Rotation
 
 OTHER_SEED = 100
 # To the left of the first day's route, as a share of the room that the scene leaves beside it.
@@ -47,8 +48,33 @@ def next_day(scene: dict[str, Any]) -> dict[str, Any]:
     return scene
 
 
+def turn_cameras(renderer: Any, angle_deg: float) -> None:
+    """Have the renderer mount the cameras turned to the left."""
+    mounted = renderer.mounted_cameras
+    turn = np.eye(4)
+    turn[:3, :3] = Rotation.from_euler("z", angle_deg, degrees=True).as_matrix()
+
+    def turned(*arguments: Any) -> dict[str, Any]:
+        cameras = mounted(*arguments)
+        for camera in cameras.values():
+            camera["T_BS"] = (turn @ np.reshape(camera["T_BS"], (4, 4))).ravel().tolist()
+        return cameras
+
+    renderer.mounted_cameras = turned
+
+
+def render_only(renderer: Any, starts: int, frames: int) -> None:
+    """Have it leave out all but so many frames from each of some starts along the route."""
+
+    def kept_frames(count: int, *_: Any) -> np.ndarray:
+        firsts = np.linspace(0, count - frames, starts).astype(int)
+        return np.isin(np.arange(count), firsts[:, None] + np.arange(frames))
+
+    renderer.troubles.kept_frames = kept_frames
+
+
 def render(scene_file: Path, out: Path, field: Path) -> None:
-    """Write the other day's recording."""
+    """Write the other day's recording. The scene may have `turn_deg`, and `glimpses`: their count and seconds."""
     scene = yaml.safe_load(scene_file.read_text())
     first = first_world(field, scene)
     renderer = importlib.import_module("record")
@@ -65,6 +91,11 @@ def render(scene_file: Path, out: Path, field: Path) -> None:
         )
 
     renderer.world.build = with_other_movers
+    turn_cameras(renderer, scene.get("turn_deg", 0.0))
+    if "glimpses" in scene:
+        starts, seconds = scene["glimpses"]
+        rate_hz = yaml.safe_load((field / "rigs.yaml").read_text())[scene["rig"]]["camera"]["rate_hz"]
+        render_only(renderer, starts, round(seconds * rate_hz))
     out.mkdir(parents=True, exist_ok=True)
     (out / "day.yaml").write_text(yaml.safe_dump(next_day(scene)))
     renderer.record(out / "day.yaml", out, None, 1, False, False)

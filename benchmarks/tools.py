@@ -19,6 +19,10 @@ VIO = [sys.executable, "-m", "vio_node.cli"]
 OTHER_SEED = 10
 OTHER_START_S = 12.0
 CAMERAS = "warehouse_heads"  # with a rear pair and depth
+# A scene's other day with turned cameras, or with another rig, has only some short stretches.
+GLIMPSES = 10
+GLIMPSE_S = 3.0
+TURN_DEG = 50.0
 # How late a right camera is that runs free, and what it gains in each second.
 FREE_RUNNING = ([0.012, 0.001], [-0.015, 0.0], [0.012, 0.0], [0.0, -0.002], [0.02, 0.0005])
 
@@ -107,8 +111,12 @@ class Bench:
             scene = yaml.safe_load((self.shared / "field/scenes/warehouse.yaml").read_text())
             self._record(name, scene, self.shared / "field/record.py", "--rear", "--depth")
             return
-        if name.endswith("_day"):
-            scene = yaml.safe_load((self.shared / "field/scenes" / f"{name.removesuffix('_day')}.yaml").read_text())
+        if "_day" in name:
+            first_day, _, change = name.partition("_day")
+            scene = yaml.safe_load((self.shared / "field/scenes" / f"{first_day}.yaml").read_text())
+            if change:
+                scene["glimpses"] = [GLIMPSES, GLIMPSE_S]
+                scene |= {"turn_deg": TURN_DEG} if change == "_turned" else {"rig": change.lstrip("_")}
             self._record(name, scene, Path(__file__).with_name("another_day.py"), str(self.shared / "field"))
             return
         in_field = self.shared / "field/scenes" / f"{name.rstrip('2')}.yaml"
