@@ -60,7 +60,7 @@ def _walk(bench: Bench, rig: Rig) -> tuple[Atlas, list[View]]:
     results.frames = len(simulation.frame_times)
     out = bench.cache / f"results/route{rig.left.width}"
     mapper.adjust()
-    atlas = mapper.compact()
+    atlas = mapper.compact().joined
     export(mapper, out, SETTINGS.map)
     results.mapped = Mapped(atlas, mapper.trail())
     summary = results.write(out, simulation.truth)
@@ -106,7 +106,7 @@ def laps(bench: Bench) -> None:
     due = [1, 2, 5, 10]
     for estimate in Pipeline(RIG, SETTINGS, mapper=mapper).run(simulation.events()):
         if due and estimate.frame_ns - START_NS >= due[0] * lap_s * SECOND_NS:
-            write_map(file, mapper.compact())
+            write_map(file, mapper.compact().joined)
             row(due.pop(0), len(mapper.atlas.places), len(mapper.atlas.landmarks), file.stat().st_size // 1024)
 
 

@@ -20,3 +20,7 @@ float64 hint_sigma_m           # positive if the pose was set since the last key
 geometry_msgs/Pose hint        # the estimator's own frame in the map, by that
 
 float64 distortion             # as in EstimatorState
+
+float64[3] place               # of the camera: latitude, longitude and height
+float64 place_sigma_m          # zero without a receiver
+bool place_fused               # false while it is only the receiver's last fix

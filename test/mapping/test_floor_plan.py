@@ -77,7 +77,7 @@ def test_a_rooms_walls_are_drawn_where_the_map_has_them_and_saved(tmp_path):
     assert len(points) > 10 * len(mapper.atlas.landmarks)
     assert np.median(simulation.room.distance(T_truth_map.apply(points))) < 0.1
 
-    write_map(tmp_path / "room.viomap", mapper.compact())
+    write_map(tmp_path / "room.viomap", mapper.compact().joined)
     atlas = read_map(tmp_path / "room.viomap")
     walls = occupied(FloorPlan.of(atlas, atlas.cells, settings.map))
     distances = simulation.room.distance(T_truth_map.apply(np.column_stack([walls, np.zeros(len(walls))])))

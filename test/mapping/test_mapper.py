@@ -42,7 +42,7 @@ def mapped(simulation, out):
         results.add(estimate)
     mapper.adjust()
     export(mapper, out, SETTINGS.map)
-    results.mapped = Mapped(mapper.compact(), mapper.trail())
+    results.mapped = Mapped(mapper.compact().joined, mapper.trail())
     summary = results.write(out, simulation.truth)
     return SimpleNamespace(simulation=simulation, mapper=mapper, given=given, sizes=sizes, summary=summary, out=out)
 
@@ -54,7 +54,7 @@ def laps(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def saved(laps):
-    write_map(laps.out / "room.viomap", laps.mapper.compact())
+    write_map(laps.out / "room.viomap", laps.mapper.compact().joined)
     return laps.out / "room.viomap"
 
 
@@ -95,7 +95,7 @@ def test_the_map_stops_growing_and_merges_what_it_sees_again(laps):
     assert laps.sizes[-1] < 1.1 * laps.sizes[LAP]
     assert laps.sizes[-1] == laps.sizes[2 * LAP]
     assert np.median(laps.mapper.atlas.landmarks["sightings"]) > 3
-    assert len(laps.mapper.compact().nodes) < LAP
+    assert len(laps.mapper.compact().joined.nodes) < LAP
 
 
 def test_exported_points_lie_on_the_walls(laps):
@@ -141,11 +141,13 @@ def test_the_robot_finds_itself_in_a_loaded_map(laps, saved, extend):
     assert misplacement(mapper, laps) < 0.02
     if not extend:
         for name in ("nodes", "edges", "landmarks"):
-            assert getattr(mapper.compact(), name).rows.tobytes() == getattr(read_map(saved), name).rows.tobytes()
+            assert (
+                getattr(mapper.compact().joined, name).rows.tobytes() == getattr(read_map(saved), name).rows.tobytes()
+            )
 
 
 def test_a_loaded_map_is_extended(laps):
-    half = fed(laps.given[: LAP // 3]).compact()
+    half = fed(laps.given[: LAP // 3]).compact().joined
     known = len(half.landmarks)
     mapper = fed(in_another_world(laps.given[LAP + 30 : 2 * LAP + 10]), half)
     assert mapper.localised and misplacement(mapper, laps) < 0.05
@@ -253,7 +255,7 @@ def test_landmarks_that_are_gone_fade_and_the_map_does_not_grow(laps, saved):
     atlas.landmarks["colour"][:] = gone[:, None]
     for visit in range(3):
         assert len(atlas.landmarks) == known, visit
-        atlas = fed(in_another_world(laps.given[100:116]), atlas).compact()
+        atlas = fed(in_another_world(laps.given[100:116]), atlas).compact().joined
     left = np.bincount(atlas.landmarks["colour"][:, 0] == 1)
     assert left[1] < gone.sum() - 15 and 0.97 * (~gone).sum() < left[0] <= (~gone).sum()
 
@@ -292,7 +294,7 @@ def test_a_camera_that_looks_down_is_known_at_any_heading(laps, heading_deg):
     turn = Pose(rotations.exp(np.array([0.0, 0.0, np.radians(heading_deg)])), np.zeros(3))
     warp = cv2.getRotationMatrix2D((camera.cx, camera.cy), heading_deg, 1.0)
     seen = replace(pictures, left=cv2.warpAffine(pictures.left, warp, pictures.left.shape[::-1]))
-    mapper.load(mapper.compact())
+    mapper.load(mapper.compact().joined)
     for count in range(1, 5):
         relative_pose = replace(still, since_ns=count - 1)
         mapper.add(Keyframe(count, ELSEWHERE @ down, 1e-5, relative_pose, held.moved(turn.inverse())), seen)

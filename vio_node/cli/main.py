@@ -23,6 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
         doctor,
         evaluate,
         live,
+        maps,
         play,
         reference,
         replay,
@@ -41,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"vio_node {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (run, replay, live, doctor, calibrate, attitude, play, simulate, evaluate, study, reference):
+    for module in (run, replay, live, maps, doctor, calibrate, attitude, play, simulate, evaluate, study, reference):
         assert module.__doc__
         command = commands.add_parser(
             module.NAME,

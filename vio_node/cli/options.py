@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,15 @@ _TOPICS = {
     },
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+
+
+class _OneMap(Action):
+    """An option that a second use would override in silence."""
+
+    def __call__(self, parser: ArgumentParser, arguments: Namespace, value: Any, option: str | None = None) -> None:
+        if (first := getattr(arguments, self.dest)) not in (None, value):
+            raise InputError(f"{option} names both {first} and {value}; `vio map merge` makes one map of several")
+        setattr(arguments, self.dest, value)
 
 
 def between(low: float, high: float) -> Callable[[str], float]:
@@ -104,8 +113,9 @@ def add_changes(parser: ArgumentParser) -> None:
 def add_mapping(parser: ArgumentParser) -> None:
     """Add the mapper's options."""
     parser.add_argument("--map", action="store_true", help="run the mapper too, which closes loops")
-    parser.add_argument("--save-map", metavar="FILE", help="save the map at the end; implies --map")
-    parser.add_argument("--load-map", metavar="FILE", help="find the robot in this map and extend it; implies --map")
+    one_file: dict[str, Any] = {"metavar": "FILE", "action": _OneMap}
+    parser.add_argument("--save-map", help="save the map at the end; implies --map", **one_file)
+    parser.add_argument("--load-map", help="find the robot in this map and extend it; implies --map", **one_file)
     parser.add_argument("--localise-only", action="store_true", help="leave the loaded map as it is")
 
 

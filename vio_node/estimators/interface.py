@@ -119,6 +119,15 @@ class RelativePose:
 
 
 @dataclass(frozen=True)
+class EarthFix:
+    """Latitude, longitude and height (3,), with the horizontal σ. One that is not `fused` is a receiver's own."""
+
+    place: Array
+    sigma_m: float
+    fused: bool = False
+
+
+@dataclass(frozen=True)
 class Keyframe:
     """What the mapper takes of one camera's frame. The camera is that camera's rectified left one.
 
@@ -133,6 +142,7 @@ class Keyframe:
     landmarks: Landmarks
     imaging: Imaging = field(default_factory=Imaging)
     camera: int = 0
+    fix: EarthFix | None = None  # of the camera
 
 
 @dataclass(frozen=True)
@@ -189,6 +199,7 @@ class Estimate:
     restarts: tuple[Restart, ...] = ()  # since the estimate before this one
     other_cameras: tuple[OtherCamera, ...] = ()
     earth: EarthPlace | None = None  # once a sensor has shown it
+    last_fix: EarthFix | None = None  # which comes before that, since it needs no heading
     health: tuple[SensorHealth, ...] = ()  # of each further sensor that is in use
     reports: Mapping[str, Any] = field(default_factory=dict)  # what the sensors' models have to tell, by their names
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vio_node.estimators.interface import Estimate, Keyframe, OtherCamera, RelativePose
+import numpy as np
+
+from vio_node.estimators.interface import EarthFix, Estimate, Keyframe, OtherCamera, RelativePose
 from vio_node.geometry import rotations
-from vio_node.geometry.arrays import sandwich
+from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.intrinsics import Imaging, ShutterMotion
 from vio_node.geometry.pose import Pose, lever_arm_jacobian
 from vio_node.inertial.navigation import TILT
@@ -50,4 +52,13 @@ def _keyframe(estimate: Estimate, camera: OtherCamera, T_frame_exposure: Pose, s
         relative_pose=estimate.relative_pose,
         landmarks=camera.landmarks.moved(T_world_camera.inverse()),
         imaging=Imaging(calibration.intrinsics, calibration.R_stereo, shutter),
+        fix=_fix_of(T_world_camera.t, estimate),
     )
+
+
+def _fix_of(position: Array, estimate: Estimate) -> EarthFix | None:
+    earth = estimate.earth
+    if earth is None:
+        return estimate.last_fix
+    sigma_m = float(np.sqrt(earth.covariance[:2, :2].trace() / 2))
+    return EarthFix(earth.datum.from_enu(earth.T_enu_world.apply(position)), sigma_m, fused=True)

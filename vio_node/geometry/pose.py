@@ -65,3 +65,11 @@ def level_move(before: Pose, after: Pose) -> Pose:
     """The shift and the turn about z that take one pose's position and heading to the other's."""
     R = heading_part(after.R @ before.R.T)
     return Pose(R, after.t - R @ before.t)
+
+
+def level_fit(points: Array, targets: Array, weights: Array) -> Pose:
+    """The shift and the turn about z that take weighted points (n, 3) closest to their targets."""
+    middle = np.average(points, axis=0, weights=weights)
+    goal = np.average(targets, axis=0, weights=weights)
+    R = heading_part((targets - goal).T @ (weights[:, None] * (points - middle)))
+    return Pose(R, goal - R @ middle)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import glob
 import gzip
 import io
 import os
 import shutil
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -124,6 +125,7 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with blaming(path):
+            _remove_abandoned(path)
             with partial.open("wb") as file:
                 yield file
                 file.flush()
@@ -131,6 +133,19 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Remove the partial files of writers that were killed."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        writer = partial.suffixes[-2][1:]
+        try:
+            os.kill(int(writer), 0)  # sends nothing, and fails if there is no such process
+        except ProcessLookupError:
+            with suppress(OSError):
+                partial.unlink()
+        except (PermissionError, ValueError, OverflowError):
+            continue
 
 
 @contextmanager

@@ -25,6 +25,13 @@ class MapCamera:
         self._intrinsics = IntrinsicsCorrection(rig, self._baseline_m)
         self._compiled = settings.tracker.compiled
 
+    @property
+    def description(self) -> str:
+        """One line that tells this camera from others."""
+        left = self.rig.left
+        kind = f"stereo, baseline {self.rig.baseline_m:.3f} m" if self.rig.is_stereo else "one camera"
+        return f"{'depth' if self.rig.has_depth else kind}, {left.width}x{left.height}, focal length {left.fx:.0f} px"
+
     def view(self, keyframe: Keyframe, pictures: Pictures) -> View:
         """The left picture, ready for cutting and finding patches."""
         lens = Lens(self.views.left, self._intrinsics, self._baseline_m, keyframe.imaging)

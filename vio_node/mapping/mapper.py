@@ -14,6 +14,7 @@ from vio_node.geometry.table import Table
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.mapping.camera import MapCamera
+from vio_node.mapping.earth import EarthTie
 from vio_node.mapping.loops.closing import Closer, Closure, Scope
 from vio_node.mapping.loops.localisation import Hint, Localisation
 from vio_node.mapping.loops.observation import LoopObservation, Search, nearby, sight
@@ -22,10 +23,11 @@ from vio_node.mapping.occupancy.grid import OccupancyGrid
 from vio_node.mapping.optimisation.adjustment import adjust
 from vio_node.mapping.optimisation.chaining import Chain
 from vio_node.mapping.standstill import Standstill
-from vio_node.mapping.store.atlas import NO_LOOP, Atlas
+from vio_node.mapping.store.atlas import MAX_MISSES, NO_LOOP, Atlas
 from vio_node.mapping.store.database import Database
 from vio_node.mapping.store.fading import Fading
-from vio_node.mapping.store.pruning import needed, pruned, without_faded
+from vio_node.mapping.store.pruning import needed, pruned, with_landmarks, with_nodes
+from vio_node.mapping.store.saver import KeptMap
 from vio_node.mapping.trail import Trail
 from vio_node.settings import Settings
 from vio_node.tracking.frames import Masks, Pictures
@@ -72,6 +74,7 @@ class Mapper:
         self._standstills = [Standstill() for _ in self.cameras]
         self._localisation = Localisation(self._loaded)
         self._trail = Trail()
+        self._earth = EarthTie()
         self.occupancy = OccupancyGrid(
             atlas.cells, self.settings.map, lambda numbers: self._trail.numbered(self.atlas, numbers)
         )
@@ -157,15 +160,22 @@ class Mapper:
         poses = self._trail.poses(self.atlas)
         return poses[:0] if self.localised_ns is None else poses[poses.stamps_ns >= self.localised_ns]
 
-    def compact(self) -> Atlas:
+    def compact(self) -> KeptMap:
         """A copy of the map as it is to be kept: without what has faded, and the keyframes that only passed through."""
-        atlas = without_faded(self.atlas)
-        keep = needed(atlas)
-        if not self._has_grown:
-            keep = np.arange(len(keep)) < self._loaded
-        kept = pruned(atlas, keep)
-        kept.cells = self.occupancy.cells()
-        return kept
+        atlas = with_landmarks(self.atlas, self.atlas.landmarks["misses"] < MAX_MISSES)
+        is_loaded = np.arange(len(atlas.nodes)) < self._loaded
+        is_joined = is_loaded | (atlas.parts() == 0)
+        keep = needed(atlas) if self._has_grown else is_loaded
+        apart = with_nodes(atlas, keep & ~is_joined).described_as(Atlas())
+        apart.nodes["scanned"][:] = 0
+        joined = with_nodes(atlas, keep & is_joined)
+        joined.cells = self.occupancy.cells()
+        own_rigs = [camera.description for camera in self.cameras]
+        apart.rigs = tuple(own_rigs)
+        if (keep & is_joined & ~is_loaded).any():
+            joined.rigs = tuple(dict.fromkeys([*atlas.rigs, *own_rigs]))
+        joined.earth = atlas.earth or self._earth.anchor(lambda numbers: self._trail.numbered(self.atlas, numbers))
+        return KeptMap(joined, apart)
 
     def _append(self, keyframe: Keyframe, hint: Hint | None) -> None:
         # A map that this run has made, and in which it knows its place, moves to where the robot is said to be.
@@ -181,6 +191,7 @@ class Mapper:
         self._unadjusted += 1
         self._passing += 1
         self._trail.add(keyframe, self._keyframes, len(self.atlas.nodes) - 1)
+        self._earth.add(self._keyframes, keyframe.fix)
 
     def _move_map(self, T_map_newest: Pose) -> None:
         move = level_move(self.atlas.pose(-1), T_map_newest)
@@ -220,7 +231,7 @@ class Mapper:
         allowed = old.copy()
         if is_following:
             allowed[nearby(atlas, atlas.pose(-1), old & self._joined_places())] = False
-        scope = Scope(allowed, self._localisation.favoured(atlas), doubted)
+        scope = Scope(allowed, self._localisation.favoured(atlas, keyframe.fix), doubted)
         return closer.search(atlas, self._database.index, view, keyframe, scope)
 
     def _learn(self, keyframe: Keyframe, view: View, search: Search) -> None:

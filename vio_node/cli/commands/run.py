@@ -24,7 +24,8 @@ from vio_node.io.text.trajectories import Trajectory
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.optimisation.refinement import Refiner
 from vio_node.mapping.store.export import export
-from vio_node.mapping.store.map_file import starting_map, write_map
+from vio_node.mapping.store.map_file import starting_map
+from vio_node.mapping.store.saver import MapSaver, unused_beside
 from vio_node.pipeline import Pipeline
 
 NAME = "run"
@@ -51,16 +52,24 @@ def execute(arguments: Namespace) -> int:
         mapper = Mapper(job.rig, settings, job.masks, starting_map(settings.map))
         if arguments.refine:
             refiner = Refiner(job.rig, settings, len(mapper.atlas.nodes))
+    saver = MapSaver()
+    saver.note_ancestor(Path(settings.map.load).expanduser())
     trail = None
+    is_complete = False
     with job.writing(arguments.out):
         try:
             _estimate(job, mapper, refiner, arguments.rerun)
+            is_complete = True
             if mapper and refiner:
                 trail = _refine(mapper, refiner, job)
         finally:
             if mapper is not None and job.results.last is not None:
                 ignore_interrupts()
-                _keep_map(mapper, trail, job, arguments.out)
+                # The map comes first: all else can be made again.
+                try:
+                    _keep_map(mapper, trail, job, saver, is_complete)
+                finally:
+                    export(mapper, arguments.out, settings.map)
     return 0
 
 
@@ -87,11 +96,17 @@ def _refine(mapper: Mapper, refiner: Refiner, job: Job) -> Trajectory | None:
         return None
 
 
-def _keep_map(mapper: Mapper, trail: Trajectory | None, job: Job, folder: Path) -> None:
-    settings = job.settings.map
+def _keep_map(mapper: Mapper, trail: Trajectory | None, job: Job, saver: MapSaver, is_complete: bool) -> None:
     mapper.adjust()
-    atlas = mapper.compact()
-    job.results.mapped = Mapped(atlas, trail or mapper.trail())
-    export(mapper, folder, settings)
-    if settings.save:
-        write_map(Path(settings.save).expanduser(), atlas)
+    kept = mapper.compact()
+    job.results.mapped = Mapped(kept.joined, trail or mapper.trail())
+    if not job.settings.map.save:
+        return
+    path = Path(job.settings.map.save).expanduser()
+    if not is_complete and path.exists() and not saver.grew_from(path):
+        if not len(kept.joined.landmarks):
+            return
+        stub = unused_beside(path, "interrupted")
+        job.results.notes.append(f"The run did not finish, so {path} stays as it was, and this map is {stub}.")
+        path = stub
+    job.results.notes += [f"{note}." for note in saver.save(path, kept)]

@@ -11,7 +11,7 @@ from vio_node.estimators.ekf.blocks import Block
 from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion
-from vio_node.estimators.interface import EarthPlace, Estimate
+from vio_node.estimators.interface import EarthFix, EarthPlace, Estimate
 from vio_node.estimators.sensor_channels import Channel
 
 
@@ -54,6 +54,10 @@ class SensorModel(ABC):
 
     def earth(self, state: FilterState, imu: Callable[[], ImuMotion]) -> EarthPlace | None:
         """Where the filter's world lies on the Earth, if this sensor shows that."""
+        return None
+
+    def last_fix(self) -> EarthFix | None:
+        """The last place on the Earth that this sensor has named, if it names any."""
         return None
 
 
@@ -105,4 +109,5 @@ class SensorModels:
             return estimate
         reports = {model.channel.sensor.name: model.report() for model in self.each}
         places = (model.earth(state, motion) for model in self.each)
-        return replace(estimate, reports=reports, earth=next(filter(None, places), None))
+        last_fix = next(filter(None, (model.last_fix() for model in self.each)), None)
+        return replace(estimate, reports=reports, earth=next(filter(None, places), None), last_fix=last_fix)

@@ -76,6 +76,14 @@ class Closure:
 
 
 @dataclass(frozen=True)
+class Measured:
+    """What is known of a view apart from its picture: how sure its vertical is, and points (n, 3) in its camera."""
+
+    tilt_variance: float
+    points: Array
+
+
+@dataclass(frozen=True)
 class _Pending:
     """A loop that waits to be confirmed: what it would do to the newest node, and the node that it leads to."""
 
@@ -104,7 +112,9 @@ class Closer:
         self._pending = None
         if not scope.allowed.any():
             return None
-        matches = match_places(atlas, index, Query.of(view), view, scope.allowed, scope.favoured)
+        matches = match_places(
+            atlas, index, Query.of(view, index.focal_lengths_px), view, scope.allowed, scope.favoured
+        )
         if pending is not None:
             matches.insert(0, PlaceMatch(pending.move @ here, pending.node))
         closures = [_verify(atlas, view, keyframe, guess, scope) for guess in matches]
@@ -123,12 +133,28 @@ class Closer:
 
 
 def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: PlaceMatch, scope: Scope) -> Closure | None:
-    """Geometry first: enough landmarks are where they should be, upright and at the right size. Then the odometry."""
+    """The geometry first, and then the odometry."""
     # Parts of the map that nothing joins may overlap by chance.
     parts = atlas.parts()
     allowed = scope.allowed & (parts[atlas.places["node"]] == parts[guess.node])
     max_sigma_m = MAX_OBSERVATION_SIGMA_M if parts[guess.node] == parts[-1] else MAX_JOINING_SIGMA_M
-    pose = guess.T_map_camera
+    measured = Measured(keyframe.tilt_variance, keyframe.landmarks.positions)
+    closure = verify_geometry(atlas, view, measured, guess.T_map_camera, allowed, max_sigma_m)
+    if closure is None:
+        return None
+    here = atlas.pose(-1)
+    covariance = Chains(atlas, len(atlas.nodes) - 1).covariance(closure.node, here.t)
+    if covariance is None:
+        return closure
+    if not agree(closure.T_map_camera, here, covariance):
+        return replace(closure, confirmations=OVERRULING_CONFIRMATIONS) if scope.doubted else None
+    return replace(closure, confirmations=1 if covariance[:3, :3].trace() < SURE_M**2 else CONFIRMATIONS)
+
+
+def verify_geometry(
+    atlas: Atlas, view: View, measured: Measured, pose: Pose, allowed: Array, max_sigma_m: float
+) -> Closure | None:
+    """Whether enough landmarks are where a guess of the pose says, upright and at the right size."""
     for _ in range(2):  # a rough guess misses near landmarks
         search = sight(atlas, view, pose, allowed, max_sigma_m)
         whole = search.whole
@@ -139,18 +165,12 @@ def _verify(atlas: Atlas, view: View, keyframe: Keyframe, guess: PlaceMatch, sco
             break
     else:
         return None
-    tilt_variance = keyframe.tilt_variance + atlas.nodes["tilt_variance"][whole.node] + whole.covariance[3:, 3:].trace()
+    tilt_variance = measured.tilt_variance + atlas.nodes["tilt_variance"][whole.node] + whole.covariance[3:, 3:].trace()
     if squared_norm(pose.R[2] - view.up) > 9 * tilt_variance + TILT_FLOOR_RAD**2:
         return None
-    if not _same_size(whole, keyframe.landmarks.positions, view.lens):
+    if not _same_size(whole, measured.points, view.lens):
         return None
-    here = atlas.pose(-1)
-    covariance = Chains(atlas, len(atlas.nodes) - 1).covariance(whole.node, here.t)
-    if covariance is None:
-        return Closure(pose, search, whole.node)
-    if not _agree(pose, here, covariance):
-        return Closure(pose, search, whole.node, OVERRULING_CONFIRMATIONS) if scope.doubted else None
-    return Closure(pose, search, whole.node, 1 if covariance[:3, :3].trace() < SURE_M**2 else CONFIRMATIONS)
+    return Closure(pose, search, whole.node)
 
 
 def _unrivalled(atlas: Atlas, closures: list[Closure], scope: Scope) -> Closure | None:
@@ -178,7 +198,8 @@ def _same_size(observation: LoopObservation, measured: Array, lens: Lens) -> boo
     return bool(abs(np.median((1 / measured[close, 2] - expected) / allowance)) < 1)
 
 
-def _agree(one: Pose, other: Pose, covariance: Array) -> bool:
+def agree(one: Pose, other: Pose, covariance: Array) -> bool:
+    """Whether two poses have the same position and heading, within a covariance (6, 6)."""
     error = np.append(one.t - other.t, rotations.log(one.R @ other.R.T)[2])
     return bool(mahalanobis(error, WIDENING * covariance[_LEVEL] + _FLOOR) < LOOP_GATE)
 
@@ -188,10 +209,10 @@ def _bears_out(closure: Closure, pending: _Pending, here: Pose) -> bool:
     assert closure.search.whole is not None
     expected = pending.move @ here
     sigma_m = closure.search.whole.sigma_m + STEP_ERROR * float(np.linalg.norm(expected.t - pending.position))
-    return _agree(closure.T_map_camera, expected, diagonal_covariance(sigma_m, 0.0))
+    return agree(closure.T_map_camera, expected, diagonal_covariance(sigma_m, 0.0))
 
 
 def _rivals(atlas: Atlas, one: Closure, other: Closure) -> bool:
     """Whether these are two places that look alike, and not one place that was mapped twice."""
     covariance = Chains(atlas, one.node).covariance(other.node, one.T_map_camera.t)
-    return covariance is not None and not _agree(one.T_map_camera, other.T_map_camera, covariance)
+    return covariance is not None and not agree(one.T_map_camera, other.T_map_camera, covariance)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -9,13 +10,15 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, dot, homogeneous, squared_norm
 from vio_node.geometry.table import Table
-from vio_node.mapping.loops.view import View
+from vio_node.mapping.loops.view import MAX_OCTAVE, View
 from vio_node.mapping.store.atlas import PATCH_LEVELS, Atlas
 from vio_node.tracking.patches.in_numpy import SIDE, U, V
 
 DESCRIPTOR_SIZE = 48
 CORNERS = 300
 SCALES = (0.75, 1.0, 1.33)
+# Cameras whose focal lengths are within this ratio share one query.
+SAME_FOCAL_RATIO = 1.2
 MIN_SIMILARITY = 0.75
 TABLES = 16
 KEY_BITS = 16
@@ -81,10 +84,19 @@ class Query:
     descriptors: Array
 
     @staticmethod
-    def of(view: View) -> Query:
-        """Detect and describe a picture's corners."""
-        corners = cv2.goodFeaturesToTrack(view.pyramid.levels[1], CORNERS, 0.002, 4, blockSize=5)
-        pixels = np.empty((0, 2)) if corners is None else 2.0 * corners[:, 0] + 0.5
+    def of(view: View, focal_lengths_px: Sequence[float]) -> Query:
+        """Detect and describe a picture's corners, as cameras with each of these focal lengths would."""
+        queries = [Query._as_with(view, view.rectifier.focal_px / focal_px) for focal_px in focal_lengths_px]
+        return Query(np.vstack([each.points for each in queries]), np.vstack([each.descriptors for each in queries]))
+
+    @staticmethod
+    def _as_with(view: View, zoom: float) -> Query:
+        """`zoom` is how many of this picture's pixels make one of the other camera's."""
+        octave = int(np.clip(round(np.log2(zoom)), -MAX_OCTAVE, MAX_OCTAVE))
+        level = max(1 + octave, 0)
+        mask = None if view.shown is None else view.shown[:: 2**level, :: 2**level].astype(np.uint8)
+        corners = cv2.goodFeaturesToTrack(view.pyramid.levels[level], CORNERS, 0.002, 4, mask=mask, blockSize=5)
+        pixels = np.empty((0, 2)) if corners is None else 2.0**level * corners[:, 0] + 0.5
         points = view.rectifier.rectify(pixels)[0]
         points = points[np.isfinite(squared_norm(points))]
         rays = homogeneous(view.lens.ideal(points, np.zeros(len(points)))) * FAR_M
@@ -94,7 +106,8 @@ class Query:
         steep = np.flatnonzero(inside & (steepness > STEEP_DEG - STEEP_MARGIN_DEG))
         asked = np.concatenate([upright, steep])
         is_steep = np.arange(len(asked)) >= len(upright)
-        patches = [view.pyramid.cut(pixels[asked], scale * shapes[asked], PATCH_LEVELS - 1) for scale in SCALES]
+        shapes = shapes[asked] * zoom / 2.0**octave
+        patches = [view.pyramid.cut(pixels[asked], scale * shapes, PATCH_LEVELS - 1 + octave) for scale in SCALES]
         descriptors = describe(np.vstack(patches), np.tile(is_steep, len(SCALES)))
         return Query(np.tile(rays[asked, :2] / FAR_M, (len(SCALES), 1)), descriptors)
 
@@ -107,6 +120,22 @@ class Index:
         self._buckets = np.full((TABLES << KEY_BITS, BUCKET), -1, np.int32)
         self._filled = np.zeros(len(self._buckets), np.int32)
         self._rng = np.random.default_rng(0)
+        self.focal_lengths_px: list[float] = []  # one for each kind of camera that has cut the patches
+
+    @staticmethod
+    def of(atlas: Atlas) -> Index:
+        """That of all a map's landmarks."""
+        index = Index()
+        for place in range(len(atlas.places)):
+            index.add_place(atlas, atlas.rows_of(np.array([place])))
+        return index
+
+    def add_place(self, atlas: Atlas, rows: Array) -> None:
+        """Index the landmarks of the next place."""
+        focal_px = float(np.median(atlas.focal_lengths_px(rows)))
+        if all(abs(np.log(focal_px / known)) > np.log(SAME_FOCAL_RATIO) for known in self.focal_lengths_px):
+            self.focal_lengths_px.append(focal_px)
+        self.add(describe_landmarks(atlas, rows))
 
     def add(self, descriptors: Array) -> None:
         """Index one place's descriptors (n, DESCRIPTOR_SIZE). They get the next rows."""

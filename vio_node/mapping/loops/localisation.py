@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_node.estimators.interface import RelativePose
+from vio_node.estimators.interface import EarthFix, RelativePose
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
+from vio_node.mapping.earth import position_in_map
 from vio_node.mapping.loops.observation import Search
 from vio_node.mapping.store.atlas import Atlas
 
@@ -77,10 +78,16 @@ class Localisation:
         self._hint_sigma_m = None
         self._misses = 0
 
-    def favoured(self, atlas: Atlas) -> Array:
-        """The mask of the places that a hint points to."""
-        if self._hint_sigma_m is None:
+    def favoured(self, atlas: Atlas, fix: EarthFix | None) -> Array:
+        """The mask of the places that a hint points to, or else a fix."""
+        if self._hint_sigma_m is not None:
+            position = atlas.nodes["t"][-1]
+            sigma_m = self._hint_sigma_m
+        elif fix is not None and atlas.earth is not None:
+            position = position_in_map(atlas.earth, fix)
+            # The map's own fixes were about as far off.
+            sigma_m = np.sqrt(2) * fix.sigma_m
+        else:
             return np.zeros(len(atlas.places), bool)
-        reach_m = HINT_SIGMAS * self._hint_sigma_m + HINT_REACH_M
-        offsets = atlas.nodes["t"][atlas.places["node"]] - atlas.nodes["t"][-1]
-        return squared_norm(offsets[:, :2]) < reach_m**2
+        offsets = atlas.nodes["t"][atlas.places["node"]] - position
+        return squared_norm(offsets[:, :2]) < (HINT_SIGMAS * sigma_m + HINT_REACH_M) ** 2

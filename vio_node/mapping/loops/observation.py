@@ -114,7 +114,8 @@ def expect(atlas: Atlas, view: View, T_map_camera: Pose, places: Array) -> Expec
     then = apply(R_camera_anchor, landmarks["position"][rows])
     pixels, shapes, usable = view.project(points, landmarks["axes"][rows] @ transposed(R_camera_anchor))
     usable &= dot(points, then) > MIN_VIEWPOINT_COSINE * np.sqrt(squared_norm(points) * squared_norm(then))
-    area = determinant_2x2(shapes)
+    # The area that it would have in the camera that cut it.
+    area = determinant_2x2(shapes) * (atlas.focal_lengths_px(rows) / view.rectifier.focal_px) ** 2
     usable &= (area > MAX_SCALE**-2) & (area < 1.5 * MAX_SCALE**2)
     return Expected(rows, points, pixels, shapes).select(usable)
 

@@ -37,7 +37,7 @@ class FloorPlan:
         """The plan of a map, in its frame."""
         cloud = Cloud.of(atlas)
         cloud = cloud.select(atlas.nodes["scanned"][atlas.landmarks["anchor"][cloud.rows]] == 0)
-        centres = (np.column_stack([dense.rows["column"], dense.rows["row"]]) + 0.5) * dense.side_m
+        centres = dense.centres()
         everything = np.vstack([cloud.cameras[:, :2], cloud.points[:, :2], centres])
         side_m = max(settings.plan_resolution_m, dense.side_m)
         if not len(everything):

@@ -12,6 +12,7 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import SECOND_NS
 from vio_node.mapping.loops.view import View
+from vio_node.mapping.occupancy.cells import redrawn
 from vio_node.mapping.occupancy.dense import Depths
 from vio_node.mapping.occupancy.log_odds import OBSTACLE, LogOddsGrid
 from vio_node.mapping.occupancy.scan import Scan
@@ -61,11 +62,7 @@ class OccupancyGrid:
 
     def move(self, move: Pose) -> None:
         """The whole map has moved. The scans follow their keyframes, and what was drawn for good is moved here."""
-        rows = self._settled.rows.copy()
-        centres = np.column_stack([rows["column"] + 0.5, rows["row"] + 0.5, np.zeros(len(rows))])
-        side_m = self._settled.side_m
-        rows["column"], rows["row"] = np.floor(move.apply(centres * side_m)[:, :2] / side_m).T
-        self._settled = Cells(rows, side_m)
+        self._settled = redrawn(self._settled, move.apply, self._settled.side_m)
         self._settled_points = move.apply(self._settled_points)
 
     def cells(self) -> Cells:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from vio_node.geometry.arrays import Array, apply
+from vio_node.geometry import rotations
+from vio_node.geometry.arrays import Array, apply, squared_norm
+from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.table import Table
 from vio_node.tracking.patches.in_numpy import AREA
@@ -64,12 +66,34 @@ class Cells:
     rows: Array
     side_m: float
 
+    def centres(self) -> Array:
+        """The middle (n, 2) of each cell."""
+        return (np.column_stack([self.rows["column"], self.rows["row"]]) + 0.5) * self.side_m
+
+
+@dataclass(frozen=True)
+class EarthAnchor:
+    """The place of the map's origin, and the angle from east to its x axis, counter-clockwise."""
+
+    origin: Datum
+    heading_rad: float
+
+    @property
+    def T_enu_map(self) -> Pose:
+        """The map in the east-north-up frame at its origin."""
+        return Pose(rotations.exp(np.array([0.0, 0.0, self.heading_rad])), np.zeros(3))
+
 
 class Atlas:
-    """Nodes are in order of time, and landmarks in the order of their anchors. Node 0 defines the map's frame."""
+    """Each run's nodes are in order of time, and landmarks in the order of their anchors.
+
+    Node 0 is in the map's frame. `rigs` describes each camera that has added to it.
+    """
 
     def __init__(self, nodes: Array | None = None, edges: Array | None = None, landmarks: Array | None = None) -> None:
         self.cells = Cells(np.zeros(0, CELL), 0.0)
+        self.rigs: tuple[str, ...] = ()
+        self.earth: EarthAnchor | None = None
         self.nodes = Table(np.zeros(0, NODE) if nodes is None else nodes)
         self.edges = Table(np.zeros(0, EDGE) if edges is None else edges)
         self.landmarks = Table(np.zeros(0, LANDMARK) if landmarks is None else landmarks)
@@ -77,6 +101,19 @@ class Atlas:
         anchors = np.unique(self.landmarks["anchor"], return_index=True, return_counts=True)
         for node, first, count in zip(*anchors, strict=True):
             self._add_place(node, first, count)
+
+    def described_as(self, other: Atlas) -> Atlas:
+        """Take over all of another that is not in the three tables. Returns itself."""
+        self.cells = other.cells
+        self.rigs = other.rigs
+        self.earth = other.earth
+        return self
+
+    def focal_lengths_px(self, rows: Array | slice) -> Array:
+        """Those with which the patches of the landmarks in these rows were cut."""
+        return np.sqrt(
+            squared_norm(self.landmarks["position"][rows]) / squared_norm(self.landmarks["axes"][rows][:, 0])
+        )
 
     def pose(self, node: int) -> Pose:
         """A node's T_map_camera."""

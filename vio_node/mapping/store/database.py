@@ -10,7 +10,7 @@ import numpy as np
 from vio_node.estimators.interface import Landmarks
 from vio_node.geometry.arrays import Array, apply, dot, sandwich, squared_norm, traces, transposed
 from vio_node.geometry.rotations import IDENTITY
-from vio_node.mapping.loops.descriptors import Index, describe_landmarks
+from vio_node.mapping.loops.descriptors import Index
 from vio_node.mapping.loops.observation import LoopObservation, expect, nearby
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.store.atlas import Atlas
@@ -42,9 +42,7 @@ class Database:
     """Keeps the atlas's landmarks, and the `index` of their descriptors, up to date."""
 
     def __init__(self, atlas: Atlas) -> None:
-        self.index = Index()
-        for place in range(len(atlas.places)):
-            self.index.add(describe_landmarks(atlas, atlas.rows_of(np.array([place]))))
+        self.index = Index.of(atlas)
         self._of_cameras: defaultdict[int, dict[int, _Tracked]] = defaultdict(dict)
         self._tracked = self._of_cameras[0]  # of the camera that is looking, by the filter's ids
 
@@ -131,7 +129,7 @@ class Database:
             colour=view.colours(pixels[new]),
             patches=patches,
         )
-        self.index.add(describe_landmarks(atlas, rows))
+        self.index.add_place(atlas, rows)
         self._tracked.update(
             (key, _Tracked(row)) for key, row in zip(held.ids[new].tolist(), rows.tolist(), strict=True)
         )

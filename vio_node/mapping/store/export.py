@@ -14,28 +14,29 @@ from vio_node.io.text.tables import format_rows
 from vio_node.io.text.trajectories import write_tum
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.occupancy.floor_plan import FloorPlan
-from vio_node.mapping.store.atlas import pose_in
+from vio_node.mapping.store.atlas import Atlas, Cells, pose_in
 from vio_node.mapping.store.cloud import Cloud, ply_of
 from vio_node.settings import MapSettings
 
 KEYFRAMES_FILE = "keyframes.txt"
 
 
-def export(mapper: Mapper, folder: Path, settings: MapSettings) -> None:
-    """Write the map's clouds, floor plan, keyframes and loops into a folder."""
+def export_atlas(atlas: Atlas, cells: Cells, folder: Path, settings: MapSettings) -> None:
+    """Write the landmarks' cloud, and the floor plan as Nav2's map server reads it, into a folder."""
     make_folder(folder)
-    atlas = mapper.atlas
     cloud = Cloud.of(atlas)
-    plan = FloorPlan.of(atlas, mapper.occupancy.cells(), settings)
-    files = {
-        "map.ply": ply_of(cloud.points, cloud.colours, cloud.sigmas(atlas)),
-        "dense.ply": ply_of(*mapper.occupancy.cloud()),
-        "map.pgm": plan.pgm(),
-    }
-    for name, data in files.items():
+    plan = FloorPlan.of(atlas, cells, settings)
+    for name, data in (("map.ply", ply_of(cloud.points, cloud.colours, cloud.sigmas(atlas))), ("map.pgm", plan.pgm())):
         with new_file(folder / name) as file:
             file.write(data)
     write_text(folder / "map.yaml", plan.yaml("map.pgm"))
+
+
+def export(mapper: Mapper, folder: Path, settings: MapSettings) -> None:
+    """The same for a running map, with this run's dense cloud, keyframes and loops."""
+    export_atlas(mapper.atlas, mapper.occupancy.cells(), folder, settings)
+    with new_file(folder / "dense.ply") as file:
+        file.write(ply_of(*mapper.occupancy.cloud()))
     write_tum(mapper.trail(), folder / KEYFRAMES_FILE)
     write_text(folder / "loops.txt", _loops_text(mapper))
 

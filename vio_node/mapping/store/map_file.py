@@ -6,25 +6,28 @@ import io
 import os
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array, squared_norm, transposed
+from vio_node.geometry.geodesy import Datum
 from vio_node.io.files import blaming, make_folder, new_file
 from vio_node.mapping.occupancy.log_odds import TILE
-from vio_node.mapping.store.atlas import CELL, EDGE, LANDMARK, NODE, Atlas, Cells
+from vio_node.mapping.store.atlas import CELL, EDGE, LANDMARK, NODE, Atlas, Cells, EarthAnchor
 from vio_node.settings import MapSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2 * 2**30
 MAX_MAGNITUDE = 1e12
 _VERSION = "vio_node_map_format"
 _TABLES = {"nodes": NODE, "edges": EDGE, "landmarks": LANDMARK}
 # Format 1 has no cells, and lacks these columns. Zero is right for each.
 _ADDED_COLUMNS = ("head", "scanned", "misses")
+MAX_RIGS = 1000
 MAX_CELL_NUMBER = 2**24
 MAX_TILES = 20_000  # 0.8 km² at the usual resolution
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, MemoryError, RuntimeError, OSError)
@@ -37,6 +40,8 @@ def write_map(path: Path, atlas: Atlas) -> None:
     check_target(path)
     tables = {name: getattr(atlas, name).rows for name in _TABLES}
     tables |= {"cells": atlas.cells.rows, "cell_side_m": np.array(float(atlas.cells.side_m))}
+    earth = () if atlas.earth is None else (*astuple(atlas.earth.origin), atlas.earth.heading_rad)
+    tables |= {"rigs": np.array(atlas.rigs[-MAX_RIGS:], "<U200"), "earth": np.array(earth, float)}
     with new_file(path) as file:
         np.savez(file, **{_VERSION: np.array(FORMAT_VERSION), **tables})
 
@@ -72,19 +77,19 @@ def read_map(path: Path) -> Atlas:
                 raise InputError(f"{path}: is not a vio_node map")
     try:
         with zipfile.ZipFile(path) as archive:
-            tables, cells = _tables(archive, path)
+            tables, rest = _contents(archive, path)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"{path}: the map is cut off or corrupt ({str(error)[:80]})") from error
-    if flaw := _flaw(*tables) or _flaw_of_cells(cells):
+    if flaw := _flaw(*tables) or _flaw_of_cells(rest.cells):
         raise InputError(f"{path}: the map is corrupt: {flaw}")
-    atlas = Atlas(*tables)
-    atlas.cells = cells
-    return atlas
+    return Atlas(*tables).described_as(rest)
 
 
-def _tables(archive: zipfile.ZipFile, path: Path) -> tuple[list[Array], Cells]:
+def _contents(archive: zipfile.ZipFile, path: Path) -> tuple[list[Array], Atlas]:
+    """The three tables, not yet checked, and an empty atlas with all the rest."""
+
     def member(name: str) -> Array:
         # Reading a member whole checks its checksum before any of it is parsed.
         return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
@@ -100,12 +105,28 @@ def _tables(archive: zipfile.ZipFile, path: Path) -> tuple[list[Array], Cells]:
         raise InputError(f"{path}: has map format {version}, which is newer than {FORMAT_VERSION}; update vio_node")
     absent = _ADDED_COLUMNS if version == 1 else ()
     tables = [_with_all_columns(member(name), name, kind, absent) for name, kind in _TABLES.items()]
-    if version == 1:
-        return tables, Cells(np.zeros(0, CELL), 0.0)
-    side_m = member("cell_side_m")
-    if side_m.shape or side_m.dtype.kind != "f":
-        raise ValueError("its cells' side is no number")
-    return tables, Cells(_with_all_columns(member("cells"), "cells", CELL, ()), float(side_m))
+    rest = Atlas()
+    if version >= 2:
+        side_m = member("cell_side_m")
+        if side_m.shape or side_m.dtype.kind != "f":
+            raise ValueError("its cells' side is no number")
+        rest.cells = Cells(_with_all_columns(member("cells"), "cells", CELL, ()), float(side_m))
+    if version >= 3:
+        rest.rigs, rest.earth = _rigs_and_earth(member)
+    return tables, rest
+
+
+def _rigs_and_earth(member: Callable[[str], Array]) -> tuple[tuple[str, ...], EarthAnchor | None]:
+    rigs = member("rigs")
+    earth = member("earth")
+    if rigs.ndim != 1 or rigs.dtype != "<U200" or len(rigs) > MAX_RIGS or not all(map(str.isprintable, rigs.tolist())):
+        raise ValueError("its rigs are no lines of text")
+    if earth.shape == (0,):
+        return tuple(rigs.tolist()), None
+    if earth.shape != (4,) or earth.dtype.kind != "f" or not (abs(earth) <= (90, 360, 1e6, 7)).all():
+        raise ValueError("its place is none on the Earth")
+    *origin, heading_rad = earth.tolist()
+    return tuple(rigs.tolist()), EarthAnchor(Datum(*origin), heading_rad)
 
 
 def _with_all_columns(table: Array, name: str, kind: np.dtype, absent: Sequence[str]) -> Array:

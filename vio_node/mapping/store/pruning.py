@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_node.geometry.arrays import Array, sandwich
 from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance
-from vio_node.mapping.store.atlas import MAX_MISSES, NO_LOOP, Atlas, pose_in
+from vio_node.mapping.store.atlas import NO_LOOP, Atlas, Cells, pose_in
 
 
 def needed(atlas: Atlas) -> Array:
@@ -32,7 +32,7 @@ def pruned(atlas: Atlas, keep: Array) -> Atlas:
     landmarks["anchor"] = numbers[landmarks["anchor"]]
     direct["a"] = numbers[direct["a"]]
     direct["b"] = numbers[direct["b"]]
-    result = Atlas(atlas.nodes[keep], direct, landmarks)
+    result = Atlas(atlas.nodes[keep], direct, landmarks).described_as(atlas)
     odometry = edges[edges["loop"] == NO_LOOP]
     onward = dict(zip(odometry["a"].tolist(), odometry, strict=True))
     for first in odometry[keep[odometry["a"]] & ~keep[odometry["b"]]]:
@@ -51,6 +51,22 @@ def pruned(atlas: Atlas, keep: Array) -> Atlas:
     return result
 
 
-def without_faded(atlas: Atlas) -> Atlas:
-    """The same nodes and edges, without the landmarks that are gone."""
-    return Atlas(atlas.nodes.rows, atlas.edges.rows, atlas.landmarks[atlas.landmarks["misses"] < MAX_MISSES])
+def with_landmarks(atlas: Atlas, keep: Array) -> Atlas:
+    """The same map, with only the landmarks that a mask marks."""
+    return Atlas(atlas.nodes.rows, atlas.edges.rows, atlas.landmarks[keep]).described_as(atlas)
+
+
+def with_nodes(atlas: Atlas, keep: Array) -> Atlas:
+    """A copy with the nodes that a mask marks, and their landmarks."""
+    return pruned(with_landmarks(atlas, keep[atlas.landmarks["anchor"]]), keep)
+
+
+def without_region(atlas: Atlas, corners: Array) -> Atlas:
+    """The same map, without the landmarks and the cells between two corners (2, 2) in x and y."""
+
+    def outside(points: Array) -> Array:
+        return ((points[:, :2] < corners.min(axis=0)) | (points[:, :2] > corners.max(axis=0))).any(axis=1)
+
+    result = with_landmarks(atlas, outside(atlas.points(slice(None))))
+    result.cells = Cells(atlas.cells.rows[outside(atlas.cells.centres())], atlas.cells.side_m)
+    return result

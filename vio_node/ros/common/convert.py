@@ -16,6 +16,7 @@ import vio_node.msg as msg
 from vio_node.errors import InputError
 from vio_node.estimators.health import SensorHealth, Use
 from vio_node.estimators.interface import (
+    EarthFix,
     EarthPlace,
     Estimate,
     Keyframe,
@@ -249,6 +250,7 @@ def earth_of(message: msg.EstimatorState) -> EarthPlace | None:
 def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
     """The message of a keyframe, with where the robot's body is from its camera."""
     shutter = keyframe.imaging.shutter
+    fix = keyframe.fix or EarthFix(np.zeros(3), 0.0)
     return msg.Keyframe(
         header=header(keyframe.frame_ns, ""),
         pose=pose_message(keyframe.T_world_camera),
@@ -260,6 +262,9 @@ def keyframe_message(keyframe: Keyframe, T_camera_body: Pose) -> msg.Keyframe:
         distortion=float(keyframe.imaging.intrinsics[RADIAL]),
         stereo_rotation=rotations.log(keyframe.imaging.R_stereo),
         shutter=np.concatenate([shutter.velocity, shutter.turn_rate, shutter.turn_acceleration]),
+        place=fix.place,
+        place_sigma_m=fix.sigma_m,
+        place_fused=fix.fused,
         **_landmark_fields(keyframe.landmarks),
     )
 
@@ -282,8 +287,11 @@ def keyframe_of(message: msg.Keyframe) -> Keyframe:
         R_stereo=rotations.exp(_unpacked(message.stereo_rotation, (3,), topic, 1.0)),
         shutter=ShutterMotion(*_unpacked(message.shutter, (3, 3), topic, 1e6)),
     )
+    fix = None
+    if 0 < message.place_sigma_m < math.inf:
+        fix = EarthFix(_unpacked(message.place, (3,), topic, 1e6), message.place_sigma_m, message.place_fused)
     return Keyframe(
-        stamp_of(message.header), pose, message.tilt_variance, relative_pose, landmarks, imaging, message.head
+        stamp_of(message.header), pose, message.tilt_variance, relative_pose, landmarks, imaging, message.head, fix
     )
 
 

@@ -22,16 +22,14 @@ from vio_node.io import images
 from vio_node.io.messages import fill_vector, pose_of
 from vio_node.mapping.loops.localisation import Hint
 from vio_node.mapping.mapper import Mapper
-from vio_node.mapping.store.atlas import Atlas
-from vio_node.mapping.store.autosave import Autosave
 from vio_node.mapping.store.export import export
-from vio_node.mapping.store.map_file import read_map, starting_map, write_map
 from vio_node.ros import graph
 from vio_node.ros.common import convert, displays
 from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES, LATEST
 from vio_node.ros.managed.node import VioNode
 from vio_node.ros.managed.worker import Wait, Worker
 from vio_node.ros.mapper.map_displays import MapDisplays
+from vio_node.ros.mapper.map_files import MapFiles
 from vio_node.ros.mapper.picture_input import PictureInput
 from vio_node.srv import MapPath, RemoveLoop
 from vio_node.tracking.frames import MISSING, Pictures
@@ -48,9 +46,8 @@ class MapperWorker(Worker):
 
     def __init__(self, node: VioNode) -> None:
         super().__init__(node)
-        save = self.settings.map.save
-        self._autosave = Autosave(Path(save).expanduser()) if save else None
-        self._atlas = self._first_map()
+        self._files = MapFiles(self.settings.map, node.get_logger())
+        self._atlas = self._files.first_map()
         self._mapper: Mapper | None = None  # it waits for the calibration
         self._keyframes: deque[tuple[Keyframe, Hint | None, Pose]] = deque(maxlen=INTERNAL_DEPTH)
         self._pictures: list[PictureInput] = []  # of each camera
@@ -131,9 +128,8 @@ class MapperWorker(Worker):
         mapper = self._mapper
         if mapper is None or not len(mapper.atlas.landmarks):
             return
-        if self._autosave is not None:
+        if self._files.target is not None:
             self.node.get_logger().info(self._save(mapper, MapPath.Request()))
-            self._autosave.finish()
         if self.settings.map.export:
             self.node.get_logger().info(self._export(mapper, MapPath.Request(path=self.settings.map.export)))
 
@@ -150,22 +146,13 @@ class MapperWorker(Worker):
         oldest = self._keyframes[0][0]
         return self._pictures[oldest.camera].awaits(oldest.frame_ns) and not self._is_behind()
 
-    def _first_map(self) -> Atlas:
-        if self._autosave is None or not self._autosave.was_cut_off():
-            atlas = starting_map(self.settings.map)
-            if len(atlas.nodes):
-                self._say_loaded(atlas, self.settings.map.load)
-            return atlas
-        self.node.get_logger().warning(f"the last mapper was killed, so this one goes on from {self._autosave.path}")
-        return read_map(self._autosave.path)
-
     def _save_meanwhile(self) -> None:
         mapper = self._mapper
-        if self._autosave is None or mapper is None or self._saved_ns == self._frame_ns:
+        if self._files.target is None or mapper is None or self._saved_ns == self._frame_ns:
             return
         if len(mapper.atlas.landmarks):
             try:
-                self._autosave.save(mapper.compact())
+                self._files.save(mapper, self._files.target, finished=False)
                 self._saved_ns = self._frame_ns
             except InputError as error:
                 self.node.get_logger().error(str(error))
@@ -235,20 +222,12 @@ class MapperWorker(Worker):
         self.node.create_service(kind, name, answer)
 
     def _save(self, mapper: Mapper, request: MapPath.Request) -> str:
-        path = _path(request.path or self.settings.map.save)
         mapper.adjust()
-        atlas = mapper.compact()
-        write_map(path, atlas)
-        return f"saved {len(atlas.landmarks)} landmarks in {path}"
+        return self._files.save(mapper, _path(request.path or str(self._files.target or "")))
 
     def _load(self, mapper: Mapper, request: MapPath.Request) -> str:
-        mapper.load(read_map(_path(request.path)))
-        return self._say_loaded(mapper.atlas, request.path)
-
-    def _say_loaded(self, atlas: Atlas, path: str) -> str:
-        text = f"loaded {len(atlas.landmarks)} landmarks from {path}"
-        self.node.get_logger().info(f"map {text}")
-        return text
+        self._files.exchange(mapper, _path(request.path))
+        return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
 
     def _export(self, mapper: Mapper, request: MapPath.Request) -> str:
         mapper.adjust()

@@ -18,7 +18,7 @@ from vio_node.estimators.ekf.pose_history import PoseHistory
 from vio_node.estimators.ekf.sensor_models import SensorModel
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import ImuMotion, Residual, gated_update, ratio_to_gate
-from vio_node.estimators.interface import EarthPlace
+from vio_node.estimators.interface import EarthFix, EarthPlace
 from vio_node.estimators.sensor_channels import Channel
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
@@ -172,6 +172,10 @@ class GnssModel(SensorModel):
         _, jacobians = self._in_enu(imu(), np.zeros(3), np.zeros((3, 3)))
         covariance = state.covariance_of(state.core.dense(jacobians))
         return EarthPlace(self.datum, Pose(R, self._origin.value - R @ self._pivot), covariance)
+
+    def last_fix(self) -> EarthFix | None:
+        """As the receiver gave it."""
+        return None if self._last is None else EarthFix(np.nan_to_num(self._last.place), float(self._last_sigma_m))
 
     def _R_enu_world(self) -> Array:
         return rotations.exp(IDENTITY[2] * self._heading.value)

@@ -1,0 +1,1 @@
+"""Joins saved maps, from the maps alone."""
