@@ -16,7 +16,8 @@ from vio_node.tracking.patches.in_numpy import SIDE, U, V
 
 DESCRIPTOR_SIZE = 48
 CORNERS = 300
-SCALES = (0.75, 1.0, 1.33)
+# The widths and heights at which a corner is described: nearer and further, and on a wall that is seen more or less askew.
+SCALES = ((0.75, 0.75), (1.0, 1.0), (1.33, 1.33), (0.65, 1.0), (1.5, 1.0))
 # Cameras whose focal lengths are within this ratio share one query.
 SAME_FOCAL_RATIO = 1.2
 MIN_SIMILARITY = 0.75
@@ -107,7 +108,7 @@ class Query:
         asked = np.concatenate([upright, steep])
         is_steep = np.arange(len(asked)) >= len(upright)
         shapes = shapes[asked] * zoom / 2.0**octave
-        patches = [view.pyramid.cut(pixels[asked], scale * shapes, PATCH_LEVELS - 1 + octave) for scale in SCALES]
+        patches = [view.pyramid.cut(pixels[asked], shapes * scale, PATCH_LEVELS - 1 + octave) for scale in SCALES]
         descriptors = describe(np.vstack(patches), np.tile(is_steep, len(SCALES)))
         return Query(np.tile(rays[asked, :2] / FAR_M, (len(SCALES), 1)), descriptors)
 

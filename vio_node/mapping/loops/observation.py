@@ -10,7 +10,7 @@ from vio_node.geometry.arrays import Array, apply, determinant_2x2, dot, sandwic
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rotations import IDENTITY
 from vio_node.mapping.loops.resection import resect
-from vio_node.mapping.loops.view import FoundPatches, View
+from vio_node.mapping.loops.view import FoundPatches, View, slanted_axes
 from vio_node.mapping.store.atlas import MAX_MISSES, Atlas
 
 NEARBY_PLACES = 16
@@ -18,6 +18,7 @@ NEARBY_PLACES = 16
 SOUGHT_LANDMARKS = 120
 MAX_SCALE = 1.7
 MIN_VIEWPOINT_COSINE = np.cos(np.radians(35.0))
+SLANT_COSINE = np.cos(np.radians(8.0))
 MIN_SIGHTED = 10
 MIN_SIGHTED_SHARE = 0.15
 # Lamps and floors repeat from aisle to aisle. What tells places apart stands within this angle of the horizontal.
@@ -132,7 +133,7 @@ def sight(
     needed = max(MIN_SIGHTED, MIN_SIGHTED_SHARE * len(rows))
     if len(rows) < needed:
         return Search(rows)
-    patches = view.find(atlas.landmarks["patches"][rows], expected.pixels, expected.shapes, expected.points[:, 2])
+    patches = _find(atlas, view, T_map_camera, expected)
     whole = _fit(atlas, rows, patches, patches.found, T_map_camera, needed)
     if whole is None or whole.sigma_m > max_sigma_m:
         return Search(rows)
@@ -149,6 +150,29 @@ def sight(
     if 2 * sum(len(fit.rows) for fit in alone) < len(whole.rows):
         return Search(rows, whole, share, [whole])
     return Search(rows, whole, share, alone)
+
+
+def _find(atlas: Atlas, view: View, T_map_camera: Pose, expected: Expected) -> FoundPatches:
+    """A patch is kept as if it faced its camera. From well aside, it is also tried on walls and floors."""
+    landmarks = atlas.landmarks[expected.rows]
+    best = view.find(landmarks["patches"], expected.pixels, expected.shapes, expected.points[:, 2])
+    R_camera_anchor = T_map_camera.R.T @ atlas.nodes["R"][landmarks["anchor"]]
+    rays = apply(R_camera_anchor, landmarks["position"])
+    lengths = np.sqrt(squared_norm(rays) * squared_norm(expected.points))
+    aside = np.flatnonzero(~best.found & (dot(rays, expected.points) < SLANT_COSINE * lengths))
+    if not len(aside):
+        return best
+    axes = landmarks["axes"][aside] @ transposed(R_camera_anchor[aside])
+    points = expected.points[aside]
+    for slanted in slanted_axes(axes, rays[aside], view.up):
+        shapes = view.project(points, slanted).shapes
+        usable = determinant_2x2(shapes) > determinant_2x2(expected.shapes[aside]) / MAX_SCALE**2
+        rows = aside[usable]
+        tried = view.find(landmarks["patches"][rows], expected.pixels[rows], shapes[usable], points[usable, 2])
+        better = tried.correlation > best.correlation[rows]
+        for column, values in zip(best, tried, strict=True):
+            column[rows[better]] = values[better]
+    return best
 
 
 def _share_found(expected: Expected, found: Array, up: Array) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vio_node.geometry.arrays import Array, determinant_2x2, sandwich, squared_norm, transposed
+from vio_node.geometry.arrays import Array, apply, determinant_2x2, dot, sandwich, squared_norm, transposed
 from vio_node.mapping.lens import Lens
 from vio_node.mapping.store.atlas import PATCH_LEVELS
 from vio_node.tracking.patches.alignment import UPRIGHT, Fit, Pyramid
@@ -24,6 +24,8 @@ MAX_SHIFT_PX = 20.0
 # A patch that appears this many times larger or smaller than it was cut is matched one level up or down.
 MAX_SCALE = 1.7
 MAX_OCTAVE = 2
+WALL_SLANT_RAD = np.radians(60.0)
+MIN_FACING = 0.15  # the cosine at which a surface is taken to be seen edge-on
 
 
 class Facets(NamedTuple):
@@ -115,6 +117,20 @@ class View:
 
     def _halved(self, times: int) -> Pyramid:
         return Pyramid(self.pyramid.levels[times], PATCH_LEVELS, self._compiled)
+
+
+def slanted_axes(axes: Array, rays: Array, up: Array) -> list[Array]:
+    """The axes (n, 2, 3) of facets that face these rays, as they would lie on a wall to either side and on a floor."""
+    rays = rays / np.sqrt(squared_norm(rays))[:, None]
+    right = axes[:, 0] / np.sqrt(squared_norm(axes[:, 0]))[:, None]
+    ahead = np.cross(up, right)
+    walls = (np.cos(WALL_SLANT_RAD) * ahead + side * np.sin(WALL_SLANT_RAD) * right for side in (-1, 1))
+    results = []
+    for normals in (*walls, np.tile(up, (len(rays), 1))):
+        facing = dot(normals, rays)
+        facing = np.copysign(np.maximum(abs(facing), MIN_FACING), facing)
+        results.append(axes - rays[:, None] * (apply(axes, normals) / facing[:, None])[..., None])
+    return results
 
 
 def octaves_of(shapes: Array) -> Array:
