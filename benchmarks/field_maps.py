@@ -13,7 +13,7 @@ import yaml
 from scipy.spatial import KDTree
 
 from benchmarks.field import SCENES
-from benchmarks.tools import VIO, Bench, header, output_of, row, write_part
+from benchmarks.tools import GLIMPSES, VIO, Bench, header, output_of, row, write_part
 from vio_node.evaluation.errors import Comparison, false_loops, interpolate, rigid_fit
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.loading import load_rig
@@ -31,13 +31,17 @@ NEAR_PATH_M = 3.0
 MARKED_M = 0.15
 PHANTOM_M = 0.3
 RUNS = 10
+DRAWN_SEEDS = range(401, 415)
+# Further days of a scene, on which the robot has another rig, or looks to the side.
+CHANGED_DAYS = {"warehouse": ("medium", "turned"), "street": (), "park": ("small", "turned")}
+HALF_SIZE = ("--set", "tracker.max_width=400")
 
 
 def field_loops(bench: Bench) -> None:
     """Print each scene's error with and without the mapper, and its loops."""
     header("Scene", "ATE, m", "In the map", "Refined", "Loop edges", f"Older than {LOOP_AGE_S:g} s", "False ones")
     ratios = {}
-    for name in (*SCENES, *(f"{scene}2" for scene in SCENES)):
+    for name in (*SCENES, *(f"{scene}2" for scene in SCENES), *map(bench.drawn, DRAWN_SEEDS)):
         refined = read_tum(bench.run(name, "--refine", "--set", "map.dense=false")["out"] / "trajectory_map.txt")
         out = bench.run(name, "--map", "--set", "map.dense=false")["out"]
         truth = open_ground_truth(bench.recording(name))
@@ -51,7 +55,7 @@ def field_loops(bench: Bench) -> None:
     looped = geometric_mean(ratios[name][0] for name in TOLERANCES_M)
     refining = geometric_mean(ratio[1] for ratio in ratios.values())
     print(f"\nOn {', '.join(TOLERANCES_M)} the map has {looped:.2f} of the odometry's ATE.")
-    print(f"Over all ten, refining leaves {refining:.2f} of the map's.")
+    print(f"Over all, refining leaves {refining:.2f} of the map's.")
 
 
 def another_day(bench: Bench) -> None:
@@ -60,13 +64,16 @@ def another_day(bench: Bench) -> None:
     for name, tolerance_m in TOLERANCES_M.items():
         saved, mapped = _map_of(bench, name)
         truth = open_ground_truth(bench.recording(name))
-        for other in (f"{name}_day", f"{name}2"):
+        changed = [(f"{name}_day_{change}",) for change in CHANGED_DAYS[name]]
+        for other, *options in ((f"{name}_day",), (f"{name}_day", *HALF_SIZE), *changed, (f"{name}2",)):
             later = open_ground_truth(bench.recording(other))
-            found = [path for path in _short_runs(bench, other, saved) if len(path)]
+            paths = _short_runs(bench, other, saved, options)
+            found = [path for path in paths if len(path)]
             errors = np.array([_error_m(path[:1], later, mapped, truth) for path in found])
             wrong = len(found) if other.endswith("2") else np.count_nonzero(errors > WRONG_M)
             near = np.count_nonzero(errors <= tolerance_m)
-            row(f"`{name}`", f"`{other}`", f"{len(found)} of {STARTS}", near, f"{errors.max(initial=0):.2f}", wrong)
+            label = f"`{other}`, at half the resolution" if options else f"`{other}`"
+            row(f"`{name}`", label, f"{len(found)} of {len(paths)}", near, f"{errors.max(initial=0):.2f}", wrong)
 
 
 def floor_plan(bench: Bench) -> None:
@@ -113,16 +120,20 @@ def _map_of(bench: Bench, name: str) -> tuple[Path, Trajectory]:
     return saved, read_tum(bench.run(name, "--save-map", saved)["out"] / "trajectory_map.txt")
 
 
-def _short_runs(bench: Bench, name: str, saved: Path) -> list[Trajectory]:
+def _short_runs(bench: Bench, name: str, saved: Path, options: list[str]) -> list[Trajectory]:
     recording = bench.recording(name)
     stamps_ns = open_ground_truth(recording).stamps_ns
     share = PATIENCE_S * 1e9 / (stamps_ns[-1] - stamps_ns[0])
+    starts = np.linspace(0, 1 - share, STARTS)
+    if "_day_" in name:
+        share = 1 / GLIMPSES
+        starts = share * np.arange(GLIMPSES) + 1e-6
     folder = saved.parent / "short"
     paths = []
-    for start in np.linspace(0, 1 - share, STARTS):
+    for start in starts:
         shutil.rmtree(folder, ignore_errors=True)
         write_part(recording, folder / "part", start, start + share)
-        output_of(*VIO, "run", folder / "part", "--out", folder, "--load-map", saved, "--localise-only")
+        output_of(*VIO, "run", folder / "part", "--out", folder, "--load-map", saved, "--localise-only", *options)
         paths.append(
             read_tum(folder / "trajectory_map.txt")
             if (folder / "trajectory_map.txt").stat().st_size

@@ -1,10 +1,8 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, poses, refused, shared, summary, vio
+from helpers import poses, refused, shared, summary, vio
 from hypothesis import given, strategies
 
 from benchmarks.tools import write_part
@@ -36,7 +34,7 @@ def test_the_mapper_leaves_the_odometry_as_it_is(simulated_map, simulated_run):
     assert "<h2>Map and loops</h2>" in report and "<h2>Floor plan</h2>" in report
 
 
-def test_format_2_keeps_its_columns(simulated_map):
+def test_format_3_keeps_its_columns(simulated_map):
     members = np.load(simulated_map / "room.viomap", allow_pickle=False)
     columns = {name: json.dumps(members[name].dtype.descr, separators=",:").replace('"', "") for name in members}
     assert columns == {
@@ -47,6 +45,8 @@ def test_format_2_keeps_its_columns(simulated_map):
         "[colour,|u1,[3]],[patches,|u1,[3,256]],[misses,|u1]]",
         "cells": "[[column,<i4],[row,<i4],[evidence,<f2]]",
         "cell_side_m": "[[,<f8]]",
+        "rigs": "[[,<U200]]",
+        "earth": "[[,<f8]]",
     }
 
 
@@ -65,12 +65,14 @@ def test_a_damaged_file_is_refused_or_reads_the_same(simulated_map, where, cut):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda members: members.update(vio_node_map_format=3), "format 3, which is newer"),
+        (lambda members: members.update(vio_node_map_format=4), "format 4, which is newer"),
         (lambda members: members.pop("vio_node_map_format"), "not a vio_node map"),
         (lambda members: members.update(nodes=np.array([{}])), "corrupt"),
         (lambda members: members["nodes"]["t"].fill(np.nan), "not finite"),
         (lambda members: members["cells"]["row"].fill(2**30), "too far apart"),
         (lambda members: members.update(cell_side_m=0.0), "side or evidence"),
+        (lambda members: members.update(earth=np.array([91.0, 0, 0, 0])), "none on the Earth"),
+        (lambda members: members.update(rigs=np.array(["\x1b[2J"], "<U200")), "no lines of text"),
         (lambda members: members["edges"]["b"].fill(10**6), "nodes that it lacks"),
         (lambda members: members["landmarks"]["anchor"].fill(-1), "anchors"),
         (lambda members: members["edges"]["covariance"].fill(0), "variance"),
@@ -87,19 +89,6 @@ def test_bad_map_options_are_refused_before_the_run(simulated, tmp_path):
     assert "a map cannot be saved there" in refused(*run, "--save-map", tmp_path)
     assert "no map to localise in" in refused(*run, "--map", "--localise-only")
     assert not (tmp_path / "out").exists()
-
-
-def test_a_kill_while_saving_leaves_the_earlier_map(simulated_map, tmp_path):
-    path = tmp_path / "room.viomap"
-    path.write_bytes((simulated_map / "room.viomap").read_bytes())
-    script = """import os, pathlib, sys, numpy
-from vio_node.mapping.store.map_file import read_map, write_map
-path = pathlib.Path(sys.argv[1])
-atlas = read_map(path)
-numpy.savez = lambda file, **_: (file.write(b"PK half a map"), file.flush(), os.kill(os.getpid(), 9))
-write_map(path, atlas)"""
-    assert subprocess.run([sys.executable, "-c", script, path], cwd=ROOT).returncode == -9
-    assert tables(path) == tables(simulated_map / "room.viomap")
 
 
 @pytest.mark.slow

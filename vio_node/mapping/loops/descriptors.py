@@ -16,7 +16,7 @@ from vio_node.tracking.patches.in_numpy import SIDE, U, V
 
 DESCRIPTOR_SIZE = 48
 CORNERS = 300
-# The widths and heights at which a corner is described: nearer and further, and on a wall that is seen more or less askew.
+# The widths and heights at which a corner is described: nearer and further, and on a wall that is seen askew.
 SCALES = ((0.75, 0.75), (1.0, 1.0), (1.33, 1.33), (0.65, 1.0), (1.5, 1.0))
 # Cameras whose focal lengths are within this ratio share one query.
 SAME_FOCAL_RATIO = 1.2

@@ -17,7 +17,7 @@ NEARBY_PLACES = 16
 # The places with most landmarks in view are sought, until they have this many together.
 SOUGHT_LANDMARKS = 120
 MAX_SCALE = 1.7
-MIN_VIEWPOINT_COSINE = np.cos(np.radians(35.0))
+MIN_VIEWPOINT_COSINE = np.cos(np.radians(55.0))
 SLANT_COSINE = np.cos(np.radians(8.0))
 MIN_SIGHTED = 10
 MIN_SIGHTED_SHARE = 0.15

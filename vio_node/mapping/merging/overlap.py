@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +18,9 @@ from vio_node.mapping.store.atlas import Atlas
 
 # So many places must be recognised and agree, and over twice as many as agree on anywhere else.
 MIN_PLACES = 3
-# A large map is tried in rounds of this many places, spread over all of it.
+# A large map is tried in rounds of this many places, spread over all of it, and then beside those that were recognised.
 PLACES_PER_ROUND = 300
+ROUNDS = (0.0, 0.5, 0.25, 0.75)  # where each starts, as a share of the stride
 MAX_PROPOSALS = 30
 
 
@@ -38,11 +40,21 @@ def find_overlap(first: Atlas, index: Index, second: Atlas, places: Array) -> li
     """
     allowed = first.parts()[first.places["node"]] == 0
     numbers = np.flatnonzero(places)
-    rounds = len(numbers) // PLACES_PER_ROUND + 1
+    stride = len(numbers) // PLACES_PER_ROUND + 1
     found: list[Recognition] = []
-    for start in range(rounds):
-        for place in numbers[start::rounds].tolist():
-            found += _recognise(first, index, allowed, second, place, places)
+    tried: set[int] = set()
+    for start in dict.fromkeys(int(share * stride) for share in ROUNDS):
+        waiting = deque(range(start, len(numbers), stride))
+        for _ in range(len(waiting) + PLACES_PER_ROUND // 3):
+            if not waiting:
+                break
+            at = waiting.popleft()
+            if at in tried or not 0 <= at < len(numbers):
+                continue
+            tried.add(at)
+            if recognitions := _recognise(first, index, allowed, second, int(numbers[at]), places):
+                found += recognitions
+                waiting += (at - 1, at + 1)
         group = _largest_group(first, second, found)
         rival = _largest_group(first, second, [each for each in found if not any(each is own for own in group)])
         if _count(group) >= MIN_PLACES and _count(group) > 2 * _count(rival):
