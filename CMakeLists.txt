@@ -8,6 +8,7 @@ find_package(geometry_msgs REQUIRED)
 find_package(std_msgs REQUIRED)
 
 rosidl_generate_interfaces(${PROJECT_NAME}
+  msg/ControlOdometry.msg
   msg/EstimatorState.msg
   msg/Fixes.msg
   msg/Head.msg
@@ -51,7 +52,7 @@ foreach(source geometry/lenses inertial/increments tracking/patches/patches esti
   install(TARGETS ${kernel} LIBRARY DESTINATION ${package_dir}/${folder})
 endforeach()
 
-foreach(program vio stereo_tracker imu_buffer estimator mapper)
+foreach(program vio stereo_tracker imu_buffer estimator mapper autopilot)
   configure_file(scripts/entry_point.in programs/${program} @ONLY)
   install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/programs/${program} DESTINATION lib/${PROJECT_NAME})
 endforeach()

@@ -39,6 +39,6 @@ setup(
         "plotly>=5",
         "rosbags>=0.11",
     ],
-    extras_require={"rerun": ["rerun-sdk>=0.23"]},
+    extras_require={"rerun": ["rerun-sdk>=0.23"], "mavlink": ["pymavlink>=2.4.37", "pyserial"]},
     entry_points={"console_scripts": ["vio = vio_node.cli.main:main"]},
 )

@@ -287,6 +287,18 @@ class OutputSettings:
 
 
 @dataclass(frozen=True)
+class AutopilotSettings:
+    """`autopilot.*`: the link to PX4 or ArduPilot."""
+
+    mavlink: str = setting("", "The autopilot's MAVLink address, such as udpout:10.0.0.2:14540 or /dev/ttyAMA0,921600.")
+    px4_topic: str = setting("", "For PX4 over DDS: /fmu/in/vehicle_visual_odometry.")
+    rate_hz: float = setting(35.0, "How often it gets odometry, which vio/control_odometry has too.", 10.0, 100.0)
+    origin: str = setting(
+        "", "Where ArduPilot is told that it starts, as 'latitude longitude height'. Empty: it is not."
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     """All settings. Make them with `configure`."""
 
@@ -305,6 +317,7 @@ class Settings:
     map: MapSettings = MapSettings()
     topics: TopicSettings = TopicSettings()
     output: OutputSettings = OutputSettings()
+    autopilot: AutopilotSettings = AutopilotSettings()
 
 
 PRESETS: dict[str, dict[str, object]] = {

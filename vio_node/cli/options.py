@@ -119,6 +119,13 @@ def add_mapping(parser: ArgumentParser) -> None:
     parser.add_argument("--localise-only", action="store_true", help="leave the loaded map as it is")
 
 
+def add_mavlink(parser: ArgumentParser) -> None:
+    """Add --mavlink."""
+    parser.add_argument(
+        "--mavlink", metavar="URL", help="an autopilot, as udpout:10.0.0.2:14540 or /dev/ttyAMA0,921600"
+    )
+
+
 def values_of(arguments: Namespace) -> dict[str, Any]:
     """The parameter file, then --set, then the named options, as the nodes' parameters."""
     values = read_parameters(arguments.params_file) if arguments.params_file else {}
@@ -128,6 +135,7 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
             raise InputError(f"--set takes KEY=VALUE, not {change!r}")
         values[key.strip()] = value
     named = {key: getattr(arguments, key, None) for key in ("estimator", "preset", "driver", "calibration")}
+    named["autopilot.mavlink"] = getattr(arguments, "mavlink", None)
     if "map" in arguments:
         named |= {"map.enabled": arguments.map, "map.load": arguments.load_map, "map.save": arguments.save_map}
         named["map.extend"] = "false" if arguments.localise_only else ""

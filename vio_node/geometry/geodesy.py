@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 
@@ -47,6 +48,19 @@ class Datum:
     latitude_deg: float
     longitude_deg: float
     height_m: float
+
+    @staticmethod
+    def from_text(text: str, setting: str) -> Datum | None:
+        """The datum in a setting's text, or None if that is empty."""
+        if not text:
+            return None
+        try:
+            latitude, longitude, height = map(float, text.strip("[]").replace(",", " ").replace("'", " ").split())
+            if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(height) < 1e5:
+                return Datum(latitude, longitude, height)
+        except ValueError:
+            pass
+        raise InputError(f"setting {setting} must be 'latitude longitude height' in ° and m, not {text[:60]!r}")
 
     @cached_property
     def T_earth_enu(self) -> Pose:

@@ -7,10 +7,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from vio_node.autopilot.address import Address
 from vio_node.errors import InputError
+from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.rig import ImuRig
 from vio_node.io.calibration.loading import load_rig, read_parts
 from vio_node.io.calibration.parts import assemble_imu
@@ -18,12 +21,13 @@ from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
 from vio_node.ros.common.mounting import mounting_of
 from vio_node.sensors import SENSORS
-from vio_node.settings import DEFAULT_TOPICS, MAX_CAMERAS, Settings, TopicSettings, entries
+from vio_node.settings import DEFAULT_TOPICS, MAX_CAMERAS, AutopilotSettings, Settings, TopicSettings, entries
 
 BUFFER = "imu_buffer"
 ESTIMATOR = "estimator"
 NODES = ("stereo_tracker", BUFFER, ESTIMATOR)
 MAPPER = "mapper"
+AUTOPILOT = "autopilot"
 # The tracker of each camera.
 TRACKERS = (NODES[0], *(f"{NODES[0]}_{camera}" for camera in range(1, MAX_CAMERAS)))
 
@@ -36,6 +40,9 @@ TF = "/tf"
 TF_STATIC = "/tf_static"
 DIAGNOSTICS = "/diagnostics"
 ODOMETRY = "vio/odometry"
+CONTROL = "vio/control_odometry"
+AUTOPILOT_PRESSURE = "vio/autopilot/pressure"
+AUTOPILOT_FIX = "vio/autopilot/fix"
 POSE = "vio/pose"
 FIX = "vio/fix"
 PATH = "vio/path"
@@ -94,8 +101,10 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
     read_masks(settings.tracker, rig)
     chosen = tuple(dict.fromkeys(nodes.replace(",", " ").split())) or _usual_nodes(settings)
-    if unknown := set(chosen) - {*NODES, MAPPER, *TRACKERS[: len(settings.topics.per_camera())]}:
-        raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}")
+    if unknown := set(chosen) - {*NODES, MAPPER, AUTOPILOT, *TRACKERS[: len(settings.topics.per_camera())]}:
+        raise InputError(f"unknown node {unknown.pop()!r}; choose from {', '.join(NODES)}, {MAPPER}, {AUTOPILOT}")
+    if AUTOPILOT in chosen:
+        _check_autopilot(settings.autopilot)
     if MAPPER in chosen:
         # Imported late: the other nodes should not wait for SciPy.
         from vio_node.mapping.store.map_file import starting_map
@@ -119,10 +128,21 @@ def describe(values: Mapping[str, Any], namespace: str = "", nodes: str = "") ->
 
 
 def _usual_nodes(settings: Settings) -> tuple[str, ...]:
+    autopilot = (AUTOPILOT,) if settings.autopilot.mavlink or settings.autopilot.px4_topic else ()
     if not settings.topics.has_images():
-        return (BUFFER, ESTIMATOR)
-    nodes = (*NODES, *TRACKERS[1 : len(settings.topics.per_camera())])
+        return (BUFFER, ESTIMATOR, *autopilot)
+    nodes = (*NODES, *TRACKERS[1 : len(settings.topics.per_camera())], *autopilot)
     return (*nodes, MAPPER) if settings.map.wanted() else nodes
+
+
+def _check_autopilot(settings: AutopilotSettings) -> None:
+    if settings.mavlink:
+        Address.of(settings.mavlink)
+    if settings.px4_topic:
+        _check_name(settings.px4_topic, "topic")
+        if not find_spec("px4_msgs"):
+            raise InputError("autopilot.px4_topic needs the ROS package px4_msgs, at the version of the autopilot")
+    Datum.from_text(settings.origin, "autopilot.origin")
 
 
 def program_of(node: str) -> tuple[str, list[str]]:

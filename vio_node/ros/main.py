@@ -18,6 +18,7 @@ _CLASSES = {
     "stereo_tracker": ("tracker", "TrackerWorker"),
     "imu_buffer": ("buffer", "BufferWorker"),
     "estimator": ("estimator", "EstimatorWorker"),
+    "autopilot": ("autopilot", "AutopilotWorker"),
     "mapper": ("mapper", "MapperWorker"),
 }
 _WITH_IMAGES = ("stereo_tracker", "mapper")

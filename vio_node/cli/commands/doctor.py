@@ -4,7 +4,7 @@ Each fault comes with its evidence and its fix. Exit status 1 means that there i
 rig about all its axes in front of something textured. docs/findings.md lists the checks.
 
   vio doctor flight.mcap --calibration camchain-imucam.yaml imu.yaml
-  vio doctor --live --driver d455
+  vio doctor --live --driver d455 --mavlink /dev/ttyAMA0,921600
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
 
+from vio_node.autopilot.address import Address
 from vio_node.cli import options
 from vio_node.cli.job import Job, with_progress
 from vio_node.diagnosis.doctor import Doctor
@@ -36,12 +37,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     options.add_settings(parser)
     options.add_namespace(parser)
+    options.add_mavlink(parser)
 
 
 def execute(arguments: Namespace) -> int:
     """Run the command. Returns the exit status."""
     if arguments.live == (arguments.recording is not None):
         raise InputError("doctor takes either a RECORDING or --live")
+    if arguments.mavlink and not arguments.live:
+        raise InputError("--mavlink checks a real autopilot, and needs --live")
     findings = _live(arguments) if arguments.live else _recorded(arguments)
     for finding in findings:
         print(finding)
@@ -80,8 +84,9 @@ def _live(arguments: Namespace) -> list[Finding]:
     for key, topic in graph.sensor_topics(settings).named().items():
         values[f"topics.{key}"] = topic if topic.startswith("/") else f"{robot}/{topic}"
     nodes = graph.describe({**values, "output.publish_tf": False}, f"vio_doctor_{os.getpid()}", ",".join(graph.NODES))
+    address = Address.of(settings.autopilot.mavlink) if settings.autopilot.mavlink else None
     os.environ.update(graph.dds_environment())
     require_ros()
     from vio_node.ros.playback.examine import examine
 
-    return examine(nodes, arguments.duration)
+    return examine(nodes, arguments.duration, address)

@@ -25,8 +25,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Add this command's arguments."""
     options.add_settings(parser)
     options.add_mapping(parser)
+    options.add_mavlink(parser)
     options.add_namespace(parser)
-    names = ", ".join((*graph.NODES, graph.MAPPER))
+    names = ", ".join((*graph.NODES, graph.MAPPER, graph.AUTOPILOT))
     parser.add_argument("--nodes", default="", metavar="A,B", help=f"start only some of {names} here")
 
 

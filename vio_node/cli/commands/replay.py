@@ -32,6 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_rate(parser)
     options.add_settings(parser)
     options.add_mapping(parser)
+    options.add_mavlink(parser)
 
 
 def execute(arguments: Namespace) -> int:

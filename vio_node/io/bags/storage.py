@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from vio_node.errors import InputError, require
+from vio_node.io import px4
 from vio_node.io.bags import salvage
 from vio_node.io.text.documents import read_document
 
@@ -81,10 +82,11 @@ class Bag:
             if topic not in topics:
                 continue
             try:
-                if self._reader:
-                    message = self._reader.deserialize(data, kind)
+                plain = salvage.zstd().decompress(data) if not self._reader and data[:4] == _ZSTD_MAGIC else data
+                if _kind(kind) == px4.SENSOR_COMBINED:
+                    message = px4.as_imu_message(plain)
                 else:
-                    message = decode(salvage.zstd().decompress(data) if data[:4] == _ZSTD_MAGIC else data, kind)
+                    message = self._reader.deserialize(plain, kind) if self._reader else decode(plain, kind)
             except Exception:
                 self._note(f"{self.path}: messages on {topic} are corrupt and were skipped")
                 continue

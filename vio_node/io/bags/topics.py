@@ -7,12 +7,13 @@ from typing import Any
 
 from vio_node.errors import IncompleteError, InputError, NoCameraError, OneCameraError
 from vio_node.io.bags.storage import Bag
+from vio_node.io.px4 import SENSOR_COMBINED
 from vio_node.sensors import SENSORS
 from vio_node.sensors.description import Sensor
 from vio_node.settings import TopicSettings
 
 IMAGE_KINDS = ("Image", "CompressedImage")
-IMU_KINDS = ("Imu",)
+IMU_KINDS = ("Imu", SENSOR_COMBINED)
 _SIDES = (
     ("left", "right"),
     ("Left", "Right"),
@@ -85,7 +86,8 @@ def _find_imu(bag: Bag, chosen: TopicSettings) -> tuple[str, str]:
     imu, accel = (_named(bag, topic, IMU_KINDS) for topic in (chosen.imu, chosen.accel))
     if imu:
         return imu, accel
-    found = candidates(bag, IMU_KINDS)
+    # A camera's own IMU is the one that it is calibrated with.
+    found = candidates(bag, IMU_KINDS[:1]) or candidates(bag, IMU_KINDS)
     gyros, accels = ([name for name in found if word in name.lower()] for word in ("gyro", "accel"))
     whole = [name for name in found if name not in gyros + accels] or found
     if len(whole) == 1:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.samples import SECOND_NS
+from vio_node.io import px4
 
 # A message starts with its encoding, and each value is aligned to its own size from there on.
 _LITTLE_ENDIAN = b"\x00\x01\x00\x00"
@@ -32,8 +33,11 @@ class ImuMessage(NamedTuple):
 
 
 def read_imu(data: bytes, topic: str) -> ImuMessage:
-    """Read a serialised sensor_msgs/Imu."""
+    """Read a serialised sensor_msgs/Imu, or PX4's SensorCombined."""
     try:
+        if len(data) <= px4.MAX_BYTES:
+            stamp_ns, reading = px4.read_sensor_combined(data)
+            return ImuMessage(stamp_ns, px4.IMU_FRAME.encode(), reading)
         header, readings = _IMU_LAYOUTS[data[1]]
         seconds, nanoseconds, length = header.unpack_from(data, _START)
         frame_at = _START + header.size

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 from sensor_msgs.msg import Imu
@@ -38,7 +39,7 @@ from vio_node.ros.common import convert, displays
 from vio_node.ros.common.body import Body
 from vio_node.ros.common.qos import INTERNAL_DEPTH, LATCHED
 from vio_node.ros.managed.node import VioNode
-from vio_node.ros.managed.subscriptions import DriverTopic, silences
+from vio_node.ros.managed.subscriptions import DriverTopic, message_class, silences
 from vio_node.ros.managed.worker import Wait, Worker
 
 # Seconds of samples at any rate: a stall must not cost one.
@@ -178,10 +179,9 @@ class BufferWorker(Worker):
             self._imu_frame = "imu"
             self._find_body()
             return
+        kinds = (Imu, message_class("px4_msgs/SensorCombined")) if find_spec("px4_msgs") else (Imu,)
         for topic in filter(None, (self.topics.imu, self.topics.accel)):
-            self._inputs.append(
-                DriverTopic(self.node, (Imu,), topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu)
-            )
+            self._inputs.append(DriverTopic(self.node, kinds, topic, partial(self._on_imu, topic), IMU_DEPTH, read_imu))
 
     def _describe(self) -> None:
         self._description.attempt(self._imu_frame)

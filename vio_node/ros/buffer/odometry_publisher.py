@@ -28,7 +28,7 @@ MAP_LINK_HZ = 20.0
 OWN_ODOM_FRAME = "vio_odom"
 
 
-class _Rate:
+class Rate:
     """Lets one stamp of each period pass. With a rate of zero, all do."""
 
     def __init__(self, hz: float) -> None:
@@ -36,9 +36,11 @@ class _Rate:
         self._tick = -1
 
     def is_due(self, stamp_ns: int) -> bool:
+        """Whether this stamp would pass."""
         return stamp_ns // self._period_ns != self._tick
 
     def passes(self, stamp_ns: int) -> bool:
+        """As `is_due`, and the period is then used up."""
         is_due = self.is_due(stamp_ns)
         self._tick = stamp_ns // self._period_ns
         return is_due
@@ -56,7 +58,7 @@ class OdometryPublisher:
         self._node = node
         self._odometry = node.create_publisher(Odometry, graph.ODOMETRY, INTERNAL_DEPTH)
         self._tf: Any = None
-        self._map_link_rate = _Rate(MAP_LINK_HZ)
+        self._map_link_rate = Rate(MAP_LINK_HZ)
         self._map_to_odom: PoseValues | None = None
         self._sent_map_to_odom: PoseValues | None = None
         self.follow_settings()
@@ -65,8 +67,8 @@ class OdometryPublisher:
     def follow_settings(self) -> None:
         """Take the node's settings as they now are."""
         self._settings = self._node.settings.output
-        self._odometry_rate = _Rate(self._settings.odometry_hz)
-        self._tf_rate = _Rate(self._settings.tf_hz)
+        self._odometry_rate = Rate(self._settings.odometry_hz)
+        self._tf_rate = Rate(self._settings.tf_hz)
         if self._settings.publish_tf and self._tf is None:
             self._tf = self._node.create_publisher(TFMessage, graph.TF, INTERNAL_DEPTH)
 
@@ -78,7 +80,8 @@ class OdometryPublisher:
         self._body = body
         self._is_flat = settings.flat and body.frame == settings.base_frame
         self._covariances: Covariances | None = None  # those in the message
-        self._message = OdometryBytes(OWN_ODOM_FRAME if settings.localiser else settings.odom_frame, body.frame)
+        self.frame = OWN_ODOM_FRAME if settings.localiser else settings.odom_frame
+        self._message = OdometryBytes(self.frame, body.frame)
         self._map_link = TransformBytes([map_link])
         self._root_link = TransformBytes([root_link])
         self._both_links = TransformBytes([map_link, root_link])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from geometry_msgs.msg import TransformStamped
 
 import vio_node.msg as msg
+from vio_node.autopilot.control import ControlFeed
 from vio_node.diagnosis.finding import Finding
 from vio_node.estimators.interface import Status
 from vio_node.geometry.frames import FrameTree
@@ -12,18 +13,21 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.localiser import MAX_ESTIMATES, Localiser
 from vio_node.inertial.navigation import NavigationState
-from vio_node.inertial.odometry import ContinuousOdometry, Sample
+from vio_node.inertial.odometry import ContinuousOdometry, Covariances, Sample
+from vio_node.inertial.propagator import BodyMotion
 from vio_node.io.messages import pose_of, stamp_of
 from vio_node.ros import graph
 from vio_node.ros.buffer.foreign_links import ForeignLinks
-from vio_node.ros.buffer.odometry_publisher import OdometryPublisher
+from vio_node.ros.buffer.odometry_publisher import OdometryPublisher, Rate
 from vio_node.ros.common import convert
 from vio_node.ros.common.body import Body
+from vio_node.ros.common.control import control_message
 from vio_node.ros.managed.map_frame import MapFrame
 from vio_node.ros.managed.node import VioNode
 
 # Of a longer burst or backlog, only the newest samples get odometry.
 MAX_ODOMETRY_BURST = 25
+CONTROL_DEPTH = 50
 
 
 class RobotMotion:
@@ -39,6 +43,9 @@ class RobotMotion:
         self._localiser = Localiser() if node.settings.output.localiser else None
         self._foreign = ForeignLinks(node, self.publisher, tree, self._on_foreign_odometry)
         self._has_started = False
+        self._control = ControlFeed()
+        self._control_rate = Rate(node.settings.autopilot.rate_hz)
+        self._control_out = node.create_publisher(msg.ControlOdometry, graph.CONTROL, CONTROL_DEPTH)
 
     def set_body(self, body: Body) -> None:
         """Say whose motion is published."""
@@ -55,7 +62,11 @@ class RobotMotion:
         """Carry the last estimate on, and publish at the samples that are due."""
         odometry = self.odometry
         for left, sample in zip(range(len(samples), 0, -1), samples, strict=True):
-            if odometry.add(sample) and left <= MAX_ODOMETRY_BURST and self.publisher.is_due(sample.stamp_ns):
+            if not odometry.add(sample) or left > MAX_ODOMETRY_BURST:
+                continue
+            if self._control_is_due(sample.stamp_ns):
+                self._publish_control(sample.stamp_ns, odometry.body(), odometry.covariances())
+            if self.publisher.is_due(sample.stamp_ns):
                 self.publisher.publish(sample.stamp_ns, odometry.body(), odometry.covariances())
 
     def correct(self, message: msg.EstimatorState, state: NavigationState) -> None:
@@ -66,8 +77,16 @@ class RobotMotion:
         self._map.follow_earth(convert.earth_of(message))
         self.odometry.correct(state)
         self.publisher.set_map_link(self._map_link(state, is_tracking=message.status == Status.TRACKING))
-        if not self._node.topics.inertial and self.publisher.is_due(state.stamp_ns):
-            self.publisher.publish(state.stamp_ns, *self.odometry.without_imu(state))
+        if message.status == Status.LOST or message.restart_causes:
+            self._control.note_lost()
+        elif message.status == Status.TRACKING:
+            self._control.note_tracking(state.stamp_ns, message.inliers if self._node.topics.has_images() else None)
+        if not self._node.topics.inertial:
+            motion, covariances = self.odometry.without_imu(state)
+            if self._control_is_due(state.stamp_ns):
+                self._publish_control(state.stamp_ns, motion, covariances)
+            if self.publisher.is_due(state.stamp_ns):
+                self.publisher.publish(state.stamp_ns, motion, covariances)
 
     def findings(self) -> list[Finding]:
         """What is wrong with the robot's tf tree."""
@@ -81,6 +100,13 @@ class RobotMotion:
             evidence = f"output.flat has no effect, since nothing places the IMU on {output.base_frame}."
             found.append(Finding("no-base", evidence, "publish the robot's static links, or set output.imu_in_base"))
         return found
+
+    def _control_is_due(self, stamp_ns: int) -> bool:
+        return self._control_rate.passes(stamp_ns) and self._control_out.get_subscription_count() > 0
+
+    def _publish_control(self, stamp_ns: int, motion: BodyMotion, covariances: Covariances) -> None:
+        odometry = self._control.graded(stamp_ns, motion, covariances)
+        self._control_out.publish(control_message(odometry, self.publisher.frame))
 
     def _start(self, message: msg.EstimatorState) -> None:
         self._has_started = True

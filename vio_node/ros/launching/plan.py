@@ -42,6 +42,7 @@ _SHARED: Arguments = {
     "map": ("", "true to run the mapper."),
     "load_map": ("", "A map file to start from."),
     "save_map": ("", "Where the map is saved at the end."),
+    "mavlink": ("", "An autopilot's address, such as udpout:10.0.0.2:14540 or /dev/ttyAMA0,921600."),
     "namespace": ("", "The namespace of the nodes and their topics."),
     "rviz": ("false", "Open RViz with the shipped configuration."),
     "vio_params_file": ("", "As params_file, for a launch file that has a params_file of its own."),
@@ -170,11 +171,11 @@ def _values(arguments: Mapping[str, str]) -> dict[str, Any]:
         values = read_parameters(Path(arguments["vio_params_file"]).expanduser())
     elif arguments["params_file"]:
         values = read_parameters(
-            Path(arguments["params_file"]).expanduser(), (*graph.NODES, *graph.TRACKERS, graph.MAPPER)
+            Path(arguments["params_file"]).expanduser(), (*graph.NODES, *graph.TRACKERS, graph.MAPPER, graph.AUTOPILOT)
         )
     keys = {name: f"topics.{name}" for name in _SENSORS}
     keys |= {name: name for name in ("calibration", "estimator", "preset", "driver", "use_sim_time", "managed")}
-    keys |= {"pair": "topics.pairs", "load_map": "map.load", "save_map": "map.save"}
+    keys |= {"pair": "topics.pairs", "load_map": "map.load", "save_map": "map.save", "mavlink": "autopilot.mavlink"}
     if not Path(arguments["map"]).suffix:
         keys["map"] = "map.enabled"
     keys["vio_map"] = "map.enabled"

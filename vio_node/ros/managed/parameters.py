@@ -36,6 +36,7 @@ _REASONS = {
     "topics": "all the nodes must agree on the sensors",
     "output": "the robot's frames would change under those who use them",
     "tracker": "the tracks that it holds depend on it",
+    "autopilot": "an autopilot may be flying by it",
     "map": "the map that it holds depends on it",
 }
 _OTHER_REASON = "the estimator's state depends on it"

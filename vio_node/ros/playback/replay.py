@@ -76,6 +76,10 @@ def replay(
         def outputs_are_joined() -> bool:
             if mapping and not player.count_subscribers(player.resolve_topic_name(graph.KEYFRAME)):
                 return False
+            if graph.AUTOPILOT in nodes.nodes and not player.count_subscribers(
+                player.resolve_topic_name(graph.CONTROL)
+            ):
+                return False
             return player.count_publishers(player.resolve_topic_name(graph.STATE)) > 0
 
         player.wait_for_nodes(outputs_are_joined)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.pose import Pose
@@ -72,13 +71,4 @@ class FixLog(LogFormat):
 
 def datum_of(settings: Settings) -> Datum | None:
     """The datum that the settings fix, if they do."""
-    text = settings.gnss.datum
-    if not text:
-        return None
-    try:
-        latitude, longitude, height = map(float, text.strip("[]").replace(",", " ").replace("'", " ").split())
-        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(height) < 1e5:
-            return Datum(latitude, longitude, height)
-    except ValueError:
-        pass
-    raise InputError(f"setting gnss.datum must be 'latitude longitude height' in ° and m, not {text[:60]!r}")
+    return Datum.from_text(settings.gnss.datum, "gnss.datum")
