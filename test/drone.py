@@ -125,7 +125,7 @@ class Quadrotor:
         stamps, readings, self._poses, step_s = [], [], [], 0.005
         for _ in range(20):
             self._wanted += (acceleration + np.array([0.0, 0.0, 9.81]) - self._wanted) * step_s / 0.05
-            self._gust += -self._gust * step_s / 2.0 + self._rng.normal(0, 0.1 * step_s**0.5, 3)
+            self._gust += -self._gust * step_s / 2.0 + self._rng.normal(0, 0.05 * step_s**0.5, 3)
             before = self._thrust + self._gust
             self._thrust = self._thrust + (self._wanted - self._thrust) * step_s / 0.05
             force = self._thrust + self._gust

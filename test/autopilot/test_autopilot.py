@@ -152,7 +152,7 @@ def test_a_slow_line_and_a_wrong_mounting_are_named(tmp_path):
 
 
 def test_px4s_imu_is_read_from_a_bag(tmp_path):
-    vio("simulate", "--out", tmp_path / "bag", "--format", "db3", "--duration", 1)
+    vio("simulate", "--out", tmp_path / "bag", "--format", "sqlite3", "--duration", 1)
     vio("run", tmp_path / "bag", "--out", tmp_path / "imu")
     (tmp_path / "bag/metadata.yaml").unlink()
     with sqlite3.connect(next((tmp_path / "bag").glob("*.db3"))) as bag:

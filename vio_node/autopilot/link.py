@@ -22,8 +22,8 @@ REOPENING_PERIOD_S = 0.5
 SILENCE_S = 3.0
 MAX_WAITING = 1000
 ROUND_TRIPS = 10  # of which the quickest gives the autopilot's clock
-# A step of that clock beyond any round trip is a new boot.
-BOOT_STEP_NS = SECOND_NS
+# Beyond any round trip, so one of the two clocks has been set.
+CLOCK_STEP_NS = SECOND_NS
 _KEPT = ("PARAM_VALUE", "ATTITUDE", "GPS_GLOBAL_ORIGIN", "GPS_RAW_INT", "SCALED_PRESSURE")
 
 
@@ -61,6 +61,7 @@ class Link:
         self._port: SocketPort | SerialPort | None = None
         self._encoder = mavlink.MAVLink(None, 1, COMPONENT)
         self._asked_ns = 0
+        self._its_last_ns = 0
         self._round_trips: deque[tuple[int, int]] = deque(maxlen=ROUND_TRIPS)  # each one's length, and our clock's lead
         self._lock = threading.Lock()
         self._closing = threading.Event()
@@ -167,12 +168,17 @@ class Link:
         self._autopilot = autopilot
         self._heard_at = time.monotonic()
         self._round_trips.clear()
+        self._its_last_ns = 0
         # We are a component of the same vehicle.
         self._encoder.srcSystem = autopilot.system
 
     def _note_round_trip(self, known: Autopilot, its_ns: int) -> None:
         length_ns = self._now_ns() - self._asked_ns
         lead_ns = self._asked_ns + length_ns // 2 - its_ns
-        if self._round_trips and abs(lead_ns - self._round_trips[-1][1]) > BOOT_STEP_NS:
+        if its_ns < self._its_last_ns:
+            # It has booted again.
             self._meet(Autopilot(known.system, known.component, known.kind, time.monotonic()))
+        elif self._round_trips and abs(lead_ns - self._round_trips[-1][1]) > CLOCK_STEP_NS:
+            self._round_trips.clear()
+        self._its_last_ns = its_ns
         self._round_trips.append((abs(length_ns), lead_ns))

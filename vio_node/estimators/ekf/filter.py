@@ -183,7 +183,10 @@ class Filter:
         state = self.state
         stamp_ns = self._exposure_ns + state.time_offset_ns
         motion = camera_motion(state, state.cameras[features.camera], imu, stamp_ns, self._predictor.reading)
-        self._knock_rad = max(self._knock_rad, self.cameras.update(features, motion, evidence).outcome.knock_rad)
+        outcome = self.cameras.update(features, motion, evidence).outcome
+        self._knock_rad = max(self._knock_rad, outcome.knock_rad)
+        if self._traces.quiet and not features.camera:
+            self._standstill.watch(features.select(np.isin(np.arange(len(features)), outcome.rows[outcome.passed])))
 
     def _follow_velocity(self, elapsed_s: float) -> None:
         """Watch for a floor that moves. Learn the velocity's range, and lean on it while only the IMU is left."""

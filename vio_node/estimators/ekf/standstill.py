@@ -6,13 +6,17 @@ import numpy as np
 
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import Residual, gated_update
-from vio_node.geometry.arrays import diagonal_covariance
+from vio_node.geometry.arrays import diagonal_covariance, squared_norm
+from vio_node.estimators.interface import MIN_CONSENSUS
+from vio_node.tracking.features import StereoFeatures
 from vio_node.inertial.misalignment import aligned
-from vio_node.inertial.traces import RECENT_NS, STEADY_SIGMA, ImuTraces
+from vio_node.inertial.traces import QUIET_NS, RECENT_NS, STEADY_SIGMA, ImuTraces
 
 STILL_SPEED_SIGMA = 0.001  # m/s
 # A velocity that is greater or less sure than this, in m/s, cannot tell a standstill from steady motion.
 MAX_SPEED_SIGMA = 0.15
+# A rig that creeps off is quiet too. It has if three in four landmarks move this far in the image within RECENT_NS.
+MIN_CREEP_RAD = 5e-4
 
 
 class Standstill:
@@ -21,13 +25,29 @@ class Standstill:
     def __init__(self) -> None:
         self.standing = False
         self._possible_ns = 0  # the last frame at which the rig may have come to rest
+        self._creeps_until_ns = 0
+        self._seen: StereoFeatures | None = None  # a recent frame's inliers
+
+    def watch(self, inliers: StereoFeatures) -> None:
+        """Take the features that have just updated the filter. Something that drives off is soon none of them.
+
+        Held to a false standstill, the filter would bend its calibration to explain their motion.
+        """
+        if self._seen is not None:
+            _, then, now = np.intersect1d(self._seen.ids, inliers.ids, assume_unique=True, return_indices=True)
+            moved = np.sort(squared_norm(inliers.left[now] - self._seen.left[then]))
+            if len(moved) >= MIN_CONSENSUS and moved[len(moved) // 4] > MIN_CREEP_RAD**2:
+                self._creeps_until_ns = inliers.stamp_ns + QUIET_NS
+                self._seen = None
+        if self._seen is None or abs(inliers.stamp_ns - self._seen.stamp_ns) > RECENT_NS:
+            self._seen = inliers
 
     def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, confirmed: bool) -> None:
         """Update the state if the rig stands still. `confirmed` says that vision or wheels bear the velocity out."""
         if confirmed or self.standing or not traces.quiet:
             self._possible_ns = frame_ns
         # Braking shows in the IMU. So in the blind, a standstill must begin soon after the IMU has fallen quiet.
-        may_stand = traces.quiet and frame_ns - self._possible_ns < RECENT_NS
+        may_stand = traces.quiet and self._creeps_until_ns <= frame_ns < self._possible_ns + RECENT_NS
         is_slow = np.hypot(state.velocity.value, state.sigma(state.velocity)).max() < MAX_SPEED_SIGMA
         self.standing = bool(may_stand and is_slow and gated_update(state, _residual(state, traces)))
 

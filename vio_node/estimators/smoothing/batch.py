@@ -17,9 +17,9 @@ from vio_node.inertial.samples import ImuSamples
 from vio_node.tracking.features import StereoFeatures
 
 
-def add_imu_factors(graph: FactorGraph, imu: ImuSamples, noise: ProcessNoise) -> None:
-    """Add the IMU factor from each frame to the next, where there is none yet."""
-    stamps = graph.frames["frame_ns"].tolist()
+def add_imu_factors(graph: FactorGraph, imu: ImuSamples, noise: ProcessNoise, times_ns: Array | None = None) -> None:
+    """Add the IMU factor from each frame to the next, where there is none yet. `times_ns` may correct their stamps."""
+    stamps = (graph.frames["frame_ns"] if times_ns is None else times_ns).tolist()
     imu_factors = (
         preintegration.imu_factor(imu, (k, k + 1), (stamps[k], stamps[k + 1]), graph.values, noise, timed=True)
         for k in range(len(graph.imu_factors), len(stamps) - 1)

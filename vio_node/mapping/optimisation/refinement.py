@@ -23,7 +23,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import Rig
 from vio_node.inertial.integration import ProcessNoise
 from vio_node.inertial.navigation import GAUGE
-from vio_node.inertial.samples import ImuSamples
+from vio_node.inertial.samples import ImuSamples, nanoseconds
 from vio_node.io.recording import joined
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.mapping.loops.observation import LoopObservation
@@ -32,7 +32,7 @@ from vio_node.mapping.store.atlas import Atlas, pose_in
 from vio_node.settings import Settings
 from vio_node.tracking.features import StereoFeatures
 
-INTRINSICS_INFLATION = 10.0  # of the filter's σ
+INTRINSICS_INFLATION = 2.0  # of the filter's σ
 # A track's own residuals outweigh the tracker's claim once they have this many degrees of freedom.
 PRIOR_FREEDOM = 4.0
 MAX_KEYFRAMES = 5000  # twenty minutes
@@ -47,10 +47,10 @@ RANGE_INFLATION = 100.0
 # Factors on the σ of an IMU factor's position, rotation and velocity. With loops and stereo the images fix the shape
 # far better than the IMU, whose errors last for many IMU factors and would bend it. They apply as far as keyframes see
 # the map again. One camera needs the IMU in full.
-IMU_INFLATION = np.repeat([20.0, 4.0, 20.0], 3)
+IMU_INFLATION = np.repeat([5.0, 2.0, 5.0], 3)
 # The loss narrows in these steps, each with its iterations.
 ROUGH_STAGE = (20 * REPROJECTION_SCALE, 2)
-FINE_STAGE = (REPROJECTION_SCALE, 4)
+FINE_STAGE = (REPROJECTION_SCALE / 3, 4)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Refiner:
         graph.prior = _with_keys(graph.prior, gauge).plus(
             gauge, np.eye(4) * (1.0 if self._loaded else 1e10), np.zeros(4)
         )
-        batch.add_imu_factors(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu))
+        batch.add_imu_factors(graph, imu, ProcessNoise.of(self._rig.imu_noise, self._settings.imu), _exposures_ns(kept))
         if self._rig.is_stereo:
             inflation = IMU_INFLATION ** np.mean([bool(each.observations) for each in kept])
             preintegration.widen(
@@ -234,6 +234,17 @@ class Refiner:
         atlas.landmarks["axes"][rows[plausible]] *= factors[plausible, None, None]
 
 
+def _exposures_ns(kept: list[_Kept]) -> Array:
+    """The keyframes' stamps without their jitter, and without the drift of the cameras' clock up to the last one."""
+    calibrations = [each.estimate.calibration for each in kept]
+    offsets_ns = np.array([nanoseconds(each.time_offset_s) for each in calibrations])
+    evened_ns = np.array([each.estimate.navigation.stamp_ns for each in kept]) - offsets_ns
+    before_ns = (evened_ns - evened_ns[-1]).astype(float)
+    sigmas_s = np.array([each.time_offset_sigma_s for each in calibrations])
+    drift = np.polyfit(before_ns, offsets_ns, 1, w=1 / sigmas_s)[0] if sigmas_s.all() and len(kept) > 2 else 0.0
+    return evened_ns + (drift * before_ns).astype(np.int64)
+
+
 def _solve(graph: FactorGraph, reprojection_scale: float, iterations: int) -> None:
     graph.reprojection_scale = reprojection_scale
     graph.solve(iterations, 1e-4 * len(graph.reprojections))
@@ -272,11 +283,16 @@ def _carry_further_cameras(atlas: Atlas, before: Array, moved: Array) -> Array:
 
 
 def _add_tracks(graph: FactorGraph, kept: list[_Kept], recorrection: Recorrection) -> None:
-    """Add the tracks that the estimator has taken for static."""
-    static = np.concatenate([each.estimate.landmarks.ids for each in kept])
-    features = [
-        recorrection.features(each.features, each.estimate, np.isin(each.features.ids, static)) for each in kept
-    ]
+    """Add the tracks that the estimator has taken for static, up to where it let go of them.
+
+    One that it has dropped though it was still tracked may have begun to move, or be a part of the robot.
+    """
+    features = []
+    held_later = np.empty(0, np.int64)
+    for each in reversed(kept):
+        held_later = np.union1d(held_later, each.estimate.landmarks.ids)
+        features.append(recorrection.features(each.features, each.estimate, np.isin(each.features.ids, held_later)))
+    features.reverse()
     inverse_depths = [
         _inverse_depths(seen, each.estimate, graph.baseline_m) for seen, each in zip(features, kept, strict=True)
     ]
