@@ -125,7 +125,7 @@ def _measure(bench: Bench, events: list[Event], calibration: Path | None, *optio
 def _cpu_s(parent: psutil.Process) -> dict[str, float]:
     spent = {"parent": sum(parent.cpu_times()[:2])}
     for child in parent.children():
-        name = next(word for word in child.cmdline() if word in (*graph.NODES, graph.MAPPER))
+        name = next(word for word in child.cmdline() if word in (*graph.NODES, graph.MAPPER, graph.AUTOPILOT))
         spent[name] = sum(child.cpu_times()[:2])
     return spent
 

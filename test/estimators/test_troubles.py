@@ -7,6 +7,7 @@ import pytest
 from field import estimates_of, restarts_of, still_features
 from helpers import numerical_jacobian
 
+from vio_node.estimators.ekf.standstill import Standstill
 from vio_node.estimators.ekf.vision.common_motion import scaled_residual
 from vio_node.estimators.interface import Status
 from vio_node.estimators.vision.movers import TrackRecords
@@ -230,3 +231,16 @@ def test_the_common_motion_has_the_right_jacobians():
 
     jacobian = np.concatenate(scaled_residual(point, measured, motion, 0.1)[1:], axis=2)[0]
     assert jacobian == pytest.approx(numerical_jacobian(residual, 12), abs=1e-6)
+
+
+@pytest.mark.parametrize(("share", "stands"), [(0.0, True), (0.5, True), (1.0, False)])
+def test_a_standstill_ends_when_the_whole_view_creeps(share, stands):
+    simulation = Simulation(RIG, Scenario("straight", 0.2, camera_hz=10.0))
+    first = next(iter(still_features(simulation, 40)))
+    creep = np.outer(np.arange(len(first)) < share * len(first), (0.5 * PIXEL, 0.0))
+    standstill = Standstill()
+    standstill.watch(first)
+    later = replace(first, stamp_ns=first.stamp_ns + 10**8, left=first.left + creep)
+    standstill.watch(later)
+    assert standstill.is_creeping(later.stamp_ns) != stands
+    assert not standstill.is_creeping(later.stamp_ns + 10**10)

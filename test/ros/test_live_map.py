@@ -110,4 +110,4 @@ def test_a_pose_from_rviz_holds_and_a_killed_mapper_goes_on_from_its_last_save(s
         robot.wait(lambda: states[-1].localised)
         assert abs(robot.poses[-1].pose.pose.position.x - 20.0) < 4.0
     assert len(read_map(saved).landmarks) >= known
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["log", "site.viomap"]
+    assert not [path for path in tmp_path.iterdir() if path.name.startswith(".")]

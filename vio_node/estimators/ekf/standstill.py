@@ -6,11 +6,11 @@ import numpy as np
 
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.update import Residual, gated_update
-from vio_node.geometry.arrays import diagonal_covariance, squared_norm
 from vio_node.estimators.interface import MIN_CONSENSUS
-from vio_node.tracking.features import StereoFeatures
+from vio_node.geometry.arrays import diagonal_covariance, squared_norm
 from vio_node.inertial.misalignment import aligned
 from vio_node.inertial.traces import QUIET_NS, RECENT_NS, STEADY_SIGMA, ImuTraces
+from vio_node.tracking.features import StereoFeatures
 
 STILL_SPEED_SIGMA = 0.001  # m/s
 # A velocity that is greater or less sure than this, in m/s, cannot tell a standstill from steady motion.
@@ -42,12 +42,16 @@ class Standstill:
         if self._seen is None or abs(inliers.stamp_ns - self._seen.stamp_ns) > RECENT_NS:
             self._seen = inliers
 
+    def is_creeping(self, frame_ns: int) -> bool:
+        """Whether the landmarks have lately shown the rig to move."""
+        return frame_ns < self._creeps_until_ns
+
     def update(self, state: FilterState, traces: ImuTraces, frame_ns: int, confirmed: bool) -> None:
         """Update the state if the rig stands still. `confirmed` says that vision or wheels bear the velocity out."""
         if confirmed or self.standing or not traces.quiet:
             self._possible_ns = frame_ns
         # Braking shows in the IMU. So in the blind, a standstill must begin soon after the IMU has fallen quiet.
-        may_stand = traces.quiet and self._creeps_until_ns <= frame_ns < self._possible_ns + RECENT_NS
+        may_stand = traces.quiet and frame_ns - self._possible_ns < RECENT_NS and not self.is_creeping(frame_ns)
         is_slow = np.hypot(state.velocity.value, state.sigma(state.velocity)).max() < MAX_SPEED_SIGMA
         self.standing = bool(may_stand and is_slow and gated_update(state, _residual(state, traces)))
 
