@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -56,6 +57,10 @@ def live_cost(bench: Bench) -> None:
     _print("`preset:=fast`", _measure(bench, events, recording, "--preset", "fast"))
     _print("nodes that compute nothing", _measure(bench, events, None))
     _print("with the mapper", _measure(bench, events, recording, "--map"))
+    with socket.socket(type=socket.SOCK_DGRAM) as autopilot:
+        autopilot.bind(("127.0.0.1", 0))
+        link = f"udpout:127.0.0.1:{autopilot.getsockname()[1]}"
+        _print("with an autopilot's link", _measure(bench, events, recording, "--mavlink", link))
     _print("1280x800 at 30 Hz, IMU at 400 Hz", _measure(bench, *_large_recording(bench)))
 
 

@@ -94,7 +94,8 @@ def test_a_quadrotor_hovers_flies_a_square_and_is_told_of_the_dark(hover_s, side
 
         for _ in range(80):
             flight.step(light=0.0)
-        assert flight.age_s() > 8 - 2 and 0 < flight.heard[-1].quality < 20 and control[-1].quality == -1
+        assert flight.age_s() > 8 - 2 and 0 < flight.heard[-1].quality < 20
+        robot.wait(lambda: control[-1].quality == -1)
         for _ in range(10):
             flight.step()
         robot.wait(lambda: flight.age_s() < 1)

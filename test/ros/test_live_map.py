@@ -31,6 +31,14 @@ def test_a_replay_gives_the_offline_trajectory_and_map(simulated, simulated_map,
     assert (tmp_path / "dense.ply").stat().st_size > 10 * (tmp_path / "map.ply").stat().st_size
 
 
+def play_until_localised(robot, states, events):
+    """On a busy machine the mapper falls behind, so the last frames wait for it."""
+    robot.play(events[:-12])
+    robot.wait(lambda: states and states[-1].localised and stamp_ns(robot.poses[-1]) - stamp_ns(states[-1]) < 0.6e9)
+    robot.play(events[-12:])
+    robot.wait(lambda: stamp_ns(robot.poses[-1]) - stamp_ns(states[-1]) < 0.3e9)
+
+
 def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_map, tmp_path):
     (tmp_path / "cut.viomap").write_bytes((simulated_map / "room.viomap").read_bytes()[:5000])
     with ros() as executor, live(tmp_path / "log", "--calibration", simulated, "--map"):
@@ -50,8 +58,7 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
             return answer.result()
 
         assert call("load_map", path=str(simulated_map / "room.viomap")).success
-        robot.play(list(FolderRecording(simulated).events())[60:])
-        robot.wait(lambda: states and states[-1].localised)
+        play_until_localised(robot, states, list(FolderRecording(simulated).events())[60:])
         robot.wait(
             lambda: all(
                 heard and stamp_ns(heard[-1]) == stamp_ns(states[-1]) for heard in (paths, clouds, dense, plans)
@@ -106,8 +113,7 @@ def test_a_pose_from_rviz_holds_and_a_killed_mapper_goes_on_from_its_last_save(s
         known, heard = states[-1].landmarks, len(states)
         next(node for node in process.children() if "mapper" in node.cmdline()).kill()
         robot.wait(lambda: len(states) > heard and not states[-1].localised)
-        robot.play(events[80:])
-        robot.wait(lambda: states[-1].localised)
+        play_until_localised(robot, states, events[80:])
         assert abs(robot.poses[-1].pose.pose.position.x - 20.0) < 4.0
     assert len(read_map(saved).landmarks) >= known
     assert not [path for path in tmp_path.iterdir() if path.name.startswith(".")]
