@@ -99,14 +99,14 @@ def _measure(bench: Bench, events: list[Event], calibration: Path | None, *optio
     def on_pose(pose: PoseWithCovarianceStamped) -> None:
         heard_at[stamp_of(pose.header)] = time.monotonic()
 
-    with _live(calibration, options) as parent, ros_session() as spinner:
+    with live_nodes(calibration, options) as parent, ros_session() as spinner:
         player = Player(DEFAULT_TOPICS, lambda seconds: spin_once(spinner, seconds))
         player.create_subscription(PoseWithCovarianceStamped, graph.POSE, on_pose, 100)
         for kind, topic in ((Odometry, graph.ODOMETRY), (TFMessage, graph.TF), (PointCloud2, graph.LANDMARKS)):
             player.create_subscription(kind, topic, lambda _: None, 100)
         spinner.add_node(player)
         player.wait_for_nodes(lambda: "--map" not in options or player.count_subscribers("/vio/keyframe") > 0)
-        with _yardstick(bench) as measured:
+        with yardstick(bench) as measured:
             before = _cpu_s(parent)
             sent_at = dict(player.play(events, 1.0, 0.0))
             deadline = time.monotonic() + 0.3
@@ -136,7 +136,8 @@ def _cpu_s(parent: psutil.Process) -> dict[str, float]:
 
 
 @contextmanager
-def _live(calibration: Path | None, options: tuple[str, ...]) -> Iterator[psutil.Process]:
+def live_nodes(calibration: Path | None, options: tuple[str, ...]) -> Iterator[psutil.Process]:
+    """Runs `vio live` while the block does."""
     command = [*VIO, "live", "--calibration", str(calibration), *options]
     if calibration is None:
         command = [sys.executable, "-m", "benchmarks.idle_nodes"]
@@ -149,7 +150,7 @@ def _live(calibration: Path | None, options: tuple[str, ...]) -> Iterator[psutil
 
 
 @contextmanager
-def _yardstick(bench: Bench) -> Iterator[list[float]]:
+def yardstick(bench: Bench) -> Iterator[list[float]]:
     """Times the yardstick while the block runs. Afterwards the list holds its milliseconds."""
     command = [sys.executable, str(bench.shared / "bench/yardstick.py"), "cat"]
     measured: list[float] = []
