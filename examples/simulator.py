@@ -5,13 +5,14 @@ python examples/simulator.py
 A camera's SDK is used in the same way. Only `render` and `imu_reading` stand in for it.
 """
 
-import tempfile
-from pathlib import Path
+import math
+from typing import Any
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from vio_node import Odometer, load_calibration
+from vio_node import Calibration, Camera, Odometer
 
 WIDTH = 640
 HEIGHT = 480
@@ -23,29 +24,24 @@ SWAY_RATE = 2.0  # rad/s
 IMU_PERIOD_NS = 5_000_000
 SAMPLES_PER_IMAGE = 10
 
-# A Kalibr camera chain. The IMU has x forward, y left and z up, and the left camera sits on it.
-CAMERA = """
-  camera_model: pinhole
-  intrinsics: [{focal}, {focal}, 319.5, 239.5]
-  distortion_model: radtan
-  distortion_coeffs: [0, 0, 0, 0]
-  resolution: [640, 480]
-  T_cam_imu: [[0, -1, 0, {shift}], [0, 0, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1]]
-"""
-CALIBRATION = f"cam0:{CAMERA.format(focal=FOCAL_PX, shift=0)}cam1:{CAMERA.format(focal=FOCAL_PX, shift=-BASELINE_M)}"
+
+def camera_at(leftward: float) -> Camera:
+    """A camera that looks ahead, this far to the left of the IMU, whose axes are forward, left and up."""
+    T_imu_camera = np.array([[0, 0, 1, 0], [-1, 0, 0, leftward], [0, -1, 0, 0], [0, 0, 0, 1]])
+    return Camera(WIDTH, HEIGHT, FOCAL_PX, FOCAL_PX, (WIDTH - 1) / 2, (HEIGHT - 1) / 2, T_imu_camera)
 
 
 def leftward_m(time_s: float) -> float:
     """The rig's true position along the wall."""
-    return SWAY_M * (1 - np.cos(SWAY_RATE * time_s))
+    return SWAY_M * (1 - math.cos(SWAY_RATE * time_s))
 
 
 def imu_reading(time_s: float) -> tuple[list[float], list[float]]:
     """The turn rate and the specific force, which at rest points up."""
-    return [0.0, 0.0, 0.0], [0.0, SWAY_M * SWAY_RATE**2 * np.cos(SWAY_RATE * time_s), 9.81]
+    return [0.0, 0.0, 0.0], [0.0, SWAY_M * SWAY_RATE**2 * math.cos(SWAY_RATE * time_s), 9.81]
 
 
-def render(wall: np.ndarray, leftward: float) -> np.ndarray:
+def render(wall: NDArray[Any], leftward: float) -> NDArray[Any]:
     """What a camera sees of the wall from this far to the left."""
     column = 300 - leftward * FOCAL_PX / WALL_M
     return cv2.getRectSubPix(wall, (WIDTH, HEIGHT), (WIDTH / 2 + column, HEIGHT / 2))
@@ -55,10 +51,7 @@ def main() -> None:
     """Simulate 2.5 s, and compare the last pose with the truth."""
     tiles = np.random.default_rng(0).integers(30, 226, (40, 100), dtype=np.uint8)
     wall = cv2.GaussianBlur(cv2.resize(tiles, None, fx=13, fy=13, interpolation=cv2.INTER_NEAREST), (0, 0), 1.5)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "camchain.yaml")
-        file.write_text(CALIBRATION)
-        odometer = Odometer(load_calibration(file), {"preset": "fast"})
+    odometer = Odometer(Calibration.from_numbers([camera_at(0.0), camera_at(-BASELINE_M)]), {"preset": "fast"})
 
     poses = []
     for step in range(501):

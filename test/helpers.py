@@ -1,9 +1,11 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 
@@ -50,3 +52,15 @@ def wait_for(condition, idle=time.sleep, timeout_s=60):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         idle(0.05)
+
+
+def write_depth(path, rig, change=lambda metres: np.rint(1000 * metres).astype(np.uint16)):
+    """Give the folder of a rectified pair the sensor depth0, by stereo matching."""
+    root = path / "mav0"
+    (root / "depth0/data").mkdir(parents=True)
+    shutil.copy(root / "cam0/data.csv", root / "depth0")
+    matcher = cv2.StereoSGBM_create(0, 32, 5, 200, 800, uniquenessRatio=10)
+    for file in (root / "cam0/data").iterdir():
+        disparity = matcher.compute(cv2.imread(str(file), 0), cv2.imread(str(root / "cam1/data" / file.name), 0)) / 16
+        metres = np.where(disparity > 2, rig.left.fx * rig.baseline_m / np.maximum(disparity, 2), 0.0)
+        cv2.imwrite(str(root / "depth0/data" / file.name), change(metres))

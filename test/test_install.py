@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, poses, shared, summary
+from helpers import ROOT, poses, summary
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.install
@@ -40,7 +40,7 @@ def source(tmp_path):
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_pip(route, source, simulated, simulated_run, tmp_path, request):
+def test_pip(route, source, simulated, simulated_run, tmp_path):
     clean = {"cwd": tmp_path, "PYTHONPATH": ""}
     if route == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", source, **clean)
@@ -61,9 +61,15 @@ def test_pip(route, source, simulated, simulated_run, tmp_path, request):
         summary(simulated_run)["errors"]["ate_m"], abs=1e-3
     )
 
+    examples = [
+        shutil.copy(ROOT / f"examples/{name}.py", tmp_path) for name in ("simulator", "mapping", "euroc_folder")
+    ]
+    assert "51 poses, tracking" in run("venv/bin/python", examples[0], **clean)
+    assert "localised at" in run("venv/bin/python", examples[1], simulated, "site.viomap", **clean)
+    printed = run("venv/bin/python", examples[2], simulated, **clean)
+    assert_allclose(np.loadtxt(printed.splitlines()), poses(tmp_path / "out"), rtol=0, atol=1e-6)
     if route == "git":
-        printed = run("venv/bin/python", ROOT / "examples/euroc_folder.py", shared("data/euroc_mh01"), **clean)
-        assert_allclose(np.loadtxt(printed.splitlines()), poses(request.getfixturevalue("mh01_run")), rtol=0, atol=1e-6)
+        run(sys.executable, "-m", "mypy", "--strict", "--python-executable", "venv/bin/python", *examples, **clean)
 
 
 @pytest.mark.ros

@@ -12,9 +12,40 @@ from typing import TYPE_CHECKING, Any
 from vio_node.errors import InputError
 
 if TYPE_CHECKING:
-    from vio_node.api import Calibration, Odometer, PoseEstimate, load_calibration
+    from vio_node.api import (
+        Calibration,
+        Camera,
+        Finding,
+        FloorPlan,
+        Images,
+        ImuBatch,
+        Landmarks,
+        Measurement,
+        Odometer,
+        PoseEstimate,
+        Recording,
+        Trajectory,
+        load_calibration,
+        read_recording,
+    )
 
-__all__ = ["Calibration", "InputError", "Odometer", "PoseEstimate", "load_calibration"]
+__all__ = [
+    "Calibration",
+    "Camera",
+    "Finding",
+    "FloorPlan",
+    "Images",
+    "ImuBatch",
+    "InputError",
+    "Landmarks",
+    "Measurement",
+    "Odometer",
+    "PoseEstimate",
+    "Recording",
+    "Trajectory",
+    "load_calibration",
+    "read_recording",
+]
 # A checkout would otherwise hide the messages and the kernel that colcon built under the same name.
 __path__ = extend_path(__path__, __name__)
 __version__ = "0.1.0"

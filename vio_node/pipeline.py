@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Keyframe
 from vio_node.estimators.keyframes import keyframes_of
+from vio_node.estimators.pose_reset import Hint, PoseReset
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.buffer import ImuBuffer, ImuWindow
 from vio_node.inertial.measurements import OdometryPose
@@ -68,6 +69,7 @@ class Pipeline:
         self._onlookers = onlookers
         self._mapper = mapper
         self._refiner = refiner
+        self._hint: Hint | None = None
         self._tracked: list[deque[_Tracked]] = [deque(maxlen=MAX_OFFLINE_FRAMES) for _ in cameras]
 
     def run(self, events: Iterable[Event]) -> Iterator[Estimate]:
@@ -84,6 +86,11 @@ class Pipeline:
             queue = self._queues[event.camera if isinstance(event, Frame) else 0]
             return self._deliver(self.buffer.announce(event.stamp_ns)) if queue.add(event) else []
         return self._pass_on(self.driver.add(event))
+
+    def reset_pose(self, pose_reset: PoseReset, hint: Hint) -> None:
+        """Set the position and heading at the next frame, and tell the mapper with the next keyframe."""
+        self.driver.reset_pose(pose_reset)
+        self._hint = hint
 
     def finish(self) -> list[Estimate]:
         """The data has ended. Returns the estimates of the frames that waited for a last few IMU samples."""
@@ -126,8 +133,13 @@ class Pipeline:
         tracked = waiting.popleft()
         while tracked.features.stamp_ns != keyframe.frame_ns:
             tracked = waiting.popleft()
+        hint = None
+        # A further camera's keyframe may be from before the pose was set.
+        if keyframe.frame_ns == estimate.frame_ns:
+            hint = self._hint
+            self._hint = None
         # The map is saved after an interrupt, and must be whole then.
         with deferred():
-            observations = mapper.add(keyframe, tracked.pictures)
+            observations = mapper.add(keyframe, tracked.pictures, hint)
             if self._refiner is not None and keyframe.camera == 0:
                 self._refiner.add(estimate, tracked.features, observations)

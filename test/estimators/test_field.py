@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Status
+from vio_node.estimators.refined_rig import refined_rig
 from vio_node.evaluation.monte_carlo import compare
-from vio_node.evaluation.results import Results, refined_rig
+from vio_node.evaluation.results import Results
 from vio_node.geometry.intrinsics import READOUT, IntrinsicsCorrection, ShutterMotion, with_intrinsics
 from vio_node.inertial.misalignment import aligned
 from vio_node.inertial.samples import ImuSamples

@@ -5,8 +5,8 @@ import pytest
 from helpers import summary, vio
 from numpy.testing import assert_allclose
 
+from vio_node.estimators.refined_rig import refined_rig
 from vio_node.evaluation.monte_carlo import compare
-from vio_node.evaluation.results import refined_rig
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.navigation import SCALE

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Keyframe, Landmarks
+from vio_node.estimators.pose_reset import Hint
 from vio_node.evaluation.errors import Comparison, false_loops, interpolate
 from vio_node.evaluation.map_results import Mapped
 from vio_node.evaluation.results import Results
@@ -19,7 +20,6 @@ from vio_node.geometry.pose import Pose
 from vio_node.io.images import read_image
 from vio_node.io.text.trajectories import read_tum
 from vio_node.mapping import mapper as mapper_module
-from vio_node.mapping.loops.localisation import Hint
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.store.cloud import Cloud
 from vio_node.mapping.store.export import export

@@ -13,6 +13,7 @@ from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
+from vio_node import Odometer, load_calibration, read_recording
 from vio_node.evaluation.errors import interpolate
 from vio_node.io.datasets.folders import FolderRecording
 from vio_node.io.messages import pose_of
@@ -27,6 +28,7 @@ def test_a_replay_gives_the_offline_trajectory_and_map(simulated, simulated_map,
     assert summary(tmp_path)["dropped_frames"] == 0
     assert_allclose(poses(tmp_path), poses(simulated_map), rtol=0, atol=1e-5)
     assert_allclose(*(np.loadtxt(out / "trajectory_map.txt") for out in (tmp_path, simulated_map)), rtol=0, atol=1e-3)
+    assert len(Odometer(load_calibration(simulated), load_map=tmp_path / "live.viomap").map_landmarks().ids) > 100
     assert len(read_map(tmp_path / "live.viomap").landmarks) == summary(simulated_map)["map"]["landmarks"]
     assert (tmp_path / "dense.ply").stat().st_size > 10 * (tmp_path / "map.ply").stat().st_size
 
@@ -41,6 +43,11 @@ def play_until_localised(robot, states, events):
 
 def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_map, tmp_path):
     (tmp_path / "cut.viomap").write_bytes((simulated_map / "room.viomap").read_bytes()[:5000])
+    recording = read_recording(simulated)
+    odometer = Odometer(recording.calibration, map=True)
+    for item in recording:
+        odometer.add(item)
+    odometer.save_map(tmp_path / "api.viomap")
     with ros() as executor, live(tmp_path / "log", "--calibration", simulated, "--map"):
         robot = Robot(executor)
         states, tf = robot.listen(MapState, "vio/map_state"), robot.listen(TFMessage, "/tf")
@@ -57,7 +64,7 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
             robot.wait(answer.done)
             return answer.result()
 
-        assert call("load_map", path=str(simulated_map / "room.viomap")).success
+        assert call("load_map", path=str(tmp_path / "api.viomap")).success
         play_until_localised(robot, states, list(FolderRecording(simulated).events())[60:])
         robot.wait(
             lambda: all(

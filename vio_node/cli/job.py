@@ -21,11 +21,11 @@ from vio_node.inertial.measurements import OdometryPose
 from vio_node.interrupts import ignore_interrupts
 from vio_node.io.files import make_folder
 from vio_node.io.images import read_masks
+from vio_node.io.mounting import mounting_of
 from vio_node.io.opening import open_recording, sensors_for
 from vio_node.io.recording import Event
 from vio_node.io.text.parameters import with_cameras_at_hand
 from vio_node.ros import graph
-from vio_node.ros.common.mounting import mounting_of
 from vio_node.tracking.frames import Frame
 
 EventType = TypeVar("EventType", bound=Event)

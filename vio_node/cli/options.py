@@ -19,10 +19,7 @@ _TOPICS = {
     "imu": "the IMU samples",
     "accel": "the accelerometer, if apart from the gyro",
     "depth": "the aligned depth, in place of the right camera; in a folder, a sensor such as depth0",
-    **{
-        sensor.name: sensor.about + (f"; in a folder, {sensor.default_topic}" if sensor.log else "")
-        for sensor in SENSORS
-    },
+    **{sensor.name: f"{sensor.about}; in a folder, {sensor.default_topic}" for sensor in SENSORS},
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 

@@ -4,18 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from vio_node.diagnosis.finding import Finding, note
+from vio_node.diagnosis.finding import Finding, distinct, note
+from vio_node.diagnosis.health import HealthLog
 from vio_node.diagnosis.stereo import INVERTED_FIX
 from vio_node.estimators.interface import Estimate
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
+from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.samples import SECOND_NS
+from vio_node.settings import Settings
 
 # A smaller turn may also come from an uneven stamp or a mover, so it is only a note.
 SURE_KNOCK_RAD = np.radians(0.5)
 MIN_FRAMES = 10
 # An inverse that moves the camera less than this is mended unnoticed.
 MIN_INVERTED_SHIFT_M = 0.04
+
+
+class OutcomeChecks:
+    """Follows a run's estimates."""
+
+    def __init__(self, rig: ImuRig, settings: Settings) -> None:
+        self.health = HealthLog()
+        self._rig = rig
+        self._mono = settings.topics.mono
+        self._noticed: list[Finding] = []
+        self._last: Estimate | None = None
+
+    def add(self, estimate: Estimate) -> None:
+        """Take the next estimate."""
+        self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
+        self.health.add(estimate)
+        self._last = estimate
+
+    def findings(self, frames: int, poses: int) -> list[Finding]:
+        """All that has been found in a run in which so many frames gave so many poses."""
+        # One camera needs its first seconds to start.
+        found = [] if self._mono else check_coverage(frames, poses, "gave no pose")
+        if self._last is not None and isinstance(self._rig, Rig):
+            found += check_lever_arm(self._rig.T_imu_rectified, self._last.calibration.T_imu_rectified)
+        return found + self._noticed + self.health.findings()
 
 
 def check_coverage(frames: int, used: int, what: str) -> list[Finding]:

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich
-from vio_node.geometry.pose import Pose, level_move
+from vio_node.geometry.pose import Pose, level_move, move_on_body
+from vio_node.geometry.rotations import heading_part
 from vio_node.inertial.navigation import GAUGE, NAVIGATION_SIZE, POSE, TILT, NavigationState
 from vio_node.inertial.samples import SECOND_NS
 
 # What the robot may have done while nothing was estimated.
 UNSEEN_SPEED = 1.0  # m/s
 UNSEEN_TURN_RATE = 0.3  # rad/s
+MIN_HINT_SIGMA_M = 0.05
 _GAUGE_BLOCK = np.ix_(GAUGE, GAUGE)
 
 
@@ -24,11 +26,33 @@ def unseen_motion(gap_ns: int, speed: float = 0.0) -> Array:
 
 
 @dataclass(frozen=True)
+class Hint:
+    """Where someone says that the estimator's world lies in the map, and the σ of the robot's position by that."""
+
+    T_map_world: Pose
+    sigma_m: float
+
+    @staticmethod
+    def of(T_map_world: Pose, covariance: Array) -> Hint:
+        """The hint of a pose that was set with this covariance (6, 6)."""
+        return Hint(T_map_world, max(float(np.sqrt(covariance[:2, :2].trace() / 2)), MIN_HINT_SIGMA_M))
+
+
+@dataclass(frozen=True)
 class PoseReset:
     """A pose of the IMU, and its covariance (6, 6) in world axes."""
 
     T_world_imu: Pose
     covariance: Array
+
+    @staticmethod
+    def of_body(T_world_body: Pose, covariance: Array, T_imu_body: Pose, last: NavigationState | None) -> PoseReset:
+        """From a pose of the robot's body, given the last estimate if there is one."""
+        if last is not None:
+            # The lever arm must hang from the true tilt, whatever tilt was asked for.
+            R_world_body = last.T_world_imu.R @ T_imu_body.R
+            T_world_body = Pose(heading_part(T_world_body.R @ R_world_body.T) @ R_world_body, T_world_body.t)
+        return PoseReset(*move_on_body(T_world_body, covariance, T_imu_body.inverse()))
 
     @property
     def gauge_covariance(self) -> Array:

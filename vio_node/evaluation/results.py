@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 
 from vio_node import __version__
 from vio_node.diagnosis.finding import Finding, distinct
-from vio_node.diagnosis.health import HealthLog
-from vio_node.diagnosis.outcome import check_coverage, check_estimate, check_lever_arm
+from vio_node.diagnosis.outcome import OutcomeChecks
 from vio_node.errors import InputError
-from vio_node.estimators.interface import Estimate, Landmarks, OnlineCalibration, Restart, Status
+from vio_node.estimators.interface import Estimate, Landmarks, Restart, Status
+from vio_node.estimators.refined_rig import refined_rig
 from vio_node.evaluation import report
 from vio_node.evaluation.errors import Comparison
 from vio_node.evaluation.map_results import Mapped
@@ -23,7 +23,7 @@ from vio_node.evaluation.sensor_results import SensorResults
 from vio_node.evaluation.troubles import Troubles
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import traces
-from vio_node.geometry.intrinsics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, RADIAL, READOUT, with_intrinsics
+from vio_node.geometry.intrinsics import BASELINE, CENTRE, DISPARITY_OFFSET, FOCAL, RADIAL, READOUT
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.geometry.table import Table
@@ -40,7 +40,6 @@ from vio_node.settings import Settings, entries
 FORMAT_VERSION = 1
 MAX_CLOUD_POINTS = 40_000
 MAX_CLOUD_SIGMA_M = 0.1
-KNOWN_READOUT_S = 0.003
 LARGE_OFFSET_S = 0.02
 UNMAPPED_END_NS = 2 * SECOND_NS
 _POSE_ROW = np.dtype(
@@ -73,19 +72,17 @@ class Results:
         self._settings = settings
         self._poses = Table(np.zeros(0, _POSE_ROW))
         self._restarts: list[Restart] = []
-        self._noticed: list[Finding] = []
         self._fallbacks: Counter[str] = Counter()
         self._cloud: dict[int, list[float]] = {}
         self._relative_poses = RelativePoses()
-        self._health = HealthLog()
+        self._checks = OutcomeChecks(rig, settings)
         self._sensors: dict[str, SensorResults] = {}
 
     def add(self, estimate: Estimate) -> None:
         """Take the next estimate. Only those of an image, at a later time than the last, give a pose."""
         self._restarts += estimate.restarts
-        self._noticed = distinct([*self._noticed, *check_estimate(estimate)])
         self._add_reports(estimate)
-        self._health.add(estimate)
+        self._checks.add(estimate)
         self.troubles.add(estimate)
         state = estimate.navigation
         if not estimate.from_image or (self.last is not None and state.stamp_ns <= self.last.navigation.stamp_ns):
@@ -117,7 +114,7 @@ class Results:
     def write(self, folder: Path, truth: Trajectory | None) -> dict[str, Any]:
         """Write every output file and return the summary."""
         trajectory = self.trajectory()
-        self.findings = distinct([*self.findings, *self._own_findings()])
+        self.findings = distinct([*self.findings, *self._checks.findings(self.frames, len(self._poses))])
         write_tum(trajectory, folder / "trajectory.txt", folder / "covariance.txt")
         # Without cameras the frames are the poses, and a further camera may fill in for the first.
         self.frames = max(self.frames, len(self._poses))
@@ -163,18 +160,11 @@ class Results:
             "tracker_ms_per_frame": tracker_ms,
             "estimator_ms_per_frame": estimator_ms,
             **self.extra,
-            "sensors": self._health.summary(),
+            "sensors": self._checks.health.summary(),
             "restarts": [{"time_s": each.frame_ns / SECOND_NS, "cause": each.cause} for each in self._restarts],
             "findings": [asdict(finding) for finding in self.findings],
             "notes": self.notes,
         }
-
-    def _own_findings(self) -> list[Finding]:
-        # One camera needs its first seconds to start.
-        found = [] if self._settings.topics.mono else check_coverage(self.frames, len(self._poses), "gave no pose")
-        if self.last is not None and isinstance(self._rig, Rig):
-            found += check_lever_arm(self._rig.T_imu_rectified, self.last.calibration.T_imu_rectified)
-        return found + self._noticed + self._health.findings()
 
     def _note_large_offset(self) -> None:
         found_s = self._rig.time_offset_s if self.last is None else self.last.calibration.time_offset_s
@@ -231,30 +221,6 @@ class Results:
         self._cloud.update(zip(landmarks.ids[sharp].tolist(), landmarks.positions[sharp].tolist(), strict=True))
         if len(self._cloud) > MAX_CLOUD_POINTS:
             self._cloud = dict(list(self._cloud.items())[::2])
-
-
-def refined_rig(rig: Rig, estimate: Estimate) -> Rig:
-    """The given rig with an estimate's calibration put in."""
-    learnt = [camera.calibration for camera in estimate.other_cameras]
-    others = tuple(map(_refined_camera, rig.others, learnt)) or rig.others
-    return replace(_refined_camera(rig, estimate.calibration), imu_scale=estimate.navigation.scale, others=others)
-
-
-def _refined_camera(rig: Rig, online: OnlineCalibration) -> Rig:
-    T_rectified_imu = rig.T_imu_rectified.inverse()
-    right = T_rectified_imu @ rig.T_imu_right
-    refined = replace(
-        rig,
-        T_imu_left=online.T_imu_rectified @ T_rectified_imu @ rig.T_imu_left,
-        T_imu_right=online.T_imu_rectified @ Pose(online.R_stereo @ right.R, right.t),
-        time_offset_s=online.time_offset_s,
-        imu_misalignment=online.misalignment,
-    )
-    refined = with_intrinsics(refined, online.intrinsics)
-    # The next run would trust a readout time that this one has only guessed.
-    if not 0 < online.intrinsics_sigma[READOUT] < KNOWN_READOUT_S:
-        refined = replace(refined, readout_s=rig.readout_s)
-    return refined if rig.is_stereo else refined.left_only()
 
 
 def _calibration_summary(given: ImuRig, last: Estimate) -> dict[str, Any]:

@@ -62,10 +62,11 @@ class MessageFormat(ABC):
 
 
 class LogFormat(ABC):
-    """A folder with the table data.csv, and the sensor's mounting in sensor.yaml."""
+    """A row of numbers: in a folder's data.csv, beside the mounting in sensor.yaml, and in the Python API."""
 
     titles: str  # that we write, after the stamp's
     columns: Sequence[Column]
+    min_period_ns = 0  # measurements that come faster are thinned
 
     @abstractmethod
     def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> Measurement:
@@ -79,7 +80,11 @@ class LogFormat(ABC):
         """A folder's measurements, in order of time."""
         stamps_ns, rows = read_numbers(folder / "data.csv", self.columns, notes=notes)
         mounting = _mounting(folder)
-        return [self.measurement_of(stamp, row, mounting) for stamp, row in zip(stamps_ns.tolist(), rows, strict=True)]
+        measurements: list[Measurement] = []
+        for stamp_ns, row in zip(stamps_ns.tolist(), rows, strict=True):
+            if not measurements or stamp_ns - measurements[-1].stamp_ns >= self.min_period_ns:
+                measurements.append(self.measurement_of(stamp_ns, row, mounting))
+        return measurements
 
     def write(self, folder: Path, measurements: Sequence[Measurement]) -> None:
         """Write a new folder."""

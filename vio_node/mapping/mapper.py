@@ -6,6 +6,7 @@ import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Keyframe
+from vio_node.estimators.pose_reset import Hint
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, traces
 from vio_node.geometry.pose import Pose, level_move
@@ -16,7 +17,7 @@ from vio_node.io.text.trajectories import Trajectory
 from vio_node.mapping.camera import MapCamera
 from vio_node.mapping.earth import EarthTie
 from vio_node.mapping.loops.closing import Closer, Closure, Scope
-from vio_node.mapping.loops.localisation import Hint, Localisation
+from vio_node.mapping.loops.localisation import Localisation
 from vio_node.mapping.loops.observation import LoopObservation, Search, nearby, sight
 from vio_node.mapping.loops.view import View
 from vio_node.mapping.occupancy.grid import OccupancyGrid

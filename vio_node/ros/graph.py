@@ -17,9 +17,9 @@ from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.rig import ImuRig
 from vio_node.io.calibration.loading import load_rig, read_parts
 from vio_node.io.calibration.parts import assemble_imu
+from vio_node.io.mounting import mounting_of
 from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
-from vio_node.ros.common.mounting import mounting_of
 from vio_node.sensors import SENSORS
 from vio_node.settings import DEFAULT_TOPICS, MAX_CAMERAS, AutopilotSettings, Settings, TopicSettings, entries
 

@@ -30,7 +30,7 @@ class Sensor:
     default_topic: str  # of our player and simulator, and its folder's name in a recording
     message_types: tuple[str, ...]  # the likeliest first
     messages: str  # a MessageFormat
-    log: str = ""  # a LogFormat, if a folder can hold it
+    log: str  # a LogFormat
     models: Mapping[Stage, str] = field(default_factory=dict)  # none, if its measurements take the frames' place
     validation: str = ""  # a function of the settings that raises InputError
     check: str = ""  # a SensorCheck

@@ -176,7 +176,13 @@ def gather(parts: Sequence[Part]) -> Gathered:
         ):
             if getattr(part, name) is not None:
                 setattr(rest, name, getattr(part, name))
+    _place_right_camera(poses, rest)
     return Gathered(cameras, poses, rest, further)
+
+
+def _place_right_camera(poses: dict[int, Pose], rest: Part) -> None:
+    if 0 in poses and 1 not in poses and rest.T_right_left is not None:
+        poses[1] = poses[0] @ rest.T_right_left.inverse()
 
 
 def assemble_imu(parts: Sequence[Part]) -> ImuRig:
@@ -195,8 +201,7 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
     rest = gathered.rest
     if not topics.inertial:
         poses.setdefault(0, Pose(OPTICAL, np.zeros(3)))
-    if 0 in poses and 1 not in poses and rest.T_right_left is not None:
-        poses[1] = poses[0] @ rest.T_right_left.inverse()
+        _place_right_camera(poses, rest)
 
     single = topics.mono or bool(topics.depth)
     if single and 0 in cameras and 0 in poses:

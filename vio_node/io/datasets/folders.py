@@ -72,14 +72,12 @@ class FolderRecording(Recording):
     def __init__(self, path: Path, topics: TopicSettings = DEFAULT_TOPICS) -> None:
         self.name = str(path)
         self.notes = []
-        self.topics = topics.without_names()
+        self.topics = replace(topics.without_names(), odometry=topics.odometry)
         self._root = euroc.root_of(path)
         self._used: set[str] = set()
         self._imu = read_imu(path, self.notes) if topics.inertial else ImuSamples.empty()
         self._logs = read_beside_imu(path, self.notes) if topics.inertial else []
         for sensor in named_sensors(topics):
-            if not sensor.log:
-                raise InputError(f"{path}: a folder holds no topics, so topics.{sensor.name} needs a bag")
             if not sensor.part_of_imu:
                 self._logs.append(_log_of(sensor.name).read(self._folder(sensor.topic(topics)), self.notes))
         self._cameras = replace(self.topics, left="cam0", right="cam1").per_camera()
@@ -137,7 +135,7 @@ class FolderRecording(Recording):
 
     def _note_unused(self) -> None:
         unused = [name for name in self._sensors() if name not in (*self._used, *euroc.SENSORS)]
-        options = {each.default_topic.rstrip("0"): each.name for each in SENSORS if each.log and not each.part_of_imu}
+        options = {each.default_topic.rstrip("0"): each.name for each in SENSORS if not each.part_of_imu}
         for start, option in (options | {"depth": "depth", "cam": "pair"}).items():
             if names := [name for name in unused if name.startswith(start)]:
                 self.notes.append(f"{self.name}: {' and '.join(names)} left unused; see --{option}")

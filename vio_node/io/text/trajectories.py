@@ -81,7 +81,7 @@ def write_tum(trajectory: Trajectory, path: Path, covariance_path: Path | None =
     """Write a TUM trajectory file, and the covariances to a second file if one is named."""
     stamps = [seconds_text(stamp) for stamp in trajectory.stamps_ns.tolist()]
     quaternions = rotations.to_quaternion(trajectory.attitudes)
-    write_text(path, format_rows(stamps, np.hstack([trajectory.positions, quaternions]), " "))
+    write_text(path, format_rows(stamps, np.hstack([trajectory.positions, quaternions]), " ", digits=14))
     if trajectory.covariances is not None and covariance_path is not None:
         write_text(covariance_path, format_rows(stamps, trajectory.covariances.reshape(-1, 36), " "))
 

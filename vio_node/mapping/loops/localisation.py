@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from vio_node.estimators.interface import EarthFix, RelativePose
+from vio_node.estimators.pose_reset import Hint
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich, squared_norm
-from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
+from vio_node.geometry.pose import lever_arm_jacobian, turn_covariance
 from vio_node.mapping.earth import position_in_map
 from vio_node.mapping.loops.observation import Search
 from vio_node.mapping.store.atlas import Atlas
@@ -22,14 +21,6 @@ HINT_REACH_M = 3.0
 # The odometry is doubted once this many keyframes in a row have missed at least this many mapped landmarks.
 DOUBT_KEYFRAMES = 4
 DOUBT_LANDMARKS = 20
-
-
-@dataclass(frozen=True)
-class Hint:
-    """Where someone says that the estimator's world lies in the map, and the σ of the robot's position by that."""
-
-    T_map_world: Pose
-    sigma_m: float
 
 
 class Localisation:

@@ -9,7 +9,7 @@ from vio_node.geometry import floats
 from vio_node.geometry.floats import PoseValues
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose, level_move
-from vio_node.ros.common.mounting import mounting_of
+from vio_node.io.mounting import mounting_of
 from vio_node.settings import OutputSettings, Settings
 
 

@@ -11,6 +11,7 @@ import vio_node.msg as msg
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Estimate
 from vio_node.estimators.keyframes import keyframes_of
+from vio_node.estimators.pose_reset import Hint
 from vio_node.geometry.arrays import Array, diagonal_covariance, sandwich
 from vio_node.geometry.pose import Pose, lever_arm_jacobian, turn_covariance
 from vio_node.io.messages import stamp_of
@@ -20,7 +21,6 @@ from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES, LATEST
 from vio_node.ros.managed.map_frame import MapFrame
 from vio_node.ros.managed.node import VioNode
 
-MIN_HINT_SIGMA_M = 0.05
 _NOT_LOCALISED = diagonal_covariance(100.0, np.pi)
 
 
@@ -43,14 +43,14 @@ class MapperLink:
         self._map = map_frame
         self._node = node
         self._keyframes = node.create_publisher(msg.Keyframe, graph.KEYFRAME, KEYFRAMES)
-        self._hint: tuple[Pose, float] | None = None
+        self._hint: Hint | None = None
         self._fit: _Error | None = None
         self._relative_poses: deque[_Error] = deque(maxlen=INTERNAL_DEPTH)
         node.listen(msg.MapFit, graph.MAP_FIT, self._on_fit, LATEST)
 
     def hint(self, T_map_world: Pose, covariance: Array) -> None:
         """The pose has been set, with this covariance (6, 6), under this correction. The next keyframe says so."""
-        self._hint = T_map_world, max(float(np.sqrt(covariance[:2, :2].trace() / 2)), MIN_HINT_SIGMA_M)
+        self._hint = Hint.of(T_map_world, covariance)
 
     def send(self, estimate: Estimate, T_imu_body: Pose, T_world_origin: Pose) -> None:
         """Publish an estimate's keyframes."""
@@ -61,8 +61,8 @@ class MapperLink:
             message = convert.keyframe_message(keyframe, keyframe.T_world_camera.inverse() @ T_world_body)
             message.origin = convert.pose_message(T_world_origin)
             if self._hint is not None and keyframe.frame_ns == estimate.frame_ns:
-                message.hint = convert.pose_message(self._hint[0])
-                message.hint_sigma_m = self._hint[1]
+                message.hint = convert.pose_message(self._hint.T_map_world)
+                message.hint_sigma_m = self._hint.sigma_m
                 self._hint = None
             self._keyframes.publish(message)
         if estimate.keyframe:

@@ -25,7 +25,7 @@ from vio_node.estimators.driver import EstimatorDriver
 from vio_node.estimators.interface import Estimate, Restart, Status
 from vio_node.estimators.pose_reset import PoseReset, unseen_motion
 from vio_node.estimators.sensor_channels import MAX_QUEUED_MEASUREMENTS
-from vio_node.geometry import floats, rotations
+from vio_node.geometry import floats
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, move_on_body, turn_covariance
 from vio_node.geometry.rig import ImuRig
@@ -254,14 +254,9 @@ class EstimatorWorker(Worker):
     def _set_pose(self, T_map_body: Pose, covariance: Array) -> None:
         self._mapper.hint(self._map.T_map_world, covariance)
         back = self._map.T_map_world.inverse()
-        T_world_body = back @ T_map_body
         covariance = turn_covariance(back.R, covariance)
-        if self._last is not None:
-            # The lever arm must hang from the true tilt, whatever tilt was asked for.
-            R_world_body = self._last.navigation.T_world_imu.R @ self._body.T_imu_body.R
-            R_world_body = rotations.heading_part(T_world_body.R @ R_world_body.T) @ R_world_body
-            T_world_body = Pose(R_world_body, T_world_body.t)
-        self._pose_reset = PoseReset(*move_on_body(T_world_body, covariance, self._body.T_imu_body.inverse()))
+        last = None if self._last is None else self._last.navigation
+        self._pose_reset = PoseReset.of_body(back @ T_map_body, covariance, self._body.T_imu_body, last)
         self._hand_over_pose_reset()
         self._trail.clear()
 

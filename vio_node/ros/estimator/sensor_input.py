@@ -14,9 +14,9 @@ from vio_node.diagnosis.sensors import SensorChecks
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io import messages
+from vio_node.io.mounting import mounting_of
 from vio_node.io.sensor_formats import MessageFormat, Mounts
 from vio_node.ros import graph
-from vio_node.ros.common.mounting import mounting_of
 from vio_node.ros.common.qos import LATCHED
 from vio_node.ros.managed.node import VioNode
 from vio_node.ros.managed.subscriptions import DriverTopic, message_class, silences

@@ -15,12 +15,12 @@ from vio_node.diagnosis.finding import Finding, warning
 from vio_node.diagnosis.load import RateMeter
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Keyframe
+from vio_node.estimators.pose_reset import Hint
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.interrupts import deferred
 from vio_node.io import images
 from vio_node.io.messages import fill_vector, pose_of
-from vio_node.mapping.loops.localisation import Hint
 from vio_node.mapping.mapper import Mapper
 from vio_node.mapping.store.export import export
 from vio_node.ros import graph

@@ -9,4 +9,5 @@ ODOMETRY = Sensor(
     default_topic="odometry0",
     message_types=("nav_msgs/Odometry",),
     messages="formats:OdometryMessages",
+    log="formats:OdometryLog",
 )
