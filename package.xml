@@ -3,7 +3,7 @@
   <name>vio_node</name>
   <version>0.1.0</version>
   <description>Stereo-inertial odometry: pose, covariance and landmarks from a stereo camera and an IMU.</description>
-  <maintainer email="maintainers@example.org">The vio_node maintainers</maintainer>
+  <maintainer email="vio_node@noreply.invalid">The vio_node project</maintainer>
   <license>Apache-2.0</license>
 
   <buildtool_depend>ament_cmake</buildtool_depend>

@@ -3,6 +3,8 @@
   ros__parameters:
     enable_color: true
     enable_depth: true
+    enable_infra1: false
+    enable_infra2: false
     enable_sync: true
     align_depth.enable: true
     enable_gyro: true

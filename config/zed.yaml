@@ -10,4 +10,5 @@
     pos_tracking:
       pos_tracking_enabled: false
     depth:
+      depth_mode: 'NONE'
       depth_stabilization: 0

@@ -173,7 +173,7 @@ class TopicSettings:
     accel: str = setting("", "The accelerometer, if it has its own topic; `topics.imu` is then the gyro.")
     mag: str = setting("", "MagneticField samples, in the IMU's axes. Empty: mag0 live; found by type in a bag.")
     odometry: str = setting("", "`cloning`: Odometry from elsewhere, in place of the cameras.")
-    depth: str = setting("", "Depth images that are aligned with the left ones, in place of the right camera.")
+    depth: str = setting("", "Depth images that go with the left ones, in place of the right camera.")
     pairs: str = setting("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'. A RIGHT with `depth` in its name is depth.")
     wheels: str = setting("", "Odometry, TwistStamped or TwistWithCovarianceStamped of a wheeled base.")
     gnss: str = setting("", "NavSatFix of a receiver.")
@@ -186,6 +186,9 @@ class TopicSettings:
     mono: bool = setting(False, "Use the left camera alone. Implied by `ekf-mono`.")
     image_size: str = setting("", "As 1280x720, for a calibration that does not say. Found in a recording.")
     rectified: bool = setting(False, "CameraInfo's P describes the images. Implied by `rect` in their topic.")
+    depth_unit_m: float = setting(0.0, "The unit of the depth's values. 0: integers are mm, floats m.", 0.0, 10.0)
+    start_s: float = setting(0.0, "A recording is read from this many seconds after its beginning.", 0.0, 1e9)
+    end_s: float = setting(0.0, "And up to this many seconds after its beginning. 0: to its end.", 0.0, 1e9)
 
     def named(self) -> dict[str, str]:
         """The topics that are set, by the name of their setting."""
@@ -244,13 +247,26 @@ class TopicSettings:
         right = self.right_info or _info_beside(self.right)
         return (left,) if self.mono or self.depth else (left, right)
 
+    def depth_info_topic(self) -> str:
+        """The depth's own CameraInfo topic."""
+        return _info_beside(self.depth)
+
     def is_rectified(self) -> bool:
         """Whether the images are rectified already, by the setting or by their topic's name."""
-        return self.rectified or bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", self.left))
+        return self.rectified or is_rectified_topic(self.left)
+
+    def has_span(self) -> bool:
+        """Whether only a part of a recording is read."""
+        return bool(self.start_s or self.end_s)
+
+
+def is_rectified_topic(topic: str) -> bool:
+    """Whether an image topic's name says that its images are rectified."""
+    return bool(re.search(r"(^|[/_])rect(ified)?($|[/_])", topic))
 
 
 def _info_beside(image_topic: str) -> str:
-    return re.sub(r"[^/]*(/compressed)?$", "camera_info", image_topic, count=1)
+    return re.sub(r"[^/]*(/compressed|/compressedDepth)?$", "camera_info", image_topic, count=1)
 
 
 DEFAULT_TOPICS = TopicSettings(left="cam0/image_raw", right="cam1/image_raw", imu="imu0")

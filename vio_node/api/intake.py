@@ -13,6 +13,7 @@ from vio_node.errors import InputError
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import MAX_READING, SECOND_NS, ImuSamples
+from vio_node.io.alignment import at_size
 from vio_node.io.sensor_formats import LogFormat
 from vio_node.io.text.stamps import MAX_STAMP_NS
 from vio_node.sensors import SENSORS, SENSORS_BY_NAME
@@ -70,7 +71,7 @@ class Intake:
             raise InputError("add_images: a camera with depth takes no right image")
         picture = checked_image(left, "left", camera.left)
         if camera.has_depth:
-            second = checked_depth(right if depth is None else depth)
+            second = at_size(checked_depth(right if depth is None else depth), picture.shape)
         else:
             second = in_grey(checked_image(right, "right", camera.right)) if camera.is_stereo else MISSING
         if not picture.size and (camera.has_depth or not second.size):

@@ -12,7 +12,8 @@ from vio_node.sensors import SENSORS, SENSORS_BY_NAME
 from vio_node.settings import MAX_CAMERAS, Settings, entries
 
 # These choose what is read from a recording.
-FOR_READING = ("topics.imu", "topics.accel", "topics.left_info", "topics.right_info")
+_HOW_TO_READ = ("topics.depth_unit_m", "topics.start_s", "topics.end_s")
+FOR_READING = ("topics.imu", "topics.accel", "topics.left_info", "topics.right_info", *_HOW_TO_READ)
 _FOR_NODES = (
     "output.",
     "autopilot.",
@@ -25,7 +26,7 @@ _FOR_NODES = (
 # Released programs may pass the other settings that have no effect, so those only get a warning.
 _REFUSED = (
     "autopilot.", "managed", "topics.patience_s", "map.export", "map.dense_on_demand", "output.flat",
-    "output.localiser", "output.transform_tolerance_s", "output.tf_hz", "output.tick_s",
+    "output.localiser", "output.transform_tolerance_s", "output.tf_hz", "output.tick_s", *_HOW_TO_READ,
 )  # fmt: skip
 
 

@@ -15,10 +15,10 @@ from vio_node.settings import DRIVERS
 
 _TOPICS = {
     "left": "the left images",
-    "right": "the right images",
+    "right": "the right images; the left ones again if both are side by side, which in a folder is cam0",
     "imu": "the IMU samples",
     "accel": "the accelerometer, if apart from the gyro",
-    "depth": "the aligned depth, in place of the right camera; in a folder, a sensor such as depth0",
+    "depth": "the depth, in place of the right camera; in a folder, a sensor such as depth0",
     **{sensor.name: f"{sensor.about}; in a folder, {sensor.default_topic}" for sensor in SENSORS},
 }
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
@@ -44,9 +44,12 @@ def between(low: float, high: float) -> Callable[[str], float]:
     return number
 
 
-def add_recording(parser: ArgumentParser) -> None:
-    """Add the argument RECORDING."""
-    parser.add_argument("recording", type=Path, metavar="RECORDING", help="an EuRoC folder, or a ROS 1 or ROS 2 bag")
+def add_recording(parser: ArgumentParser, required: bool = True) -> None:
+    """Add the argument RECORDING, with --start and --end."""
+    text = "an EuRoC folder, or a ROS 1 or ROS 2 bag"
+    parser.add_argument("recording", type=Path, nargs=None if required else "?", metavar="RECORDING", help=text)
+    parser.add_argument("--start", type=between(0, 1e9), metavar="S", help="skip the recording's first S seconds")
+    parser.add_argument("--end", type=between(1e-3, 1e9), metavar="S", help="stop S seconds after its beginning")
 
 
 def add_out(parser: ArgumentParser) -> None:
@@ -133,6 +136,8 @@ def values_of(arguments: Namespace) -> dict[str, Any]:
         values[key.strip()] = value
     named = {key: getattr(arguments, key, None) for key in ("estimator", "preset", "driver", "calibration")}
     named["autopilot.mavlink"] = getattr(arguments, "mavlink", None)
+    if "start" in arguments:
+        named |= {"topics.start_s": arguments.start, "topics.end_s": arguments.end}
     if "map" in arguments:
         named |= {"map.enabled": arguments.map, "map.load": arguments.load_map, "map.save": arguments.save_map}
         named["map.extend"] = "false" if arguments.localise_only else ""

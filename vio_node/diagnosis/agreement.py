@@ -29,6 +29,8 @@ MIN_RATE = 0.03  # rad/s RMS about an axis, for it to count as turned about
 MIN_RATE_CORRELATION = 0.9
 # What the filter mends by itself.
 MENDABLE_DEG = 10.0
+# A millimetre over the steps in which depth cameras count: 10, 2, 0.5, 0.25, 0.2, 0.125 and 0.1 mm.
+DEPTH_FACTORS = (0.1, 0.5, 2.0, 4.0, 5.0, 8.0, 10.0)
 MENDABLE_S = 0.04
 SPAN = 6  # steps over which an acceleration is taken
 SEGMENT = 50  # steps over which the camera's attitude drifts too little to matter
@@ -248,13 +250,20 @@ def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Ri
         and not 0.7 < ratio < 1.4
         and 8 < np.median(np.linalg.norm(means, axis=1)) < 12
     ):
-        evidence = (
-            f"The IMU feels {ratio:.3g} times the acceleration that the cameras see, "
-            "so the baseline has the wrong length."
-        )
-        yield Finding(
-            "baseline-units", evidence, f"it should be near {rig.baseline_m * ratio:.3f} m, not {rig.baseline_m:.4g} m"
-        )
+        yield _wrong_length(ratio, rig)
+
+
+def _wrong_length(ratio: float, rig: Rig) -> Finding:
+    evidence = f"The IMU feels {ratio:.3g} times the acceleration that the cameras see"
+    if not rig.has_depth:
+        fix = f"it should be near {rig.baseline_m * ratio:.3f} m, not {rig.baseline_m:.4g} m"
+        return Finding("baseline-units", f"{evidence}, so the baseline has the wrong length.", fix)
+    factor = min(DEPTH_FACTORS, key=lambda usual: abs(math.log(usual * ratio)))
+    factor = factor if 0.8 < factor * ratio < 1.25 else 1 / ratio
+    fix = (
+        f"set topics.depth_unit_m={1e-3 / factor:.3g} for 16-bit depth; if it is set already, divide it by {factor:.3g}"
+    )
+    return Finding("depth-units", f"{evidence}, so the depths are read as {factor:.3g} times what they are.", fix)
 
 
 def _text(matrix: Array) -> str:

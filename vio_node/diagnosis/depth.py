@@ -39,6 +39,8 @@ class DepthChecks:
         usual_m = float(np.nanmedian(medians_m))
         if PLAUSIBLE_M[0] < usual_m < PLAUSIBLE_M[1]:
             return []
-        return [
-            Finding("depth-units", f"The usual depth is {usual_m:.3g} m.", "16UC1 is in millimetres, 32FC1 in metres")
-        ]
+        fix = (
+            "set topics.depth_unit_m to the unit of the values: 0.001 for millimetres, 1 for metres. "
+            "Without it, integers are taken for millimetres and floats for metres"
+        )
+        return [Finding("depth-units", f"The usual depth is {usual_m:.3g} m.", fix)]

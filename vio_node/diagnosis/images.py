@@ -1,4 +1,4 @@
-"""Frozen, dark and dotted images."""
+"""Frozen, dark, blank and dotted images."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from vio_node.tracking.health import ailment, thinned
 
 SIDES = ("left", "right")
 MIN_FRAMES = 4
+BLANK_PERIOD = 5  # frames
+BLANK_CHECKS_HZ = 4
 DOT_PERIOD = 10  # frames
 CLEAR_DOT_PERIOD = 50  # while no image has shown a sign of them
 # A projector's dots stay put while the scene moves: at least this many, and this share of all bright spots.
@@ -23,6 +25,9 @@ MIN_STAYING_SHARE = 0.4
 MIN_DOT_VOTES = 2
 # The scene has moved if its coarse picture has changed by this share of its own contrast.
 MIN_SCENE_CHANGE = 0.25
+# A picture is what neighbouring pixels share, and noise is not. It needs this standard deviation, in grey levels.
+MIN_PICTURE = 1.0
+MIN_PICTURE_SHARE = 0.3  # of the noise's standard deviation
 _RING = np.pad(np.zeros((7, 7), np.uint8), 1, constant_values=1)
 
 
@@ -50,6 +55,14 @@ class _Spots:
         return staying if staying >= MIN_STAYING_SHARE * _count(self.mask) else 0
 
 
+def is_blank(image: Array) -> bool:
+    """Whether an image is flat, or holds nothing but noise."""
+    first, diagonal = thinned(image[:-1, :-1]), thinned(image[1:, 1:])
+    covariance = np.cov(first.ravel(), diagonal.ravel())
+    shared = covariance[0, 1]
+    return bool(shared < max(MIN_PICTURE**2, MIN_PICTURE_SHARE**2 * (covariance[0, 0] - shared)))
+
+
 def _count(mask: Array) -> int:
     return int(cv2.connectedComponents(mask)[0]) - 1
 
@@ -65,6 +78,7 @@ class ImageChecks:
         self._now_s = 0.0
         self._last: list[Array] = [np.empty(0), np.empty(0)]
         self._events: dict[tuple[str, str], deque[float]] = {}
+        self._blank: list[deque[bool]] = [deque(maxlen=horizon_s * BLANK_CHECKS_HZ) for _ in SIDES]
         self._spots: _Spots | None = None
         self._dots: deque[int] = deque(maxlen=15)
 
@@ -75,7 +89,11 @@ class ImageChecks:
         self._now_s = (frame.stamp_ns - self._start_ns) * 1e-9
         for index, image in enumerate((frame.left, frame.right)[: self._cameras]):
             sparse = thinned(image)
-            if kind := ailment(sparse, self._last[index]):
+            kind = ailment(sparse, self._last[index])
+            if kind in ("", "frozen") and self._frames % BLANK_PERIOD == 0:
+                self._blank[index].append(is_blank(image))
+            # Two flat images are alike without being frozen.
+            if kind and not (kind == "frozen" and self._blank[index] and self._blank[index][-1]):
                 most = 100_000 if self._horizon_s > 600 else 4000
                 self._events.setdefault((kind, SIDES[index]), deque(maxlen=most)).append(self._now_s)
             self._last[index] = sparse
@@ -89,7 +107,7 @@ class ImageChecks:
         self._frames += 1
 
     def findings(self) -> list[Finding]:
-        """Missing, dark and frozen images, and a projector's dots."""
+        """Missing, dark, frozen and blank images, and a projector's dots."""
         found = []
         for kind, what, fix in (
             ("missing", "missing, so the other camera works alone", "check the camera's cable and its driver"),
@@ -111,6 +129,16 @@ class ImageChecks:
             ]
             if parts:
                 found.append(Finding(f"images-{kind}", f"Images are {what}. That is {' and '.join(parts)}.", fix))
+        blank = [side for side, seen in zip(SIDES, self._blank, strict=True) if 2 * sum(seen) > max(len(seen), 2)]
+        if blank:
+            evidence = (
+                f"Most {' and '.join(blank)} images hold no picture: they have next to no contrast, or only noise."
+            )
+            fix = (
+                "look at them in RViz. Check the exposure and the lens, and that the encoding is labelled right: "
+                "yuv422 is UYVY, and YUYV is yuv422_yuy2"
+            )
+            found.append(Finding("images-blank", evidence, fix))
         if len(self._dots) >= MIN_DOT_VOTES and np.median(self._dots) >= MIN_DOTS:
             found.append(
                 Finding(

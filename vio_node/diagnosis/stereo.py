@@ -49,6 +49,10 @@ def check_resolution(mismatch: SizeMismatch | None, rig: Rig) -> list[Finding]:
         if abs(height - scale * camera.height) < 1:
             values = scale * np.array([camera.fx, camera.fy, camera.cx + 0.5, camera.cy + 0.5]) - (0, 0, 0.5, 0.5)
             fix += f"; if the image is only scaled, its intrinsics are {values.round(2).tolist()}"
+        elif (width, height) == (2 * camera.width, camera.height):
+            fix = (
+                "if both views are side by side, give the same topic for --left and --right; in a folder, --right cam0"
+            )
         return [Finding("calibration-resolution", f"{mismatch.sentence.capitalize()}, another resolution.", fix)]
     # A file whose size was edited but whose intrinsics were not.
     camera = rig.left

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vio_node.diagnosis import agreement, stereo
@@ -20,6 +22,7 @@ MATCHING_PERIOD = 8  # frames
 PROBED_FRAMES = 300
 VERDICT_PERIOD = 50
 MIN_PROBE_PERIOD_NS = 30_000_000
+ANY_DEPTH_M = 1000.0  # a depth in the wrong unit must be followed too
 TURNING = 0.03  # rad/s, the gyro's standard deviation over a second
 
 
@@ -48,7 +51,7 @@ class VisionChecks:
         self._right_lag_ns = 0  # of a camera that runs free
         if rig.has_depth:
             self._stereo = []
-            self._probe = Probe(rig, False, settings, masks)
+            self._probe = Probe(rig, False, replace(settings, max_depth_m=ANY_DEPTH_M), masks)
 
     def add_imu(self, samples: ImuSamples) -> None:
         """Keep samples for as long as the comparison with the cameras needs them."""

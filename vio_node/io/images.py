@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +14,8 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.io.files import read_bytes
-from vio_node.io.messages import stamp_of
-from vio_node.settings import TopicSettings, TrackerSettings
-from vio_node.tracking.frames import ALIGNMENT_FIX, MISSING, Frame, Masks
+from vio_node.settings import TrackerSettings
+from vio_node.tracking.frames import Masks
 
 MAX_IMAGE_SIDE_PX = 16384
 MAX_PIXELS = 64_000_000
@@ -44,9 +42,6 @@ _ENCODINGS: dict[str, tuple[int, int, str | None]] = {
 }  # fmt: skip
 
 
-_DEPTH_ENCODINGS = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4"}
-
-
 class UnknownEncodingError(InputError):
     """An image's encoding or frame will not do, so none of the later images will either."""
 
@@ -59,7 +54,7 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
     width = message.width
     height = message.height
     step = message.step
-    _check_size(width, height, source)
+    check_size(width, height, source)
     if message.encoding.lower() not in _ENCODINGS:
         raise UnknownEncodingError(f"{source}: the image encoding {message.encoding[:40]!r} is not supported")
     channels, depth, conversion = _ENCODINGS[message.encoding.lower()]
@@ -78,80 +73,6 @@ def from_message(message: Any, source: str, colour: bool = False) -> Array:
         return image if conversion == "BGR2BGR" else cv2.cvtColor(image, getattr(cv2, f"COLOR_{conversion}"))
     except cv2.error as error:
         raise InputError(f"{source}: a {message.encoding} image cannot be {width}x{height}") from error
-
-
-def depth_of(message: Any, source: str) -> Array:
-    """The depth in an Image, or in a CompressedImage of image_transport's compressedDepth, as a Frame holds it."""
-    data = np.frombuffer(message.data, np.uint8)
-    if hasattr(message, "format"):
-        start = data[:64].tobytes().find(b"\x89PNG")
-        if start < 0:
-            raise UnknownEncodingError(
-                f"{source}: depth that is compressed as {message.format[:60]!r} is not supported"
-            )
-        depth = decode_depth(data[start:], source)
-        if not message.format.upper().startswith("32FC1") or start < 12:
-            return depth
-        # Floats are stored as whole inverse depths, under two numbers in the header.
-        gain, offset = struct.unpack_from("<ff", data[:12].tobytes(), 4)
-        return np.where(depth > 0, gain / np.maximum(depth - np.float32(offset), 1e-6), 0).astype(np.float32)
-    kind = _DEPTH_ENCODINGS.get(message.encoding.lower())
-    if kind is None:
-        raise UnknownEncodingError(f"{source}: depth must be 16UC1 or 32FC1, not {message.encoding[:40]!r}")
-    _check_size(message.width, message.height, source)
-    row_bytes = message.width * np.dtype(kind).itemsize
-    if message.step < row_bytes or len(data) < message.step * message.height:
-        raise InputError(f"{source}: {len(data)} bytes cannot hold a {message.width}x{message.height} depth image")
-    rows = np.ascontiguousarray(data[: message.step * message.height].reshape(message.height, -1)[:, :row_bytes])
-    return rows.view((">" if message.is_bigendian else "<") + kind).astype(kind, copy=False)
-
-
-def decode_depth(data: Array, source: str) -> Array:
-    """The 16-bit depth in a PNG or PGM file's bytes."""
-    depth = _decoded(data, source, cv2.IMREAD_GRAYSCALE)
-    if depth.dtype != np.uint16:
-        raise InputError(f"{source}: a depth image must have 16 bits")
-    return depth
-
-
-def frame_of(
-    left: Any, right: Any, topics: TopicSettings, to_grey: Callable[[Any, str], Array] = from_message, camera: int = 0
-) -> Frame:
-    """A frame from two image messages, or an image and its depth. One message given twice holds both views.
-
-    None stands for a camera that is absent or dead.
-    """
-    if left is None:
-        return Frame(stamp_of(right.header), MISSING, to_grey(right, topics.right), camera=camera)
-    image = to_grey(left, topics.left)
-    side_by_side = left is right
-    width = image.shape[1] // 2 if side_by_side else image.shape[1]
-    lag_ns = 0
-    if right is None or topics.mono:
-        other = MISSING
-    elif topics.depth:
-        _check_aligned(left.header.frame_id, right.header.frame_id, topics.depth)
-        other = depth_of(right, topics.depth)
-        lag_ns = stamp_of(right.header) - stamp_of(left.header)
-    elif side_by_side:
-        other = np.ascontiguousarray(image[:, width:])
-    else:
-        other = to_grey(right, topics.right)
-        lag_ns = stamp_of(right.header) - stamp_of(left.header)
-
-    def colour() -> Array | None:
-        try:
-            return from_message(left, topics.left, colour=True)[:, :width]
-        except UnknownEncodingError:
-            return None
-
-    return Frame(stamp_of(left.header), np.ascontiguousarray(image[:, :width]), other, colour, camera, lag_ns)
-
-
-def _check_aligned(image_frame: str, depth_frame: str, source: str) -> None:
-    if image_frame and depth_frame and image_frame.lstrip("/") != depth_frame.lstrip("/"):
-        frames = f"the depth is in the frame {depth_frame[:60]!r}, and the image in {image_frame[:60]!r}"
-        raise UnknownEncodingError(f"{source}: {frames}; {ALIGNMENT_FIX}")
 
 
 def read_masks(settings: TrackerSettings, rig: ImuRig | None) -> Masks:
@@ -176,13 +97,14 @@ def read_image(path: Path, colour: bool = False) -> Array:
 
 def decode(data: Array, source: str, colour: bool = False) -> Array:
     """The same from a file's bytes. `source` names them in an error."""
-    image = _decoded(data, source, cv2.IMREAD_ANYCOLOR if colour else cv2.IMREAD_GRAYSCALE)
+    image = decoded(data, source, cv2.IMREAD_ANYCOLOR if colour else cv2.IMREAD_GRAYSCALE)
     return image if image.dtype == np.uint8 else to_eight_bits(image)
 
 
-def _decoded(data: Array, source: str, kind: int) -> Array:
+def decoded(data: Array, source: str, kind: int) -> Array:
+    """A file's image with all its bits. `kind` is one of OpenCV's IMREAD flags."""
     # The header is read first: a few bytes can claim gigabytes.
-    _check_size(*_claimed_size(data.tobytes(), source), source)
+    check_size(*_claimed_size(data.tobytes(), source), source)
     try:
         image = cv2.imdecode(data, kind | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
@@ -198,7 +120,8 @@ def to_eight_bits(image: Array) -> Array:
     return (image >> (unused + unused % 2)).astype(np.uint8)
 
 
-def _check_size(width: int, height: int, source: str) -> None:
+def check_size(width: int, height: int, source: str) -> None:
+    """Raise InputError for an image that is empty or too large."""
     if not (0 < width <= MAX_IMAGE_SIDE_PX and 0 < height <= MAX_IMAGE_SIDE_PX and width * height <= MAX_PIXELS):
         raise InputError(f"{source}: an image of {width}x{height} is empty or over {MAX_PIXELS // 10**6} megapixels")
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.intake import SplitImu
 from vio_node.inertial.samples import MAX_READING, SECOND_NS
 from vio_node.settings import TopicSettings
+
+_WORLD_FRAME = re.compile(r"(^|[/_])(odom|map|world|earth)(_[a-z]+)?$")
 
 
 def stamp_of(header: Any) -> int:
@@ -61,25 +64,40 @@ def pose_of(position: Any, orientation: Any, source: str) -> Pose:
 
 
 def add_transforms(tree: FrameTree, message: Any, topic: str) -> None:
-    """Put a TFMessage's transforms into a tree."""
-    for link in message.transforms:
-        pose = pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {link.child_frame_id}")
-        tree.add(link.header.frame_id, link.child_frame_id, pose)
+    """Put the transforms of a message on /tf_static into a tree."""
+    for parent, child, pose in _sound_links(tree, message, topic):
+        tree.add(parent, child, pose)
 
 
-def add_sensor_links(tree: FrameTree, message: Any, topic: str, sensors: Collection[str]) -> None:
-    """Put into a tree those of a /tf message's transforms that hold one of these sensors' frames to another.
+def add_repeated_links(tree: FrameTree, message: Any, topic: str, sensors: Collection[str]) -> None:
+    """Put the transforms of a message on /tf into a tree, but for those that place the robot in the world.
 
-    A ZED sends its fixed links there. Any other link on /tf may be one that moves, such as our own odometry.
+    A link that holds one of these sensors' frames to another is fixed, as a ZED's are. Any other may be a joint.
     """
     frames = {frame.lstrip("/") for frame in sensors}
-    for link in message.transforms:
-        parent = link.header.frame_id.lstrip("/")
-        child = link.child_frame_id.lstrip("/")
+    for parent, child, pose in _sound_links(tree, message, topic):
+        if _WORLD_FRAME.search(parent):
+            continue
         # The links of one device share the start of their names, as zed_left_camera_frame and zed_imu_link do.
         of_device = any(_device(parent) == _device(child) == _device(frame) for frame in frames)
         if (of_device or {parent, child} <= frames) and not tree.has_parent(child):
-            tree.add(parent, child, pose_of(link.transform.translation, link.transform.rotation, f"{topic}: {child}"))
+            tree.add(parent, child, pose)
+        else:
+            tree.add_if_still(parent, child, pose)
+
+
+def _sound_links(tree: FrameTree, message: Any, topic: str) -> Iterator[tuple[str, str, Pose]]:
+    """Each link's parent, child and pose. Like tf2, it passes over one that is no pose, and the tree tells of it."""
+    for link in message.transforms:
+        parent = link.header.frame_id.lstrip("/")
+        child = link.child_frame_id.lstrip("/")
+        try:
+            pose = pose_of(link.transform.translation, link.transform.rotation, "it was passed over")
+        except InputError as error:
+            tree.passed_over[child] = f"{topic} has a broken link from {parent[:60]!r} to {child[:60]!r}, so {error}"
+            continue
+        if parent and child and parent != child:
+            yield parent, child, pose
 
 
 def _device(frame: str) -> str:

@@ -17,6 +17,7 @@ from vio_node.io.calibration.parts import Part, assemble, assemble_imu
 from vio_node.io.datasets import folders, kitti, tum_rgbd
 from vio_node.io.files import blaming
 from vio_node.io.recording import Recording, in_stamp_order, interleave
+from vio_node.io.span import Span
 from vio_node.io.text import trajectories
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.settings import TopicSettings
@@ -46,7 +47,9 @@ def open_imu(path: Path, topics: TopicSettings) -> Iterator[ImuSamples | Measure
     with blaming(path):
         path.stat()
     if folders.is_folder_recording(path):
-        return interleave(folders.read_imu(path), in_stamp_order(*folders.read_beside_imu(path, [])))
+        imu = folders.read_imu(path)
+        span = Span.of_logs(topics, imu, [], path)
+        return interleave(span.samples(imu), in_stamp_order(*map(span.items, folders.read_beside_imu(path, []))))
     if not is_bag(path):
         raise InputError(f"{path}: {_NEITHER}")
     return reading.read_imu(Bag(path), topics)

@@ -161,6 +161,7 @@ def played_topics(topics: TopicSettings) -> dict[str, str]:
     """The settings for nodes that listen to our player, which sends plain messages on topics of its own."""
     played = dict.fromkeys(topics.named(), "")
     played |= {name: topic for name, topic in _PLAYED.items() if getattr(topics, name)}
+    played["depth_unit_m"] = "0"
     played["pairs"] = ", ".join(
         f"cam{2 * number}/image_raw "
         + (f"depth{number}/image_raw" if camera.depth else f"cam{2 * number + 1}/image_raw")

@@ -49,7 +49,7 @@ NAME = "calibrate"
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add this command's arguments."""
-    parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
+    options.add_recording(parser, required=False)
     options.add_out(parser)
     parser.add_argument("--target", type=Path, metavar="FILE", help="Kalibr's target file")
     parser.add_argument("--corners", type=Path, metavar="FILE", help="corners that are detected already")

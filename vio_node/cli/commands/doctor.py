@@ -12,7 +12,6 @@ from __future__ import annotations
 import os
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
-from pathlib import Path
 
 from vio_node.autopilot.address import Address
 from vio_node.cli import options
@@ -26,11 +25,12 @@ from vio_node.ros import graph
 from vio_node.ros.common.session import require_ros
 
 NAME = "doctor"
+_NOT_CHECKED = ("-unchecked", "cameras-run-free")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add this command's arguments."""
-    parser.add_argument("recording", type=Path, nargs="?", metavar="RECORDING", help="an EuRoC folder or a bag")
+    options.add_recording(parser, required=False)
     parser.add_argument("--live", action="store_true", help="listen to a robot's topics instead")
     parser.add_argument(
         "--duration", type=options.between(5, 60), default=20.0, metavar="S", help="seconds to listen (default: 20)"
@@ -51,7 +51,11 @@ def execute(arguments: Namespace) -> int:
         print(finding)
     faults = len([finding for finding in findings if finding.fault])
     if not faults:
-        print("No fault found.")
+        unchecked = [each.code for each in findings if each.code.endswith(_NOT_CHECKED)]
+        if unchecked:
+            print(f"The check is incomplete: see {', '.join(unchecked)} above. What could be checked is sound.")
+        else:
+            print("No fault found.")
         return 0
     print("1 fault found." if faults == 1 else f"{faults} faults found.")
     return 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,11 @@ from vio_node.io.bags.storage import Bag
 from vio_node.io.calibration import camera_info
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, as_further_camera, assemble
+from vio_node.io.frames import FrameMaker
 from vio_node.io.matching import DepthPairs, RecordedPairs
 from vio_node.io.recording import BATCH_NS, Event, Recording
 from vio_node.io.sensor_formats import MessageFormat, Mounts
+from vio_node.io.span import Span
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.sensors import SENSORS, named_sensors
 from vio_node.settings import TopicSettings
@@ -46,11 +49,12 @@ class BagRecording(Recording):
         self.notes = self._bag.notes
         self.topics = topics.find(self._bag, chosen)
         self.notes += topics.unused(self._bag, self.topics)
-        self.frame_count = self._bag.topics[self.topics.left].count if self.topics.left else 0
+        self._span = self._bag.span(self.topics)
+        self.frame_count = self._bag.count(self.topics.left, self._span) if self.topics.left else 0
 
     def events(self) -> Iterator[Event]:
         """The sensors' data in the bag's order. Bad messages are dropped, and a note counts them."""
-        return _events(self._bag, self.topics, self.notes)
+        return _events(self._bag, self.topics, self.notes, self._span)
 
     def calibration(self) -> Iterator[Part]:
         """What the calibration.yaml in the bag's folder says, or else its CameraInfo and /tf_static."""
@@ -73,11 +77,7 @@ class BagRecording(Recording):
             camera_info.from_message(self._first(topic), topic, names.is_rectified()) for topic in names.info_topics()
         ]
         imu_frame = self._first(names.imu).header.frame_id if names.inertial else ""
-        tree = _static_tree(self._bag)
-        if imu_frame and tree.lookup(imu_frame, infos[0].frame) is None:
-            moving = [name for name in topics.candidates(self._bag, ("TFMessage",)) if name.endswith("/tf")]
-            for topic, message in islice(self._bag.messages(moving), MAX_TF_MESSAGES):
-                messages.add_sensor_links(tree, message, topic, [imu_frame, *(info.frame for info in infos)])
+        tree = _tree_of(self._bag, [imu_frame, *(info.frame for info in infos)])
         yield camera_info.join(infos, tree)
         if names.inertial:
             yield camera_info.place(infos[0], tree, imu_frame)
@@ -97,28 +97,43 @@ def read_imu(bag: Bag, chosen: TopicSettings) -> Iterator[ImuSamples | Measureme
     found = topics.with_imu(bag, chosen)
     beside: dict[str, Any] = {sensor.name: sensor.topic(found) for sensor in SENSORS if sensor.part_of_imu}
     # A dropped sample shows as a gap.
-    events = _events(bag, TopicSettings(imu=found.imu, accel=found.accel, **beside), [])
+    events = _events(
+        bag, TopicSettings(imu=found.imu, accel=found.accel, **beside), [], bag.span(replace(found, left=""))
+    )
     return (event for event in events if not isinstance(event, Frame))
 
 
-def _static_tree(bag: Bag) -> FrameTree:
+def _tree_of(bag: Bag, sensors: Sequence[str] = ()) -> FrameTree:
+    """The bag's fixed links: all of /tf_static, and what holds still at the start of /tf."""
     tree = FrameTree()
-    static = [name for name in topics.candidates(bag, ("TFMessage",)) if name.endswith("tf_static")]
-    for topic, message in bag.messages(static):
+    names = topics.candidates(bag, ("TFMessage", "tfMessage"))
+    for topic, message in bag.messages([name for name in names if name.endswith("tf_static")]):
         messages.add_transforms(tree, message, topic)
+    repeated = [name for name in names if name.rpartition("/")[2] == "tf"]
+    for topic, message in islice(bag.messages(repeated), MAX_TF_MESSAGES) if repeated else ():
+        messages.add_repeated_links(tree, message, topic, sensors)
+    for cause in list(tree.passed_over.values())[:3]:
+        bag.note(f"{bag.path}: {cause}")
     return tree
 
 
 class _EventReader:
     """Turns a bag's messages, one by one, into batches of IMU samples, frames and other measurements."""
 
-    def __init__(self, names: TopicSettings, tree: FrameTree) -> None:
+    def __init__(self, bag: Bag, names: TopicSettings) -> None:
         self._names = names
+        self._cameras = names.per_camera()
+        has_mounted = not all(sensor.part_of_imu for sensor in named_sensors(names))
+        tree = _tree_of(bag) if has_mounted or any(camera.depth for camera in self._cameras) else FrameTree()
         self._mounts = Mounts(tree)
         self._formats: dict[str, MessageFormat] = {
             sensor.topic(names): sensor.load(sensor.messages)(sensor.topic(names)) for sensor in named_sensors(names)
         }
-        self._cameras = names.per_camera()
+        self._makers = [FrameMaker(camera, number, tree) for number, camera in enumerate(self._cameras)]
+        for camera, maker in zip(self._cameras, self._makers, strict=True):
+            for topic in maker.alignment.info_topics if camera.depth else ():
+                if topic in topics.candidates(bag, ("CameraInfo",)):
+                    maker.alignment.infos.update(islice(bag.messages([topic]), 1))
         self._pairs: list[RecordedPairs[Any] | DepthPairs[Any]] = [
             DepthPairs() if camera.depth else RecordedPairs(PAIRING_DEPTH) for camera in self._cameras
         ]
@@ -133,6 +148,10 @@ class _EventReader:
         has_frame = any(isinstance(each, Frame | OdometryPose) for each in frames)
         batch_is_due = rows and (has_frame or abs(rows[-1][0] - rows[0][0]) > BATCH_NS)
         return [*self.take_imu(), *frames] if batch_is_due else [*frames]
+
+    def doubts(self) -> list[str]:
+        """What had to be guessed."""
+        return [maker.alignment.doubt for maker in self._makers if maker.alignment.doubt]
 
     def take_imu(self) -> list[ImuSamples]:
         """The IMU samples read since the last call."""
@@ -153,25 +172,24 @@ class _EventReader:
             return [] if measurement is None or is_early else [measurement]
         number, camera = next(each for each in enumerate(self._cameras) if topic in each[1].images())
         if len(camera.images()) == 1:
-            left, right = camera.as_pair(message)
-            return [images.frame_of(left, right, camera, camera=number)]
+            return [self._makers[number].frame_of(*camera.as_pair(message))]
         pairs = self._pairs[number].add(
             LEFT if topic == camera.left else RIGHT, messages.stamp_of(message.header), message
         )
         self.has_paired = self.has_paired or bool(pairs and not number)
-        return [images.frame_of(left, right, camera, camera=number) for left, right in pairs]
+        return [self._makers[number].frame_of(left, right) for left, right in pairs]
 
 
-def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]:
+def _events(bag: Bag, names: TopicSettings, notes: list[str], span: Span) -> Iterator[Event]:
     sensors = named_sensors(names)
-    reader = _EventReader(names, FrameTree() if all(each.part_of_imu for each in sensors) else _static_tree(bag))
+    reader = _EventReader(bag, names)
     pictures = [topic for camera in names.per_camera() for topic in camera.images()]
     optional = [sensor.topic(names) for sensor in sensors if sensor.models]
     dropped = 0
     first_cause = ""
     watches: defaultdict[str, StampWatch] = defaultdict(StampWatch)
     for topic, message in bag.messages(
-        {*pictures, names.imu, names.accel, *(sensor.topic(names) for sensor in sensors)}
+        {*pictures, names.imu, names.accel, *(sensor.topic(names) for sensor in sensors)}, span
     ):
         if topic not in optional and watches[topic].is_stuck(messages.stamp_of(message.header)):
             raise InputError(f"{bag.path}: the stamps on {topic} do not advance; {STUCK_FIX}")
@@ -185,6 +203,7 @@ def _events(bag: Bag, names: TopicSettings, notes: list[str]) -> Iterator[Event]
             continue
         yield from events
     yield from reader.take_imu()
+    notes += [doubt for doubt in reader.doubts() if doubt not in notes]
     if len(names.images()) == 2 and names.left and not reader.has_paired and not dropped:
         raise InputError(
             f"{bag.path}: no stamp on {names.left} is within half a frame of one on {names.second()}; "

@@ -1,6 +1,6 @@
 """Reads storage files from the front, for bags whose index or metadata is missing, which rosbags needs.
 
-Each reader yields (topic, type, bytes) and raises where the damage begins.
+Each reader yields (topic, type, time of recording in ns, bytes) and raises where the damage begins.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import IO, Any
 
 from vio_node.errors import require
 
-Raw = tuple[str, str, bytes]
+Raw = tuple[str, str, int, bytes]
 MAX_RECORD_BYTES = 2**30
 # The opcodes of the two formats' records.
 _MCAP_FOOTER = 0x02
@@ -83,7 +83,7 @@ def read_mcap(path: Path) -> Iterator[Raw]:
             elif kind == _MCAP_CHANNEL:
                 channels[body[:2]] = _sized(io.BytesIO(body[4:])).decode(), schemas.get(body[2:4], "")
             elif kind == _MCAP_MESSAGE:
-                yield *channels[body[:2]], body[22:]
+                yield *channels[body[:2]], int.from_bytes(body[6:14], "little"), body[22:]
             elif kind == 0:
                 raise EOFError("it goes on with zeros")
 
@@ -120,7 +120,8 @@ def read_ros1(path: Path) -> Iterator[Raw]:
                     fields(body)[b"type"].decode().replace("/", "/msg/"),
                 )
             elif header[b"op"] == _ROS1_MESSAGE:
-                yield *connections[header[b"conn"]], body
+                seconds, nanoseconds = struct.unpack("<II", header[b"time"])
+                yield *connections[header[b"conn"]], seconds * 10**9 + nanoseconds, body
 
     with path.open("rb") as file:
         if file.read(13) != b"#ROSBAG V2.0\n":
@@ -136,8 +137,8 @@ def read_sqlite(path: Path) -> Iterator[Raw]:
         # This makes SQLite read a file that is shorter than its header says.
         database.execute("PRAGMA writable_schema = ON")
         topics = {key: (name, kind) for key, name, kind in database.execute("SELECT id, name, type FROM topics")}
-        for key, data in database.execute("SELECT topic_id, data FROM messages"):
-            yield *topics[key], data
+        for key, time_ns, data in database.execute("SELECT topic_id, timestamp, data FROM messages"):
+            yield *topics[key], time_ns, data
 
 
 READERS = {".mcap": read_mcap, ".bag": read_ros1, ".active": read_ros1, ".db3": read_sqlite}

@@ -16,7 +16,9 @@ from typing import Any
 from vio_node.errors import InputError, require
 from vio_node.io import px4
 from vio_node.io.bags import salvage
+from vio_node.io.span import WHOLE, Span
 from vio_node.io.text.documents import read_document
+from vio_node.settings import TopicSettings
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
@@ -67,20 +69,31 @@ class Bag:
         except Exception as error:
             self._reader = None
             self._files = [self._unpack(file) for file in self._files]
-            counts = Counter((topic, kind) for topic, kind, _ in self._salvaged())
+            counts = Counter((topic, kind) for topic, kind, _, _ in self._salvaged())
             self.topics = {topic: Topic(_kind(kind), count) for (topic, kind), count in counts.items()}
             if not counts:
                 raise InputError(f"{path}: cannot be read as a bag: {_brief(error)}") from error
-            self._note(
+            self.note(
                 f"{path}: its index or metadata is unusable ({_brief(error)}); read {counts.total()} messages without"
             )
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
+    def span(self, chosen: TopicSettings) -> Span:
+        """The times of recording that the settings choose, from the first message of the IMU or the left camera."""
+        if not chosen.has_span():
+            return WHOLE
+        times_ns = (time_ns for _, _, time_ns, _ in self._raw({chosen.imu, chosen.left}, WHOLE))
+        first_ns = next(times_ns, 0)
+        last_ns = self._reader.end_time if self._reader else max(times_ns, default=first_ns)
+        return Span.of(chosen, first_ns, last_ns, self.path)
+
+    def count(self, topic: str, span: Span) -> int:
+        """How many messages a topic has in a span."""
+        return self.topics[topic].count if span == WHOLE else sum(1 for _ in self._raw([topic], span))
+
+    def messages(self, topics: Collection[str], span: Span = WHOLE) -> Iterator[tuple[str, Any]]:
         """The topic and message of all on these topics that can be decoded. A note tells of the others."""
         decode = self._types.deserialize_ros1 if self._ros1 else self._types.deserialize_cdr
-        for topic, kind, data in self._indexed(topics) if self._reader else self._salvaged():
-            if topic not in topics:
-                continue
+        for topic, kind, _, data in self._raw(topics, span):
             try:
                 plain = salvage.zstd().decompress(data) if not self._reader and data[:4] == _ZSTD_MAGIC else data
                 if _kind(kind) == px4.SENSOR_COMBINED:
@@ -88,24 +101,30 @@ class Bag:
                 else:
                     message = self._reader.deserialize(plain, kind) if self._reader else decode(plain, kind)
             except Exception:
-                self._note(f"{self.path}: messages on {topic} are corrupt and were skipped")
+                self.note(f"{self.path}: messages on {topic} are corrupt and were skipped")
                 continue
             yield topic, message
 
-    def _indexed(self, topics: Collection[str]) -> Iterator[salvage.Raw]:
+    def _raw(self, topics: Collection[str], span: Span) -> Iterator[salvage.Raw]:
+        for topic, kind, time_ns, data in self._indexed(topics, span) if self._reader else self._salvaged():
+            if topic in topics and time_ns in span:
+                yield topic, kind, time_ns, data
+
+    def _indexed(self, topics: Collection[str], span: Span) -> Iterator[salvage.Raw]:
         connections = [connection for connection in self._reader.connections if connection.topic in topics]
+        limits_ns = () if span == WHOLE else (span.start_ns, span.end_ns)
         try:
-            for connection, _, data in self._reader.messages(connections) if connections else ():
-                yield connection.topic, connection.msgtype, data
+            for connection, time_ns, data in self._reader.messages(connections, *limits_ns) if connections else ():
+                yield connection.topic, connection.msgtype, time_ns, data
         except Exception as error:
-            self._note(f"{self.path}: is damaged part-way ({_brief(error)}); read what comes before")
+            self.note(f"{self.path}: is damaged part-way ({_brief(error)}); read what comes before")
 
     def _salvaged(self) -> Iterator[salvage.Raw]:
         for file in self._files:
             try:
                 yield from salvage.READERS[_suffix(file)](file)
             except Exception:
-                self._note(f"{file.name}: is cut off or damaged; read what comes before")
+                self.note(f"{file.name}: is cut off or damaged; read what comes before")
 
     def _unpack(self, file: Path) -> Path:
         if file.suffix != ".zstd":
@@ -120,7 +139,8 @@ class Bag:
             shutil.copyfileobj(source, target)
         return plain
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
+        """Add a note, unless it is there."""
         if text not in self.notes:
             self.notes.append(text)
 

@@ -78,6 +78,11 @@ def from_message(message: Any, topic: str, rectified: bool) -> CameraInfo:
     return read(Document(values, topic), rectified)
 
 
+def is_calibrated(message: Any) -> bool:
+    """Whether a ROS 1 or ROS 2 message has a focal length. A driver without a calibration sends zeros."""
+    return bool((message.k if hasattr(message, "k") else message.K)[0] > 0)
+
+
 def _field(document: Document, names: tuple[str, ...]) -> Document:
     return document[next((name for name in names if name in document), names[0])]
 
@@ -139,6 +144,7 @@ def place(left: CameraInfo, tree: FrameTree, imu_frame: str) -> Part:
     if T_imu_optical is None:
         raise InputError(
             f"/tf_static: does not connect the IMU's frame {imu_frame!r} to the camera's {left.frame!r}; "
-            "publish that transform, or give a calibration file"
+            + "".join(f"{cause}; " for cause in list(tree.passed_over.values())[:3])
+            + "publish that transform, or give a calibration file"
         )
     return Part("/tf_static", T_body_cameras=[T_imu_optical @ Pose(left.R_optical_image, np.zeros(3))], side=0)

@@ -19,8 +19,10 @@ from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part
 from vio_node.io.datasets.image_files import ImageFiles, paired, read_frames, with_depth
 from vio_node.io.files import new_folder
+from vio_node.io.images import read_image
 from vio_node.io.recording import Event, Recording, in_stamp_order, interleave
 from vio_node.io.sensor_formats import LogFormat
+from vio_node.io.span import Span
 from vio_node.io.text import columns, trajectories
 from vio_node.io.text.tables import format_rows, read_file_names, read_numbers
 from vio_node.io.text.trajectories import Trajectory
@@ -30,6 +32,7 @@ from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
 TUM_VI_GROUND_TRUTH = Path("mocap0/data.csv")
 LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
+SIDE_BY_SIDE_ASPECT = 2.5  # wider than one sensor's image, and narrower than two of 4:3
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
 
 
@@ -83,11 +86,15 @@ class FolderRecording(Recording):
         self._cameras = replace(self.topics, left="cam0", right="cam1").per_camera()
         if self._cameras and not (self._root / "cam0").is_dir():
             raise NoCameraError(f"{path}: lacks the folder cam0")
-        if self._cameras and not (topics.mono or topics.depth or (self._root / "cam1").is_dir()):
-            depths = [folder.name for folder in self._root.glob("depth*")]
-            raise OneCameraError(f"{path}: lacks the folder cam1 of a stereo pair", *depths[:1])
-        self.frame_count = 0
-        self._frames = [self._frames_of(number, camera) for number, camera in enumerate(self._cameras)]
+        if self._cameras and not (topics.mono or topics.depth):
+            self._cameras[0] = replace(self._cameras[0], right=self._right_folder(topics))
+        self._left_files: list[ImageFiles] = []
+        frames = [self._frames_of(number, camera) for number, camera in enumerate(self._cameras)]
+        span = Span.of_logs(topics, self._imu, self._left_files, path)
+        self._imu = span.samples(self._imu)
+        self._logs = [span.items(log) for log in self._logs]
+        self._frames = [span.items(listed) for listed in frames]
+        self.frame_count = len(span.items(self._left_files))
         self._note_unused()
 
     def events(self) -> Iterator[Event]:
@@ -108,6 +115,30 @@ class FolderRecording(Recording):
         """The IMU's true poses, if the folder has them."""
         return read_ground_truth(self._root, self.notes)
 
+    def _right_folder(self, topics: TopicSettings) -> str:
+        """cam1; or cam0 again, if that is asked for or its images are as wide as two side by side."""
+        if topics.right.strip("/") == "cam0":
+            return "cam0"
+        if (self._root / "cam1/data.csv").exists():
+            return "cam1"
+        if self._is_side_by_side():
+            self.notes.append(f"{self.name}: the images in cam0 are read as a left and a right one, side by side")
+            return "cam0"
+        if (self._root / "cam1").is_dir():
+            return "cam1"
+        depths = [folder.name for folder in self._root.glob("depth*")]
+        raise OneCameraError(f"{self.name}: lacks the folder cam1 of a stereo pair", *depths[:1])
+
+    def _is_side_by_side(self) -> bool:
+        try:
+            height, width = read_image(next(iter(self._files_of("cam0").values()))).shape
+            own = [camera for part in read_parts(euroc.files_of(self._root)) for camera in part.cameras]
+        except InputError:
+            return False
+        if own and (width, height) in ((own[0].width, own[0].height), (2 * own[0].width, own[0].height)):
+            return width > own[0].width
+        return width >= SIDE_BY_SIDE_ASPECT * height
+
     def _folder(self, sensor: str) -> Path:
         folder = self._root / sensor.strip("/")
         if not (folder / "data.csv").exists():
@@ -126,9 +157,9 @@ class FolderRecording(Recording):
     def _frames_of(self, number: int, camera: TopicSettings) -> list[ImageFiles]:
         left = self._files_of(camera.left)
         if not number:
-            self.frame_count = len(left)
+            self._left_files = paired(left, None, self._root)
         if camera.depth:
-            frames = with_depth(left, self._files_of(camera.depth), self._root)
+            frames = with_depth(left, self._files_of(camera.depth), self._root, camera.depth_unit_m)
         else:
             frames = paired(left, None if camera.mono else self._files_of(camera.right), self._root)
         return [replace(files, camera=number) for files in frames] if number else frames

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
+from vio_node.io.alignment import at_size
+from vio_node.io.depth import MILLIMETRE, decode_depth, in_usual_units
 from vio_node.io.files import read_bytes
-from vio_node.io.images import MAX_FILE_BYTES, decode_depth, read_image
+from vio_node.io.images import MAX_FILE_BYTES, read_image
 from vio_node.io.matching import DEPTH_TOLERANCE_SHARE, RecordedPairs
 from vio_node.tracking.frames import MISSING, PAIR_TOLERANCE_NS, Frame
 from vio_node.tracking.health import LEFT, RIGHT
@@ -23,7 +24,7 @@ MAX_FIRST_FAILURES = 20
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """The files of one frame. A camera that is absent or dead has None."""
+    """The files of one frame. A camera that is absent or dead has None. One file given twice holds both views."""
 
     stamp_ns: int
     left: Path | None
@@ -52,9 +53,7 @@ def paired(left: Mapping[int, Path], right: Mapping[int, Path] | None, source: P
     return frames
 
 
-def with_depth(
-    left: Mapping[int, Path], depth: Mapping[int, Path], source: Path, unit_m: float = 1e-3
-) -> list[ImageFiles]:
+def with_depth(left: Mapping[int, Path], depth: Mapping[int, Path], source: Path, unit_m: float) -> list[ImageFiles]:
     """The frames of a camera's files, each with the depth that is nearest in time, if that is within half a frame."""
     stamps_ns = np.array(list(depth))
     periods_ns = [np.median(np.diff(list(files))) for files in (left, depth) if len(files) > 1]
@@ -64,7 +63,7 @@ def with_depth(
         later = int(stamps_ns.searchsorted(stamp_ns))
         lag_ns = min((stamps_ns[max(later - 1, 0) : later + 1] - stamp_ns).tolist(), key=abs)
         partner = depth[stamp_ns + lag_ns] if abs(lag_ns) <= tolerance_ns else None
-        frames.append(ImageFiles(stamp_ns, file, partner, depth_unit_m=unit_m, right_lag_ns=lag_ns))
+        frames.append(ImageFiles(stamp_ns, file, partner, depth_unit_m=unit_m or MILLIMETRE, right_lag_ns=lag_ns))
     if not any(frame.right for frame in frames):
         raise InputError(f"{source}: no depth image is within half a frame of an image")
     return frames
@@ -91,20 +90,20 @@ def read_frames(listed: list[ImageFiles], notes: list[str]) -> Iterator[Frame]:
 def _frame(files: ImageFiles) -> Frame:
     first = files.left or files.right
     assert first is not None
-    return Frame(
-        stamp_ns=files.stamp_ns,
-        left=read_image(files.left) if files.left else MISSING,
-        right=_second(files),
-        camera=files.camera,
-        right_lag_ns=files.right_lag_ns,
-        colour=partial(read_image, first, colour=True),
-    )
-
-
-def _second(files: ImageFiles) -> Array:
+    left = read_image(files.left) if files.left else MISSING
+    width = None
     if files.right is None:
-        return MISSING
-    if not files.depth_unit_m:
-        return read_image(files.right)
-    depth = decode_depth(np.frombuffer(read_bytes(files.right, MAX_FILE_BYTES), np.uint8), str(files.right))
-    return depth if files.depth_unit_m == 1e-3 else depth * np.float32(files.depth_unit_m)
+        right = MISSING
+    elif files.depth_unit_m:
+        depth = decode_depth(np.frombuffer(read_bytes(files.right, MAX_FILE_BYTES), np.uint8), str(files.right))
+        right = at_size(in_usual_units(depth, files.depth_unit_m), left.shape)
+    elif files.right == files.left:
+        width = left.shape[1] // 2
+        left, right = left[:, :width].copy(), left[:, width:].copy()
+    else:
+        right = read_image(files.right)
+
+    def colour() -> Array:
+        return read_image(first, colour=True)[:, :width]
+
+    return Frame(files.stamp_ns, left, right, colour, files.camera, files.right_lag_ns)

@@ -17,6 +17,7 @@ from vio_node.io.calibration.parts import Part, pinhole_of
 from vio_node.io.datasets.image_files import ImageFiles, read_frames
 from vio_node.io.files import read_lines, read_text
 from vio_node.io.recording import CameraImuEvent, Recording, interleave
+from vio_node.io.span import Span
 from vio_node.io.text.documents import Document
 from vio_node.io.text.trajectories import Trajectory
 from vio_node.sensors import named_sensors
@@ -54,6 +55,9 @@ class KittiRecording(Recording):
             ImageFiles(stamp_ns, _image(path, 0, index), None if topics.mono else _image(path, 1, index))
             for index, stamp_ns in _stamps(path / "image_00/timestamps.txt", self.notes).items()
         ]
+        span = Span.of_logs(topics, self._imu, self._frames, path)
+        self._imu = span.samples(self._imu)
+        self._frames = span.items(self._frames)
         self.frame_count = len(self._frames)
 
     def events(self) -> Iterator[CameraImuEvent]:

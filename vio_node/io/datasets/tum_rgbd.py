@@ -9,11 +9,12 @@ from pathlib import Path
 from vio_node.errors import IncompleteError, OneCameraError
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
-from vio_node.inertial.samples import SECOND_NS
+from vio_node.inertial.samples import SECOND_NS, ImuSamples
 from vio_node.io.calibration.parts import Part
 from vio_node.io.datasets.image_files import paired, read_frames, with_depth
 from vio_node.io.files import read_lines
 from vio_node.io.recording import CameraImuEvent, Recording
+from vio_node.io.span import Span
 from vio_node.io.text.tables import read_file_names
 from vio_node.io.text.trajectories import Trajectory, read_tum
 from vio_node.settings import TopicSettings
@@ -46,9 +47,10 @@ class TumRecording(Recording):
         self._path = path
         images = self._files_of("rgb")
         if topics.depth:
-            self._frames = with_depth(images, self._files_of("depth"), path, DEPTH_UNIT_M)
+            self._frames = with_depth(images, self._files_of("depth"), path, topics.depth_unit_m or DEPTH_UNIT_M)
         else:
             self._frames = paired(images, None, path)
+        self._frames = Span.of_logs(topics, ImuSamples.empty(), self._frames, path).items(self._frames)
         self.frame_count = len(self._frames)
 
     def _files_of(self, kind: str) -> dict[int, Path]:

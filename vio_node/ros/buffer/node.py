@@ -10,7 +10,6 @@ from importlib.util import find_spec
 import numpy as np
 from sensor_msgs.msg import Imu
 from std_msgs.msg import Header
-from tf2_msgs.msg import TFMessage
 
 import vio_node.msg as msg
 from vio_node.diagnosis.clocks import ClockChecks, check_sim_time
@@ -31,13 +30,13 @@ from vio_node.inertial.time_shift import reach_ns
 from vio_node.io import messages
 from vio_node.ros import graph
 from vio_node.ros.buffer.cdr import ImuMessage, read_imu
-from vio_node.ros.buffer.moving_links import MovingLinks
 from vio_node.ros.buffer.pausing import serve_pausing
 from vio_node.ros.buffer.robot_motion import RobotMotion
 from vio_node.ros.buffer.self_description import SelfDescription
 from vio_node.ros.common import convert, displays
 from vio_node.ros.common.body import Body
-from vio_node.ros.common.qos import INTERNAL_DEPTH, LATCHED
+from vio_node.ros.common.qos import INTERNAL_DEPTH
+from vio_node.ros.managed.links import Links
 from vio_node.ros.managed.node import VioNode
 from vio_node.ros.managed.subscriptions import DriverTopic, message_class, silences
 from vio_node.ros.managed.worker import Wait, Worker
@@ -85,9 +84,8 @@ class BufferWorker(Worker):
         if self.topics.inertial:
             node.listen(Header, graph.FRAME_STAMP, self._on_stamp)
         node.listen(msg.EstimatorState, graph.STATE, self._on_state, 2)
-        node.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
         serve_pausing(node)
-        self._moving_links = MovingLinks(node, self._tree, self._find_body)
+        self._links = Links(node, self._tree, self._find_body)
         node.every(0.1, self._describe)
         node.every(CHECK_PERIOD_S, self._check_samples)
         node.when_joined(self._is_joined, self._start)
@@ -186,7 +184,7 @@ class BufferWorker(Worker):
     def _describe(self) -> None:
         self._description.attempt(self._imu_frame)
         if self._imu_frame:
-            self._moving_links.seek([self._imu_frame, *self._description.camera_frames()], self._description.is_waiting)
+            self._links.seek([self._imu_frame, *self._description.camera_frames()], self._description.is_waiting)
 
     def _on_imu(self, topic: str, message: ImuMessage) -> None:
         messages.check_sample(message.stamp_ns, message.reading, topic)
@@ -218,12 +216,9 @@ class BufferWorker(Worker):
         self._state = state
         self._state_heard_at = time.monotonic()
 
-    def _on_static(self, message: TFMessage) -> None:
-        messages.add_transforms(self._tree, message, graph.TF_STATIC)
-        if self._imu_frame:
-            self._find_body()
-
     def _find_body(self) -> None:
+        if not self._imu_frame:
+            return
         body = Body.find(self._tree, self._imu_frame, self.settings.output)
         self._motion.set_body(body)
         self._window.body_frame = body.frame

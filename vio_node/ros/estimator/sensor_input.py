@@ -6,18 +6,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from tf2_msgs.msg import TFMessage
-
 from vio_node.diagnosis.finding import Finding
 from vio_node.diagnosis.load import LIVE_HORIZON_S
 from vio_node.diagnosis.sensors import SensorChecks
 from vio_node.inertial.measurements import Measurement
 from vio_node.inertial.samples import ImuSamples
-from vio_node.io import messages
 from vio_node.io.mounting import mounting_of
 from vio_node.io.sensor_formats import MessageFormat, Mounts
-from vio_node.ros import graph
-from vio_node.ros.common.qos import LATCHED
+from vio_node.ros.managed.links import Links
 from vio_node.ros.managed.node import VioNode
 from vio_node.ros.managed.subscriptions import DriverTopic, message_class, silences
 from vio_node.sensors.description import Sensor
@@ -27,7 +23,7 @@ SENSOR_DEPTH = 2000
 
 
 class SensorInput:
-    """Passes each measurement to `deliver`, with its sensor's mounting from /tf_static."""
+    """Passes each measurement to `deliver`, with its sensor's mounting from tf."""
 
     def __init__(self, node: VioNode, sensors: Sequence[Sensor], deliver: Callable[[Any], None]) -> None:
         self._node = node
@@ -36,7 +32,8 @@ class SensorInput:
         self._mounts = Mounts(base_frame=self._output.base_frame)
         self._checks = SensorChecks(node.settings, LIVE_HORIZON_S)
         self._named = []
-        node.listen(TFMessage, graph.TF_STATIC, self._on_static, LATCHED)
+        self._links = Links(node, self._mounts.tree)
+        self._has_mounted = not all(sensor.part_of_imu for sensor in sensors)
         for sensor in sensors:
             topic = sensor.topic(node.topics) or sensor.default_topic
             kinds = tuple(map(message_class, sensor.message_types))
@@ -51,14 +48,13 @@ class SensorInput:
         if imu_frame != self._mounts.imu_frame and (T_base_imu := mounting_of(self._output)):
             self._mounts.tree.add(self._output.base_frame, imu_frame, T_base_imu)
         self._mounts.imu_frame = imu_frame
+        if self._has_mounted:
+            self._links.seek([])
         self._checks.add_imu(samples)
 
     def findings(self) -> list[Finding]:
         """A sensor that is silent, or set up wrong."""
         return [*silences(self._named, self._node.settings.topics.patience_s), *self._checks.findings()]
-
-    def _on_static(self, message: TFMessage) -> None:
-        messages.add_transforms(self._mounts.tree, message, graph.TF_STATIC)
 
     def _on_message(self, sensor: Sensor, message_format: MessageFormat, message: Any) -> None:
         measurement: Measurement | None = message_format.read(message, self._mounts)

@@ -18,6 +18,7 @@ import yaml
 from vio_node.errors import InputError
 from vio_node.io.calibration import kalibr
 from vio_node.io.opening import open_recording, sensors_for
+from vio_node.io.text.documents import read_document
 from vio_node.io.text.parameters import read_parameters, with_cameras_at_hand
 from vio_node.ros import graph
 from vio_node.ros.graph import NodeGraph
@@ -34,7 +35,7 @@ _SHARED: Arguments = {
     "params_file": ("", "A parameter file like config/vio.yaml."),
     "accel": ("", "The accelerometer's topic, if it is apart from the gyro's."),
     **{sensor.name: ("", f"The topic of {sensor.about}.") for sensor in SENSORS},
-    "depth": ("", "Depth that is aligned with the left image, in place of the right camera."),
+    "depth": ("", "Depth that goes with the left image, in place of the right camera."),
     "pair": ("", "Further cameras, as 'LEFT RIGHT, LEFT RIGHT'."),
     "driver": ("", "A camera's topics: d435i, d455, zed, oak-d, d435i-depth, d455-depth or gemini."),
     "estimator": ("", "The estimator; ekf-mono for a single camera."),
@@ -54,8 +55,17 @@ LIVE_ARGUMENTS: Arguments = {
     "managed": ("", "true to wait for a lifecycle manager."),
     "nodes": ("", "The nodes to start on this computer, with commas between them. Empty: all."),
 }
-REPLAY_ARGUMENTS: Arguments = {"bag": ("", "A bag or an EuRoC folder."), "rate": ("1.0", "Playing speed."), **_SHARED}
+REPLAY_ARGUMENTS: Arguments = {
+    "bag": ("", "A bag or an EuRoC folder."),
+    "rate": ("1.0", "Playing speed."),
+    **_SHARED,
+    "start": ("", "Seconds to skip at the recording's beginning."),
+    "end": ("", "Seconds after its beginning at which to stop."),
+}
 _SENSORS = ("left", "right", "imu", "accel", "depth", *(sensor.name for sensor in SENSORS))
+_HOW_TO_READ = ("depth_unit_m", "start_s", "end_s")
+# The newest metadata that each distribution's `ros2 bag play` reads.
+_NEWEST_BAG = {"humble": 5, "iron": 8}
 # `ros2 bag play` does not wait for subscribers.
 BAG_PLAY_DELAY_S = 6
 
@@ -106,20 +116,24 @@ def plan_replay(arguments: Mapping[str, str]) -> Plan:
         raise InputError("name the recording with bag:=PATH")
     bag = Path(arguments["bag"]).expanduser().resolve()
     values = {**_values(arguments), "use_sim_time": True}
+    values |= {f"topics.{name}_s": arguments[name] for name in ("start", "end") if arguments.get(name)}
     values, recording = with_cameras_at_hand(values, lambda each: open_recording(bag, each.topics))
     settings = graph.settings_of(values)
     rig = sensors_for(recording, graph.calibration_files(values.get("calibration", "")))
     values["calibration"] = [_temporary_file("calibration.yaml", kalibr.dumps(rig))]
     found = {name: "/" + topic.lstrip("/") for name, topic in recording.topics.named().items() if name in _SENSORS}
     pairs = settings.topics.pairs
-    if _ros2_bag_can_play(bag):
+    if _ros2_bag_can_play(bag) and not settings.topics.has_span():
         player = ["ros2", "bag", "play", str(bag), "--delay", str(BAG_PLAY_DELAY_S), "--clock", "100"]
         # A recorded /tf or vio/odometry would fight ours.
         player += ["--topics", *dict.fromkeys(found.values()), *pairs.replace(",", " ").split(), graph.TF_STATIC]
+        for camera in recording.topics.per_camera():
+            player += [camera.info_topics()[0], camera.depth_info_topic()] if camera.depth else []
         values |= {f"topics.{name}": topic for name, topic in found.items()}
     else:
         player = [sys.executable, "-m", "vio_node.cli", "play", str(bag), f"--namespace={arguments['namespace']}"]
         player += [f"--estimator={settings.estimator}", "--set", f"topics.mono={settings.topics.mono}"]
+        player += [f"topics.{name}={value}" for name in _HOW_TO_READ if (value := getattr(settings.topics, name))]
         player += [f"topics.pairs={pairs}"] if pairs else []
         player += [f"--{name}={topic}" for name, topic in found.items()]
         player += [f"--{name}={topic}" for name, topic in settings.topics.named().items() if name not in found]
@@ -156,6 +170,12 @@ def _temporary_file(name: str, text: str) -> Path:
 
 def _ros2_bag_can_play(bag: Path) -> bool:
     if not ((bag / "metadata.yaml").exists() and find_spec("ros2bag")):
+        return False
+    try:
+        version = read_document(bag / "metadata.yaml")["rosbag2_bagfile_information"]["version"].number()
+    except InputError:
+        return False
+    if version > _NEWEST_BAG.get(os.environ.get("ROS_DISTRO", ""), version):
         return False
     # Humble has that plug-in only on request.
     return not any(bag.glob("*.mcap*")) or is_installed("rosbag2_storage_mcap")

@@ -6,7 +6,7 @@ from sensor_msgs.msg import Image
 
 from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
-from vio_node.io import images
+from vio_node.io import depth, images
 from vio_node.io.messages import stamp_of
 from vio_node.mapping.camera import MapCamera
 from vio_node.ros import graph
@@ -50,7 +50,7 @@ class PictureInput:
         _keep(self._lefts, stamp_of(message.header), picture)
 
     def _on_right(self, message: Image) -> None:
-        read = images.depth_of if self._camera.rig.has_depth else images.from_message
+        read = depth.depth_of if self._camera.rig.has_depth else images.from_message
         picture = read(message, self._right_topic) if message.width else MISSING
         _keep(self._rights, stamp_of(message.header), picture)
 

@@ -12,12 +12,14 @@ from sensor_msgs.msg import CompressedImage, Image
 from std_msgs.msg import Header
 
 import vio_node.msg as msg
-from vio_node.diagnosis.finding import Finding, distinct
+from vio_node.diagnosis.finding import Finding, distinct, note
 from vio_node.diagnosis.load import LIVE_HORIZON_S, LoadCheck, RateMeter
 from vio_node.diagnosis.vision import VisionChecks
 from vio_node.errors import InputError
+from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.rig import Rig
 from vio_node.io import images
+from vio_node.io.frames import FrameMaker
 from vio_node.io.matching import DepthPairs, SingleStreamFallback, StereoPairs
 from vio_node.io.messages import stamp_of
 from vio_node.ros import graph
@@ -26,6 +28,7 @@ from vio_node.ros.common.qos import INTERNAL_DEPTH, KEYFRAMES
 from vio_node.ros.managed.node import VioNode
 from vio_node.ros.managed.subscriptions import DriverTopic, silences
 from vio_node.ros.managed.worker import Wait, Worker
+from vio_node.ros.tracker.depth_geometry import DepthGeometry
 from vio_node.tracking.drawing import TrackedImage
 from vio_node.tracking.frames import Frame, FrameQueue
 from vio_node.tracking.health import LEFT, RIGHT
@@ -79,6 +82,9 @@ class TrackerWorker(Worker):
         self._stereo_pairs: StereoPairs[Any] = StereoPairs(IMAGE_DEPTH)
         self._fallback: SingleStreamFallback[Any] = SingleStreamFallback()
         self._depth_pairs: DepthPairs[Any] = DepthPairs()
+        tree = FrameTree()
+        self._maker = FrameMaker(self._topics, camera, tree, bridge.to_grey)
+        self._depth_geometry = DepthGeometry(node, tree, self._maker.alignment) if self._topics.depth else None
         node.with_cameras(self._build)
         node.listen(msg.ImuBatch, graph.IMU_BATCH, self._on_imu)
         node.when_joined(self._is_joined, self._start)
@@ -91,6 +97,8 @@ class TrackerWorker(Worker):
             self._paired_at = time.monotonic()
         if self._calibrated is None:
             return
+        if pairs and self._depth_geometry is not None:
+            self._depth_geometry.follow()
         # Announcing first lets the buffer send the estimator its window while the frame is tracked.
         stamps_ns = [stamp_of((left or right).header) for left, right in pairs]
         for left, right in self._load.keep(pairs, stamps_ns, final=False):
@@ -121,6 +129,8 @@ class TrackerWorker(Worker):
             fix = "trigger the cameras together, and stamp them from one clock"
             found.append(Finding("images-unpaired", evidence, fix))
         found += self._load.findings()
+        if doubt := self._maker.alignment.doubt:
+            found.append(note("depth-unplaced", doubt))
         if self._calibrated is not None:
             found += self._calibrated.checks.findings()
         return distinct(found)
@@ -147,7 +157,7 @@ class TrackerWorker(Worker):
 
     def _announce(self, calibrated: _Calibrated, left: Any, right: Any) -> None:
         try:
-            frame = images.frame_of(left, right, self._topics, bridge.to_grey, self._camera)
+            frame = self._maker.frame_of(left, right)
             calibrated.checks.note_size(frame)
             frame.check_size(calibrated.rig, self._topics.left)
         except InputError as error:
