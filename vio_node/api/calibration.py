@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -19,6 +20,7 @@ from vio_node.geometry.rig import ImuRig, Rig
 from vio_node.io.calibration import kalibr
 from vio_node.io.calibration.loading import parts_of, read_documents
 from vio_node.io.calibration.parts import NOISE_KEYS, assemble, assemble_imu, gather
+from vio_node.io.calibration.remarks import notes_on
 from vio_node.io.files import write_text
 from vio_node.io.text.documents import Document, parse_document
 from vio_node.settings import MAX_CAMERAS, TopicSettings
@@ -152,7 +154,7 @@ def load_calibration(files: FilePath | Iterable[FilePath], *, imu_only: bool = F
     calibration._paths = [path.absolute() for path in paths]
     # The odometer's settings may still give the images' size.
     with suppress(ImageSizeError):
-        rig_of_calibration(calibration, TopicSettings(mono=True, inertial=False, cameras=not imu_only))
+        rig_of_calibration(calibration, TopicSettings(mono=True, inertial=False, cameras=not imu_only), tell=False)
     return calibration
 
 
@@ -163,13 +165,18 @@ def calibration_of_rig(rig: ImuRig, source: str) -> Calibration:
     return calibration
 
 
-def rig_of_calibration(calibration: Calibration, topics: TopicSettings) -> ImuRig:
-    """The rig with the sensors that the settings ask for. Raises InputError if one of them is missing."""
+def rig_of_calibration(calibration: Calibration, topics: TopicSettings, tell: bool = True) -> ImuRig:
+    """The rig with the sensors that the settings ask for. Raises InputError if one of them is missing.
+
+    With `tell`, the log gets the notes on how the files were read.
+    """
     rig = calibration._rig
     wanted = [(bool(camera.depth), not camera.mono) for camera in topics.per_camera()]
     if isinstance(rig, Rig) and [(camera.has_depth, camera.is_stereo) for camera in rig.cameras] == wanted:
         return rig
     parts = parts_of(calibration._documents_for(topics), topics)
+    for note in notes_on(parts, topics) if tell and wanted else ():
+        logging.getLogger("vio_node").warning(note)
     return assemble(parts, topics) if wanted else assemble_imu(parts)
 
 

@@ -14,6 +14,7 @@ from vio_node.io.bags import reading
 from vio_node.io.bags.storage import Bag, is_bag
 from vio_node.io.calibration.loading import read_parts
 from vio_node.io.calibration.parts import Part, assemble, assemble_imu
+from vio_node.io.calibration.remarks import notes_on
 from vio_node.io.datasets import folders, kitti, tum_rgbd
 from vio_node.io.files import blaming
 from vio_node.io.recording import Recording, in_stamp_order, interleave
@@ -83,7 +84,7 @@ def _parts_for(recording: Recording, files: Sequence[Path]) -> list[Part]:
         # The files may be there to replace just what is broken or missing.
         if not given:
             raise
-    recording.notes += [note for part in own + given for note in part.notes]
+    recording.notes += notes_on(own + given, topics)
     return own + given
 
 

@@ -66,6 +66,7 @@ class LogFormat(ABC):
 
     titles: str  # that we write, after the stamp's
     columns: Sequence[Column]
+    is_mounted = True  # whether its place on the IMU matters
     min_period_ns = 0  # measurements that come faster are thinned
 
     @abstractmethod
@@ -79,7 +80,7 @@ class LogFormat(ABC):
     def read(self, folder: Path, notes: list[str]) -> list[Measurement]:
         """A folder's measurements, in order of time."""
         stamps_ns, rows = read_numbers(folder / "data.csv", self.columns, notes=notes)
-        mounting = _mounting(folder)
+        mounting = _mounting(folder, notes if self.is_mounted else [])
         measurements: list[Measurement] = []
         for stamp_ns, row in zip(stamps_ns.tolist(), rows, strict=True):
             if not measurements or stamp_ns - measurements[-1].stamp_ns >= self.min_period_ns:
@@ -103,9 +104,11 @@ class LogFormat(ABC):
         )
 
 
-def _mounting(folder: Path) -> Pose | None:
+def _mounting(folder: Path, notes: list[str]) -> Pose | None:
     """The sensor's pose on the IMU, if its sensor.yaml has one."""
     files = folder / "sensor.yaml", folder.parent / "imu0/sensor.yaml"
     documents = [read_document(file) if file.exists() else None for file in files]
     own, imu = (document["T_BS"].pose() if document and "T_BS" in document else None for document in documents)
+    if own is None and documents[0] is not None:
+        notes.append(f"{files[0]}: has no T_BS, so the sensor's place on the IMU is not known")
     return own if own is None or imu is None else imu.inverse() @ own

@@ -15,8 +15,9 @@ from vio_node.autopilot.address import Address
 from vio_node.errors import InputError
 from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.rig import ImuRig
-from vio_node.io.calibration.loading import load_rig, read_parts
-from vio_node.io.calibration.parts import assemble_imu
+from vio_node.io.calibration.loading import read_parts
+from vio_node.io.calibration.parts import assemble, assemble_imu
+from vio_node.io.calibration.remarks import notes_on
 from vio_node.io.mounting import mounting_of
 from vio_node.io.text.parameters import checked_settings, with_cameras_at_hand
 from vio_node.resources import config_file
@@ -170,11 +171,14 @@ def played_topics(topics: TopicSettings) -> dict[str, str]:
     return {f"topics.{name}": topic for name, topic in played.items()}
 
 
-def rig_of(files: Sequence[Path], settings: Settings) -> ImuRig | None:
+def rig_of(files: Sequence[Path], settings: Settings, notes: list[str] | None = None) -> ImuRig | None:
     """The rig that calibration files describe, or None if the nodes must wait for CameraInfo."""
+    parts = read_parts(files, settings.topics)
     if not settings.topics.has_images():
-        return assemble_imu(read_parts(files, settings.topics))
-    return load_rig(files, settings.topics) if files else None
+        return assemble_imu(parts)
+    if notes is not None:
+        notes += notes_on(parts, settings.topics)
+    return assemble(parts, settings.topics) if files else None
 
 
 def checked_namespace(namespace: str) -> str:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from vio_node.geometry.cameras import Camera
-from vio_node.geometry.pose import Pose
-from vio_node.io.calibration.parts import Part, make_camera, make_noise, others_left_out
+from vio_node.io.calibration.parts import Part, in_pairs, make_camera, make_noise
 from vio_node.io.messages import checked_pose
 from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
@@ -26,21 +25,20 @@ def recognises(document: Document) -> bool:
 
 
 def read(document: Document, topics: TopicSettings) -> Part:
-    """What it says about the first two cameras and the IMU."""
+    """What it says about the cameras and the IMU."""
     rig = document["value0"]
-    lenses, sizes, poses = (rig[key].items()[:2] for key in ("intrinsics", "resolution", "T_imu_cam"))
+    lenses, sizes, poses = (rig[key].items() for key in ("intrinsics", "resolution", "T_imu_cam"))
     if not len(lenses) == len(sizes) == len(poses):
         raise rig.error("must list as many intrinsics as resolutions and transforms")
-    return Part(
+    part = in_pairs(
         document.source,
         [_camera(lens, size) for lens, size in zip(lenses, sizes, strict=True)],
         [checked_pose(pose.fields("px py pz qx qy qz qw"), f"{pose.source}: {pose.key}") for pose in poses],
-        side=0,
-        T_body_imu=Pose.identity(),
-        time_offset_s=rig["cam_time_offset_ns"].number() * 1e-9 if "cam_time_offset_ns" in rig else None,
-        imu_noise=make_noise(rig, _NOISE_KEYS),
-        notes=others_left_out(document, len(rig["intrinsics"].items())),
+        topics,
     )
+    part.time_offset_s = rig["cam_time_offset_ns"].number() * 1e-9 if "cam_time_offset_ns" in rig else None
+    part.imu_noise = make_noise(rig, _NOISE_KEYS)
+    return part
 
 
 def _camera(lens: Document, size: Document) -> Camera:

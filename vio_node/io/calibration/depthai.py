@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import re
+from dataclasses import replace
+
+import cv2
 import numpy as np
 
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.frames import FrameTree
 from vio_node.geometry.pose import Pose
@@ -12,6 +17,7 @@ from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
 _USUAL_SOCKETS = ("1", "2")
+_COLOUR_SOCKET = "0"
 _NO_SOCKET = "-1"
 _FISHEYE = 1
 
@@ -22,25 +28,68 @@ def recognises(document: Document) -> bool:
 
 
 def read(document: Document, topics: TopicSettings) -> Part:
-    """What it says about the stereo pair, at the images' size if that is known, and about the IMU."""
+    """What it says about the cameras that the topics show, at the images' size if that is known, and about the IMU."""
     entries = [entry.items() for entry in document["cameraData"].items()]
     cameras = {entry[0].text(): entry[1] for entry in entries if len(entry) == 2}
-    left, right = _stereo_sockets(document)
-    if left not in cameras or right not in cameras:
-        raise document.error(f"lacks the cameras on the sockets {left} and {right}")
+    pair = _stereo_sockets(document)
+    sockets = _shown(topics, pair)
+    is_rectified_pair = topics.is_rectified() and sockets[0] in pair
+    needed = pair if is_rectified_pair else sockets
+    if not set(needed) <= set(cameras):
+        raise document.error(f"lacks the cameras on the sockets {' and '.join(needed)}")
     tree = FrameTree()
     for socket, camera in cameras.items():
         _link(tree, socket, camera["extrinsics"])
     if "imuExtrinsics" in document:
         _link(tree, "imu", document["imuExtrinsics"])
-    part = Part(document.source, [_camera(cameras[side], topics) for side in (left, right)], side=0)
-    part.T_right_left = tree.lookup(right, left)
-    if (T_imu_left := tree.lookup("imu", left)) is not None:
+
+    lenses = {socket: _camera(cameras[socket], topics) for socket in needed}
+    if is_rectified_pair:
+        for socket, R_rectified_raw in zip(pair, _rectifying_turns(document, tree, pair), strict=True):
+            tree.add(socket, f"image {socket}", Pose(R_rectified_raw.T, np.zeros(3)))
+        # The camera and its driver both give the rectified pair the right lens's intrinsics.
+        lenses = dict.fromkeys(pair, lenses[pair[1]])
+    if topics.is_rectified():
+        lenses = {socket: replace(lens, distortion="none", coefficients=()) for socket, lens in lenses.items()}
+    frames = [f"image {socket}" if is_rectified_pair else socket for socket in sockets]
+
+    part = Part(document.source, [lenses[socket] for socket in sockets], side=0)
+    if len(sockets) == 2:
+        part.T_right_left = tree.lookup(frames[1], frames[0])
+    if (T_imu_left := tree.lookup("imu", frames[0])) is not None:
         part.T_body_cameras = [T_imu_left]
         part.T_body_imu = Pose.identity()
-    if any(cameras[side]["distortionCoeff"].numbers()[8:].any() for side in (left, right)):
+    names = " and ".join({pair[0]: "left", pair[1]: "right"}.get(socket, "colour") for socket in sockets)
+    kind = "rectified" if topics.is_rectified() else "raw"
+    part.notes.append(f"{document.source}: read for {kind} images of the {names} camera")
+    if kind == "raw" and any(cameras[socket]["distortionCoeff"].numbers()[8:].any() for socket in sockets):
         part.notes.append(f"{document.source}: its prism and tilt coefficients are not modelled")
     return part
+
+
+def _shown(topics: TopicSettings, pair: tuple[str, str]) -> tuple[str, ...]:
+    """The sockets of the cameras that are used. A single one is known by its topic."""
+    if not (topics.mono or topics.depth):
+        return pair
+    words = set(re.split(r"[/_]", topics.left.lower()))
+    if words & {"left", "right"}:
+        return (pair[0],) if "left" in words else (pair[1],)
+    return (_COLOUR_SOCKET,) if words & {"rgb", "color", "colour"} else (pair[0],)
+
+
+def _rectifying_turns(document: Document, tree: FrameTree, pair: tuple[str, str]) -> list[Array]:
+    """R_rectified_raw of each camera: the file's own, or else the least turns that put the baseline along the rows."""
+    keys = ("rectifiedRotationLeft", "rectifiedRotationRight")
+    if "stereoRectificationData" in document:
+        stated = document["stereoRectificationData"]
+        if all(key in stated and stated[key].numbers(0, 9).any() for key in keys):
+            return [stated[key].rotation(stated[key].numbers(9).reshape(3, 3)) for key in keys]
+    T_right_left = tree.lookup(pair[1], pair[0])
+    if T_right_left is None or not T_right_left.t.any():
+        raise document.error("lacks the transform between the cameras, which rectifying needs")
+    # The turns depend on neither the lenses nor the images' size.
+    lens = np.eye(3), np.zeros(5)
+    return list(cv2.stereoRectify(*lens, *lens, (2, 2), T_right_left.R, T_right_left.t.reshape(3, 1))[:2])
 
 
 def _stereo_sockets(document: Document) -> tuple[str, str]:

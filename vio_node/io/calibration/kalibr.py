@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.cameras import Camera
 from vio_node.geometry.pose import Pose
@@ -21,6 +22,9 @@ from vio_node.settings import TopicSettings
 # It stands inside cam0 because Kalibr takes every top-level key for a sensor.
 VERSION_KEY = "vio_node_format"
 FORMAT_VERSION = 1
+# Rounding a file's numbers to four decimals stays within these.
+SAME_SHIFT_M = 0.0005
+SAME_TURN_DEG = 0.03
 
 
 def recognises(document: Document) -> bool:
@@ -69,7 +73,24 @@ def _camera(document: Document, listed: list[str], names: list[str], side: int) 
         part.time_offset_s = left["timeshift_cam_imu"].number() if "timeshift_cam_imu" in left else None
     if len(names) == 2 and not side:
         part.T_right_left = _between(document, listed, *names)
+        part.notes += _contradiction(part, names)
     return part
+
+
+def _contradiction(part: Part, names: list[str]) -> list[str]:
+    """A note if the pair's places on the IMU do not give the transform between them. Those places are used."""
+    if part.T_right_left is None or len(part.T_body_cameras) < 2:
+        return []
+    left, right = part.T_body_cameras
+    difference = part.T_right_left @ left.inverse() @ right
+    shift_m = float(np.linalg.norm(difference.t))
+    turn_deg = rotations.angle_deg(difference.R)
+    if shift_m < SAME_SHIFT_M and turn_deg < SAME_TURN_DEG:
+        return []
+    return [
+        f"{part.source}: the T_cam_imu of {' and '.join(names)} contradict T_cn_cnm1, by {1e3 * shift_m:.1f} mm and "
+        f"{turn_deg:.2f}°. T_cam_imu is used; to use T_cn_cnm1, take it out of {names[1]}"
+    ]
 
 
 def _read_imu(imu: Document, part: Part) -> None:

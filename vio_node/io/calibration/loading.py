@@ -16,7 +16,7 @@ from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 FORMATS = {
     "Kalibr, OpenVINS": kalibr,
     "EuRoC, Kimera": euroc,
-    "VINS-Fusion": vins,
+    "VINS-Mono, VINS-Fusion": vins,
     "Basalt": basalt,
     "ORB-SLAM3": orbslam,
     "OKVIS": okvis,
@@ -36,7 +36,14 @@ def read_part(document: Document, topics: TopicSettings = DEFAULT_TOPICS) -> Par
 
 def read_documents(paths: Sequence[Path], cameras: int = 1) -> list[Document]:
     """Parse calibration files. An EuRoC folder stands for its sensor files."""
-    return [read_document(file) for path in paths for file in _files(path, cameras)]
+    documents = (read_document(file) for path in paths for file in _files(path, cameras))
+    return [each for document in documents for each in _followed(document)]
+
+
+def _followed(document: Document) -> list[Document]:
+    """OpenVINS's estimator_config.yaml stands for the two files that it names."""
+    names = [document[key].text() for key in ("relative_config_imucam", "relative_config_imu") if key in document]
+    return [read_document(Path(document.source).parent / name) for name in names] or [document]
 
 
 def read_parts(paths: Sequence[Path], topics: TopicSettings = DEFAULT_TOPICS) -> list[Part]:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.cameras import Camera
-from vio_node.geometry.pose import Pose
-from vio_node.io.calibration.parts import Part, make_camera, make_noise, others_left_out
+from vio_node.io.calibration.parts import Part, in_pairs, make_camera, make_noise
 from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
@@ -19,16 +18,10 @@ def recognises(document: Document) -> bool:
 
 
 def read(document: Document, topics: TopicSettings) -> Part:
-    """What it says about the first two cameras and the IMU."""
+    """What it says about the cameras and the IMU."""
     cameras = document["cameras"].items()
-    part = Part(
-        document.source,
-        [_camera(camera) for camera in cameras[:2]],
-        [camera["T_SC"].pose() for camera in cameras[:2]],
-        side=0,
-        T_body_imu=Pose.identity(),
-        notes=others_left_out(document, len(cameras)),
-    )
+    poses = [camera["T_SC"].pose() for camera in cameras]
+    part = in_pairs(document.source, list(map(_camera, cameras)), poses, topics)
     for section in ("imu_params", "imu_parameters"):
         if section in document:
             part.imu_noise = make_noise(document[section], _NOISE_KEYS)

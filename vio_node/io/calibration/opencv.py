@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.io.calibration.parts import Part, pinhole_of, size_of
@@ -34,7 +36,18 @@ def read(document: Document, topics: TopicSettings) -> Part:
     if "R" in document:
         R = document["R"].rotation(document["R"].numbers(9).reshape(3, 3))
         part.T_right_left = Pose(R, document["T"].numbers(3))
+    if topics.is_rectified() and "P1" in document and "P2" in document:
+        return _rectified(document, topics)
     return part
+
+
+def _rectified(document: Document, topics: TopicSettings) -> Part:
+    """stereoRectify's projection matrices describe the rectified images."""
+    left, right = (document[key].numbers(12).reshape(3, 4) for key in ("P1", "P2"))
+    cameras = [pinhole_of(document, _size(document, topics), P, np.empty(0)) for P in (left, right)]
+    T_right_left = Pose(np.eye(3), np.array([right[0, 3] / right[0, 0], right[1, 3] / right[1, 1], 0.0]))
+    note = f"{document.source}: read for rectified images, from P1 and P2"
+    return Part(document.source, cameras, side=0, T_right_left=T_right_left, notes=[note])
 
 
 def _size(document: Document, topics: TopicSettings) -> Array:

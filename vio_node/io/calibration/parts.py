@@ -22,6 +22,7 @@ MIN_SIDE_PX = 64
 MAX_SIDE_PX = 8192
 MAX_TIME_OFFSET_S = 2e9
 MAX_READOUT_S = 0.1
+_RIGHT_TOPIC = re.compile(r"(^|/)(right|cam1|infra2|fisheye2)/")
 NOISE_KEYS = tuple(vars(ImuNoise()))
 _DISTORTION_NAMES = {
     "radial-tangential": "radtan", "plumb_bob": "radtan", "rational_polynomial": "radtan",
@@ -96,8 +97,8 @@ def make_camera(
 
 
 def read_readout(sensor: Document, camera: Camera) -> float | None:
-    """A camera's readout time in seconds, from `readout_time` or Kalibr's `line_delay`, if it has either."""
-    for key, factor in (("readout_time", 1), ("line_delay", camera.height)):
+    """A camera's readout time in seconds, from our key, VINS-Mono's or Kalibr's, if it has any."""
+    for key, factor in (("readout_time", 1), ("rolling_shutter_tr", 1), ("line_delay", camera.height)):
         if key in sensor:
             readout_s = sensor[key].number() * factor
             if abs(readout_s) > MAX_READOUT_S:
@@ -204,6 +205,9 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
         _place_right_camera(poses, rest)
 
     single = topics.mono or bool(topics.depth)
+    if shows_right_lens(gathered, topics):
+        cameras[0] = cameras[1]
+        poses[0] = poses[1]
     if single and 0 in cameras and 0 in poses:
         cameras[1] = cameras[0]
         poses[1] = poses[0]
@@ -236,6 +240,12 @@ def assemble(parts: Sequence[Part], topics: TopicSettings = DEFAULT_TOPICS) -> R
         _further(gathered, number, camera, rig, T_imu_body) for number, camera in enumerate(topics.per_camera()[1:], 1)
     ]
     return replace(rig.with_depth() if topics.depth else rig, others=tuple(others))
+
+
+def shows_right_lens(gathered: Gathered, topics: TopicSettings) -> bool:
+    """Whether the one camera that is used is, by its topic, the right one of a calibrated pair."""
+    has_right = 1 in gathered.cameras and 1 in gathered.T_body_cameras
+    return has_right and bool(topics.mono or topics.depth) and bool(_RIGHT_TOPIC.search(topics.left))
 
 
 def _further(gathered: Gathered, number: int, topics: TopicSettings, first: Rig, T_imu_body: Pose) -> Rig:
@@ -283,6 +293,15 @@ def _check(rig: Rig, source: str) -> None:
         raise InputError(f"{source}: the time offset of {rig.time_offset_s:g} s is not in seconds")
 
 
-def others_left_out(document: Document, cameras: int) -> list[str]:
-    """A note for a file with more cameras than the first two, which are taken."""
-    return [f"{document.source}: only the first two of its {cameras} cameras are used"] if cameras > 2 else []
+def in_pairs(source: str, lenses: list[Camera], T_imu_lenses: list[Pose], topics: TopicSettings) -> Part:
+    """The part of a file that lists any number of cameras on an IMU. Each pair in use takes the next two."""
+    pairs = [
+        Part(source, lenses[side : side + 2], T_imu_lenses[side : side + 2], side=side, T_body_imu=Pose.identity())
+        for side in range(0, max(len(lenses), 1), 2)
+    ]
+    part = pairs[0]
+    part.further = pairs[1 : len(topics.per_camera())]
+    if len(lenses) > 2 + 2 * len(part.further):
+        used = ("two", "four", "six", "eight")[len(part.further)]
+        part.notes.append(f"{source}: only the first {used} of its {len(lenses)} cameras are used")
+    return part

@@ -21,10 +21,23 @@ LONGEST_PERIOD_S = 4.0
 LONGEST_DATED_PERIOD_S = 600.0
 LONGEST_BURST = 64  # samples
 _BILLION = 10**9
+_WITH_UNIT = re.compile(r"([\d.]{1,40}) ?([nuµm]?s|sec)")
+_DATE = re.compile(r"((?:19[7-9]|20\d)\d-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d{1,9})?)(?:Z|\+00:?00)?")
 
 
 class LostDigitsError(ValueError):
     """A spreadsheet has rounded a stamp. It will have rounded all of them."""
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """A cell's number, and its unit or "". A date with a time gives nanoseconds since 1970 in UTC."""
+    if cell.isdigit():
+        return cell, ""
+    if found := _WITH_UNIT.fullmatch(cell.strip()):
+        return found[1], found[2]
+    if found := _DATE.fullmatch(cell.strip()):
+        return str(np.datetime64(f"{found[1]}T{found[2]}", "ns").astype(np.int64)), "ns"
+    return cell, ""
 
 
 def parse_stamp(cell: str) -> tuple[int, int]:

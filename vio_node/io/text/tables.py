@@ -15,8 +15,8 @@ from vio_node.errors import InputError
 from vio_node.geometry.arrays import Array
 from vio_node.inertial.clocks import StepWatch, overlapping
 from vio_node.io.files import read_lines
-from vio_node.io.text.columns import FILE_NAME, Column, places_of, titles_of
-from vio_node.io.text.stamps import MAX_STAMP_NS, LostDigitsError, parse_stamp, unit_named, unit_of
+from vio_node.io.text.columns import FILE_NAME, Column, Layout, layout_of, titles_of, unit_in
+from vio_node.io.text.stamps import MAX_STAMP_NS, LostDigitsError, parse_stamp, split_unit, unit_named, unit_of
 
 MAX_TABLE_BYTES = 2**30
 MAX_NUMBERS = 70_000_000
@@ -24,7 +24,8 @@ MAX_FILE_NAMES = 2_000_000
 MAX_SKIPPED_LINES = 100_000
 # With more bad rows than this share, the file is not what it is taken for.
 MAX_BAD_SHARE = 0.2
-_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?\d[\d.,]*([eE][-+]?\d+)?["']?\s*([\s,;|]|$)""")
+_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?\d[\d.,]*([eE][-+]?\d+)?([nuµm]?s)?["']?\s*([\s,;|]|$)""")
+_NUMBER_WITH_UNIT = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)(\D.{0,20})")
 _HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}\.\w+|\d+[.,]\d+([eE][-+]?\d+)?)\s*([,;\t]|$)")
 _STARTS_WITH_STAMP = re.compile(r"\d{9}")
 _QUOTED_THOUSANDS = re.compile(r'"\d{1,3}((,\d{3}){2,}|(,\d{3})+\.\d+)"')
@@ -42,18 +43,24 @@ class _Reader:
         self._note = _log.warning if notes is None else notes.append
         self._separator: str | None = None
         self._places: list[int | None] = []
+        self._layout = Layout((), 0, ())
+        self._stamp_unit = ""
         self._whole = array("q")
         self._billionths = array("q")
         self._skipped = 0
         self._bad = 0
         self._first_bad = ""
-        self.titles = [""] * (len(columns) + 1)  # of the stamp and each column
+        self.factors = [1.0] * len(columns)  # of the units in the titles
 
     def read(self, take: Callable[[list[str]], None], max_rows: int, usual_unit_ns: int) -> Array:
         """Give each row's cells, in the columns' order, to `take`, which may raise ValueError. Returns the stamps."""
         for number, line in self._data_lines():
             try:
                 stamp, *cells = self._cells(line)
+                stamp, unit = split_unit(stamp)
+                self._stamp_unit = self._stamp_unit or unit
+                if unit not in ("", self._stamp_unit):
+                    raise ValueError(f"its stamp is in {unit}, and the first in {self._stamp_unit}")
                 whole, billionths = parse_stamp(stamp)
                 take(cells)
             except LostDigitsError as error:
@@ -85,7 +92,7 @@ class _Reader:
                 continue
             self._skip(number)
             if len(re.findall(r"[^\s,;|]+", line[:2000])) >= self._needed:
-                headings = (headings[1], line)
+                headings = (headings[1], raw)
 
     def _begins(self, number: int, raw: str, line: str, headings: tuple[str, str]) -> bool:
         """Whether this is the first row of data. If so, it settles the separator and the columns' places."""
@@ -98,11 +105,20 @@ class _Reader:
                 self._note_bad(number, f"too few columns, where {self._needed} are needed")
             return False
         self._separator = separator
-        upper, lower = (row.lstrip("#% ").split(separator if (separator or " ") in row else None) for row in headings)
-        titles = titles_of(self._columns, upper, lower)
-        self._places = places_of(self._columns, titles)
-        self.titles = [titles[place] if place is not None and place < len(titles) else "" for place in self._places]
+        indent = _empty_cells(raw, separator)
+        upper, lower = (_titles_in(row, separator, indent) for row in headings)
+        self._settle(layout_of(self._columns, titles_of(self._columns, upper, lower), line.split(separator)))
         return True
+
+    def _settle(self, layout: Layout) -> None:
+        self._layout = layout
+        self._places = [layout.stamp, *layout.places]
+        if layout.guessed:
+            self._note(f"{self._path}: the titles {str(layout.guessed)[:200]} are not known; they are read in order")
+        titled = list(zip(self._columns, map(layout.title_at, layout.places), strict=True))
+        self.factors[:] = [column.factor_of(unit_in(title)) or 1.0 for column, title in titled]
+        if unknown := [title.strip() for column, title in titled if column.is_unknown_unit(title)]:
+            self._note(f"{self._path}: the unit in the title {unknown[0][:60]!r} is not known, so it is not applied")
 
     def _cells(self, line: str) -> list[str]:
         # Where the comma does not separate, it is a decimal point.
@@ -112,7 +128,10 @@ class _Reader:
         cells = line.lstrip(" \t,;|").split(separator)
         if len(cells) < self._needed:
             raise ValueError(f"{len(cells)} columns where {self._needed} are needed")
-        return [cells[place] if place is not None and place < len(cells) else "" for place in self._places]
+        chosen = [cells[place] if place is not None and place < len(cells) else "" for place in self._places]
+        if (place := self._layout.nanoseconds) is not None:
+            chosen[0] = f"{chosen[0].strip()}.{''.join(cells[place : place + 1]).strip():0>9} s"
+        return chosen
 
     def _note_bad(self, number: int, cause: str) -> None:
         self._bad += 1
@@ -127,10 +146,26 @@ class _Reader:
     def _stamps_ns(self, usual_unit_ns: int) -> Array:
         whole = np.frombuffer(self._whole, np.int64)
         billionths = np.frombuffer(self._billionths, np.int64)
-        unit_ns = unit_of(whole + billionths * 1e-9, unit_named(self.titles[0]), usual_unit_ns)
+        unit_ns = unit_of(
+            whole + billionths * 1e-9,
+            unit_named(self._stamp_unit or self._layout.title_at(self._layout.stamp)),
+            usual_unit_ns,
+        )
         if whole.max() >= MAX_STAMP_NS // unit_ns:
             raise InputError(f"{self._path}: {whole.max()} is not a time stamp in the unit of the others")
         return whole * unit_ns + billionths * unit_ns // 10**9
+
+
+def _empty_cells(row: str, separator: str | None) -> int:
+    """How many a row starts with."""
+    return row[: len(row) - len(row.lstrip(" \t,;|"))].count(separator) if separator else 0
+
+
+def _titles_in(row: str, separator: str | None, indent: int) -> list[str]:
+    """A row's titles, from the column at which the data starts. pandas leaves that of its row numbers empty."""
+    text = row.strip(" \t,;|").lstrip("#% ")
+    titles = text.split(separator if (separator or " ") in text else None)
+    return [""] * (_empty_cells(row, separator) - indent) + titles
 
 
 def read_rows(
@@ -141,11 +176,10 @@ def read_rows(
     numbers = array("d")
 
     def take(cells: list[str]) -> None:
-        numbers.extend([_number(cell, column) for cell, column in zip(cells, columns, strict=True)])
+        numbers.extend(list(map(_number, cells, columns, reader.factors)))
 
     stamps_ns = reader.read(take, MAX_NUMBERS // (len(columns) + 1), usual_unit_ns)
-    factors = [column.factor(title) for column, title in zip(columns, reader.titles[1:], strict=True)]
-    return stamps_ns, np.frombuffer(numbers).reshape(-1, len(columns)) * factors
+    return stamps_ns, np.frombuffer(numbers).reshape(-1, len(columns)).copy()
 
 
 def read_numbers(
@@ -170,11 +204,12 @@ def read_file_names(path: Path, usual_unit_ns: int = 1, notes: list[str] | None 
     return {int(stamps_ns[row]): names[row] for row in _in_order(path, stamps_ns, notes)}
 
 
-def _number(cell: str, column: Column) -> float:
+def _number(cell: str, column: Column, factor: float) -> float:
+    """A cell's value in our unit. The cell's own unit comes before the title's `factor`."""
     try:
-        value = float(cell)
+        value = float(cell) * factor
     except ValueError:
-        value = math.nan
+        value = _with_unit(cell, column)
     if abs(value) <= column.limit:
         return value
     if column.optional:
@@ -182,6 +217,16 @@ def _number(cell: str, column: Column) -> float:
     if math.isfinite(value):
         raise ValueError(f"holds a reading over {column.limit:g}, which no such sensor gives")
     raise ValueError(f"{cell.strip()[:40]!r} is not a finite number")
+
+
+def _with_unit(cell: str, column: Column) -> float:
+    found = _NUMBER_WITH_UNIT.fullmatch(cell)
+    if found is None:
+        return math.nan
+    factor = column.factor_of(found[2])
+    if factor is None:
+        raise ValueError(f"{cell.strip()[:40]!r} is not a finite number in a known unit")
+    return float(found[1]) * factor
 
 
 def _in_order(path: Path, stamps_ns: Array, notes: list[str] | None) -> Array:

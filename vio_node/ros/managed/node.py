@@ -148,7 +148,11 @@ class VioNode(LifecycleNode):
 
     def _configure(self) -> None:
         self.topics = graph.sensor_topics(self.settings)
-        self.given_rig = graph.rig_of(self._settings.calibration_files(), self.settings)
+        notes: list[str] = []
+        self.given_rig = graph.rig_of(self._settings.calibration_files(), self.settings, notes)
+        # Every node reads the same files, and one telling is enough.
+        for text in notes if self.get_name() == graph.BUFFER else ():
+            self.get_logger().warning(text)
         try:
             self._worker = self._make_worker(self)
         except InputError:

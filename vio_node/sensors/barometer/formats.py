@@ -10,10 +10,10 @@ from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose
 from vio_node.io.sensor_formats import LogFormat, MessageFormat, Mounts
 from vio_node.io.text.columns import Column
+from vio_node.io.text.units import PRESSURES
 from vio_node.sensors.barometer.measurement import Pressure
 
 MAX_PRESSURE = 1e9  # in whatever unit
-PRESSURES = (("h ?pa|m ?bar", 100.0), ("k ?pa", 1e3), ("bar", 1e5))
 
 
 class PressureMessages(MessageFormat):
@@ -33,6 +33,7 @@ class PressureMessages(MessageFormat):
 class PressureLog(LogFormat):
     """The pressure, in pascals unless its title names another unit."""
 
+    is_mounted = False
     titles = "pressure [Pa]"
     columns = (Column(r"p|baro|.*press(ure)?(pa)?", MAX_PRESSURE, PRESSURES),)
 

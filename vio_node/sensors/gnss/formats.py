@@ -13,13 +13,12 @@ from vio_node.geometry.geodesy import Datum
 from vio_node.geometry.pose import Pose
 from vio_node.io.sensor_formats import LogFormat, MessageFormat, Mounts
 from vio_node.io.text.columns import Column
+from vio_node.io.text.units import LENGTHS, PLACE_ANGLES
 from vio_node.sensors.gnss.measurement import GnssFix
 from vio_node.settings import Settings
 
 # Any other status will do. Since Jazzy, one that a driver does not set is -2.
 NO_FIX = -1
-LENGTHS = (("mm", 1e-3), ("cm", 0.01), ("ft|feet", 0.3048))
-ANGLES = (("rad|radians?", 180 / np.pi), ("e7|dege7|1e-7 ?deg", 1e-7))
 
 
 class FixMessages(MessageFormat):
@@ -49,8 +48,8 @@ class FixLog(LogFormat):
 
     titles = "latitude [deg],longitude [deg],altitude [m],sigma_horizontal [m],sigma_vertical [m]"
     columns = (
-        Column(r".*lat(itude)?", 1e10, ANGLES, optional=True),
-        Column(r".*(lon|lng)(gitude)?", 1e10, ANGLES, optional=True),
+        Column(r".*lat(itude)?", 1e10, PLACE_ANGLES, optional=True),
+        Column(r".*(lon|lng)(gitude)?", 1e10, PLACE_ANGLES, optional=True),
         Column(r".*(alt(itude)?|height)", 1e8, LENGTHS, optional=True),
         Column(r"sigmah(orizontal)?|hacc|eph", 1e8, LENGTHS, optional=True),
         Column(r"sigmav(ertical)?|vacc|epv", 1e8, LENGTHS, optional=True),

@@ -13,6 +13,7 @@ from vio_node.geometry.pose import Pose
 from vio_node.io.messages import fill_vector, vector_of
 from vio_node.io.sensor_formats import LogFormat, MessageFormat, Mounts
 from vio_node.io.text.columns import axes
+from vio_node.io.text.units import FIELDS
 from vio_node.sensors.magnetometer.iron_file import read_iron
 from vio_node.sensors.magnetometer.measurement import FieldSample
 from vio_node.sensors.magnetometer.settings import FUSIONS
@@ -39,8 +40,9 @@ class FieldMessages(MessageFormat):
 class FieldLog(LogFormat):
     """The field's three axes."""
 
+    is_mounted = False
     titles = "x [T],y [T],z [T]"
-    columns = axes(r"|b|m|mag|.*magneticfield", MAX_FIELD, (("[uµ]t", 1e-6), ("nt", 1e-9), ("g|gauss", 1e-4)))
+    columns = axes(r"|b|m|mag|.*magneticfield", MAX_FIELD, FIELDS)
 
     def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> FieldSample:
         return FieldSample(stamp_ns, row)

@@ -13,17 +13,10 @@ from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import MAX_READING
 from vio_node.io.messages import fill_vector
 from vio_node.io.sensor_formats import LogFormat, MessageFormat, Mounts
-from vio_node.io.text.columns import DEGREES, Column
+from vio_node.io.text.columns import Column
+from vio_node.io.text.units import SPEEDS, TURN_RATES
 from vio_node.sensors.wheels.measurement import WheelSpeed
 from vio_node.sensors.wheels.pose_check import PoseCheck
-
-SPEEDS = (
-    ("km/?h|kph", 1 / 3.6),
-    ("mph", 0.44704),
-    ("kn|kts?|knots", 0.51444),
-    ("cm ?(/?s|s.?-1)", 0.01),
-    ("mm ?(/?s|s.?-1)", 1e-3),
-)
 
 
 class WheelMessages(MessageFormat):
@@ -57,7 +50,7 @@ class WheelLog(LogFormat):
     columns = (
         Column(r"(v|vel|velocity|.*linear)x|v|vel|(forward|linear)?(speed|velocity)|forward|linear", 1e4, SPEEDS),
         Column(r"(v|vel|velocity|.*linear)y|(lateral|sideways)(speed|velocity)?", 1e4, SPEEDS, optional=True),
-        Column(r"(w|omega|.*angular)z|w|omega|yawrate|turnrate|angular(speed|velocity)?", 1e4, DEGREES),
+        Column(r"(w|omega|.*angular)z|w|omega|yawrate|turnrate|angular(speed|velocity)?", 1e4, TURN_RATES),
     )
 
     def measurement_of(self, stamp_ns: int, row: Array, T_imu_sensor: Pose | None) -> WheelSpeed:
