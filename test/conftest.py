@@ -7,10 +7,11 @@ from vio_node.process import tune_process
 tune_process()
 
 import pytest
-from helpers import shared, vio
+from helpers import shared, vio, write_depth
 from hypothesis import HealthCheck, settings
 
 from vio_node.ros.graph import dds_environment
+from vio_node.simulation.sensors import make_rig
 
 settings.register_profile(
     "seeded", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -54,6 +55,15 @@ def simulated_map(simulated, tmp_path_factory):
     out = tmp_path_factory.mktemp("simulated_map")
     vio("run", simulated, "--out", out, "--save-map", out / "room.viomap")
     return out
+
+
+@pytest.fixture(scope="session")
+def with_depth(tmp_path_factory):
+    """A rectified pair whose left camera has depth too."""
+    path = tmp_path_factory.mktemp("with_depth") / "flight"
+    vio("simulate", "--out", path, "--duration", 3, "--lens", "rectified")
+    write_depth(path, make_rig("rectified"))
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from helpers import ROOT, shared, summary, vio
 
 from vio_node.diagnosis.clocks import check_sim_time
 from vio_node.diagnosis.doctor import Doctor
+from vio_node.diagnosis.images import ImageChecks
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
@@ -136,9 +137,28 @@ def test_the_right_rotation_is_given(mh01):
     assert rotations.angle_deg(rotations.nearest(R_cam_imu) @ mh01[0].T_imu_left.R) < 2
 
 
-@pytest.mark.parametrize("name", ["euroc_mh01", "euroc_v101_rest"])
-def test_healthy_recordings_give_no_finding(name):
-    assert "No fault" in vio("doctor", shared(f"data/{name}")).stdout
+@pytest.mark.parametrize(
+    ("name", "verdict"), [("euroc_mh01", "No fault found."), ("euroc_v101_rest", "The check is incomplete: see motion")]
+)
+def test_healthy_recordings_give_no_fault_and_a_check_that_could_not_run_is_told(name, verdict):
+    assert vio("doctor", shared(f"data/{name}")).stdout.splitlines()[-1].startswith(verdict)
+
+
+@pytest.mark.parametrize(
+    ("change", "codes"),
+    [
+        (lambda image, rng: rng.integers(126, 131, image.shape), ["images-blank"]),
+        (lambda image, rng: rng.integers(0, 256, image.shape), ["images-blank"]),
+        (lambda image, rng: np.full(image.shape, 255), ["images-blank"]),
+        (lambda image, rng: rng.normal(100 + image / 12, 2), []),
+    ],
+    ids=["chroma", "noise", "white", "a faint picture"],
+)
+def test_images_that_hold_no_picture(change, codes, mh01):
+    checks, rng = ImageChecks(100), np.random.default_rng(0)
+    for frame in mh01[2][:16]:
+        checks.add(Frame(frame.stamp_ns, frame.left, change(frame.right, rng).astype(np.uint8)))
+    assert [finding.code for finding in checks.findings()] == codes
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,14 @@ import shutil
 import cv2
 import numpy as np
 import pytest
+from bag_items import MAKER, link_message, write
 from drivers import DRIVERS
 from helpers import poses, refused, shared, summary, vio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from rosbags import rosbag1, rosbag2
 
 from vio_node.errors import InputError
-from vio_node.geometry import rotations
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io import images, messages
 from vio_node.io.bags.storage import Bag
@@ -24,25 +23,7 @@ from vio_node.io.opening import open_recording
 from vio_node.settings import TopicSettings
 from vio_node.tracking.frames import Frame
 
-MAKER = MessageMaker()
 STORAGES = ["MCAP", "SQLITE3"]
-
-
-def write(path, items, storage="MCAP", compression=None, maker=MAKER):
-    if storage == "ROS1":
-        writer, serialise = rosbag1.Writer(path), maker.types.serialize_ros1
-    else:
-        writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage])
-        serialise = maker.types.serialize_cdr
-    if compression:
-        writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
-    connections = {}
-    with writer:
-        for topic, stamp, message in items:
-            if topic not in connections:
-                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=maker.types)
-            writer.write(connections[topic], stamp, serialise(message, message.__msgtype__))
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -156,20 +137,9 @@ def test_a_bag_with_camera_info_and_tf_needs_no_file(events, simulated_run, tmp_
         region = MAKER.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
         info = MAKER.make("sensor_msgs/CameraInfo", MAKER.header(start, frame), *fields.values(), 0, 0, region)
         items.append((f"/cam{side}/camera_info", start, info))
-    pose = driver.rig.T_imu_left
-    parts = (
-        MAKER.make("geometry_msgs/Vector3", *pose.t),
-        MAKER.make("geometry_msgs/Quaternion", *rotations.quaternion_of(pose.R)),
-    )
-    link = MAKER.make(
-        "geometry_msgs/TransformStamped",
-        MAKER.header(start, "imu"),
-        driver.frames[0],
-        MAKER.make("geometry_msgs/Transform", *parts),
-    )
     without_tf = write(tmp_path / "without", items + items_of(events[:6]))
     assert "does not connect the IMU's frame 'imu'" in refused("run", without_tf, "--out", tmp_path)
-    items.append(("/tf_static", start, MAKER.make("tf2_msgs/TFMessage", [link])))
+    items.append(("/tf_static", start, link_message(("imu", driver.frames[0], driver.rig.T_imu_left))))
     vio("run", write(tmp_path / "bag", items + items_of(events)), "--out", tmp_path)
     assert_allclose(poses(tmp_path), poses(simulated_run), rtol=0, atol=1e-5)
     assert not any(finding["fault"] for finding in summary(tmp_path)["findings"])

@@ -17,10 +17,14 @@ from vio_node.diagnosis.outcome import check_coverage, check_lever_arm
 from vio_node.errors import InputError
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
-from vio_node.io.calibration.loading import load_rig
+from vio_node.io.calibration import kalibr
+from vio_node.io.calibration.loading import load_rig, read_parts
+from vio_node.io.calibration.parts import assemble
+from vio_node.io.calibration.remarks import notes_on
 from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.text import columns
 from vio_node.io.text.tables import read_numbers
+from vio_node.sensors.wheels.formats import WheelLog
 from vio_node.settings import DEFAULT_TOPICS
 from vio_node.simulation.sensors import make_rig
 from vio_node.tracking.frames import Frame
@@ -117,6 +121,122 @@ def test_camera_info_with_a_region_binning_and_any_baseline(baseline, tmp_path):
     assert (rig.left.width, rig.left.height, rig.left.fx, rig.left.cx) == (320, 200, 227.5, 165.25)
 
 
+def rig_and_notes(file, **topics):
+    topics = replace(WITHOUT_IMU, **{"inertial": True, **topics})
+    parts = read_parts([file], topics)
+    return assemble(parts, topics), " ".join(notes_on(parts, topics))
+
+
+def test_an_oaks_file_describes_the_images_that_the_topics_show(tmp_path):
+    dump = json.loads(depthai())
+    colour = {**dump["cameraData"][0][1], "intrinsicMatrix": (K * [[3], [3], [1]]).tolist()}
+    colour["extrinsics"] = {**colour["extrinsics"], "toCameraSocket": 2, "translation": {"x": -4, "y": 0, "z": 0}}
+    (tmp_path / "oak.json").write_text(json.dumps({**dump, "cameraData": [*dump["cameraData"], [0, colour]]}))
+
+    rig, notes = rig_and_notes(tmp_path / "oak.json", left="/oak/left/image_rect", right="/oak/right/image_rect")
+    T_left_right = rig.T_imu_left.inverse() @ rig.T_imu_right
+    assert_allclose(T_left_right.matrix()[:3], np.column_stack([np.eye(3), [RIG.baseline_m, 0, 0]]), atol=1e-6)
+    assert (rig.left.distortion, "rectified images of the left and right" in notes) == ("none", True)
+    assert_allclose(rig.T_imu_left.t, RIG.T_imu_left.t, atol=1e-9)
+
+    rig, notes = rig_and_notes(tmp_path / "oak.json", left="/oak/rgb/image_raw", depth="/oak/stereo/image_raw")
+    assert (rig.left.fx, "raw images of the colour camera" in notes) == (1.5 * LENS.fx, True)
+    assert_allclose(rig.T_imu_left.t, RIG.T_imu_right.apply(np.array([-0.04, 0, 0])), atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [depthai, okvis, orbslam])
+def test_a_single_right_camera_takes_the_right_lens(form, tmp_path):
+    (tmp_path / "rig").write_text(form())
+    rig, notes = rig_and_notes(tmp_path / "rig", left="/oak/right/image_raw", mono=True)
+    assert_allclose(rig.T_imu_left.matrix(), RIG.T_imu_right.matrix(), atol=1e-9)
+    assert "right camera" in notes
+
+
+def test_rectified_images_take_opencvs_projections_or_get_a_note(tmp_path):
+    (tmp_path / "raw").write_text(opencv())
+    assert "use the raw topics" in rig_and_notes(tmp_path / "raw", rectified=True, inertial=False)[1]
+    projections = [opencv_matrix(f"P{n}", np.column_stack([K, [-LENS.fx * b, 0, 0]])) for n, b in ((1, 0), (2, 0.2))]
+    (tmp_path / "both").write_text(opencv() + "".join(projections))
+    rig, notes = rig_and_notes(tmp_path / "both", rectified=True, inertial=False)
+    assert (rig.left.distortion, round(rig.baseline_m, 9), "raw topics" in notes) == ("none", 0.2, False)
+
+
+def test_of_five_cameras_those_of_the_topics_are_taken_or_else_a_pair(tmp_path):
+    document = yaml.safe_load(okvis().partition("\n")[2].replace(":[", ": ["))
+    left, right = document["cameras"]
+    upward = {**left, "T_SC": np.eye(4).ravel().tolist(), "distortion_type": "unheard of"}
+    wide = {**right, "T_SC": (RIG.T_imu_left @ Pose(np.eye(3), np.array([0.3, 0, 0]))).matrix().ravel().tolist()}
+    (tmp_path / "five").write_text(yaml.safe_dump({"cameras": [upward, left, right, left, wide]}))
+    rig, notes = rig_and_notes(tmp_path / "five", left="/left/image", right="/right/image")
+    assert (rig.baseline_m, "numbers 1 and 2" in notes) == (pytest.approx(RIG.baseline_m), True)
+    assert rig_and_notes(tmp_path / "five", left="/cam3/image", right="/cam4/image")[0].baseline_m == pytest.approx(0.3)
+    rig, _ = rig_and_notes(tmp_path / "five", left="/left/image", right="/right/image", pairs="/a /b")
+    assert rig.cameras[1].baseline_m == pytest.approx(0.3)
+
+
+def test_vins_monos_configuration(tmp_path):
+    lens = {"model_type": "PINHOLE", "image_width": 752, "image_height": 480, "td": 0.01, "gyr_n": 0.08}
+    lens["distortion_parameters"] = dict(zip(("k1", "k2", "p1", "p2"), D, strict=True))
+    lens["projection_parameters"] = {"fx": LENS.fx, "fy": LENS.fy, "cx": LENS.cx, "cy": LENS.cy}
+    text = "%YAML:1.0\n" + yaml.safe_dump(lens) + "rolling_shutter: 1\nrolling_shutter_tr: 0.033\n"
+    text += opencv_matrix("extrinsicRotation", RIG.T_imu_left.R) + opencv_matrix(
+        "extrinsicTranslation", RIG.T_imu_left.t
+    )
+    (tmp_path / "mono.yaml").write_text(text)
+    rig, _ = rig_and_notes(tmp_path / "mono.yaml", mono=True)
+    assert (rig.left, rig.time_offset_s, rig.readout_s) == (LENS, 0.01, 0.033)
+    assert_allclose(rig.T_imu_left.matrix(), RIG.T_imu_left.matrix(), atol=1e-9)
+
+
+def test_openvins_configuration_leads_to_a_chain_and_its_contradiction_is_told(tmp_path):
+    chain = kalibr.camera_chain(RIG)
+    (tmp_path / "chain.yaml").write_text(kalibr.text_of(chain))
+    (tmp_path / "imu.yaml").write_text("imu0: {gyroscope_noise_density: 0.005}")
+    names = 'relative_config_imu: "imu.yaml"\nrelative_config_imucam: "chain.yaml"\n'
+    (tmp_path / "estimator_config.yaml").write_text(f"%YAML:1.0 # for OpenCV\nuse_fej: true\n{names}")
+    rig, notes = rig_and_notes(tmp_path / "estimator_config.yaml")
+    assert (rig.right, rig.imu_noise.gyroscope_noise_density, notes) == (RIG.right, 0.005, "")
+    chain["cam1"]["T_cn_cnm1"][0][3] += 0.02
+    (tmp_path / "chain.yaml").write_text(kalibr.text_of(chain))
+    assert "contradict T_cn_cnm1, by 20.0 mm" in rig_and_notes(tmp_path / "estimator_config.yaml")[1]
+
+
+@pytest.mark.parametrize("text", ["", "# to do\n", "sensor_type: wheels\n"])
+def test_wheels_without_a_mounting_in_their_file_get_a_note(text, tmp_path):
+    (tmp_path / "data.csv").write_text("time [s],speed,yaw_rate\n0.1,1,0\n0.2,1,0\n")
+    (tmp_path / "sensor.yaml").write_text(text)
+    notes = []
+    assert (len(WheelLog().read(tmp_path, notes)), ["has no T_BS" in note for note in notes]) == (2, [True])
+
+
+@pytest.mark.parametrize(
+    ("title", "row", "note"),
+    [
+        (",#timestamp,wx,wy,wz,ax,ay,az", "{n},{ns},0.1,0,0,0,0,9.80665", ""),
+        (",time,a,b,c,d,e,f", "{n},{ns},0.1,0,0,0,0,9.80665", ""),
+        ("timestamp wx wy wz ax ay az", "{n} {ns} 0.1 0 0 0 0 9.80665", ""),
+        ("", "{n},{ns},0.1,0,0,0,0,9.80665", ""),
+        ("Unnamed: 0,when,ax,ay,az,wx,wy,wz", "{n},{ns},0,0,9.80665,0.1,0,0", ""),
+        ("ax,ay,az,gx,gy,gz,unix_time", "0,0,9.80665,0.1,0,0,{ns}", ""),
+        ("t,ax,ay,az,roll_rate,pitch_rate,yaw_rate", "{ns},0,0,9.80665,0.1,0,0", "are read in order"),
+        ("stamp.sec,stamp.nanosec,wx,wy,wz,ax,ay,az", "1700000000,{part},0.1,0,0,0,0,9.80665", ""),
+        ("time,wx,wy,wz,ax,ay,az", "2023-11-14 22:13:20.{part:09d},0.1,0,0,0,0,9.80665", ""),
+        ("time,wx [mrad/s],wy,wz,ax,ay,az_mg", "{ns},100,0,0,0,0,1000", ""),
+        ("time;wx [°/s];wy;wz;ax;ay;az", "{ns}ns;0,1 rad/s;0 °/s;0;0 m/s²;0;1g", ""),
+        ("time,wx [LSB],wy,wz,ax,ay,az (m/s^2)", "{ns},0.1,0,0,0,0,9.80665", "'wx [LSB]' is not known"),
+    ],
+)
+def test_logs_are_read_by_their_titles_and_units(title, row, note, tmp_path):
+    stamps = [1_700_000_000 * 10**9 + 5_000_000 * n for n in range(20)]
+    rows = [row.format(n=n, ns=stamp, part=stamp % 10**9) for n, stamp in enumerate(stamps)]
+    (tmp_path / "imu.csv").write_text("\n".join([title, *rows]))
+    notes = []
+    found, readings = read_numbers(tmp_path / "imu.csv", columns.IMU, notes=notes)
+    assert found.tolist() == stamps
+    assert_allclose(readings[3], [0.1, 0, 0, 0, 0, 9.80665])
+    assert [note in each for each in notes] == [True] * bool(note)
+
+
 @pytest.mark.parametrize("start_ns", [1_700_000_000_000_000_000, 46_408_000_000_000, 0])
 @pytest.mark.parametrize("digits", [0, 3, 6, 9])
 def test_stamps_in_any_unit_and_columns_in_any_order(start_ns, digits, tmp_path):
@@ -204,7 +324,7 @@ def test_lost_frames_and_an_inverted_half_turn_are_faults():
     [
         ("calibrated_swapped", 0, "ATE 0.00"),
         ("camera_flip", 0, "flipped"),
-        ("false_infrared_dots", 0, "No fault found"),
+        ("false_infrared_dots", 0, "is sound"),
         ("imu_stamps_zero", 2, "do not advance"),
         ("kalibr_other_pair", 0, "and not cam0"),
         ("missing_image", 0, "1 frames were dropped"),

@@ -86,10 +86,10 @@ def test_without_a_base_frame_the_body_is_the_root_and_the_old_frames_can_be_had
     tree = FrameTree()
     tree.add("camera_link", "camera_imu", Pose(np.eye(3), np.array([0.0, 0.0, 0.3])))
     body = Body.find(tree, "camera_imu", Settings().output)
-    assert (body.frame, origin_at(Pose.identity(), body.T_imu_body, Settings()).t[2]) == ("camera_link", -0.3)
+    assert (body.frame, origin_at(Pose.identity(), body, Settings()).t[2]) == ("camera_link", -0.3)
     old = configure({"output.imu_frames": True})
     assert Body.find(tree, "camera_imu", old.output).frame == "camera_imu"
-    assert not origin_at(Pose.identity(), body.T_imu_body, old).t.any()
+    assert not origin_at(Pose.identity(), body, old).t.any()
 
 
 def test_nav2s_map_and_parameters_are_not_taken_for_ours(tmp_path):
@@ -108,6 +108,7 @@ def test_nav2s_map_and_parameters_are_not_taken_for_ours(tmp_path):
 def test_ros2_bag_plays_only_the_sensors_and_only_what_it_can(tmp_path, monkeypatch):
     vio("simulate", "--out", tmp_path / "bag", "--format", "mcap", "--duration", 0.5)
     monkeypatch.setattr(launch_plan, "find_spec", lambda name: True)
+    monkeypatch.setenv("ROS_DISTRO", "jazzy")
     install(tmp_path, "ros2bag", monkeypatch)
     assert plan_replay(arguments(REPLAY_ARGUMENTS, bag=tmp_path / "bag")).player[0] == sys.executable
     install(tmp_path, "rosbag2_storage_mcap", monkeypatch)
@@ -118,6 +119,9 @@ def test_ros2_bag_plays_only_the_sensors_and_only_what_it_can(tmp_path, monkeypa
         "/imu0",
         "/tf_static",
     }
+    assert "topics.start_s=0.1" in plan_replay(arguments(REPLAY_ARGUMENTS, bag=tmp_path / "bag", start=0.1)).player
+    monkeypatch.setenv("ROS_DISTRO", "humble")
+    assert plan_replay(arguments(REPLAY_ARGUMENTS, bag=tmp_path / "bag")).player[0] == sys.executable
 
 
 class StandInBridge:

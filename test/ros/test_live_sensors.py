@@ -2,8 +2,10 @@
 
 import shutil
 
+import cv2
 import numpy as np
 import pytest
+from bag_items import info_fields
 from helpers import poses, shared, vio
 from numpy.testing import assert_allclose
 
@@ -11,8 +13,8 @@ pytest.importorskip("rclpy")
 pytestmark = pytest.mark.ros
 
 from nav_msgs.msg import Odometry
-from robot import LATCHED, Robot, live, ros, stamp_ns, stamped, trajectory_of
-from sensor_msgs.msg import NavSatFix
+from robot import LATCHED, Robot, image_message, live, ros, stamp_ns, stamped, trajectory_of, transform
+from sensor_msgs.msg import CameraInfo, NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from vio_node.geometry.geodesy import to_earth
@@ -21,6 +23,8 @@ from vio_node.io.opening import open_recording
 from vio_node.sensors.gnss.measurement import GnssFix
 from vio_node.sensors.wheels.measurement import WheelSpeed
 from vio_node.settings import configure
+from vio_node.simulation.sensors import make_rig
+from vio_node.tracking.frames import Frame
 
 SENSORS = ("--wheels", "wheel0", "--gnss", "gnss0")
 
@@ -60,6 +64,42 @@ def test_two_pairs_replay_to_the_offline_trajectory(rover, tmp_path):
 
 def test_depth_replays_to_the_offline_trajectory(tmp_path):
     replays_as_offline(shared("data/tum_rgbd_rpy"), tmp_path, "--depth", "depth0", "--estimator", "vo", rate=2)
+
+
+def test_depth_from_another_camera_is_aligned_by_links_on_tf(with_depth, tmp_path):
+    """The right camera gives the image. The depth is the left one's, 11 cm away."""
+    rig = make_rig("rectified")
+    recording = open_recording(with_depth, configure({}).topics)
+    options = "--left", "color/image_raw", "--depth", "depth/image_raw"
+    with ros() as executor, live(tmp_path / "log", *options):
+        robot = Robot(executor, topics=("color/image_raw", "depth/image_raw", "imu0"))
+        robot.place(transform("imu", "color", rig.T_imu_right))
+        links = robot.node.create_publisher(TFMessage, "/tf", 10)
+        infos = {
+            name: robot.node.create_publisher(CameraInfo, f"{name}/camera_info", 10) for name in ("color", "depth")
+        }
+        robot.connect()
+
+        def send(event):
+            if not isinstance(event, Frame):
+                return robot.send(event)
+            links.publish(TFMessage(transforms=[transform("imu", "depth", rig.T_imu_left)]))
+            for name, publisher in infos.items():
+                fields = {key: np.asarray(value).tolist() for key, value in info_fields(rig.left).items()}
+                publisher.publish(stamped(CameraInfo(**fields), event.stamp_ns, name))
+            depth = cv2.imread(str(with_depth / f"mav0/depth0/data/{event.stamp_ns}.png"), cv2.IMREAD_UNCHANGED)
+            message = image_message(event.stamp_ns, depth.view(np.uint8), "depth")
+            message.width, message.encoding = depth.shape[1], "16UC1"
+            robot.left.publish(image_message(event.stamp_ns, event.right, "color"))
+            return robot.right.publish(message)
+
+        robot.play(recording.events(), send)
+        robot.wait(lambda: len(robot.poses) > 20)
+    true = recording.ground_truth()
+    found = trajectory_of(robot.poses)
+    travelled = np.linalg.norm(np.diff(true.positions[true.stamps_ns.searchsorted(found.stamps_ns[[0, -1]])], axis=0))
+    assert np.linalg.norm(found.positions[-1] - found.positions[0]) == pytest.approx(travelled, abs=0.05)
+    assert "depth-unplaced" not in str(robot.status[-1])
 
 
 @pytest.mark.parametrize("mapper", [(), ("--map",)], ids=["alone", "mapper"])

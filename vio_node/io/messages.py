@@ -92,7 +92,7 @@ def _sound_links(tree: FrameTree, message: Any, topic: str) -> Iterator[tuple[st
         parent = link.header.frame_id.lstrip("/")
         child = link.child_frame_id.lstrip("/")
         try:
-            pose = pose_of(link.transform.translation, link.transform.rotation, "it was passed over")
+            pose = pose_of(link.transform.translation, link.transform.rotation, "it is passed over")
         except InputError as error:
             tree.passed_over[child] = f"{topic} has a broken link from {parent[:60]!r} to {child[:60]!r}, so {error}"
             continue

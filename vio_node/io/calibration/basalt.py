@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from vio_node.geometry.cameras import Camera
-from vio_node.io.calibration.parts import Part, in_pairs, make_camera, make_noise
+from vio_node.io.calibration.choice import chosen_cameras
+from vio_node.io.calibration.parts import Part, make_camera, make_noise
 from vio_node.io.messages import checked_pose
 from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
@@ -30,12 +31,8 @@ def read(document: Document, topics: TopicSettings) -> Part:
     lenses, sizes, poses = (rig[key].items() for key in ("intrinsics", "resolution", "T_imu_cam"))
     if not len(lenses) == len(sizes) == len(poses):
         raise rig.error("must list as many intrinsics as resolutions and transforms")
-    part = in_pairs(
-        document.source,
-        [_camera(lens, size) for lens, size in zip(lenses, sizes, strict=True)],
-        [checked_pose(pose.fields("px py pz qx qy qz qw"), f"{pose.source}: {pose.key}") for pose in poses],
-        topics,
-    )
+    on_imu = [checked_pose(pose.fields("px py pz qx qy qz qw"), f"{pose.source}: {pose.key}") for pose in poses]
+    part = chosen_cameras(document.source, on_imu, lambda number: _camera(lenses[number], sizes[number]), topics)
     part.time_offset_s = rig["cam_time_offset_ns"].number() * 1e-9 if "cam_time_offset_ns" in rig else None
     part.imu_noise = make_noise(rig, _NOISE_KEYS)
     return part

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from vio_node.geometry.cameras import Camera
-from vio_node.io.calibration.parts import Part, in_pairs, make_camera, make_noise
+from vio_node.io.calibration.choice import chosen_cameras
+from vio_node.io.calibration.parts import Part, make_camera, make_noise
 from vio_node.io.text.documents import Document
 from vio_node.settings import TopicSettings
 
@@ -21,7 +22,7 @@ def read(document: Document, topics: TopicSettings) -> Part:
     """What it says about the cameras and the IMU."""
     cameras = document["cameras"].items()
     poses = [camera["T_SC"].pose() for camera in cameras]
-    part = in_pairs(document.source, list(map(_camera, cameras)), poses, topics)
+    part = chosen_cameras(document.source, poses, lambda number: _camera(cameras[number]), topics)
     for section in ("imu_params", "imu_parameters"):
         if section in document:
             part.imu_noise = make_noise(document[section], _NOISE_KEYS)

@@ -277,12 +277,17 @@ def as_further_camera(camera: Rig, number: int, source: str) -> Part:
     return Part(source, [lens for lens, _ in lenses], [pose for _, pose in lenses], side=2 * number)
 
 
+def side_by_side(first: Pose, second: Pose) -> bool:
+    """Whether two cameras with these poses can be a stereo pair."""
+    baseline = second.t - first.t
+    forward = first.R[:, 2]
+    return bool(forward @ second.R[:, 2] >= 0.5 and abs(forward @ baseline) < 0.8 * np.linalg.norm(baseline))
+
+
 def _check_stereo(rig: Rig, source: str) -> None:
     if rig.baseline_m < 1e-3:
         raise InputError(f"{source}: the two cameras are {rig.baseline_m:.2g} m apart, which is no stereo baseline")
-    along = (rig.T_imu_right.t - rig.T_imu_left.t) / rig.baseline_m
-    axes = rig.T_imu_left.R[:, 2], rig.T_imu_right.R[:, 2]
-    if axes[0] @ axes[1] < 0.5 or abs(axes[0] @ along) > 0.8:
+    if not side_by_side(rig.T_imu_left, rig.T_imu_right):
         raise InputError(f"{source}: the two cameras must stand side by side and look the same way")
 
 
@@ -291,17 +296,3 @@ def _check(rig: Rig, source: str) -> None:
         raise InputError(f"{source}: a camera is over 100 km from the IMU")
     if abs(rig.time_offset_s) > MAX_TIME_OFFSET_S:
         raise InputError(f"{source}: the time offset of {rig.time_offset_s:g} s is not in seconds")
-
-
-def in_pairs(source: str, lenses: list[Camera], T_imu_lenses: list[Pose], topics: TopicSettings) -> Part:
-    """The part of a file that lists any number of cameras on an IMU. Each pair in use takes the next two."""
-    pairs = [
-        Part(source, lenses[side : side + 2], T_imu_lenses[side : side + 2], side=side, T_body_imu=Pose.identity())
-        for side in range(0, max(len(lenses), 1), 2)
-    ]
-    part = pairs[0]
-    part.further = pairs[1 : len(topics.per_camera())]
-    if len(lenses) > 2 + 2 * len(part.further):
-        used = ("two", "four", "six", "eight")[len(part.further)]
-        part.notes.append(f"{source}: only the first {used} of its {len(lenses)} cameras are used")
-    return part

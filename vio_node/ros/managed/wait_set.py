@@ -40,7 +40,8 @@ class WaitSet:
 
     def take_messages(self) -> None:
         """Call back with every message that waits, on any topic."""
-        for subscription in list(self._node.subscriptions):
+        # A callback may end another subscription, so the node's own list is followed as it changes.
+        for subscription in self._node.subscriptions:
             deadline = time.monotonic() + MAX_TAKING_S
             while taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
                 subscription.callback(taken[0])
