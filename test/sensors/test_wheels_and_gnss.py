@@ -7,6 +7,7 @@ import pytest
 from helpers import numerical_jacobian, poses, refused, shared, summary, vio
 from numpy.testing import assert_allclose
 
+from vio_node import Measurement, Odometer, read_recording
 from vio_node.diagnosis.sensors import SensorChecks
 from vio_node.estimators.driver import EstimatorDriver
 from vio_node.evaluation.monte_carlo import compare
@@ -179,6 +180,20 @@ def findings_of(change):
 )
 def test_the_doctor_names_a_spoilt_sensor_of_a_real_car(code, kind, change):
     assert findings_of(lambda each: change(each) if isinstance(each, kind) else each) == ([code] if code else [])
+
+
+@pytest.mark.parametrize(("factor", "lasts_s"), [(1.5, 1.0), (0.6, 2.0)])
+def test_without_cameras_wheels_that_spin_or_lock_at_the_start_are_learnt_again(factor, lasts_s):
+    recording = read_recording(shared("data/comma_highway"), {"topics.wheels": "wheel0", "topics.end_s": 15})
+    odometer, first_ns = Odometer(recording.calibration, recording.settings), None
+    for item in recording:
+        if isinstance(item, Measurement):
+            first_ns, speed = first_ns or item.stamp_ns, item.values[0]
+            item = replace(item, values=item.values * (factor if item.stamp_ns < first_ns + 1e9 * lasts_s else 1))
+        odometer.add(item)
+    assert np.linalg.norm(odometer.finish()[-1].velocity) == pytest.approx(speed, rel=0.05)
+    codes = [finding.code for finding in odometer.findings()]
+    assert ("wheels-reset" in codes, "wheels-left-out" in codes) == (True, False)
 
 
 @pytest.mark.slow

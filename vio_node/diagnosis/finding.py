@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 _CONSEQUENCES = {
     "stamps-stuck": ("different-clocks", "use-sim-time", "images-unpaired", "imu-unchecked", "frames-lost"),
+    "stamps-uneven": ("camera-knocked",),
     "clock-step": ("imu-gaps", "frames-lost"),
     "different-clocks": ("frames-lost",),
     "images-unpaired": ("frames-lost",),

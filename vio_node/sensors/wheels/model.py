@@ -83,6 +83,7 @@ class WheelModel(SensorModel):
         self._has_rolled = False
         self._is_rough = False
         self._heard_ns = 0
+        self._last: tuple[int, float] | None = None  # the last update's stamp and speed
         self._variances = np.full(4, FIRST_NOISE**2)
         self._is_known = False
         self._flaw = ""  # why what has been learnt cannot be right
@@ -112,6 +113,10 @@ class WheelModel(SensorModel):
         start_ns = max(self.taken_ns, history.first_ns)
         middle_ns = start_ns + sum(speed.stamp_ns - start_ns for speed in speeds) // len(speeds)
         length_ns = max(history.now_ns - self.lag_ns - start_ns, speeds[-1].stamp_ns - speeds[0].stamp_ns)
+        # While the geometry is open, no gate would notice a jump.
+        if self._has_jumped(middle_ns, twist[_SPEED]) and not (tracking or self._is_known):
+            self._forget(state, middle_ns, abs(twist[_SPEED]))
+            return
         if self.rolling and self.health.has_outlasted(MAX_SLIP_NS):
             self._start_afresh(state, middle_ns, tracking)
         if self.rolling and not self._has_rolled:
@@ -122,6 +127,9 @@ class WheelModel(SensorModel):
         on_probation = self.rolling and not self._is_known and self.health.record.use >= Use.DOUBTED
         worst = np.inf if self._flaw or on_probation else float(ratios[:_TURN].max())
         fits = ratios < 1
+        # Learning takes time, and while the wheels fit, it is no reason to start yet again.
+        if on_probation and fits.all():
+            self.health.start_afresh(middle_ns)
         if not self.health.admits(middle_ns, len(speeds), worst, self._flaw or "they slip, or do not fit the motion"):
             # A base that spins its wheels still keeps to its track.
             keeps_track = self.rolling and self._is_known and not self._flaw and fits[1:_TURN].all()
@@ -198,6 +206,21 @@ class WheelModel(SensorModel):
         else:
             self.health.start_afresh(stamp_ns, "the wheels were believed over the velocity that they had given before")
             state.reopen(state.velocity, 1 + float(np.linalg.norm(state.velocity.value)))
+
+    def _has_jumped(self, stamp_ns: int, speed: float) -> bool:
+        """Whether the speed has changed faster than a tyre's grip allows, which is about gravity's acceleration."""
+        last_ns, last_speed = self._last or (stamp_ns, speed)
+        self._last = stamp_ns, speed
+        elapsed_s = max(stamp_ns - last_ns, self.span_ns) / SECOND_NS
+        return bool(abs(speed - last_speed) > np.linalg.norm(GRAVITY) * elapsed_s)
+
+    def _forget(self, state: FilterState, stamp_ns: int, speed: float) -> None:
+        """The wheels have spun or locked, and the velocity has come from them alone. Begin as at the first message."""
+        self.health.start_afresh(stamp_ns, "their speed jumped, so what they had said before was given up")
+        self._has_rolled = False
+        self._forward.value = np.zeros(3)
+        state.velocity.value = np.zeros(3)
+        state.reopen(state.velocity, 1 + speed)
 
     def _begin(self, state: FilterState, imu: ImuMotion, T_imu_base: Pose | None, tracking: bool) -> None:
         """Set the priors. Where vision can check the direction and the scale, they are left open even if given."""
