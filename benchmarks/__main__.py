@@ -11,8 +11,7 @@ from pathlib import Path
 from vio_node.process import tune_process
 
 # These need no shared folder.
-SIMULATED = {"consistency", "hours", "endurance", "route", "laps", "adjustment", "standstill", "length", "heading"}
-SIMULATED |= {"gtsam", "starts", "rig", "constants"}
+SIMULATED = {"endurance", "route", "constants"}
 
 
 def main() -> None:
@@ -20,7 +19,6 @@ def main() -> None:
     tune_process()
     from benchmarks import (
         broad,
-        consistency,
         constants,
         cost,
         dataset,
@@ -29,14 +27,11 @@ def main() -> None:
         estimators,
         field,
         field_maps,
-        growth,
         link,
-        live,
-        loops,
         merging,
+        route,
         scenes,
         sensors,
-        solver,
         target,
     )
     from benchmarks.tools import Bench
@@ -44,41 +39,24 @@ def main() -> None:
     parts = {
         "scenes": scenes.accuracy,
         "field": field.field,
-        "field-variants": field.field_variants,
-        "field-keyframe": field.field_keyframe,
-        "constants": constants.constants,
+        "live-cost": cost.live_cost,
+        "link-cost": link.link_cost,
+        "presets": scenes.presets,
+        "family": estimators.family,
+        "one-camera": estimators.one_camera,
         "wheels": sensors.wheels,
         "gnss": sensors.gnss,
         "cameras": sensors.cameras,
-        "presets": scenes.presets,
-        "calibration": scenes.wrong_calibration,
-        "blackout": scenes.blackout,
-        "consistency": consistency.monte_carlo,
-        "hours": consistency.hours,
-        "loops": loops.loops,
-        "relocalisation": loops.relocalisation,
         "field-loops": field_maps.field_loops,
         "another-day": field_maps.another_day,
         "merging": merging.merging,
         "floor-plan": field_maps.floor_plan,
         "daily-use": field_maps.daily_use,
-        "route": growth.route,
-        "laps": growth.laps,
-        "adjustment": growth.adjustment,
-        **{
-            name: getattr(estimators, name)
-            for name in ("family", "variants", "keyframe", "recovery", "standstill", "length", "heading")
-        },
-        "gtsam": solver.gtsam_against_ours,
+        "route": route.route,
         "broad": broad.broad,
         "aprilgrid": target.real,
-        "starts": target.monte_carlo,
-        "rig": target.end_to_end,
-        "live-cost": cost.live_cost,
-        "link-cost": link.link_cost,
-        "latency": live.latency,
-        "respawn": live.respawn,
         "endurance": endurance.endurance,
+        "constants": constants.constants,
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     choices = f"all, or any of {', '.join(parts)} (default: scenes); or dataset DIR, for sequences of your own"

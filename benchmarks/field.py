@@ -31,22 +31,6 @@ def field(bench: Bench) -> None:
     print(f"On `kitti_drive` the ATE is {ours:.2f} m, and {alone:.2f} m without the IMU.")
 
 
-def field_variants(bench: Bench) -> None:
-    """Print the same figures for each scene's variant."""
-    header("Scene", "ATE, m", "Coverage", "Position NEES", "Orientation NEES", "Restarts", "Readout, ms")
-    for name in SCENES:
-        ours = bench.run(f"{name}2")
-        row(f"`{name}2`", f"{ours['ate_m']:.3f}", *_cells(ours))
-
-
-def field_keyframe(bench: Bench) -> None:
-    """Print the ATE of the estimator `keyframe` on each scene."""
-    header("Scene", "ATE, m", "Best peer", "Position NEES")
-    for name in SCENES:
-        ours = bench.run(name, "--estimator", "keyframe")
-        row(f"`{name}`", f"{ours['ate_m']:.3f}", bench.best_peer(name), f"{ours['position_nees']:.1f}")
-
-
 def _cells(ours: dict[str, Any]) -> list[object]:
     return [
         f"{ours['coverage']:.2f}",

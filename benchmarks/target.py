@@ -1,4 +1,4 @@
-"""Calibration from a target: on the real AprilGrid run, in Monte Carlo, and from rendered images to a trajectory."""
+"""Calibration from a target: on a real AprilGrid run, and in a simulated trial that the tests repeat."""
 
 from __future__ import annotations
 
@@ -11,12 +11,11 @@ import numpy as np
 from benchmarks.tools import Bench, header, row
 from vio_node.calibration.alignment import CAMERAS, OFFSET
 from vio_node.calibration.camera_imu import Given, calibrate
-from vio_node.calibration.corners import detect_all, read_corners, table_of
+from vio_node.calibration.corners import read_corners, table_of
 from vio_node.calibration.detection import detect
 from vio_node.calibration.poses import rms_px, shots_of
 from vio_node.calibration.targets import aprilgrid
 from vio_node.errors import InputError
-from vio_node.evaluation.monte_carlo import compare
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import Array, mahalanobis
 from vio_node.geometry.pose import Pose
@@ -24,13 +23,9 @@ from vio_node.geometry.rig import Rig
 from vio_node.io.calibration.loading import load_rig
 from vio_node.io.datasets.folders import read_imu
 from vio_node.io.images import read_image
-from vio_node.pipeline import Pipeline
-from vio_node.settings import Settings
 from vio_node.simulation.recording import Scenario, Simulation
 from vio_node.simulation.sensors import make_rig
-from vio_node.simulation.target import board_of, simulate_corners
-from vio_node.studies.trials import on_all_cores
-from vio_node.tracking.frames import Frame
+from vio_node.simulation.target import simulate_corners
 
 TARGET = aprilgrid(6, 6, 0.088, 0.3)
 
@@ -113,37 +108,3 @@ def trial(seed: int, duration_s: float = 20.0) -> Array:
     errors = np.r_[rig.time_offset_s - found.rig.time_offset_s, errors_of(found.rig.T_imu_left, rig.T_imu_left)]
     P = found.run.covariance[OFFSET : CAMERAS + 6, OFFSET : CAMERAS + 6]
     return np.r_[errors, [mahalanobis(errors[k], P[k, k]) for k in (slice(0, 1), slice(1, 4), slice(4, 7))]]
-
-
-def monte_carlo(_: Bench) -> None:
-    """Print how many of a hundred wrong starts converge, and their NEES."""
-    found = np.array(on_all_cores([(trial, seed) for seed in range(100)]))
-    metres, radians = (np.linalg.norm(found[:, k : k + 3], axis=1) for k in (1, 4))
-    good = (metres < 0.01) & (np.degrees(radians) < 0.3) & (abs(found[:, 0]) < 1e-3)
-    header(
-        "Runs", "Within 0.3°, 1 cm and 1 ms", "RMS, °", "mm", "NEES of offset (1 is ideal), position and rotation (3)"
-    )
-    nees = ", ".join(f"{each:.1f}" for each in np.nanmean(found[:, 7:], axis=0))
-    row(
-        len(found),
-        good.sum(),
-        f"{np.degrees(np.nanmean(radians**2) ** 0.5):.3f}",
-        f"{1e3 * np.nanmean(metres**2) ** 0.5:.1f}",
-        nees,
-    )
-
-
-def end_to_end(_: Bench) -> None:
-    """Calibrate from rendered images, and print the odometry's error with the result."""
-    true = replace(make_rig(), time_offset_s=0.008)
-    waving = Simulation(true, Scenario("waving", 30.0, camera_hz=10.0), board_of(TARGET))
-    corners, sizes = detect_all(TARGET, (event for event in waving.events() if isinstance(event, Frame)))
-    found = calibrate(TARGET, corners, waving.imu, Given(sizes=sizes)).rig
-    header("Flight", "ATE with the true calibration, m", "With lenses and all from 30 s of target images")
-    for seed in range(3):
-        flight = Simulation(true, Scenario(duration_s=20.0, seed=seed, camera_hz=10.0))
-        events = list(flight.events())
-        row(
-            seed,
-            *(f"{compare(Pipeline(rig, Settings()).run(events), flight.truth).ate_m():.4f}" for rig in (true, found)),
-        )

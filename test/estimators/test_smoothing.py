@@ -1,11 +1,11 @@
 from dataclasses import replace
 
+import gtsam_problem as small
 import numpy as np
 import pytest
 from helpers import numerical_jacobian, shared, summary, vio
 from numpy.testing import assert_allclose
 
-from benchmarks import solver as small
 from vio_node.estimators.interface import Status
 from vio_node.estimators.smoothing import solver
 from vio_node.estimators.smoothing.factors.landmarks import Bundled, Homogeneous

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,23 +104,3 @@ def solve_with_gtsam(graph: FactorGraph, simulation: Simulation, iterations: int
     options.setRelativeErrorTol(1e-10)
     result = gtsam.LevenbergMarquardtOptimizer(factors, guess, options).optimize()
     return np.array([result.atPose3(X(k)).translation() for k in range(len(graph.frames))])
-
-
-def gtsam_against_ours(_: object) -> None:
-    """Print the time that GTSAM and our solver take for one window."""
-    graph, simulation = problem(15, 110)
-    spent = np.zeros(2)
-    values, prior = (graph.values, graph.prior)
-    for _repeat in range(10):
-        graph.values = replace(values)
-        graph.prior = prior
-        began = time.process_time()
-        solve_with_gtsam(graph, simulation, 1)
-        middle = time.process_time()
-        graph.solve(1, 0.0)
-        spent += middle - began, time.process_time() - middle
-    print(
-        f"One step on {len(graph.reprojections)} reprojections takes GTSAM {spent[0] / spent[1]:.1f} times our CPU, "
-        f"with building its "
-        "graph."
-    )
