@@ -23,7 +23,7 @@ from vio_node.io.calibration.parts import assemble
 from vio_node.io.calibration.remarks import notes_on
 from vio_node.io.opening import open_recording, rig_for
 from vio_node.io.text import columns
-from vio_node.io.text.tables import read_numbers
+from vio_node.io.text.tables import read_file_names, read_numbers
 from vio_node.sensors.wheels.formats import WheelLog
 from vio_node.settings import DEFAULT_TOPICS
 from vio_node.simulation.sensors import make_rig
@@ -223,6 +223,7 @@ def test_wheels_without_a_mounting_in_their_file_get_a_note(text, tmp_path):
         ("time,wx,wy,wz,ax,ay,az", "2023-11-14 22:13:20.{part:09d},0.1,0,0,0,0,9.80665", ""),
         ("time,wx [mrad/s],wy,wz,ax,ay,az_mg", "{ns},100,0,0,0,0,1000", ""),
         ("time;wx [°/s];wy;wz;ax;ay;az", "{ns}ns;0,1 rad/s;0 °/s;0;0 m/s²;0;1g", ""),
+        ("time,wx,wy,wz,ax,ay,az", "{ns},\uff10\uff0e\uff11,0,0,0,0,9.80665", ""),
         ("time,wx [LSB],wy,wz,ax,ay,az (m/s^2)", "{ns},0.1,0,0,0,0,9.80665", "'wx [LSB]' is not known"),
     ],
 )
@@ -235,6 +236,11 @@ def test_logs_are_read_by_their_titles_and_units(title, row, note, tmp_path):
     assert found.tolist() == stamps
     assert_allclose(readings[3], [0.1, 0, 0, 0, 0, 9.80665])
     assert [note in each for each in notes] == [True] * bool(note)
+
+
+def test_an_index_of_images_may_have_the_names_first(tmp_path):
+    (tmp_path / "data.csv").write_text("filename,timestamp\na.png,1700000000000000000\nb.png,1700000000050000000\n")
+    assert list(read_file_names(tmp_path / "data.csv").values()) == ["a.png", "b.png"]
 
 
 @pytest.mark.parametrize("start_ns", [1_700_000_000_000_000_000, 46_408_000_000_000, 0])

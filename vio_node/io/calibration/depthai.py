@@ -30,7 +30,7 @@ def recognises(document: Document) -> bool:
 def read(document: Document, topics: TopicSettings) -> Part:
     """What it says about the cameras that the topics show, at the images' size if that is known, and about the IMU."""
     entries = [entry.items() for entry in document["cameraData"].items()]
-    cameras = {entry[0].text(): entry[1] for entry in entries if len(entry) == 2}
+    cameras = {_socket(entry[0]): entry[1] for entry in entries if len(entry) == 2}
     pair = _stereo_sockets(document)
     sockets = _shown(topics, pair)
     is_rectified_pair = topics.is_rectified() and sockets[0] in pair
@@ -92,17 +92,21 @@ def _rectifying_turns(document: Document, tree: FrameTree, pair: tuple[str, str]
     return list(cv2.stereoRectify(*lens, *lens, (2, 2), T_right_left.R, T_right_left.t.reshape(3, 1))[:2])
 
 
+def _socket(value: Document) -> str:
+    return f"{value.number():g}"
+
+
 def _stereo_sockets(document: Document) -> tuple[str, str]:
     if "stereoRectificationData" not in document:
         return _USUAL_SOCKETS
     pair = document["stereoRectificationData"]
-    sockets = pair["leftCameraSocket"].text(), pair["rightCameraSocket"].text()
+    sockets = _socket(pair["leftCameraSocket"]), _socket(pair["rightCameraSocket"])
     return _USUAL_SOCKETS if _NO_SOCKET in sockets else sockets
 
 
 def _link(tree: FrameTree, name: str, extrinsics: Document) -> None:
     """Each sensor has the transform that takes its points into the next camera of a chain."""
-    target = extrinsics["toCameraSocket"].text()
+    target = _socket(extrinsics["toCameraSocket"])
     R = extrinsics["rotationMatrix"].numbers(0, 9)
     if target != _NO_SOCKET and R.any():
         shift_cm = extrinsics["translation"].fields("x y z")

@@ -42,7 +42,10 @@ def read_documents(paths: Sequence[Path], cameras: int = 1) -> list[Document]:
 
 def _followed(document: Document) -> list[Document]:
     """OpenVINS's estimator_config.yaml stands for the two files that it names."""
-    names = [document[key].text() for key in ("relative_config_imucam", "relative_config_imu") if key in document]
+    keys = [key for key in ("relative_config_imucam", "relative_config_imu") if key in document]
+    names = [document[key].text() for key in keys]
+    if "" in names:
+        raise document[keys[names.index("")]].error("names no file")
     return [read_document(Path(document.source).parent / name) for name in names] or [document]
 
 

@@ -26,10 +26,12 @@ MAX_SKIPPED_LINES = 100_000
 MAX_BAD_SHARE = 0.2
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?\d[\d.,]*([eE][-+]?\d+)?([nuµm]?s)?["']?\s*([\s,;|]|$)""")
 _NUMBER_WITH_UNIT = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)(\D.{0,20})")
-_HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}\.\w+|\d+[.,]\d+([eE][-+]?\d+)?)\s*([,;\t]|$)")
+_HOLDS_DATA = re.compile(r"[,;\t]\s*-?(\d{10,}(\.\w+)?|\d+[.,]\d+([eE][-+]?\d+)?)\s*([,;\t]|$)")
 _STARTS_WITH_STAMP = re.compile(r"\d{9}")
 _QUOTED_THOUSANDS = re.compile(r'"\d{1,3}((,\d{3}){2,}|(,\d{3})+\.\d+)"')
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NUM!|REF!|VALUE!)")
+# East Asian keyboards type the full-width forms of digits, signs and points.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _log = logging.getLogger("vio_node")
 
 
@@ -121,6 +123,7 @@ class _Reader:
             self._note(f"{self._path}: the unit in the title {unknown[0][:60]!r} is not known, so it is not applied")
 
     def _cells(self, line: str) -> list[str]:
+        line = line if line.isascii() else line.translate(_NARROW)
         # Where the comma does not separate, it is a decimal point.
         separator = self._separator
         if separator != ",":
@@ -221,6 +224,8 @@ def _number(cell: str, column: Column, factor: float) -> float:
 
 def _with_unit(cell: str, column: Column) -> float:
     found = _NUMBER_WITH_UNIT.fullmatch(cell)
+    if found is None and re.search(r"\(\d", cell):
+        raise ValueError(f"{cell.strip()[:40]!r} is not a finite number; write a negative one with a minus")
     if found is None:
         return math.nan
     factor = column.factor_of(found[2])
