@@ -29,7 +29,7 @@ MOUNTED = {"estimator": "cloning", "output.imu_in_base": "0.3 0 0 0 0 0 1"}
 # Settings for `vio run`, and what says the same to the odometer alone.
 RIGS = {
     **{each.name: ({f"topics.{each.name}": each.default_topic}, {"sensors": [each.name]}) for each in SENSORS},
-    "odometry": ({"topics.odometry": "odometry0", **MOUNTED}, {"sensors": ["odometry"], "settings": MOUNTED}),
+    "odometry": ({"topics.odometry": "odometry0", **MOUNTED}, {"sensors": ["odometry", "mag"], "settings": MOUNTED}),
     "depth": ({"topics.depth": "depth0"}, {"cameras": ["depth"]}),
     "pair": ({"topics.pairs": "cam2 cam3"}, {"cameras": ["stereo", "stereo"]}),
     "no cameras": ({"topics.wheels": "wheel0", "topics.cameras": False}, {"cameras": [], "sensors": ["wheels"]}),

@@ -213,11 +213,11 @@ def test_refining_moves_path_and_map_and_leaves_a_loaded_map_alone(simulated, si
         "--load-map",
         simulated_map / "room.viomap",
         "--save-map",
-        tmp_path / "new",
+        tmp_path / "grown",
     )
     assert not summary(tmp_path)["notes"]
     assert summary(tmp_path)["map"]["ate_m"] < 0.007
-    assert np.array_equal(read_map(tmp_path / "new").nodes["t"][: len(plain.nodes)], plain.nodes["t"])
+    assert np.array_equal(read_map(tmp_path / "grown").nodes["t"][: len(plain.nodes)], plain.nodes["t"])
 
 
 def test_the_frechet_distance_forgives_timing_but_not_a_detour():

@@ -37,7 +37,7 @@ ELSEWHERE = Pose(rotations.exp(np.array([0.0, 0.0, 2.5])), np.array([30.0, -20.0
 def mapped(simulation, out):
     mapper, results, given, sizes = Mapper(RIG, SETTINGS), Results("laps", RIG, SETTINGS), [], []
     add = mapper.add
-    mapper.add = lambda *item: (given.append(item), add(*item), sizes.append(len(mapper.atlas.landmarks)))
+    mapper.add = lambda *item: (given.append(item[:2]), add(*item), sizes.append(len(mapper.atlas.landmarks)))
     for estimate in Pipeline(RIG, SETTINGS, mapper=mapper).run(simulation.events()):
         results.add(estimate)
     mapper.adjust()
