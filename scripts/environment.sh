@@ -11,3 +11,5 @@ export AMENT_PREFIX_PATH="$environment/install:$AMENT_PREFIX_PATH"
 export LD_LIBRARY_PATH="$environment/install/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
 # The checkout comes first, so an edit takes effect without a build.
 export PYTHONPATH="$root:$(cat "$environment/python_path")${PYTHONPATH:+:$PYTHONPATH}"
+# Without cached bytecode, every process that a test or a launch starts would compile the package again.
+unset PYTHONDONTWRITEBYTECODE

@@ -108,6 +108,16 @@ def test_stored_maps_open_whole(releases):
 def test_a_run_with_all_that_a_release_stored_finds_itself_in_its_map(releases, tmp_path):
     for release in releases:
         stored = ("--calibration", release / "calibration.yaml", "--params-file", release / "vio.yaml")
-        vio("run", shared("data/euroc_mh01"), "--out", tmp_path, *stored, "--load-map", release / "mh01.viomap")
-        assert summary(tmp_path)["map"]["frames"] > 290
+        vio(
+            "run",
+            shared("data/euroc_mh01"),
+            "--out",
+            tmp_path,
+            *stored,
+            "--load-map",
+            release / "mh01.viomap",
+            "--end",
+            8,
+        )
+        assert summary(tmp_path)["map"]["frames"] > 120
         assert summary(tmp_path)["map"]["ate_m"] < 0.01

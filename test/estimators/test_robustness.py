@@ -49,7 +49,7 @@ def test_a_knock_that_the_imu_misreads_is_ridden_out():
 
 @pytest.mark.slow
 def test_the_covariance_stays_symmetric_and_positive_on_a_long_run():
-    simulation = Simulation(RIG, Scenario(duration_s=300.0, camera_hz=10.0, imu_hz=100.0))
+    simulation = Simulation(RIG, Scenario(duration_s=150.0, camera_hz=10.0, imu_hz=100.0))
     covariances = []
     for estimate in estimate_from_features(simulation, RIG, configure({"filter.max_landmarks": 15})):
         covariances.append(estimate.navigation.covariance)

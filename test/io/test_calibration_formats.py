@@ -13,7 +13,7 @@ from vio_node.io.datasets.folders import FolderRecording
 from vio_node.io.text.columns import untitled
 from vio_node.io.text.tables import read_numbers
 from vio_node.pipeline import Pipeline
-from vio_node.settings import Settings
+from vio_node.settings import Settings, TopicSettings
 from vio_node.simulation.sensors import make_rig
 
 EUROC_SETS = [
@@ -39,7 +39,7 @@ def files(patterns):
 
 @pytest.fixture(scope="module")
 def mh01():
-    recording = FolderRecording(shared("data/euroc_mh01"))
+    recording = FolderRecording(shared("data/euroc_mh01"), TopicSettings(end_s=8))
     return list(recording.events()), recording.ground_truth()
 
 

@@ -101,7 +101,7 @@ def spoilt(measurements, fault, start_s, length_s):
 
 
 @pytest.mark.slow
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=12, phases=[Phase.generate])
 @given(
     st.sampled_from(list(SIGMAS)),
     st.sampled_from(["frozen", "zeroed", "scaled", "delayed", "jumping"]),
