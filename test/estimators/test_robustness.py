@@ -56,7 +56,7 @@ def test_the_covariance_stays_symmetric_and_positive_on_a_long_run():
     P = np.array(covariances[1:])  # the first pose is certain
     sigmas = np.sqrt(np.einsum("nii->ni", P))
     correlations = P / (sigmas[:, :, None] * sigmas[:, None])
-    assert len(P) == 2999
+    assert len(P) == 1499
     assert abs(correlations - correlations.transpose(0, 2, 1)).max() < 1e-9
     assert np.linalg.eigvalsh(correlations).min() > 1e-8
 

@@ -76,6 +76,9 @@ def test_each_frame_has_one_parent_and_the_robot_is_where_tf_says(localiser, foo
         robot.connect()
         for frame in range(45):
             robot.step(*((0.5, 0.4) if frame > 5 else (0.0, 0.0)))
+        # On a busy machine, this listener is behind.
+        recent_ns = robot.trolley.stamp_ns - 1e8
+        robot.wait(lambda: robot.root in robot.links and stamp_ns(robot.links[robot.root]) > recent_ns)
         robot.spin(0.2)
         tree = {"odom": {"map"}, robot.root: {"odom"}, "imu": {"base_link"}}
         assert robot.parents == tree | ({"base_link": {"base_footprint"}} if footprint else {})
