@@ -14,15 +14,18 @@ from scipy.spatial.transform import Rotation
 
 pytest.importorskip("pymavlink")
 
-from drone import ARDUPILOT, PX4, SYSTEM, StandIn
+from drone import ARDUPILOT, PX4, RIG, SYSTEM, Quadrotor, StandIn
 from pymavlink.dialects.v20 import common as mavlink
 
+from vio_node import Odometer
+from vio_node.api.calibration import calibration_of_rig
 from vio_node.autopilot.address import Address
 from vio_node.autopilot.control import FAILED, ControlFeed, ControlOdometry
 from vio_node.autopilot.link import Link
 from vio_node.autopilot.messages import ODOMETRY_BYTES, odometry_message
 from vio_node.autopilot.preflight import Preflight
 from vio_node.errors import InputError
+from vio_node.estimators.ekf.standstill import Standstill
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.odometry import Covariances
 from vio_node.inertial.propagator import BodyMotion
@@ -166,3 +169,25 @@ def test_px4s_imu_is_read_from_a_bag(tmp_path):
     vio("run", tmp_path / "bag", "--out", tmp_path / "px4", "--calibration", tmp_path / "imu/calibration.yaml")
     assert_allclose(poses(tmp_path / "px4")[:, 1:4], poses(tmp_path / "imu")[:, 1:4], atol=0.02)
     assert "needs --live" in refused("doctor", tmp_path / "bag", "--mavlink", "udpout:127.0.0.1:9")
+
+
+@pytest.mark.slow
+def test_a_hover_is_no_standstill_and_shows_no_projectors_dots(monkeypatch):
+    standing, update = [], Standstill.update
+
+    def record(standstill, *arguments, **options):
+        update(standstill, *arguments, **options)
+        standing.append(standstill.standing)
+
+    monkeypatch.setattr(Standstill, "update", record)
+    drone, odometer, command = Quadrotor(20), Odometer(calibration_of_rig(RIG, "rig")), np.zeros(3)
+    for _ in range(200):
+        imu, frame = drone.fly(command)
+        for stamp_ns, reading in imu.rows():
+            odometer.add_imu(stamp_ns, reading[:3], reading[3:])
+        odometer.add_images(frame.stamp_ns, frame.left, frame.right)
+        odometer.poll()
+        if now := odometer.predict():
+            command = -4 * now.position - 3 * now.velocity
+    assert len(standing) > 150 and sum(standing) < 5
+    assert not [finding for finding in odometer.findings() if finding.fault]

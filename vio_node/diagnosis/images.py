@@ -23,8 +23,10 @@ CLEAR_DOT_PERIOD = 50  # while no image has shown a sign of them
 MIN_DOTS = 150
 MIN_STAYING_SHARE = 0.4
 MIN_DOT_VOTES = 2
-# The scene has moved if its coarse picture has changed by this share of its own contrast.
+# The scene has moved if its coarse picture has changed by this share of its own contrast, and by more than a shift
+# would change it that takes a spot of the scene off its place.
 MIN_SCENE_CHANGE = 0.25
+MIN_SHIFT_PX = 3
 # A picture is what neighbouring pixels share, and noise is not. It needs this standard deviation, in grey levels.
 MIN_PICTURE = 1.0
 MIN_PICTURE_SHARE = 0.3  # of the noise's standard deviation
@@ -35,24 +37,28 @@ _RING = np.pad(np.zeros((7, 7), np.uint8), 1, constant_values=1)
 class _Spots:
     mask: Array  # of the small spots that are brighter than everything on a ring around them
     scene: Array  # a coarse picture, in which they do not show
+    least_change: float  # of that picture, if the scene has moved
 
     @staticmethod
     def of(image: Array) -> _Spots:
         while image.shape[1] > 1400:
             image = cv2.pyrDown(image)
         mask = (cv2.subtract(image, cv2.dilate(image, _RING)) > 20).astype(np.uint8)
-        coarse = cv2.resize(image, (64, 40), interpolation=cv2.INTER_AREA).astype(np.float32)
-        return _Spots(mask, coarse - cv2.blur(coarse, (9, 9)))
+        scene = _coarse(image[MIN_SHIFT_PX:, MIN_SHIFT_PX:])
+        shifted = _coarse(image[:-MIN_SHIFT_PX, :-MIN_SHIFT_PX])
+        return _Spots(mask, scene, float(max(MIN_SCENE_CHANGE * scene.std(), (scene - shifted).std())))
 
     def projected(self, earlier: _Spots) -> int | None:
         """How many look like a projector's dots, given an earlier image. None if the scene has not moved to tell."""
-        if (
-            self.mask.shape != earlier.mask.shape
-            or (self.scene - earlier.scene).std() <= MIN_SCENE_CHANGE * self.scene.std()
-        ):
+        if self.mask.shape != earlier.mask.shape or (self.scene - earlier.scene).std() <= self.least_change:
             return None
         staying = _count(self.mask & cv2.dilate(earlier.mask, np.ones((3, 3), np.uint8)))
         return staying if staying >= MIN_STAYING_SHARE * _count(self.mask) else 0
+
+
+def _coarse(image: Array) -> Array:
+    coarse = cv2.resize(image, (64, 40), interpolation=cv2.INTER_AREA).astype(np.float32)
+    return coarse - cv2.blur(coarse, (9, 9))
 
 
 def is_blank(image: Array) -> bool:

@@ -185,7 +185,7 @@ class Filter:
         motion = camera_motion(state, state.cameras[features.camera], imu, stamp_ns, self._predictor.reading)
         outcome = self.cameras.update(features, motion, evidence).outcome
         self._knock_rad = max(self._knock_rad, outcome.knock_rad)
-        if self._traces.quiet and not features.camera:
+        if not features.camera:
             self._standstill.watch(features.select(np.isin(np.arange(len(features)), outcome.rows[outcome.passed])))
 
     def _follow_velocity(self, elapsed_s: float) -> None:

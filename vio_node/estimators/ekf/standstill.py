@@ -9,7 +9,7 @@ from vio_node.estimators.ekf.update import Residual, gated_update
 from vio_node.estimators.interface import MIN_CONSENSUS
 from vio_node.geometry.arrays import diagonal_covariance, squared_norm
 from vio_node.inertial.misalignment import aligned
-from vio_node.inertial.traces import QUIET_NS, RECENT_NS, STEADY_SIGMA, ImuTraces
+from vio_node.inertial.traces import RECENT_NS, STEADY_SIGMA, ImuTraces
 from vio_node.tracking.features import StereoFeatures
 
 STILL_SPEED_SIGMA = 0.001  # m/s
@@ -31,13 +31,14 @@ class Standstill:
     def watch(self, inliers: StereoFeatures) -> None:
         """Take the features that have just updated the filter. Something that drives off is soon none of them.
 
-        Held to a false standstill, the filter would bend its calibration to explain their motion.
+        Held to a false standstill, the filter would bend its calibration to explain their motion. A hovering drone
+        passes through zero velocity again and again, so their motion counts for a while.
         """
         if self._seen is not None:
             _, then, now = np.intersect1d(self._seen.ids, inliers.ids, assume_unique=True, return_indices=True)
             moved = np.sort(squared_norm(inliers.left[now] - self._seen.left[then]))
             if len(moved) >= MIN_CONSENSUS and moved[len(moved) // 4] > MIN_CREEP_RAD**2:
-                self._creeps_until_ns = inliers.stamp_ns + QUIET_NS
+                self._creeps_until_ns = inliers.stamp_ns + RECENT_NS
                 self._seen = None
         if self._seen is None or abs(inliers.stamp_ns - self._seen.stamp_ns) > RECENT_NS:
             self._seen = inliers
