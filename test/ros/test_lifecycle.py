@@ -1,7 +1,11 @@
 """The nodes under a lifecycle manager, and under control while they run."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from helpers import ROOT
 
 pytest.importorskip("rclpy")
 pytestmark = pytest.mark.ros
@@ -12,7 +16,8 @@ from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
-from robot import live, ros, stamp_ns
+from robot import LATCHED, Robot, live, ros, stamp_ns
+from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
 from trolley import FloorRobot, Trolley, calibration
 
@@ -104,3 +109,26 @@ def test_a_pause_keeps_the_pose_and_settings_change_or_say_why_not(tmp_path):
             values(robot, "/imu_buffer")["imu_rate_hz"]
         )
     assert not [fault for fault in ("diverged", "clock-step", "imu-gaps") if fault in (tmp_path / "log").read_text()]
+
+
+INTERRUPTED_IN_A_MESSAGE = """
+import signal, sys
+from std_msgs.msg import Bool
+from vio_node.ros.main import main
+
+def interrupted(message, build=Bool.__init__):
+    signal.raise_signal(signal.SIGINT)
+    build(message)
+
+Bool.__init__ = interrupted
+sys.exit(main("mapper", sys.argv[1:]))
+"""
+
+
+def test_ctrl_c_while_rclpy_builds_a_message_stops_a_node_cleanly(tmp_path):
+    options = "--ros-args", "-p", f"calibration:={calibration(tmp_path)}"
+    with ros() as executor:
+        Robot(executor).node.create_publisher(Bool, "vio/paused", LATCHED).publish(Bool())
+        command = [sys.executable, "-c", INTERRUPTED_IN_A_MESSAGE, *options]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=60)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr

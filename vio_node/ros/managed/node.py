@@ -63,6 +63,7 @@ class VioNode(LifecycleNode):
         self._last_drop = ""
         self._warned_at: dict[str, float] = {}
         self._chores: list[Chore] = []
+        self._chores_due_s = 0.0
         self._sensor_closers: list[Callable[[], None]] = []
         self._wait_set = WaitSet(self)
         self._bond = Bond(self) if HAS_BOND else None
@@ -89,22 +90,10 @@ class VioNode(LifecycleNode):
             if self._failure is not None:
                 raise self._failure
             self.trigger_activate()
-        # Not rclpy's timers: those stop with simulated time.
-        chores_due_s = 0.0
         while True:
-            if self._is_active and self._worker is not None:
-                self._work(self._worker)
-            else:
-                time.sleep(IDLE_WAIT_S)
-            now = time.monotonic()
-            if now >= chores_due_s:
-                chores_due_s = now + CHORE_PERIOD_S
-                # A service may be writing a file.
-                with deferred():
-                    self._wait_set.answer_requests()
-                if self._failure is not None and not isinstance(self._failure, InputError):
-                    raise self._failure
-                self._do_chores(now)
+            # An interrupt must not leave a map half changed or a file half written, and rclpy would take it for a bug.
+            with deferred():
+                self._take_turn()
 
     def close(self) -> None:
         """Finish, after an interrupt."""
@@ -203,6 +192,20 @@ class VioNode(LifecycleNode):
                 close()
         elif self.hears_sensors and not heard and self._worker is not None:
             self._worker.resume()
+
+    def _take_turn(self) -> None:
+        if self._is_active and self._worker is not None:
+            self._work(self._worker)
+        else:
+            time.sleep(IDLE_WAIT_S)
+        # Not rclpy's timers: those stop with simulated time.
+        now = time.monotonic()
+        if now >= self._chores_due_s:
+            self._chores_due_s = now + CHORE_PERIOD_S
+            self._wait_set.answer_requests()
+            if self._failure is not None and not isinstance(self._failure, InputError):
+                raise self._failure
+            self._do_chores(now)
 
     def _work(self, worker: Worker) -> None:
         wait = worker.wait()

@@ -18,7 +18,6 @@ from vio_node.estimators.interface import Keyframe
 from vio_node.estimators.pose_reset import Hint
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rig import Rig
-from vio_node.interrupts import deferred
 from vio_node.io import images
 from vio_node.io.messages import fill_vector, pose_of
 from vio_node.mapping.mapper import Mapper
@@ -79,9 +78,7 @@ class MapperWorker(Worker):
                 self._mapper.start_at(T_world_origin.inverse())
             if hint is not None:
                 self.node.get_logger().info(f"hint taken, with a σ of {hint.sigma_m:.2f} m")
-            # The map is saved after an interrupt, and must be whole then.
-            with deferred():
-                self._mapper.add(keyframe, pictures, hint)
+            self._mapper.add(keyframe, pictures, hint)
             self._publish()
             self._publish_fit(self._mapper, keyframe)
 
