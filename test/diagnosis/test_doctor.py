@@ -2,15 +2,18 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import cv2
 import numpy as np
 import pytest
 from helpers import ROOT, shared, summary, vio
 
+from vio_node.diagnosis import agreement
 from vio_node.diagnosis.clocks import check_sim_time
 from vio_node.diagnosis.doctor import Doctor
 from vio_node.diagnosis.images import ImageChecks
+from vio_node.diagnosis.probe import CameraMotion
 from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuNoise
@@ -20,6 +23,8 @@ from vio_node.io.calibration.loading import load_rig
 from vio_node.io.datasets.folders import FolderRecording
 from vio_node.io.recording import interleave
 from vio_node.settings import Settings
+from vio_node.simulation.recording import Scenario, Simulation
+from vio_node.simulation.sensors import make_rig
 from vio_node.tracking.frames import Frame
 
 FRAMES = 170
@@ -189,3 +194,13 @@ def test_doctor_exits_1_and_a_run_reports_the_same(simulated, tmp_path):
     assert line in vio("run", *options, "--out", tmp_path).stdout
     assert summary(tmp_path)["findings"][0]["code"] == "noise-zero"
     assert "A noise value is zero" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("disparity_px", "codes"), [(10.0, ["baseline-units"]), (1.0, [])])
+def test_a_far_scene_says_little_about_the_baseline(disparity_px, codes):
+    simulation = Simulation(make_rig(), Scenario(duration_s=10.0))
+    steps = []
+    for old, new in pairwise(simulation.views()):
+        motion = (old.T_world_imu @ simulation.rig.T_imu_left).inverse() @ new.T_world_imu @ simulation.rig.T_imu_left
+        steps.append(CameraMotion(old.stamp_ns, new.stamp_ns, Pose(motion.R, 1.6 * motion.t), disparity_px))
+    assert [finding.code for finding in agreement.check(steps, simulation.imu, simulation.rig)] == codes

@@ -32,6 +32,7 @@ MENDABLE_DEG = 10.0
 # A millimetre over the steps in which depth cameras count: 10, 2, 0.5, 0.25, 0.2, 0.125 and 0.1 mm.
 DEPTH_FACTORS = (0.1, 0.5, 2.0, 4.0, 5.0, 8.0, 10.0)
 MENDABLE_S = 0.04
+MENDABLE_DISPARITY_PX = 0.5
 SPAN = 6  # steps over which an acceleration is taken
 SEGMENT = 50  # steps over which the camera's attitude drifts too little to matter
 
@@ -97,7 +98,8 @@ def check(steps: Sequence[CameraMotion], imu: ImuSamples, rig: Rig) -> list[Find
         ]
     findings = [*_timing(fit, rig), *_gyro_scale(fit), *_rotation(fit, rig, spread > MIN_RATE)]
     if spread[1] > MIN_RATE and not any(finding.code == "gyro-mirrored" for finding in findings):
-        findings += _force(imu.readings[:, 3:] @ _proper(fit), times, ends + fit.offset_s, motions, rig)
+        force = imu.readings[:, 3:] @ _proper(fit)
+        findings += _force(force, times, ends + fit.offset_s, motions, rig, _scale_doubt(steps, rig))
     return findings
 
 
@@ -209,7 +211,16 @@ def _frame_mistake(fit: _Fit, given: Array) -> Finding | None:
     return Finding("images-flipped", f"{evidence} The images are flipped, or the IMU's frame is turned.", fix)
 
 
-def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Rig) -> Iterator[Finding]:
+def _scale_doubt(steps: Sequence[CameraMotion], rig: Rig) -> float:
+    """The share by which a small offset of the disparities changes the scale. It is large where the scene is far."""
+    if rig.has_depth:
+        return 0.0
+    return MENDABLE_DISPARITY_PX / max(float(np.median([step.disparity_px for step in steps])), 1e-3)
+
+
+def _force(
+    force: Array, times: Array, ends: Array, motions: list[Pose], rig: Rig, scale_doubt: float
+) -> Iterator[Finding]:
     """`force` is in the camera's axes. In each unbroken segment, gravity is the constant that centring takes out."""
     means = _means(_integral(force, times), times, ends)
     pairs = []
@@ -247,7 +258,7 @@ def _force(force: Array, times: Array, ends: Array, motions: list[Pose], rig: Ri
         )
     elif (
         correlation > MIN_RATE_CORRELATION
-        and not 0.7 < ratio < 1.4
+        and not 0.7 - scale_doubt < 1 / ratio < 1.4 + scale_doubt
         and 8 < np.median(np.linalg.norm(means, axis=1)) < 12
     ):
         yield _wrong_length(ratio, rig)

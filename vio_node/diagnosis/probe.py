@@ -28,6 +28,7 @@ class CameraMotion:
     start_ns: int
     end_ns: int
     motion: Pose
+    disparity_px: float  # the median of the features that showed it
 
 
 class Probe:
@@ -55,9 +56,9 @@ class Probe:
         motion = self._solve(landmarks[known], new.left[after][known])
         if motion is None:
             return None
-        return CameraMotion(
-            old.stamp_ns, new.stamp_ns, self._T_left_rectified @ motion @ self._T_left_rectified.inverse()
-        )
+        T_old_new = self._T_left_rectified @ motion @ self._T_left_rectified.inverse()
+        disparity_px = float(np.median(landmarks[known, 2])) * self._tracker.focal_px
+        return CameraMotion(old.stamp_ns, new.stamp_ns, T_old_new, disparity_px)
 
     def _solve(self, landmarks: Array, seen: Array) -> Pose | None:
         motion = Pose.identity()
