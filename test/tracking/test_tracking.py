@@ -1,7 +1,9 @@
+import cv2
 import numpy as np
 import pytest
 from helpers import numerical_jacobian
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist, squareform
 
 from vio_node.geometry import rotations
 from vio_node.geometry.arrays import homogeneous
@@ -75,6 +77,18 @@ def test_one_fisheye_gives_no_corner_past_the_edge_of_what_can_be_rectified():
         features = tracker.track(Frame(second * 10**10, image, MISSING))
         assert len(features) > 100
         assert np.isfinite(features.left).all()
+
+
+def test_features_on_something_that_recedes_do_not_pile_up():
+    rig = make_rig().left_only()
+    tracker = StereoTracker(rig, TrackerSettings())
+    size = rig.left.width, rig.left.height
+    lorry = cv2.resize(IMAGE[:120, :190], size, interpolation=cv2.INTER_CUBIC)
+    for step in range(75):
+        shrinking = cv2.getRotationMatrix2D((size[0] / 2, size[1] / 2), 0, 0.975**step)
+        tracker.track(Frame(step * 5 * 10**7, cv2.warpAffine(lorry, shrinking, size, borderValue=128), MISSING))
+    assert len(tracker.tracks) > 10
+    assert (squareform(pdist(tracker.tracks.pixels)) < 20).sum(axis=1).max() < 10
 
 
 def test_a_restarted_tracker_uses_new_ids():

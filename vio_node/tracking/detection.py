@@ -14,6 +14,7 @@ from vio_node.tracking.patches.alignment import BORDER_PX, Pyramid
 MIN_GRADIENT = 0.8
 _BLOCK = 5
 REGIONS = 4  # along each side
+MAX_NEIGHBOURS = 2  # that a feature may have among the older ones, within the spacing of new corners
 _MIN_SCORE = (2 * MIN_GRADIENT / 255) ** 2  # in the units of cv2.cornerMinEigenVal
 
 
@@ -39,9 +40,19 @@ class Detector:
         same_region = regions[:, None] == np.concatenate([self._region(taken), regions])
         rank_in_region = np.tril(same_region, len(taken)).sum(axis=1)
         pixels = pixels[np.argsort(rank_in_region, kind="stable")[: 2 * count]]
+        return pixels[self._earlier_neighbours(pixels, taken) == 0][:count]
+
+    def crowded(self, pixels: Array) -> Array:
+        """The mask of the features that have piled up on earlier ones.
+
+        Those on something that recedes close in on each other. They would use up the count, and outvote the scene.
+        """
+        return self._earlier_neighbours(pixels, pixels[:0]) > MAX_NEIGHBOURS
+
+    def _earlier_neighbours(self, pixels: Array, taken: Array) -> Array:
+        """For each pixel, how many of the taken ones and of those before it are too close for a new corner."""
         close = squared_norm(pixels[:, None] - np.vstack([taken, pixels])) < self._cell**2
-        close_to_earlier = np.tril(close, len(taken) - 1).any(axis=1)
-        return pixels[~close_to_earlier][:count]
+        return np.tril(close, len(taken) - 1).sum(axis=1)
 
     def _best_of_free_cells(self, image: Pyramid, taken: Array) -> Array:
         """The strongest corner of each cell that holds no feature, the strongest of them first."""

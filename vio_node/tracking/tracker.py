@@ -264,9 +264,10 @@ class StereoTracker:
         return tracks.pixels + steps * (lag_ns / (stamp_ns - self._previous.stamp_ns))
 
     def _select(self, images: _Images, followed: int) -> None:
-        """Drop the vague tracks, the new ones that found no stereo match, and any surplus."""
+        """Drop the vague tracks, the crowded ones, the new ones that found no stereo match, and any surplus."""
         tracks = self.tracks
         keep = tracks.in_view & (traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2)
+        keep[keep] = ~self._detectors[self._side].crowded(tracks.pixels[keep])
         if images.partner is not None or (
             self._rig.has_depth and not len(self._imu.samples) and tracks.has_stereo.any()
         ):
