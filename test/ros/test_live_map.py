@@ -71,7 +71,9 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
                 heard and stamp_ns(heard[-1]) == stamp_ns(states[-1]) for heard in (paths, clouds, dense, plans)
             )
         )
-        assert states[-1].loops and len(loops[-1].markers[1].points) >= 2
+        # Removing a loop may take the robot out of the map again, so the displays are read now.
+        path, cloud, dense_cloud, plan, edges = paths[-1], clouds[-1], dense[-1], plans[-1], loops[-1].markers[1]
+        assert states[-1].loops and len(edges.points) >= 2
         bad = robot.node.create_publisher(Keyframe, "vio/keyframe", LATCHED)
         robot.wait(bad.get_subscription_count)
         bad.publish(Keyframe(landmark_ids=[1]))
@@ -92,12 +94,12 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
     assert upper.R[2, 2] == pytest.approx(1)
     assert_allclose((upper @ lower).t, expected.positions[-1], atol=0.3)
     assert np.linalg.norm(np.diff(trajectory_of(robot.odometry).positions, axis=0), axis=1).max() < 0.1
-    assert [field.name for field in clouds[-1].fields] == ["x", "y", "z", "rgb"] and clouds[-1].width > 60
-    assert loops[-1].markers[1].color.a < 0.2
-    assert dense[-1].width > 10 * clouds[-1].width
+    assert [field.name for field in cloud.fields] == ["x", "y", "z", "rgb"] and cloud.width > 60
+    assert edges.color.a < 0.2
+    assert dense_cloud.width > 10 * cloud.width
     sigmas = np.sqrt([pose.pose.covariance[0] for pose in robot.poses])
     assert sigmas.max() > 10 and 0.001 < sigmas[-1] < 0.05
-    assert set(plans[-1].data) == {-1, 0, 100} and len(paths[-1].poses) >= 3
+    assert set(plan.data) == {-1, 0, 100} and len(path.poses) >= 3
 
 
 def test_a_pose_from_rviz_holds_and_a_killed_mapper_goes_on_from_its_last_save(simulated, tmp_path):
