@@ -65,6 +65,7 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
             return answer.result()
 
         assert call("load_map", path=str(tmp_path / "api.viomap")).success
+        robot.spin(0.5)
         play_until_localised(robot, states, list(FolderRecording(simulated).events())[60:])
         robot.wait(
             lambda: all(
@@ -98,7 +99,7 @@ def test_a_loaded_map_moves_odom_and_outlasts_bad_requests(simulated, simulated_
     assert edges.color.a < 0.2
     assert dense_cloud.width > 10 * cloud.width
     sigmas = np.sqrt([pose.pose.covariance[0] for pose in robot.poses])
-    assert sigmas.max() > 10 and 0.001 < sigmas[-1] < 0.05
+    assert sigmas[0] > 10 and 0.001 < sigmas[-1] < 0.05
     assert set(plan.data) == {-1, 0, 100} and len(path.poses) >= 3
 
 
@@ -118,7 +119,9 @@ def test_a_pose_from_rviz_holds_and_a_killed_mapper_goes_on_from_its_last_save(s
         robot.spin(0.3)
         robot.play(events[30:80])
         assert abs(robot.poses[-1].pose.pose.position.x - 20.0) < 2.0
-        robot.wait(lambda: saved.exists() and 0 < states[-1].landmarks == len(read_map(saved).landmarks))
+        robot.wait(lambda: saved.exists() and read_map(saved).nodes["t"][:, 0].min() > 10)
+        robot.wait(lambda: stamp_ns(robot.poses[-1]) - stamp_ns(states[-1]) < 0.3e9)
+        robot.wait(lambda: 0 < states[-1].landmarks == len(read_map(saved).landmarks))
         known, heard = states[-1].landmarks, len(states)
         next(node for node in process.children() if "mapper" in node.cmdline()).kill()
         robot.wait(lambda: len(states) > heard and not states[-1].localised)

@@ -16,6 +16,7 @@ from vio_node.diagnosis.load import RateMeter
 from vio_node.errors import InputError
 from vio_node.estimators.interface import Keyframe
 from vio_node.estimators.pose_reset import Hint
+from vio_node.geometry.arrays import Array
 from vio_node.geometry.pose import Pose, turn_covariance
 from vio_node.geometry.rig import Rig
 from vio_node.io import images
@@ -80,7 +81,7 @@ class MapperWorker(Worker):
                 self.node.get_logger().info(f"hint taken, with a σ of {hint.sigma_m:.2f} m")
             self._mapper.add(keyframe, pictures, hint)
             self._publish()
-            self._publish_fit(self._mapper, keyframe)
+            self._publish_fit(self._mapper, keyframe.T_world_camera.t)
 
     def wait(self) -> Wait:
         """For a keyframe. Its pictures are sent before it."""
@@ -176,10 +177,10 @@ class MapperWorker(Worker):
             hint = Hint(T_map_world, message.hint_sigma_m)
         self._keyframes.append((keyframe, hint, origin))
 
-    def _publish_fit(self, mapper: Mapper, keyframe: Keyframe) -> None:
+    def _publish_fit(self, mapper: Mapper, camera_position: Array) -> None:
         if mapper.covariance is not None:
-            fit = msg.MapFit(header=convert.header(keyframe.frame_ns, ""))
-            fill_vector(fit.position, keyframe.T_world_camera.t)
+            fit = msg.MapFit(header=convert.header(self._frame_ns, ""))
+            fill_vector(fit.position, camera_position)
             fit.covariance = displays.symmetric(turn_covariance(mapper.T_map_world.R.T, mapper.covariance))
             self._fit.publish(fit)
 
@@ -224,6 +225,8 @@ class MapperWorker(Worker):
 
     def _load(self, mapper: Mapper, request: MapPath.Request) -> str:
         self._files.exchange(mapper, _path(request.path))
+        # The estimator must know at once that the robot's place is unknown: a keyframe may be seconds away.
+        self._publish_fit(mapper, np.zeros(3))
         return f"loaded {len(mapper.atlas.landmarks)} landmarks from {request.path}"
 
     def _export(self, mapper: Mapper, request: MapPath.Request) -> str:
