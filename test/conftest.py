@@ -34,6 +34,8 @@ os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
 def pytest_runtest_setup(item):
     if item.get_closest_marker("ros") and not find_spec("rclpy"):
         pytest.skip("needs ROS 2; scripts/test sets it up")
+    if item.get_closest_marker("long") and not os.environ.get("VIO_LONG"):
+        pytest.skip("set VIO_LONG")
 
 
 @pytest.fixture(scope="session")

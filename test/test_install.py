@@ -39,7 +39,7 @@ def source(tmp_path):
     return tmp_path / "source"
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", [pytest.param("wheel", marks=pytest.mark.long), "git"])
 def test_pip(route, source, simulated, simulated_run, tmp_path):
     clean = {"cwd": tmp_path, "PYTHONPATH": ""}
     if route == "wheel":

@@ -180,7 +180,7 @@ def test_the_simulator_example_finds_its_rig():
     assert float(numbers[1]) == pytest.approx(float(numbers[2]), abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_folder_example_gives_the_poses_of_vio_run(mh01_run):
     found = np.loadtxt(example("euroc_folder.py", shared("data/euroc_mh01")).splitlines())
     assert_allclose(found, poses(mh01_run), rtol=0, atol=1e-6)

@@ -77,7 +77,7 @@ def test_one_camera_starts_by_itself(name, motion):
     assert compare(estimates, simulation.truth).ate_m() < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_real_camera(tmp_path):
     assert "ekf-mono" in refused("run", shared("data/euroc_mh05_mono"), "--out", tmp_path)
     vio("run", shared("data/euroc_mh05_mono"), "--out", tmp_path, "--estimator", "ekf-mono")

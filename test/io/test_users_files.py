@@ -324,7 +324,7 @@ def test_lost_frames_and_an_inverted_half_turn_are_faults():
     assert not check_lever_arm(true, true)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "status", "text"),
     [

@@ -1,6 +1,5 @@
 """The nodes between a simulated quadrotor and a stand-in for its autopilot."""
 
-import os
 import subprocess
 
 import numpy as np
@@ -57,7 +56,7 @@ class Flight:
 
 @pytest.mark.parametrize(
     ("hover_s", "side_m"),
-    [(6, 2), pytest.param(60, 20, marks=pytest.mark.skipif(not os.environ.get("VIO_LONG"), reason="set VIO_LONG"))],
+    [(6, 2), pytest.param(60, 20, marks=pytest.mark.long)],
 )
 def test_a_quadrotor_hovers_flies_a_square_and_is_told_of_the_dark(hover_s, side_m, tmp_path):
     options = "--calibration", calibration(tmp_path), "--set", ON_BASE, "autopilot.origin=48 11 500"
