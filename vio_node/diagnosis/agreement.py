@@ -32,7 +32,7 @@ MENDABLE_DEG = 10.0
 # A millimetre over the steps in which depth cameras count: 10, 2, 0.5, 0.25, 0.2, 0.125 and 0.1 mm.
 DEPTH_FACTORS = (0.1, 0.5, 2.0, 4.0, 5.0, 8.0, 10.0)
 MENDABLE_S = 0.04
-MENDABLE_DISPARITY_PX = 0.5
+MENDABLE_DISPARITY_PX = 0.5  # an offset of all disparities
 SPAN = 6  # steps over which an acceleration is taken
 SEGMENT = 50  # steps over which the camera's attitude drifts too little to matter
 

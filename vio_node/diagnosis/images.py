@@ -23,9 +23,9 @@ CLEAR_DOT_PERIOD = 50  # while no image has shown a sign of them
 MIN_DOTS = 150
 MIN_STAYING_SHARE = 0.4
 MIN_DOT_VOTES = 2
-# The scene has moved if its coarse picture has changed by this share of its own contrast, and by more than a shift
-# would change it that takes a spot of the scene off its place.
+# The scene has moved if its coarse picture has changed by this share of its own contrast.
 MIN_SCENE_CHANGE = 0.25
+# The change must also exceed that of a shift this long. After less, as in a hover, the scene's own spots stay put too.
 MIN_SHIFT_PX = 3
 # A picture is what neighbouring pixels share, and noise is not. It needs this standard deviation, in grey levels.
 MIN_PICTURE = 1.0
@@ -37,7 +37,7 @@ _RING = np.pad(np.zeros((7, 7), np.uint8), 1, constant_values=1)
 class _Spots:
     mask: Array  # of the small spots that are brighter than everything on a ring around them
     scene: Array  # a coarse picture, in which they do not show
-    least_change: float  # of that picture, if the scene has moved
+    least_change: float  # the scene has moved once that picture differs by more
 
     @staticmethod
     def of(image: Array) -> _Spots:

@@ -47,7 +47,7 @@ class Detector:
 
         Those on something that recedes close in on each other. They would use up the count, and outvote the scene.
         """
-        return self._earlier_neighbours(pixels, pixels[:0]) > MAX_NEIGHBOURS
+        return self._earlier_neighbours(pixels, taken=np.empty((0, 2))) > MAX_NEIGHBOURS
 
     def _earlier_neighbours(self, pixels: Array, taken: Array) -> Array:
         """For each pixel, how many of the taken ones and of those before it are too close for a new corner."""

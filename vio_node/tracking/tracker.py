@@ -267,7 +267,9 @@ class StereoTracker:
         """Drop the vague tracks, the crowded ones, the new ones that found no stereo match, and any surplus."""
         tracks = self.tracks
         keep = tracks.in_view & (traces(tracks.covariance) * self._settings.fit_noise_scale**2 < MAX_NOISE_PX**2)
-        keep[keep] = ~self._detectors[self._side].crowded(tracks.pixels[keep])
+        rows = np.flatnonzero(keep)
+        crowded = self._detectors[self._side].crowded(tracks.pixels[rows])
+        keep[rows[crowded]] = False
         if images.partner is not None or (
             self._rig.has_depth and not len(self._imu.samples) and tracks.has_stereo.any()
         ):

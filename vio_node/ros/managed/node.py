@@ -91,7 +91,8 @@ class VioNode(LifecycleNode):
                 raise self._failure
             self.trigger_activate()
         while True:
-            # An interrupt must not leave a map half changed or a file half written, and rclpy would take it for a bug.
+            # Ctrl-C waits for the turn's end, so that no map is left half changed and no file half written.
+            # While rclpy builds a message, it would also turn the interrupt into a RuntimeError.
             with deferred():
                 self._take_turn()
 
