@@ -1,10 +1,12 @@
 """A part of a recording, side-by-side folders, and tf as robots publish it."""
 
 import shutil
+from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
+import yaml
 from bag_items import MAKER, info_message, link_message, write
 from helpers import poses, refused, shared, summary, vio
 from numpy.testing import assert_allclose
@@ -14,6 +16,7 @@ from vio_node.geometry import rotations
 from vio_node.geometry.pose import Pose
 from vio_node.inertial.samples import ImuSamples
 from vio_node.io.bags.writing import MessageMaker
+from vio_node.io.calibration import kalibr
 from vio_node.io.opening import open_imu, open_recording, rig_for
 from vio_node.settings import TopicSettings
 from vio_node.simulation.sensors import make_rig
@@ -77,6 +80,45 @@ def test_a_folder_of_side_by_side_images(options, simulated, simulated_run, tmp_
         cv2.imwrite(str(root / "cam0/data" / file.name), np.hstack(pair))
     vio("run", root, "--calibration", simulated, "--end", 1.2, "--out", tmp_path, *options)
     assert_allclose(poses(tmp_path)[:15], poses(simulated_run)[:15], rtol=0, atol=1e-9)
+
+
+def renamed_cameras(simulated, root, left, right):
+    root.mkdir()
+    for name, source in ((left, "cam0"), (right, "cam1"), ("imu0", "imu0")):
+        (root / name).symlink_to(simulated / "mav0" / source)
+    return root
+
+
+@pytest.mark.parametrize(("left", "right"), [("cam2", "cam3"), ("cam1", "cam0"), ("front_left", "front_right")])
+def test_a_folder_gives_the_cameras_that_are_named(left, right, simulated, simulated_run, tmp_path):
+    root = renamed_cameras(simulated, tmp_path / "renamed", left, right)
+    vio("run", root, "--left", left, "--right", right, "--end", 1.2, "--out", tmp_path)
+    assert_allclose(poses(tmp_path)[:15], poses(simulated_run)[:15], rtol=0, atol=1e-9)
+
+
+def test_a_named_folder_takes_its_entry_of_a_longer_chain(simulated, tmp_path):
+    root = renamed_cameras(simulated, tmp_path / "renamed", "cam2", "cam3")
+    narrow = replace(RIG, left=replace(RIG.left, fx=2 * RIG.left.fx))
+    chain = kalibr.dumps(replace(narrow, others=(RIG,)))
+    entries = yaml.safe_load(chain)
+    for name in ("cam0", "cam1", "cam2", "cam3"):
+        entries[name]["rostopic"] = f"/{name}/image_raw"
+    (tmp_path / "chain.yaml").write_text(yaml.safe_dump(entries))
+    rig = rig_for(open_recording(root, TopicSettings(left="cam2", right="cam3")), [tmp_path / "chain.yaml"])
+    assert rig.left.fx == pytest.approx(RIG.left.fx)
+
+
+def test_one_camera_of_a_folder_can_be_the_right_one(simulated):
+    rig = rig_for(open_recording(simulated, TopicSettings(left="cam1", mono=True)), [simulated])
+    assert_allclose(rig.T_imu_left.t, rig_for(open_recording(simulated, TopicSettings()), []).T_imu_right.t)
+
+
+def test_a_folder_that_is_named_must_exist_but_a_topic_is_passed_over(simulated):
+    with pytest.raises(InputError, match="has no sensor cam5"):
+        open_recording(simulated, TopicSettings(right="cam5"))
+    with pytest.raises(InputError, match="the folder that goes with cam1"):
+        open_recording(simulated, TopicSettings(left="cam1"))
+    assert open_recording(simulated, TopicSettings(left="/left/image_raw", right="/right/image_raw")).frame_count
 
 
 def described_by(links, events, path):

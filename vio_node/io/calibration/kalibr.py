@@ -122,7 +122,8 @@ def _chosen(document: Document, listed: list[str], topics: TopicSettings) -> lis
 
 
 def _bare(topic: str) -> str:
-    return topic.strip("/").removesuffix("/compressed")
+    """A recording's folder has the name of its topic's namespace."""
+    return topic.strip("/").removesuffix("/compressed").removesuffix("/image_raw")
 
 
 def _between(document: Document, listed: list[str], left: str, right: str) -> Pose | None:

@@ -22,7 +22,7 @@ MIN_SIDE_PX = 64
 MAX_SIDE_PX = 8192
 MAX_TIME_OFFSET_S = 2e9
 MAX_READOUT_S = 0.1
-_RIGHT_TOPIC = re.compile(r"(^|/)(right|cam1|infra2|fisheye2)/")
+_RIGHT_TOPIC = re.compile(r"(^|/)(right|cam1|infra2|fisheye2)(/|$)")
 NOISE_KEYS = tuple(vars(ImuNoise()))
 _DISTORTION_NAMES = {
     "radial-tangential": "radtan", "plumb_bob": "radtan", "rational_polynomial": "radtan",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -31,6 +32,7 @@ from vio_node.settings import DEFAULT_TOPICS, TopicSettings
 
 GROUND_TRUTH = Path("state_groundtruth_estimate0/data.csv")
 TUM_VI_GROUND_TRUTH = Path("mocap0/data.csv")
+USUAL_FOLDERS = (("cam0", "cam1"), ("cam0", "cam0"), ("cam0", ""))
 LOOSE_IMU = "imu.csv.gz"  # beside a file of corners
 SIDE_BY_SIDE_ASPECT = 2.5  # wider than one sensor's image, and narrower than two of 4:3
 IMU_HEADER = "#timestamp [ns],wx [rad/s],wy [rad/s],wz [rad/s],ax [m/s^2],ay [m/s^2],az [m/s^2]\n"
@@ -83,11 +85,12 @@ class FolderRecording(Recording):
         for sensor in named_sensors(topics):
             if not sensor.part_of_imu:
                 self._logs.append(_log_of(sensor.name).read(self._folder(sensor.topic(topics)), self.notes))
-        self._cameras = replace(self.topics, left="cam0", right="cam1").per_camera()
-        if self._cameras and not (self._root / "cam0").is_dir():
-            raise NoCameraError(f"{path}: lacks the folder cam0")
-        if self._cameras and not (topics.mono or topics.depth):
-            self._cameras[0] = replace(self._cameras[0], right=self._right_folder(topics))
+        self._cameras = self.topics.per_camera()
+        if self._cameras:
+            self._cameras[0] = self._first_camera(topics)
+            if (self._cameras[0].left, self._cameras[0].right) not in USUAL_FOLDERS:
+                # A calibration of many cameras gives those that have these names.
+                self.topics = self._cameras[0]
         self._left_files: list[ImageFiles] = []
         frames = [self._frames_of(number, camera) for number, camera in enumerate(self._cameras)]
         span = Span.of_logs(topics, self._imu, self._left_files, path)
@@ -104,21 +107,39 @@ class FolderRecording(Recording):
 
     def calibration(self) -> list[Part]:
         """What the folder's sensor.yaml files say."""
-        parts = read_parts(euroc.files_of(self._root))
-        for number, camera in enumerate(self._cameras[1:], 1):
-            for side, name in enumerate(filter(None, (camera.left, camera.right)), 2 * number):
-                if (file := self._folder(name) / "sensor.yaml").exists():
-                    parts += [replace(part, side=side) for part in read_parts([file])]
+        folders = {}
+        for number, camera in enumerate(self._cameras):
+            folders.update(enumerate(dict.fromkeys(filter(None, (camera.left, camera.right))), 2 * number))
+        if folders.setdefault(0, "cam0") == "cam0":
+            folders.setdefault(1, "cam1")
+        parts = []
+        for side, name in (*sorted(folders.items()), (None, "imu0")):
+            if (file := self._root / name.strip("/") / "sensor.yaml").exists():
+                parts += [replace(part, side=side) for part in read_parts([file])]
         return parts
 
     def ground_truth(self) -> Trajectory | None:
         """The IMU's true poses, if the folder has them."""
         return read_ground_truth(self._root, self.notes)
 
-    def _right_folder(self, topics: TopicSettings) -> str:
-        """cam1; or cam0 again, if that is asked for or its images are as wide as two side by side."""
-        if topics.right.strip("/") == "cam0":
-            return "cam0"
+    def _first_camera(self, topics: TopicSettings) -> TopicSettings:
+        left = self._folder_named(topics.left) or "cam0"
+        if left == "cam0" and not (self._root / left).is_dir():
+            raise NoCameraError(f"{self.name}: lacks the folder cam0")
+        if topics.mono or topics.depth:
+            return replace(self.topics, left=left)
+        right = self._folder_named(topics.right)
+        if not right and left != "cam0":
+            raise InputError(f"{self.name}: name the folder that goes with {left}, by --right")
+        return replace(self.topics, left=left, right=right or self._right_folder())
+
+    def _folder_named(self, topic: str) -> str:
+        """The folder that a setting names. A robot's settings serve its recordings too, and their topics name none."""
+        name = topic.strip("/")
+        return name if name in self._sensors() or re.fullmatch(r"cam\d+", name) else ""
+
+    def _right_folder(self) -> str:
+        """cam1; or cam0 again, if its images are as wide as two side by side."""
         if (self._root / "cam1/data.csv").exists():
             return "cam1"
         if self._is_side_by_side():
