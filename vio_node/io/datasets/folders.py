@@ -107,7 +107,7 @@ class FolderRecording(Recording):
 
     def calibration(self) -> list[Part]:
         """What the folder's sensor.yaml files say."""
-        folders = {}
+        folders: dict[int, str] = {}
         for number, camera in enumerate(self._cameras):
             folders.update(enumerate(dict.fromkeys(filter(None, (camera.left, camera.right))), 2 * number))
         if folders.setdefault(0, "cam0") == "cam0":
