@@ -221,6 +221,33 @@ def test_a_slow_walker_in_the_first_frames_leaves_no_trace(walker_velocity):
     assert differences[2:].min() < 1e-9
 
 
+def down_an_open_road(simulation, seed):
+    """60 points so far away that their disparities are little more than noise."""
+    rng = np.random.default_rng(seed)
+    depths_m = np.resize([30.0, 35.0, 40.0, 45.0, 50.0, 60.0, 300.0, 400.0], 60)
+    world = homogeneous(rng.uniform((-0.7, -0.4), (0.7, 0.1), (60, 2))) * depths_m[:, None]
+    noise = {
+        "left_covariance": np.tile(np.eye(2) * (0.05 * PIXEL) ** 2, (60, 1, 1)),
+        "disparity_variance": np.full(60, (0.25 * PIXEL) ** 2),
+    }
+    cameras = [view.T_world_imu @ RIG.T_imu_rectified for view in simulation.views()]
+    for features, T_world_camera in zip(still_features(simulation, 60), cameras, strict=True):
+        points = (T_world_camera.inverse() @ cameras[0]).apply(world)
+        left = points[:, :2] / points[:, 2:] + rng.normal(0, 0.03 * PIXEL, (60, 2))
+        right = left - RIG.baseline_m / points[:, 2:] * (1.0, 0.0) + rng.normal(0, 0.25 * PIXEL, left.shape)
+        yield replace(features, ids=np.arange(60), left=left, right=right, **noise)
+
+
+@pytest.mark.parametrize(("speed", "camera_hz"), [(12.0, 7.5), (16.0, 10.0), (20.0, 15.0)])
+def test_a_start_at_speed_keeps_landmarks_whose_depths_are_unsure(speed, camera_hz, monkeypatch):
+    monkeypatch.setattr("vio_node.simulation.motion.GROUND_SPEED", speed)
+    simulation = Simulation(RIG, Scenario("straight", 0.6, camera_hz=camera_hz))
+    for seed in range(8):
+        estimates = estimates_of(down_an_open_road(simulation, seed), simulation)
+        assert estimates[1].outliers <= 3
+        assert estimates[-1].navigation.velocity[0] == pytest.approx(speed, rel=0.25)
+
+
 def test_the_common_motion_has_the_right_jacobians():
     point, measured = np.array([[0.2, -0.3, 0.04]]), np.array([[0.25, -0.2, 0.05]])
     motion = Pose(rotations.exp(np.array([0.1, -0.2, 0.05])), np.array([0.3, 0.1, -0.2]))

@@ -67,7 +67,7 @@ class FilterCamera:
         self.usable = 0  # how many of that frame's features would do for landmarks
         self.T_keyframe_camera = Pose.identity()  # at that frame
         self._intrinsics = intrinsics
-        self._landmarks = LandmarkUpdate(model, settings, intrinsics)
+        self._landmarks = LandmarkUpdate(model, settings, intrinsics, rig.has_depth)
         self._common_motion = CommonMotion(model.baseline_m, settings)
         # The camera's motion since that frame, with its covariance.
         self._T_then_now = Pose.identity()

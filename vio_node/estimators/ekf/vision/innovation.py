@@ -11,7 +11,7 @@ from vio_node.estimators.ekf.mechanisation import Mechanisation
 from vio_node.estimators.ekf.state import FilterState
 from vio_node.estimators.ekf.vision.jumps import Jump
 from vio_node.estimators.ekf.vision.view import CorrectedView
-from vio_node.geometry.arrays import Array
+from vio_node.geometry.arrays import Array, sandwich
 
 
 class Innovation:
@@ -60,6 +60,19 @@ class Innovation:
             [by_shared[:, self.blocks.shared.columns(part)] for part in state.local_pose.blocks], axis=1
         )
         self._factor: Array | None = None
+
+    def allow_for_parallax(self, state: FilterState) -> None:
+        """Add the noise that the Jacobian misses: the product of a disparity's error and the translation's.
+
+        Without it, a filter that starts at speed takes all but the farthest landmarks for outliers.
+        """
+        disparity_variances = sandwich(self._by_state.own[:, 2:], state.landmark_covariances)
+        shift_variance = state.P.diagonal()[state.local_translation.indices].mean() / self._model.baseline_m**2
+        xy = self._expected[:, :2]
+        parallax = disparity_variances * shift_variance * (np.eye(2) + xy[:, :, None] * xy[:, None, :])
+        parallax[~self.stereo] = 0.0
+        self.noise[:, :2, :2] += parallax
+        self.covariances[:, :2, :2] += parallax
 
     def exclude(self, outliers: Array) -> None:
         """Take the slots that a mask marks out of the update. Zeroing their rows spares a copy of the matrices."""

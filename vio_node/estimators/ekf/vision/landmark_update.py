@@ -61,10 +61,15 @@ class LandmarkUpdate:
     """Updates the filter with the features of one camera's landmarks. `intrinsics` has those of all the cameras."""
 
     def __init__(
-        self, model: Mechanisation, settings: FilterSettings, intrinsics: Sequence[IntrinsicsCorrection]
+        self,
+        model: Mechanisation,
+        settings: FilterSettings,
+        intrinsics: Sequence[IntrinsicsCorrection],
+        has_depth: bool,
     ) -> None:
         self._model = model
         self._intrinsics = intrinsics
+        self._has_depth = has_depth
         self._least_linearisations = settings.iterations
         self._hold_scale = settings.hold_scale
         self._gate_probability = settings.gate_probability
@@ -83,6 +88,10 @@ class LandmarkUpdate:
 
         innovation = Innovation(state, view, rows, present, self._model)
         is_loose = innovation.looseness(present) > LOOSE_PREDICTION
+        # A loose prediction's first linearisation only finds where to take the next: its noise would let movers in.
+        least_linearisations = max(self._least_linearisations, 2 if is_loose else 1)
+        if is_loose and not self._has_depth:
+            innovation.allow_for_parallax(state)
         passed = self._keep_inliers(innovation, state, present, is_loose, evidence)
         jump = innovation.jump() if evidence.favours_vision(passed, innovation.disparity) else None
         if jump is not None:
@@ -90,11 +99,11 @@ class LandmarkUpdate:
             is_loose = True
             innovation = Innovation(state, view, rows, passed, self._model)
 
-        for done in range(1, max(MAX_LINEARISATIONS if is_loose else 1, self._least_linearisations)):
+        for done in range(1, max(MAX_LINEARISATIONS if is_loose else 1, least_linearisations)):
             about = innovation.correction()
             about[state.considered] = 0.0
             with state.shifted(about):
-                if done >= self._least_linearisations and innovation.holds_at(state, about, passed):
+                if done >= least_linearisations and innovation.holds_at(state, about, passed):
                     break
                 for constraint in constraints:
                     constraint.move_to(state)
