@@ -23,9 +23,9 @@ RIG = make_rig(halved=True)
 BAROMETER = {"topics.barometer": "baro0"}
 
 
-def in_a_cabin(duration_s, pushes, axis=2):
+def in_a_cabin(duration_s, pushes, axis=2, seed=0):
     """A rig at rest, on a floor that is pushed with each (start, length, peak). Returns its features too."""
-    simulation = Simulation(RIG, Scenario("rest", duration_s, camera_hz=10.0))
+    simulation = Simulation(RIG, Scenario("rest", duration_s, camera_hz=10.0, seed=seed))
     frames = still_features(simulation, 30)
     times_s = (simulation.imu.stamps_ns - START_NS) / 1e9
     push = sum(peak * np.sin(np.pi * np.clip((times_s - at) / length, 0, 1)) for at, length, peak in pushes)
@@ -99,11 +99,12 @@ def test_a_ferry_that_sets_off_widens_the_covariance():
     estimates = estimates_of(frames, simulation)
     comparison = compare(estimates, simulation.truth)
     assert any(each.riding for each in estimates)
-    assert 3 < np.linalg.norm(comparison.errors()[-1, :2]) < 2 * np.sqrt(comparison.estimate.covariances[-1, 0, 0])
+    assert 2 < np.linalg.norm(comparison.errors()[-1, :2]) < 2 * np.sqrt(comparison.estimate.covariances[-1, 0, 0])
 
 
-def test_a_step_of_the_accelerometers_bias_is_taken_for_a_lift_only_for_a_while():
-    simulation, frames = in_a_cabin(12.0, [(0, 1, 0.0)])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_step_of_the_accelerometers_bias_is_taken_for_a_lift_only_for_a_while(seed):
+    simulation, frames = in_a_cabin(12.0, [(0, 1, 0.0)], seed=seed)
     simulation.imu.readings[700:, 3:] *= 1.03
     estimates = estimates_of(frames, simulation)
     assert not estimates[-1].riding

@@ -142,7 +142,9 @@ class Ride:
             state.position.value = state.position.value - np.array([0.0, 0.0, self._risen_m])
             state.floor_speed.value = np.zeros(1)
             state.P[state.bias.indices[3:], state.bias.indices[3:]] += FLOOR_ACCELERATION**2
+            # The bias must be learnt anew, or its old value would begin the next ride.
             self._recent.clear()
+            self._watched_s = 0.0
             self._end(state)
         elif not is_speeding_up and abs(state.floor_speed.value[0]) < MIN_GAIN + 2 * state.sigma(state.floor_speed)[0]:
             self._end(state)
