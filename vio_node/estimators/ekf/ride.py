@@ -87,8 +87,7 @@ class Ride:
         self.is_level = False
         is_slow = np.hypot(imu.velocity, state.sigma(state.velocity)).max() < 2 * MAX_SPEED_SIGMA
         if not (confirmed and is_slow) or (traces.knocked and not self.is_on):
-            self._recent.clear()
-            self._watched_s = 0.0
+            self._restart_watch()
             if self.is_on and confirmed:
                 self._end(state)
             return
@@ -126,6 +125,11 @@ class Ride:
         if self.is_level:
             state.P[state.position.indices[:2], state.position.indices[:2]] += LEVEL_RIDE_M**2 * elapsed_s
 
+    def _restart_watch(self) -> None:
+        """Forget the recent frames. No ride begins until the rig has stood for a moment again."""
+        self._recent.clear()
+        self._watched_s = 0.0
+
     def _begin(self, state: FilterState, before: _Frame, speed: float) -> None:
         self.is_on = True
         self._speeding_up_s = 0.0
@@ -143,8 +147,7 @@ class Ride:
             state.floor_speed.value = np.zeros(1)
             state.P[state.bias.indices[3:], state.bias.indices[3:]] += FLOOR_ACCELERATION**2
             # The bias must be learnt anew, or its old value would begin the next ride.
-            self._recent.clear()
-            self._watched_s = 0.0
+            self._restart_watch()
             self._end(state)
         elif not is_speeding_up and abs(state.floor_speed.value[0]) < MIN_GAIN + 2 * state.sigma(state.floor_speed)[0]:
             self._end(state)
