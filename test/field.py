@@ -60,6 +60,27 @@ def behind_a_board(frames, rig, start_s, end_s, speed, share=1.0, depth_m=1.0):
         )
 
 
+def carried_along(frames, rig, share, depth_m):
+    """This share of the features lies on something that keeps its place in the view."""
+    rng = np.random.default_rng(0)
+    count = int(share * len(frames[0]))
+    marks = rng.uniform((-0.7, -0.5 if share > 0.5 else 0.3), (0.7, 0.5), (count, 2))
+    for features in frames:
+        stay = len(features) - count
+        left = marks + rng.normal(0, NOISE_PX / rig.left.fx, marks.shape)
+        right = (
+            left
+            - np.outer(rig.baseline_m / np.resize(depth_m, count), (1, 0))
+            + rng.normal(0, NOISE_PX / rig.left.fx, marks.shape)
+        )
+        yield replace(
+            features,
+            ids=np.append(features.ids[:stay], 10**6 + np.arange(count)),
+            left=np.vstack([features.left[:stay], left]),
+            right=np.vstack([features.right[:stay], right]),
+        )
+
+
 def estimates_of(frames, simulation, rig=None, measurements=(), **changes):
     driver = EstimatorDriver(rig or simulation.rig, configure({"filter.max_landmarks": 35, **changes}))
     estimates = driver.add_window(ImuWindow(0, 0, simulation.imu))

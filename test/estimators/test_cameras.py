@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from field import carried_along, estimates_of, restarts_of, still_features
 from helpers import refused, shared, summary, vio
 from numpy.testing import assert_allclose
 
@@ -64,6 +65,23 @@ def test_each_camera_has_its_own_time_offset(offset_s):
     assert estimates[-1].calibration.time_offset_s == pytest.approx(0.0, abs=0.003)
     assert estimates[-1].other_cameras[0].calibration.time_offset_s == pytest.approx(offset_s, abs=0.003)
     assert comparison.relative_errors()[-30:, :3].std() < 0.02
+
+
+@pytest.mark.parametrize("rear_late_ns", [0, 12_000_000])
+@pytest.mark.parametrize("motion", ["flight", "circle"])
+def test_a_second_pair_does_not_spoil_a_start_among_movers(motion, rear_late_ns):
+    simulation = Simulation(FRONT, Scenario(motion, 3.0, camera_hz=10.0))
+    front = list(carried_along(still_features(simulation), FRONT, 0.25, 0.6))
+    rear = [
+        replace(features, camera=1, stamp_ns=features.stamp_ns + rear_late_ns)
+        for features in still_features(Simulation(REAR, simulation.scenario))
+    ]
+    frames = sorted(front + rear, key=lambda each: each.stamp_ns)
+    estimates = estimates_of(frames, simulation, RIG, **PAIRS)
+    alone = compare(estimates_of(front, simulation), simulation.truth)
+    assert not restarts_of(estimates)
+    assert compare(estimates, simulation.truth).ate_m() < 1.5 * alone.ate_m()
+    assert len(estimates[-1].other_cameras[0].landmarks.ids) >= 8
 
 
 def test_a_calibration_keeps_every_camera(tmp_path):

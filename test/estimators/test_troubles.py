@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from field import estimates_of, restarts_of, still_features
+from field import carried_along, estimates_of, restarts_of, still_features
 from helpers import numerical_jacobian
 
 from vio_node.estimators.ekf.standstill import Standstill
@@ -27,27 +27,6 @@ from vio_node.simulation.sensors import make_rig
 RIG = make_rig()
 FLIGHT = Scenario(duration_s=10.0, camera_hz=15.0)
 PIXEL = 1 / RIG.left.fx
-
-
-def carried_along(frames, share, depth_m):
-    """This share of the features lies on something that keeps its place in the view."""
-    rng = np.random.default_rng(0)
-    count = int(share * len(frames[0]))
-    marks = rng.uniform((-0.7, -0.5 if share > 0.5 else 0.3), (0.7, 0.5), (count, 2))
-    for features in frames:
-        stay = len(features) - count
-        left = marks + rng.normal(0, 0.1 * PIXEL, marks.shape)
-        right = (
-            left
-            - np.outer(RIG.baseline_m / np.resize(depth_m, count), (1, 0))
-            + rng.normal(0, 0.1 * PIXEL, marks.shape)
-        )
-        yield replace(
-            features,
-            ids=np.append(features.ids[:stay], 10**6 + np.arange(count)),
-            left=np.vstack([features.left[:stay], left]),
-            right=np.vstack([features.right[:stay], right]),
-        )
 
 
 @pytest.mark.parametrize("turn_deg", [(0.6, -0.5, 0.7), (0.0, 2.0, 0.0), (0.4, 0.0, 0.0)])
@@ -89,7 +68,7 @@ def test_a_gyro_that_warms_up_is_followed():
 @pytest.mark.parametrize("motion", ["flight", "circle"])
 def test_a_start_in_motion_beside_something_that_keeps_pace(share, depth_m, motion):
     simulation = Simulation(RIG, replace(FLIGHT, motion=motion, duration_s=5.0))
-    estimates = estimates_of(carried_along(still_features(simulation, 80), share, depth_m), simulation)
+    estimates = estimates_of(carried_along(still_features(simulation, 80), RIG, share, depth_m), simulation)
     assert not restarts_of(estimates)
     assert estimates[-1].status == Status.TRACKING
     assert abs(compare(estimates, simulation.truth).errors()[:, :3]).max() < 0.08
@@ -100,7 +79,7 @@ def test_a_lorry_that_comes_alongside_does_not_outvote_a_filter_that_has_seen_th
     monkeypatch.setattr("vio_node.simulation.motion.GROUND_SPEED", 3.0)
     simulation = Simulation(RIG, replace(FLIGHT, motion="straight", duration_s=8.0))
     frames = still_features(simulation, 80)
-    frames[60:] = carried_along(frames[60:], share, depths_m)
+    frames[60:] = carried_along(frames[60:], RIG, share, depths_m)
     estimates = estimates_of(frames, simulation)
     assert np.linalg.norm(estimates[-1].navigation.velocity) == pytest.approx(3.0, abs=0.3)
 

@@ -101,13 +101,15 @@ class Filter:
 
         Only the frames of the first camera that is alive give estimates.
         """
+        if self.cameras.hold_back(features, self._tracked_ns):
+            return None
         elapsed_s = (features.stamp_ns - self._frame_ns) / SECOND_NS
         exposure = self.cameras.begin(features)
         self._predict(imu, features.stamp_ns, exposure)
         evidence = self._evidence(features.camera)
         self._update_with_features(features, imu, evidence)
         self.cameras.settle(features.camera)
-        self.cameras.admit(features.camera, self._tracked_ns)
+        self.cameras.admit(features.camera)
         self.cameras.reconsider(features.camera, evidence, self._tracked_ns)
         self.sensors.update(self.state, self.motion, bool(self.cameras.tracking))
         self._follow_velocity(elapsed_s)

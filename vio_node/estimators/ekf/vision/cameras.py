@@ -14,10 +14,11 @@ from vio_node.estimators.interface import Landmarks, OtherCamera
 from vio_node.estimators.start import NOMINAL_BASELINE_M, Start
 from vio_node.estimators.vision.arbitration import Evidence
 from vio_node.estimators.vision.exposure_clock import Exposure
+from vio_node.estimators.vision.movers import PROOF_S
 from vio_node.geometry.intrinsics import IntrinsicsCorrection, ShutterMotion
 from vio_node.geometry.pose import Pose
 from vio_node.geometry.rig import ImuRig, Rig
-from vio_node.inertial.samples import SECOND_NS
+from vio_node.inertial.samples import SECOND_NS, nanoseconds
 from vio_node.settings import FilterSettings
 from vio_node.tracking.features import StereoFeatures
 
@@ -46,7 +47,24 @@ class FilterCameras:
         self._settings = settings
         self._started_ns = frame_ns
         self._frame_ns = frame_ns
+        self._unsure_ns = frame_ns  # when a further camera last found the velocity unsure
         self._confirmed_ns: int | None = None  # when the whole view last bore the velocity out
+
+    def hold_back(self, features: StereoFeatures, tracked_ns: int | None) -> bool:
+        """Leave out a further camera's frame while the first finds the velocity and the tilt. Returns whether it did.
+
+        Each frame carries all the landmarks over its step, for good. With an unsure step, the first camera could then
+        neither linearise again nor tell movers from its own motion. `tracked_ns` is when vision last tracked.
+        """
+        state = self._state
+        self.last_update = None
+        if not features.camera or (state.ids_of(state.cameras[features.camera]) != FREE_SLOT).any():
+            return False
+        if state.sigma(state.velocity).max() > MAX_SPEED_SIGMA:
+            self._unsure_ns = features.stamp_ns
+        was_unsure = features.stamp_ns - self._unsure_ns < nanoseconds(PROOF_S)
+        is_tracking = features.stamp_ns - (tracked_ns or self._started_ns) <= SILENT_CAMERA_NS
+        return was_unsure and is_tracking and not self._is_silent(self.each[0])
 
     def begin(self, features: StereoFeatures) -> Exposure:
         """Do what a frame allows before the prediction. Returns when it was exposed."""
@@ -81,17 +99,14 @@ class FilterCameras:
         self.model.settle(state)
         state.release(leaving)
 
-    def admit(self, number: int, tracked_ns: int | None) -> None:
-        """Fill a camera's share of the slots with new landmarks. `tracked_ns` is when vision last tracked."""
+    def admit(self, number: int) -> None:
+        """Fill a camera's share of the slots with new landmarks."""
         update = self.last_update
-        # A further camera is corrected for its delay by the velocity, so it waits until the first has shown that.
-        if update is None or (number > 0 and self._awaits_velocity(tracked_ns or self._started_ns)):
+        if update is None:
             return
         state = self._state
         camera = self.each[number]
         usable = [0 if self._is_silent(each) else each.usable for each in self.each]
-        if self._frame_ns == self._started_ns:
-            usable = [len(state.ids)] * len(usable)
         allowance = share_slots(len(state.ids), usable)[number]
         owned = state.ids_of(camera.blocks) != FREE_SLOT
         state.release(owned & (np.cumsum(owned) > allowance))
@@ -139,12 +154,6 @@ class FilterCameras:
             OtherCamera(readout.online_calibration(self._state, blocks), self.landmarks_of(blocks.number, T_world_imu))
             for blocks in self._state.cameras[1:]
         )
-
-    def _awaits_velocity(self, tracked_ns: int) -> bool:
-        """Whether the velocity is still unsure, and the first camera is likely to show it soon."""
-        is_unsure = self._state.sigma(self._state.velocity).max() > MAX_SPEED_SIGMA
-        is_recent = self._frame_ns - tracked_ns <= SILENT_CAMERA_NS
-        return bool(is_unsure and is_recent and not self._is_silent(self.each[0]))
 
     def _is_silent(self, camera: FilterCamera) -> bool:
         return self._frame_ns - (self._started_ns if camera.frame_ns is None else camera.frame_ns) > SILENT_CAMERA_NS
