@@ -84,6 +84,16 @@ def test_a_lorry_that_comes_alongside_does_not_outvote_a_filter_that_has_seen_th
     assert np.linalg.norm(estimates[-1].navigation.velocity) == pytest.approx(3.0, abs=0.3)
 
 
+@pytest.mark.parametrize(("walker_m", "horizon_m"), [(2, 300), (3, 80), (4, 300)])
+def test_a_walker_and_the_horizon_do_not_outvote_the_filter(walker_m, horizon_m):
+    simulation = Simulation(RIG, replace(FLIGHT, motion="straight", duration_s=4.0))
+    frames = still_features(simulation, 80)
+    # This comes before the whole view has confirmed the velocity.
+    frames[7:] = carried_along(frames[7:], RIG, 0.85, [*7 * [walker_m], horizon_m])
+    estimates = estimates_of(frames, simulation)
+    assert np.linalg.norm(estimates[-1].navigation.velocity) == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.parametrize("step_px", [(0.04, 0.0, 0.0), (0.0, 0.0, 0.05)], ids=["sideways", "along the ray"])
 def test_a_mover_that_passes_every_gate_is_found_and_forgiven_once_it_rests(step_px):
     rest = Simulation(RIG, Scenario("rest", 8.0))

@@ -134,7 +134,7 @@ class FilterCameras:
         self.each[number].records.bar(update.consensus.outliers)
 
     def _may_be_off_by(self, speed: float) -> bool:
-        """A lorry and the horizon behind it span many depths too. But no IMU drifts to a lorry's speed in seconds."""
+        """The side of a long lorry spans many depths too. But no IMU drifts to a lorry's speed in seconds."""
         return self._confirmed_ns is None or speed < MAX_DRIFT * (self._frame_ns - self._confirmed_ns) / SECOND_NS
 
     def leads(self, number: int) -> bool:

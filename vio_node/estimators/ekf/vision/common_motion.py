@@ -30,9 +30,14 @@ class Consensus:
     inliers: Array  # have kept to the common motion
     outliers: Array  # have not
     lost: Array  # could not be followed to its end
-    is_deep: bool  # the inliers span too many depths to lie on one mover
-    is_wide: bool  # they fill the view, as a wall does and a walker does not
+    disparities: Array  # of the inliers
+    is_wide: bool  # the inliers fill the view, as a wall does and a walker does not
     speed: float  # m/s: by how much their motion differs from the filter's
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether the inliers span too many depths to lie on one mover."""
+        return spans_many_depths(self.disparities)
 
     def confirms(self, ids: Array, classes: TrackClasses) -> bool:
         """Whether the inliers can only be the world, and the filter trusts most of them."""
@@ -48,9 +53,11 @@ class Consensus:
         outside = np.isin(ids, self.outliers)
         if np.count_nonzero(classes.trusted & inside) > np.count_nonzero(classes.trusted & outside):
             return False
-        if np.count_nonzero(classes.moving & inside) < MIN_CONSENSUS:
+        # Far points fit a walker's motion as well as the world's, so only the depths of those in dispute count.
+        disputed = self.disparities[np.isin(self.inliers, ids[classes.moving])]
+        if len(disputed) < MIN_CONSENSUS:
             return False
-        return self.is_deep or (self.is_wide and has_coasted)
+        return spans_many_depths(disputed) or (self.is_wide and has_coasted)
 
 
 class CommonMotion:
@@ -92,7 +99,7 @@ class CommonMotion:
         motion = np.linalg.lstsq(by_motion[agrees].reshape(-1, 6), residual[agrees].ravel(), rcond=None)[0]
         speed = float(np.linalg.norm(motion[:3])) / self._span_s
         is_wide = bool(x.std() > WIDE_SPREAD)
-        return Consensus(ids[agrees], ids[~agrees], lost, spans_many_depths(disparities), is_wide, speed)
+        return Consensus(ids[agrees], ids[~agrees], lost, disparities, is_wide, speed)
 
     def _misfits(self, first: CorrectedView, old: Array, last: CorrectedView, new: Array) -> tuple[Array, Array, Array]:
         """The χ² of the tracks in these rows of the two frames, against the motion that most agree on.
