@@ -88,8 +88,9 @@ def test_a_lorry_that_comes_alongside_does_not_outvote_a_filter_that_has_seen_th
 def test_a_walker_and_the_horizon_do_not_outvote_the_filter(walker_m, horizon_m):
     simulation = Simulation(RIG, replace(FLIGHT, motion="straight", duration_s=4.0))
     frames = still_features(simulation, 80)
-    # This comes before the whole view has confirmed the velocity.
-    frames[7:] = carried_along(frames[7:], RIG, 0.85, [*7 * [walker_m], horizon_m])
+    depths_m = [walker_m] * 7 + [horizon_m]
+    # The walker comes before the whole view has confirmed the velocity.
+    frames[7:] = carried_along(frames[7:], RIG, 0.85, depths_m)
     estimates = estimates_of(frames, simulation)
     assert np.linalg.norm(estimates[-1].navigation.velocity) == pytest.approx(0.5, abs=0.1)
 

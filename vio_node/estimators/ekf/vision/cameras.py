@@ -53,18 +53,21 @@ class FilterCameras:
     def hold_back(self, features: StereoFeatures, tracked_ns: int | None) -> bool:
         """Leave out a further camera's frame while the first finds the velocity and the tilt. Returns whether it did.
 
-        Each frame carries all the landmarks over its step, for good. With an unsure step, the first camera could then
-        neither linearise again nor tell movers from its own motion. `tracked_ns` is when vision last tracked.
+        Any camera's frame moves all landmarks by the predicted motion, which cannot be undone. If that motion is
+        unsure, the first camera's update can then neither be iterated nor reject movers.
+        `tracked_ns` is when vision last tracked.
         """
         state = self._state
-        self.last_update = None
         if not features.camera or (state.ids_of(state.cameras[features.camera]) != FREE_SLOT).any():
             return False
         if state.sigma(state.velocity).max() > MAX_SPEED_SIGMA:
             self._unsure_ns = features.stamp_ns
         was_unsure = features.stamp_ns - self._unsure_ns < nanoseconds(PROOF_S)
         is_tracking = features.stamp_ns - (tracked_ns or self._started_ns) <= SILENT_CAMERA_NS
-        return was_unsure and is_tracking and not self._is_silent(self.each[0])
+        is_held = was_unsure and is_tracking and not self._is_silent(self.each[0])
+        if is_held:
+            self.last_update = None
+        return is_held
 
     def begin(self, features: StereoFeatures) -> Exposure:
         """Do what a frame allows before the prediction. Returns when it was exposed."""
